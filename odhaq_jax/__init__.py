@@ -1,0 +1,28 @@
+"""Differentiable pricing of European options on several assets."""
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `odhaq --help` answers without importing JAX.
+_HOMES = {
+    "market": ["Curve", "Market"],
+    "models.base": ["Model"],
+    "models.mixtures": ["GBM", "NIG", "VarianceGamma"],
+    "options": ["BasketCall", "BasketPut", "Call", "CallOnMax", "CallOnMin", "Digital", "Exchange", "Put", "PutOnMax",
+                "PutOnMin", "Spread"],
+}  # fmt: skip
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+__all__ = sorted(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,139 @@
+"""What every model provides, and the law of the prices at one maturity that the pricing methods work from."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from odhaq_jax.market import Market
+from odhaq_jax.numerics.planar import Complex
+from odhaq_jax.numerics.pytree import Array, Input, Pytree, to_host
+
+
+class Model(Input):
+    """Prices end at `forward * exp(log_drift + X)`. Subclass this with parameters as fields, `log_cf` and `strip`.
+
+    Sign convention: the characteristic function is `E exp(i z . X)`, and it is evaluated at `z = u + i * damping`.
+    So a damping `R` is admissible when `E exp(-R . X)` is finite.
+    """
+
+    cone: ClassVar[float] = 0.0
+    """The angle off the real axis, at most pi / 4, within which one asset's `log_cf` stays analytic and, but for a
+    term linear in `z`, bounded above. A positive angle lets the contour bend, which short maturities need."""
+
+    @property
+    def n_assets(self) -> int:
+        return 1
+
+    def log_cf(self, z: Array, maturity: Array) -> Array:
+        """`log E exp(i z . X)` for one complex vector `z` of length `n_assets`."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_cf(self, z, maturity)")
+
+    def strip(self, damping: Array, maturity: Array) -> Array:
+        """Numbers that are all positive exactly when `damping`, of length `n_assets`, is admissible."""
+        raise NotImplementedError(f"{type(self).__name__} must define strip(self, damping, maturity)")
+
+    def log_drift(self, maturity: Array) -> Array:
+        """The drift of each log price, beyond the carry. By default it makes discounted prices martingales."""
+        return -self.returns(maturity).log_growth()
+
+    def returns(self, maturity: Array) -> "Returns":
+        """The law of `X`."""
+        return ModelReturns(self, maturity, jnp.eye(self.n_assets))
+
+
+class Returns(Pytree):
+    """The law of the log returns `X` of some assets, over one maturity."""
+
+    @property
+    def cone(self) -> float:
+        """See `Model.cone`."""
+        raise NotImplementedError
+
+    def cumulant(self, exponent: Sequence[Array]) -> Array:
+        """`log E exp(exponent . X)`, from one real, complex or `Complex` array per asset, all of one shape."""
+        raise NotImplementedError
+
+    def margins(self, exponent: Array) -> Array:
+        """A vector that is positive throughout when the cumulant is finite at the real vector `exponent`."""
+        raise NotImplementedError
+
+    def log_growth(self) -> Array:
+        """`log E exp(X)` for each asset."""
+        raise NotImplementedError
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and covariance of `X`, on the host."""
+        raise NotImplementedError
+
+    def take(self, assets: Array) -> Self:
+        """The law of some of the assets."""
+        raise NotImplementedError
+
+
+class ModelReturns(Returns):
+    """The returns of any model, through its `log_cf`. Each column of `embedding` picks one of the model's assets."""
+
+    model: Model
+    maturity: Array
+    embedding: Array
+
+    @property
+    def cone(self) -> float:
+        return self.model.cone
+
+    def cumulant(self, exponent: Sequence[Array]) -> Array:
+        planar = isinstance(exponent[0], Complex)
+        stacked = jnp.stack([jax.lax.complex(e.real, e.imag) if planar else e for e in exponent], axis=-1)
+        z = -1j * stacked @ self.embedding.T
+        values = jax.vmap(lambda point: self.model.log_cf(point, self.maturity))(z.reshape(-1, z.shape[-1]))
+        values = values.reshape(z.shape[:-1])
+        if planar:
+            return Complex(values.real, values.imag)
+        return values if jnp.iscomplexobj(stacked) else values.real
+
+    def margins(self, exponent: Array) -> Array:
+        margins = self.model.strip(-self.embedding @ exponent, self.maturity)
+        return jnp.ravel(jnp.asarray(margins, dtype=float))
+
+    def log_growth(self) -> Array:
+        return self.cumulant(list(jnp.eye(self.embedding.shape[1])))
+
+    def moments(self) -> tuple[Array, Array]:
+        return to_host(_moments(self))
+
+    def take(self, assets: Array) -> Self:
+        return self.replace(embedding=self.embedding[:, assets])
+
+
+@jax.jit
+def _moments(returns: ModelReturns) -> tuple[Array, Array]:
+    mean = jax.jacfwd(lambda exponent: returns.cumulant(list(exponent)))
+    origin = jnp.zeros(returns.embedding.shape[1])
+    return mean(origin), jax.jacfwd(mean)(origin)
+
+
+class Law(Pytree):
+    """Prices end at `exp(location + X)`, with mean `forward`, and a payoff is worth `discount` times its mean."""
+
+    returns: Any
+    location: Array
+    forward: Array
+    discount: Array
+
+    def take(self, assets: Sequence[int]) -> "Law":
+        """The law of some of the assets."""
+        if tuple(assets) == tuple(range(len(self.location))):
+            return self
+        index = np.asarray(assets)
+        return Law(self.returns.take(index), self.location[index], self.forward[index], self.discount)
+
+
+@jax.jit
+def law_at(model: Model, market: Market, maturity: Array) -> Law:
+    """The law of all the model's prices at one `maturity`."""
+    returns, carried, drift = model.returns(maturity), market.forward(maturity), model.log_drift(maturity)
+    forward = carried * jnp.exp(drift + returns.log_growth())
+    return Law(returns, jnp.log(carried) + drift, forward, market.discount(maturity))

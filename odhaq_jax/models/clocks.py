@@ -1,0 +1,70 @@
+"""Random clocks: the business time `G` that has passed by maturity."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from odhaq_jax.numerics import planar
+from odhaq_jax.numerics.elementary import horner
+from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI, stirling_remainder
+from odhaq_jax.numerics.pytree import Array, Pytree
+
+_EXCESS_SERIES = [1 / 2, 1 / 6, 1 / 24, 1 / 120, 1 / 720, 1 / 5040]
+
+
+class Clock(Pytree):
+    """Calendar time: `G` is its `mean`. Random clocks have variance `mean * dispersion`."""
+
+    mean: Array
+    dispersion: Array
+
+    random: ClassVar[bool] = False
+
+    @property
+    def shape(self) -> Array:
+        """Squared mean over variance: small when a few jumps dominate, large when returns are nearly normal."""
+        return self.mean / self.dispersion
+
+    def cumulant(self, s: Array) -> Array:
+        """`log E exp(s G)`."""
+        return s * self.mean
+
+    def margin(self, s: Array) -> Array:
+        """Positive when the cumulant is finite at the real number `s`, and one at zero."""
+        return jnp.ones_like(s)
+
+    def log_density(self, y: Array) -> Array:
+        """The log density of `y = log(G / mean)`."""
+        raise NotImplementedError
+
+
+class GammaClock(Clock):
+    random = True
+
+    def cumulant(self, s: Array) -> Array:
+        return planar.log1p(s * -self.dispersion) * -self.shape
+
+    def margin(self, s: Array) -> Array:
+        return 1 - s * self.dispersion
+
+    def log_density(self, y: Array) -> Array:
+        peak = 0.5 * jnp.log(self.shape) - HALF_LOG_TWO_PI - stirling_remainder(self.shape)
+        return peak - self.shape * _excess(y)
+
+
+class InverseGaussianClock(Clock):
+    random = True
+
+    def cumulant(self, s: Array) -> Array:
+        return s * (2 * self.mean) / (1 + planar.sqrt(self.margin(s)))
+
+    def margin(self, s: Array) -> Array:
+        return 1 - s * (2 * self.dispersion)
+
+    def log_density(self, y: Array) -> Array:
+        return 0.5 * (jnp.log(self.shape) - y - self.shape * (_excess(y) + _excess(-y))) - HALF_LOG_TWO_PI
+
+
+def _excess(y: Array) -> Array:
+    """`exp(y) - 1 - y`, to full relative accuracy: a nearly steady clock multiplies it by a huge shape."""
+    return jnp.where(jnp.abs(y) < 0.02, y * y * horner(_EXCESS_SERIES, y), jnp.exp(jnp.minimum(y, 600.0)) - 1 - y)

@@ -1,0 +1,185 @@
+"""GBM, Variance Gamma and NIG: one family of Brownian motions run on a shared clock."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from odhaq_jax.models import parameters
+from odhaq_jax.models.base import Model, Returns
+from odhaq_jax.models.clocks import Clock, GammaClock, InverseGaussianClock
+from odhaq_jax.numerics.pytree import Array, require, static
+
+
+class Mixture(Returns):
+    """`X = skew * G + sqrt(G) * volatility * N(0, corr)` for a `clock` `G`."""
+
+    skew: Array
+    volatility: Array
+    corr: Array
+    clock: Clock
+
+    @property
+    def cone(self) -> float:
+        return np.pi / 4
+
+    @property
+    def covariance(self) -> Array:
+        """Of the Brownian part, per unit of the clock."""
+        return self.corr * self.volatility * self.volatility[:, None]
+
+    def rate(self, exponent: Sequence[Array]) -> Array:
+        """The cumulant per unit of the clock. Written out per asset, so that it fuses into one loop over nodes."""
+        covariance, total = self.covariance, 0.0
+        for i, own in enumerate(exponent):
+            slope = own * (0.5 * covariance[i, i]) + self.skew[i]
+            for j in range(i):
+                slope = slope + exponent[j] * covariance[i, j]
+            total = own * slope + total
+        return total
+
+    def cumulant(self, exponent: Sequence[Array]) -> Array:
+        return self.clock.cumulant(self.rate(exponent))
+
+    def margins(self, exponent: Array) -> Array:
+        return self.clock.margin(exponent @ (self.skew + 0.5 * self.covariance @ exponent))[None]
+
+    def log_growth(self) -> Array:
+        return self.clock.cumulant(self.skew + 0.5 * self.volatility**2)
+
+    def moments(self) -> tuple[Array, Array]:
+        per_unit = self.covariance + self.clock.dispersion * np.outer(self.skew, self.skew)
+        return self.clock.mean * self.skew, self.clock.mean * per_unit
+
+    def take(self, assets: Array) -> Self:
+        return type(self)(self.skew[assets], self.volatility[assets], self.corr[assets][:, assets], self.clock)
+
+
+class MixtureModel(Model):
+    """A model whose `returns` are a `Mixture`, from which everything else follows."""
+
+    cone = np.pi / 4
+
+    def log_cf(self, z: Array, maturity: Array) -> Array:
+        return self.returns(maturity).cumulant(list(1j * jnp.asarray(z)))
+
+    def strip(self, damping: Array, maturity: Array) -> Array:
+        return self.returns(maturity).margins(-jnp.asarray(damping))
+
+
+class GBM(MixtureModel):
+    """Black-Scholes assets with volatilities `sigma` and correlation `corr`: a matrix, one number, or none."""
+
+    sigma: Array
+    corr: Array = None
+
+    @property
+    def n_assets(self) -> int:
+        return np.shape(self.sigma)[-1]
+
+    def shaped(self) -> dict[str, Any]:
+        sigma = parameters.per_asset("sigma", self.sigma)
+        return {"sigma": sigma, "corr": parameters.square("corr", self.corr, len(sigma))}
+
+    def check(self) -> None:
+        require(self.sigma >= 0, "sigma must not be negative", self.sigma)
+        parameters.check_correlation("corr", self.corr)
+
+    def returns(self, maturity: Array) -> Mixture:
+        clock = Clock(jnp.asarray(maturity, dtype=float), jnp.zeros(()))
+        return Mixture(jnp.zeros(self.n_assets), self.sigma, parameters.off_diagonal(self.corr), clock)
+
+
+class VarianceGamma(MixtureModel):
+    """`X = theta G + sigma sqrt(G) N(0, corr)`, where the gamma clock `G` has mean `T` and variance `nu T`.
+
+    Luciano and Schoutens (2006), with correlated Brownian parts.
+    """
+
+    sigma: Array
+    theta: Array
+    nu: Array
+    corr: Array = None
+
+    @property
+    def n_assets(self) -> int:
+        return np.shape(self.sigma)[-1]
+
+    def shaped(self) -> dict[str, Any]:
+        sigma = parameters.per_asset("sigma", self.sigma)
+        return {
+            "sigma": sigma,
+            "theta": parameters.per_asset("theta", self.theta, len(sigma)),
+            "nu": parameters.scalar("nu", self.nu),
+            "corr": parameters.square("corr", self.corr, len(sigma)),
+        }
+
+    def check(self) -> None:
+        require(self.sigma >= 0, "sigma must not be negative", self.sigma)
+        require(self.nu > 0, "nu must be positive (its limit at zero is GBM)", self.nu)
+        parameters.check_correlation("corr", self.corr)
+        growth = self.nu * (self.theta + 0.5 * self.sigma**2)
+        require(growth < 1, "nu * (theta + sigma^2 / 2) must be below 1 for the forward to be finite", growth)
+
+    def returns(self, maturity: Array) -> Mixture:
+        clock = GammaClock(jnp.asarray(maturity, dtype=float), self.nu)
+        return Mixture(self.theta, self.sigma, parameters.off_diagonal(self.corr), clock)
+
+
+class NIG(MixtureModel):
+    """Normal inverse Gaussian (Barndorff-Nielsen 1997), with the log characteristic function
+
+        delta T (sqrt(alpha^2 - beta' Delta beta) - sqrt(alpha^2 - (beta + i z)' Delta (beta + i z))).
+
+    `Delta` is positive definite. Its scale is redundant, and by convention its determinant is one.
+    `drift="marginal"` gives each asset the one-asset drift, as the paper's tables do; with several assets,
+    discounted prices are then not martingales.
+    """
+
+    alpha: Array
+    beta: Array
+    delta: Array
+    Delta: Array = None
+    drift: str = static(default="martingale")
+
+    @property
+    def n_assets(self) -> int:
+        return np.shape(self.beta)[-1]
+
+    def shaped(self) -> dict[str, Any]:
+        require(self.drift in ("martingale", "marginal"), f'drift must be "martingale" or "marginal": {self.drift!r}')
+        beta = parameters.per_asset("beta", self.beta)
+        return {
+            "alpha": parameters.scalar("alpha", self.alpha),
+            "beta": beta,
+            "delta": parameters.scalar("delta", self.delta),
+            "Delta": parameters.square("Delta", self.Delta, len(beta)),
+        }
+
+    def check(self) -> None:
+        require(self.alpha > 0, "alpha must be positive", self.alpha)
+        require(self.delta > 0, "delta must be positive", self.delta)
+        parameters.check_symmetric("Delta", self.Delta)
+        require(np.linalg.eigvalsh(self.Delta)[0] > 0, "Delta must be positive definite")
+        tilted = self.beta + np.eye(self.n_assets)
+        require(self.alpha**2 > self.beta @ self.Delta @ self.beta, "alpha^2 must exceed beta' Delta beta")
+        require(
+            self.alpha**2 > np.sum(tilted @ self.Delta * tilted, axis=1),
+            "alpha^2 must exceed (beta + e)' Delta (beta + e) for each unit vector e, for the forward to be finite",
+        )
+        if self.drift == "marginal":
+            require(self.alpha > np.abs(self.beta + 0.5) + 0.5, "alpha must exceed |beta| and |beta + 1|")
+
+    def log_drift(self, maturity: Array) -> Array:
+        if self.drift == "martingale":
+            return super().log_drift(maturity)
+        roots = jnp.sqrt(self.alpha**2 - (self.beta + 1) ** 2) - jnp.sqrt(self.alpha**2 - self.beta**2)
+        return self.delta * maturity * roots
+
+    def returns(self, maturity: Array) -> Mixture:
+        covariance = 0.5 * (self.Delta + self.Delta.T)
+        skew, volatility = covariance @ self.beta, jnp.sqrt(jnp.diagonal(covariance))
+        dispersion = 1 / (self.alpha**2 - self.beta @ skew)
+        clock = InverseGaussianClock(self.delta * maturity * jnp.sqrt(dispersion), dispersion)
+        return Mixture(skew, volatility, covariance / volatility / volatility[:, None], clock)

@@ -1,0 +1,40 @@
+"""The gamma function on the right half-plane, by Stirling's series."""
+
+import math
+
+import jax.numpy as jnp
+
+from odhaq_jax.numerics import planar
+from odhaq_jax.numerics.elementary import horner
+from odhaq_jax.numerics.pytree import Array
+
+# Bernoulli numbers over 2k (2k - 1). Seven terms leave 1e-15 once the argument is shifted past eight.
+_STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
+_SHIFT = 8
+HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def _shifted(z: Array) -> tuple[Array, Array, Array]:
+    """Return `w = z + 8`, Stirling's series at `w`, and `z (z + 1) ... (z + 7) / w^8`."""
+    w = z + _SHIFT
+    inverse = 1 / w
+    square = inverse * inverse
+    first = z * (z + 7) * square  # pairing z + k with z + 7 - k halves the products
+    rising = first * (first + 6 * square) * (first + 10 * square) * (first + 12 * square)
+    return w, inverse * horner(_STIRLING, square), rising
+
+
+def split_gamma(z: Array) -> tuple[Array, Array]:
+    """Return `(a, b)` with `gamma(z) = exp(a) / b`, for a `Complex` or real `z` whose real part is positive.
+
+    `b` is at most about one in size, so callers can multiply many together and save a logarithm for each.
+    """
+    w, series, rising = _shifted(z)
+    log_w = planar.log(w) if isinstance(z, planar.Complex) else jnp.log(w)
+    return (z - 0.5) * log_w - w + series + HALF_LOG_TWO_PI, rising
+
+
+def stirling_remainder(x: Array) -> Array:
+    """`log gamma(x) - (x - 1/2) log x + x - log sqrt(2 pi)`, without the cancellation at large `x`."""
+    _, series, rising = _shifted(x)
+    return (x - 0.5) * jnp.log1p(_SHIFT / x) - _SHIFT + series - jnp.log(rising)

@@ -1,0 +1,80 @@
+"""Complex numbers as two real arrays, which XLA vectorises where it does not vectorise `complex128`.
+
+`log1p` and `sqrt` take ordinary arrays too, so that a formula is written once for both.
+"""
+
+import jax.numpy as jnp
+
+from odhaq_jax.numerics import elementary
+from odhaq_jax.numerics.pytree import Array, Pytree
+
+
+class Complex(Pytree):
+    real: Array
+    imag: Array
+
+    # Makes NumPy and JAX arrays defer to the reflected operators below.
+    __array_priority__ = 1000
+    __array_ufunc__ = None
+
+    def __add__(self, other: Array) -> "Complex":
+        if isinstance(other, Complex):
+            return Complex(self.real + other.real, self.imag + other.imag)
+        return Complex(self.real + other, self.imag)
+
+    def __sub__(self, other: Array) -> "Complex":
+        if isinstance(other, Complex):
+            return Complex(self.real - other.real, self.imag - other.imag)
+        return Complex(self.real - other, self.imag)
+
+    def __mul__(self, other: Array) -> "Complex":
+        if isinstance(other, Complex):
+            return Complex(
+                self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real
+            )
+        return Complex(self.real * other, self.imag * other)
+
+    def __truediv__(self, other: Array) -> "Complex":
+        return self * (1 / other)
+
+    def __neg__(self) -> "Complex":
+        return Complex(-self.real, -self.imag)
+
+    def __rsub__(self, other: Array) -> "Complex":
+        return Complex(other - self.real, -self.imag)
+
+    def __rtruediv__(self, other: Array) -> "Complex":
+        scale = other / self.norm()
+        return Complex(self.real * scale, -self.imag * scale)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def norm(self) -> Array:
+        """The squared modulus."""
+        return self.real * self.real + self.imag * self.imag
+
+
+def exp(z: Complex) -> Complex:
+    modulus = jnp.exp(z.real)
+    return Complex(modulus * elementary.cos(z.imag), modulus * elementary.sin(z.imag))
+
+
+def log(z: Complex) -> Complex:
+    return Complex(0.5 * elementary.log(z.norm()), elementary.atan2(z.imag, z.real))
+
+
+def log1p(z: Array) -> Array:
+    if not isinstance(z, Complex):
+        return jnp.log1p(z)
+    shifted = z + 1
+    log_norm = elementary.log_near_one(shifted.norm(), 2 * z.real + z.norm())
+    return Complex(0.5 * log_norm, elementary.atan2(z.imag, shifted.real))
+
+
+def sqrt(z: Array) -> Array:
+    """The principal root; a `Complex` must have a positive real part, as it has inside a strip."""
+    if not isinstance(z, Complex):
+        return jnp.sqrt(z)
+    real = jnp.sqrt(0.5 * (jnp.sqrt(z.norm()) + z.real))
+    return Complex(real, 0.5 * z.imag / real)
