@@ -1,0 +1,52 @@
+"""What every file format is reduced to: sheets of numbered rows of cells."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+# Numbers and dates that the format itself types stay typed, so no guess about their spelling can spoil them.
+Cell = str | int | float | datetime.date
+Row = Sequence[Cell]
+HeaderScore = Callable[[Row], float]
+
+MAX_BYTES = 500_000_000
+MAX_ROWS = 2_000_000
+MAX_CELLS = 50_000_000
+HEADER_DEPTH = 200
+
+_MISSING = frozenset({"", "-", "--", "---", "\u2013", "\u2014", ".", "na", "n/a", "n.a.", "nan", "nat", "null", "none"})
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The rows that hold something, with their line numbers. Only text has a `separator`."""
+
+    name: str
+    rows: list[Row]
+    lines: list[int]
+    separator: str | None = None
+
+
+def check_size(name: str, rows: int, cells: int = 0) -> None:
+    for count, limit, unit in ((rows, MAX_ROWS, "rows"), (cells, MAX_CELLS, "cells")):
+        if count > limit:
+            raise ValueError(f"{name} is over the limit of {limit:,} {unit}. Split it into smaller files.")
+
+
+def filled(row: Row) -> list[Cell]:
+    return [cell for cell in row if cell != ""]
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.lower() in _MISSING
+
+
+def as_text(cell: Cell) -> str:
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+
+
+def name_key(name: Cell) -> str:
+    """A column name without its case, accents, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKD", as_text(name)).casefold())

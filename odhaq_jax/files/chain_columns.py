@@ -1,0 +1,113 @@
+"""The names that vendors give to the columns of an option chain, and their option symbols."""
+
+import re
+from typing import NamedTuple
+
+from odhaq_jax.files.cells import Cell, Row, as_text, name_key
+from odhaq_jax.files.dates import is_written_date
+from odhaq_jax.files.maturities import tenor_years
+from odhaq_jax.files.numerals import is_number
+from odhaq_jax.files.reader import Vocabulary
+
+
+def _names(text: str) -> list[str]:
+    return text.split(", ")
+
+
+QUOTE_NAMES = {
+    "bid": _names("bid, bid price, best bid, px bid, bid px, bid 1545, bid eod, geld"),
+    "ask": _names("ask, ask price, best ask, px ask, ask px, ask 1545, ask eod, offer, best offer, brief"),
+    "price": _names("price, mid, mid price, midpoint, px mid, mark, mark price, premium, option price, market price"),
+    "settlement": _names("settlement, settle, settlement price, settle price, settle pr"),
+    "last": _names("last, last price, last sale, ltp, last traded price, px last, close, close price, closing price"),
+    "volatility": _names(
+        "volatility, iv, ivol, implied volatility, implied vol, impl vol, imp vol, impl volatility, mid iv, iv mid, "
+        "mark iv, ivm, sigma, market vol"
+    ),
+    "vol": ["vol"],  # Beside prices it means volume, so it is the last resort.
+}
+_SIDE_NAMES = {"call": ("call", "calls", "c", "ce"), "put": ("put", "puts", "p", "pe")}
+
+SYNONYMS = {
+    "strike": _names("strikes, strike price, strike pr, exercise price, k, basispreis"),
+    "moneyness": _names("k/s, relative strike"),
+    "expiry": _names(
+        "expiration, expiry date, expiration date, expiry dt, exp date, exp, exdate, expire date, expires, expiries, "
+        "maturity, maturities, maturity date, verfall, échéance"
+    ),
+    "time": _names(
+        "t, tau, ttm, tte, dte, dtm, tenor, term, days, months, years, expiry days, maturity days, maturity years"
+    )
+    + [f"{unit} to {end}" for unit in ("time", "days", "years") for end in ("maturity", "expiry", "expiration", "exp")],
+    "side": _names("type, option type, opt type, option typ, right, cp, cp flag, call put, put call, is call, flag"),
+    "spot": _names(
+        "spot price, s0, underlying, underlying price, underlying last, underlying value, underlying close, "
+        "stock price, index level, index price"
+    ),
+    "date": _names(
+        "quote date, quote datetime, valuation date, value date, pricing date, data date, as of, as of date"
+    ),
+    **QUOTE_NAMES,
+} | {
+    f"{side}_{field}": [f"{word} {name}" for word in words for name in names]
+    + [f"{name} {word}" for word in words for name in names]
+    + ([side, f"{side}s"] if field == "price" else [])
+    for side, words in _SIDE_NAMES.items()
+    for field, names in QUOTE_NAMES.items()
+}
+
+_SIDES = {"call": True, "put": False}
+_SIDE_CELLS = {word: _SIDES[side] for side, words in _SIDE_NAMES.items() for word in words} | {
+    "true": True,
+    "false": False,
+}
+_OCC_SYMBOL = re.compile(r"(?:O:)?[.^$]?[A-Z][A-Z0-9.]{0,6} *(\d{6})([CP])(\d{8})", re.IGNORECASE)
+
+
+class Contract(NamedTuple):
+    expiry: str
+    is_call: bool
+    strike: float
+
+
+def decode_symbol(cell: Cell) -> Contract | None:
+    """The terms in an OCC symbol: root, yymmdd, C or P, and the strike in thousandths."""
+    match = _OCC_SYMBOL.fullmatch(as_text(cell))
+    return Contract(f"20{match[1]}", match[2] in "Cc", int(match[3]) / 1000) if match else None
+
+
+def is_call_cell(cell: Cell) -> bool | None:
+    return _SIDE_CELLS.get(name_key(cell))
+
+
+def sides_named(text: str) -> list[bool]:
+    """For each of the words call and put in a text, in order of first mention, whether it is call."""
+    return [_SIDES[word] for word in dict.fromkeys(re.findall(r"(?<![a-z])(call|put)s?(?![a-z])", text.lower()))]
+
+
+def is_term(cell: Cell) -> bool:
+    return tenor_years(cell) is not None or is_written_date(cell)
+
+
+def grid_axis(row: Row) -> list[int]:
+    """The positions of the strikes or expiries that head the columns of a grid, or none if this is no such row."""
+    terms = [position for position, cell in enumerate(row) if is_term(cell)]
+    numbers = [position for position, cell in enumerate(row) if is_number(cell) or name_key(cell) == "atm"]
+    if len(terms) >= 2 and not numbers:
+        return terms
+    # A row of data starts with its own expiry or strike, where a header has a name or nothing.
+    return numbers if len(numbers) >= 3 and not terms and len(numbers) < len(row) else []
+
+
+def header_score(row: Row, vocabulary: Vocabulary) -> float:
+    fields = vocabulary.fields(row)
+    if len(fields) > 1 and any(field.rpartition("_")[2] in QUOTE_NAMES for field in fields):
+        return 1 + len(fields)
+    if len(fields) == 1 and fields & QUOTE_NAMES.keys() and any(name_key(cell).endswith("symbol") for cell in row):
+        return 2
+    if axis := grid_axis(row):
+        if fields & {"expiry", "time", "date", "strike", "moneyness"}:
+            return 2
+        corner = " ".join(as_text(cell) for position, cell in enumerate(row) if position not in axis)
+        return 1 if not corner.strip() or re.search("strike|money|matur|expir|tenor|vol|\\\\", corner.lower()) else 0
+    return 0

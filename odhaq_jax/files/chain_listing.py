@@ -1,0 +1,164 @@
+"""Quote files with a row for each contract, or for each strike with its call and put side by side."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odhaq_jax.files.cells import as_text, filled
+from odhaq_jax.files.chain_columns import QUOTE_NAMES, Contract, decode_symbol, is_call_cell, sides_named
+from odhaq_jax.files.chain_entries import Entries, problem_array, read_volatilities, unstated_sides
+from odhaq_jax.files.maturities import Terms
+from odhaq_jax.files.reader import bare_key
+from odhaq_jax.files.spelling import settle_with
+from odhaq_jax.files.table import Parsed, Table
+
+_PRICE_FIELDS = ("price", "settlement", "last")  # The freshest first.
+
+
+@dataclass(frozen=True)
+class Block:
+    """The positions of the columns that make one quote in each row, and its side if the header tells."""
+
+    columns: dict[str, int]
+    is_call: bool | None = None
+
+
+def symbol_columns(table: Table) -> list[int]:
+    """The columns of OCC symbols. Their content finds them, as they go by many names, "Calls" among them."""
+    samples = (filled([row[position] for row in table.rows[:50]]) for position in range(len(table.header)))
+    return [
+        position
+        for position, sample in enumerate(samples)
+        if 2 * sum(decode_symbol(cell) is not None for cell in sample) > len(sample)
+    ]
+
+
+def read_listing(
+    table: Table, terms: Terms, *, named: Collection[str], side: str | None, spot: float | None, vol_unit: str | None
+) -> Entries:
+    """All the quotes, block after block. `named` has the fields whose columns the user chose."""
+    blocks = [_read_block(table, block, terms, side, spot, vol_unit) for block in _find_blocks(table, named)]
+    if len(blocks) == 2 and np.array_equal(blocks[0].is_call, blocks[1].is_call):
+        raise table.error(
+            table.header_line,
+            "cannot tell the columns of calls from those of puts. Put Call and Put in their names, as in 'Call Bid'.",
+        )
+    return Entries(*(np.concatenate([getattr(block, field.name) for block in blocks]) for field in fields(Entries)))
+
+
+def _find_blocks(table: Table, named: Collection[str]) -> list[Block]:
+    symbols = symbol_columns(table)
+
+    def positions(prefix: str) -> dict[str, list[int]]:
+        found = {field: [p for p in table.positions(prefix + field) if p not in symbols] for field in QUOTE_NAMES}
+        chosen = {field for field in QUOTE_NAMES if prefix + field in named}
+        if chosen and not chosen & {"bid", "ask"}:  # The user's choice is not to be outranked by a spread.
+            found = {field: found[field] for field in chosen}
+        return {field: places for field, places in found.items() if places}
+
+    plain = positions("")
+    sided = {is_call: found for is_call, prefix in ((True, "call_"), (False, "put_")) if (found := positions(prefix))}
+    if sided and not QUOTE_NAMES.keys() & named:
+        return [Block({field: p[0] for field, p in found.items()}, is_call) for is_call, found in sided.items()]
+    if not plain:
+        raise table.error(table.header_line, f"no column of prices. {settle_with('columns', 'price=NAME')}")
+
+    plain |= {"symbol": symbols} if symbols else {}
+    repeated = {field: places for field, places in plain.items() if len(places) == 2}
+    # Two synonyms, such as Mid and Mark, are not two sides; the same name twice is.
+    twins = any(bare_key(table.header[left]) == bare_key(table.header[right]) for left, right in repeated.values())
+    if "side" in table or not twins:
+        return [Block({field: places[0] for field, places in plain.items()})]
+    captions = sides_named(" ".join(map(as_text, table.titles.rows[-1]))) if table.titles.rows else []
+    sides = captions if len(captions) == 2 else [None, None]
+    return [Block({field: places[half] for field, places in repeated.items()}, sides[half]) for half in (0, 1)]
+
+
+def _read_block(
+    table: Table, block: Block, terms: Terms, side: str | None, spot: float | None, vol_unit: str | None
+) -> Entries:
+    size, columns = len(table), block.columns
+    absent = Parsed(np.full(size, np.nan), {})
+    contracts = [decode_symbol(cell) for cell in table.cells(columns["symbol"])] if "symbol" in columns else None
+    strike = _strikes(table, contracts, spot)
+
+    def holds_numbers(field: str) -> bool:
+        return field in columns and bool(np.isfinite(table.numbers(columns[field]).values).any())
+
+    has_spread = holds_numbers("bid") and holds_numbers("ask")
+    bid, ask = (table.numbers(columns[field]) if has_spread else absent for field in ("bid", "ask"))
+    price_field = next(filter(holds_numbers, _PRICE_FIELDS), None)
+    price = table.numbers(columns[price_field]) if price_field else absent
+    # A last trade may be weeks old, so it does not stand in for a missing market.
+    stands_in = np.isnan(bid.values) & np.isnan(ask.values) & (price.values > 0) & (price_field != "last")
+    needs_spread = has_spread & ~stands_in
+    mid = np.where(needs_spread, (bid.values + ask.values) / 2, price.values)
+
+    volatility = absent
+    position = columns.get("volatility", None if has_spread or price_field else columns.get("vol"))
+    if position is not None:
+        needed = bool(np.any(~needs_spread & ~(mid > 0)))
+        volatility = read_volatilities(
+            table, table.cells(position), table.lines, table.label(position), vol_unit, needed=needed
+        )
+
+    is_call, side_problems = _sides(table, block, contracts)
+    if is_call is None:
+        is_call = unstated_sides(table, terms, strike.values, mid, side, spot)
+    # A bad cell that the quote does not rest on is no reason to lose it.
+    unpriced = {row: why for row, why in (volatility.problems | price.problems).items() if not mid[row] > 0}
+    problem = problem_array(size, strike.problems, terms.problems, side_problems, bid.problems, ask.problems, unpriced)
+    return Entries(
+        row=np.arange(size),
+        expiry=terms.expiry,
+        years=terms.years,
+        strike=strike.values,
+        is_call=is_call,
+        price=mid,
+        bid=bid.values,
+        ask=ask.values,
+        volatility=volatility.values,
+        needs_spread=needs_spread,
+        problem=problem,
+    )
+
+
+def _strikes(table: Table, contracts: list[Contract | None] | None, spot: float | None) -> Parsed:
+    if contracts:  # A symbol's strike is never scaled or oddly spelled, unlike some vendors' strike columns.
+        strikes = np.array([contract.strike if contract else np.nan for contract in contracts])
+        if "strike" in table and np.isnan(strikes).any():
+            strikes = np.where(np.isnan(strikes), table.numbers(table.positions("strike")[0]).values, strikes)
+        return Parsed(strikes, {})
+    if "strike" not in table and "moneyness" in table:
+        if spot is None:
+            raise table.error(table.header_line, f"moneyness needs a spot to give strikes. {settle_with('spot')}")
+        ratios, problems = table.numbers("moneyness")
+        if np.any(ratios < 0):
+            raise table.error(table.lines[np.nanargmin(ratios)], "moneyness must be strike over spot, not its log.")
+        return Parsed(ratios * spot / (100 if np.nanmedian(ratios) > 10 else 1), problems)
+    first, *others = [table.numbers(position) for position in table.positions("strike") or [table.position("strike")]]
+    if not all(np.array_equal(first.values, other.values, equal_nan=True) for other in others):
+        table.position("strike")  # Raises, naming the candidates.
+    return first
+
+
+def _sides(
+    table: Table, block: Block, contracts: list[Contract | None] | None
+) -> tuple[NDArray[np.bool_] | None, dict[int, str]]:
+    """Whether each quote is a call, or None if neither the header nor a column says."""
+    stated: dict[int, list[bool | None]] = {}
+    for position in table.positions("side"):
+        meanings = {cell: is_call_cell(cell) for cell in set(table.cells(position))}
+        stated[position] = [meanings[cell] for cell in table.cells(position)]
+    if contracts:
+        stated[block.columns["symbol"]] = [contract.is_call if contract else None for contract in contracts]
+    if stated:
+        position = min(stated, key=lambda position: stated[position].count(None))
+        sides, cells = stated[position], table.text(position)
+        if sides.count(None) < len(sides):  # Otherwise "type" means something else, such as the exercise style.
+            unknown = (row for row, side in enumerate(sides) if side is None)
+            label = table.label(position)
+            return np.array(sides, dtype=bool), {row: f"{label} {cells[row]!r} is no call or put" for row in unknown}
+    return None if block.is_call is None else np.full(len(table), block.is_call), {}

@@ -1,0 +1,71 @@
+"""When options expire, given as dates, as tenors such as 3M, or as a count of days, months or years."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odhaq_jax.files.cells import Cell, Row, is_missing
+from odhaq_jax.files.dates import parse_date
+from odhaq_jax.files.numerals import is_number
+from odhaq_jax.files.spelling import settle_with
+from odhaq_jax.files.table import Table
+
+DAYS_A_YEAR = 365
+TIME_UNITS = {"days": 1 / DAYS_A_YEAR, "weeks": 7 / DAYS_A_YEAR, "months": 1 / 12, "years": 1.0}
+
+_UNIT_BY_INITIAL = {unit[0]: years for unit, years in TIME_UNITS.items()}
+_TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|days?|w|wks?|weeks?|m|mo|mths?|months?|y|yrs?|years?)", re.IGNORECASE)
+_UNIT_IN_LABEL = re.compile(r"day|\bdt[em]\b|week|month|year|yrs|(?<=[(\[])[dwmy](?=[)\]])")
+_LONGEST_YEARS = 30
+
+
+class Terms(NamedTuple):
+    """For each cell an expiry date or a span in years, NaT and NaN otherwise, and why a cell is unreadable."""
+
+    expiry: NDArray[np.datetime64]
+    years: NDArray[np.float64]
+    problems: dict[int, str]
+
+
+def tenor_years(cell: Cell) -> float | None:
+    match = _TENOR.fullmatch(cell) if isinstance(cell, str) else None
+    return float(match[1].replace(",", ".")) * _UNIT_BY_INITIAL[match[2][0].lower()] if match else None
+
+
+def years_between(date: np.datetime64, expiry: NDArray[np.datetime64]) -> NDArray[np.float64]:
+    return (expiry - date) / np.timedelta64(DAYS_A_YEAR, "D")
+
+
+def read_terms(table: Table, cells: Row, lines: NDArray[np.int64], label: str, time_unit: str | None) -> Terms:
+    """Tenors speak for themselves; the other cells are all dates or all counts, as most of them are."""
+    tenors = {cell: tenor_years(cell) for cell in set(cells)}
+    years = np.array([tenors[cell] for cell in cells], dtype=float)
+    others = [cell if tenors[cell] is None else "" for cell in cells]
+    distinct = [cell for cell in set(others) if not is_missing(cell)]
+    if 2 * sum(is_number(cell) and parse_date(cell) is None for cell in distinct) <= len(distinct):
+        expiry, problems = table.parse_dates(others, lines, label)
+        return Terms(expiry, years, problems)
+
+    counts, problems = table.parse_numbers(others, lines, label)
+    if time_unit:
+        unit = TIME_UNITS[time_unit]
+    elif stated := _UNIT_IN_LABEL.search(label.lower()):
+        unit = _UNIT_BY_INITIAL[stated[0][0]]
+    elif not (unit := _evident_unit(counts[np.isfinite(counts)])):
+        row = int(np.nanargmax(counts))
+        raise table.error(
+            lines[row],
+            f"{label} {cells[row]!r} could be days, months or years. "
+            + settle_with("time_unit", "days", "months", "years"),
+        )
+    return Terms(np.full(len(cells), "NaT", "datetime64[D]"), np.where(np.isnan(years), counts * unit, years), problems)
+
+
+def _evident_unit(counts: NDArray[np.float64]) -> float:
+    """Years for small fractions, days for large counts unless they look like quarters in months, and otherwise 0."""
+    if counts.max() <= _LONGEST_YEARS:
+        return TIME_UNITS["years"] if np.any(counts % 1) else 0
+    like_months = 12 in counts and np.all((counts < 12) | (counts % 3 == 0))
+    return 0 if like_months else TIME_UNITS["days"]
