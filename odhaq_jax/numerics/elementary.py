@@ -22,6 +22,9 @@ _MANTISSA_BITS = 52
 
 def horner(coefficients: Sequence[float], x: Array) -> Array:
     """Evaluate a polynomial whose coefficients start at the constant term."""
+    if len(coefficients) > 8:  # two independent chains keep the processor's pipeline fuller than one long one
+        square = x * x
+        return horner(coefficients[::2], square) + x * horner(coefficients[1::2], square)
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
