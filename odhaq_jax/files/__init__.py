@@ -1,1 +1,1 @@
-"""Readers for the files that people save: option chains, daily closes and other tables. Nothing here needs JAX."""
+"""The files that people save: tables, option chains, books and market files. Only the market file needs JAX."""

@@ -29,7 +29,7 @@ _SAMPLE = 1 << 18
 
 def read_delimited(name: str, data: bytes, spelling: Spelling, header_score: HeaderScore) -> Sheet:
     check_size(name, max(data.count(b"\n"), data.count(b"\r")) - 1)
-    text = _decode(name, data, spelling.encoding).lstrip("\ufeff").rstrip("\x1a")
+    text = decode(name, data, spelling.encoding)
     separator = "\t" if spelling.separator == "tab" else spelling.separator
     if declared := _SEPARATOR_LINE.match(text):
         text, separator = text[declared.end() :], separator or declared[1]
@@ -52,13 +52,18 @@ def read_delimited(name: str, data: bytes, spelling: Spelling, header_score: Hea
     return Sheet(name, rows, lines, separator)
 
 
+def decode(name: str, data: bytes, encoding: str | None = None) -> str:
+    """The text of a file, without the marks that Windows and DOS put at its ends."""
+    return _decode(name, data, encoding).lstrip("\ufeff").rstrip("\x1a")
+
+
 def _decode(name: str, data: bytes, encoding: str | None) -> str:
     marked = next((codec for mark, codec in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_utf16(data[:_SAMPLE])
     codec = encoding or "utf-8"
     try:
         if _CONTROL_CHARACTER.search(data[:_SAMPLE].decode(codec, "replace")):
-            raise ValueError(f"{name} is a binary file, not CSV, xlsx or Parquet.")
+            raise ValueError(f"{name} is a binary file of an unknown kind, not text.")
         return data.decode(codec)
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}; usual ones are utf-8, cp1252 and cp1250") from None

@@ -1,6 +1,5 @@
 """Find the table in a file: its sheet, its header, and which rows under the header are data."""
 
-import difflib
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -9,7 +8,7 @@ import numpy as np
 from odhaq_jax.files.cells import HEADER_DEPTH, Cell, HeaderScore, Row, Sheet, as_text, filled, is_missing, name_key
 from odhaq_jax.files.numerals import is_number
 from odhaq_jax.files.sheets import Source, read_sheets, source_name
-from odhaq_jax.files.spelling import Spelling, settle_with
+from odhaq_jax.files.spelling import Spelling, settle_with, suggest
 from odhaq_jax.files.table import Table
 
 _TRAILING_UNIT = re.compile(r"\s*[(\[][^(\[]*[)\]]$|\.\d$")  # pandas tells repeated names apart as Bid and Bid.1.
@@ -29,7 +28,7 @@ class Vocabulary:
         columns = columns or {}
         for field in columns:
             if field not in synonyms:
-                raise ValueError(f"columns: unknown field {field!r}. {_suggest(field, list(synonyms))}")
+                raise ValueError(f"columns: unknown field {field!r}. {suggest(field, list(synonyms))}")
         # A column that the user names is the only candidate for its field.
         self._fields = {
             name_key(name): field
@@ -88,7 +87,7 @@ def read_table(
     fields = [vocabulary.field(cell) for cell in header]
     for field, wanted in (columns or {}).items():
         if field not in fields:
-            raise ValueError(f"{name} has no column {wanted!r}. {_suggest(wanted, list(map(as_text, filled(header))))}")
+            raise ValueError(f"{name} has no column {wanted!r}. {suggest(wanted, list(map(as_text, filled(header))))}")
 
     has_units = bool(rows) and _is_units(rows[0])
     end = _end_of_data(header, rows, lines)
@@ -184,8 +183,3 @@ def _fit(row: Row, width: int) -> Row:
 def _preview(row: Row) -> str:
     text = ", ".join(map(as_text, row))
     return repr(text if len(text) <= 100 else text[:97] + "...")
-
-
-def _suggest(word: str, known: list[str]) -> str:
-    nearest = difflib.get_close_matches(word, known, n=1)
-    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {', '.join(known)}."

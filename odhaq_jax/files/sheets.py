@@ -33,7 +33,7 @@ def read_sheets(source: Source, spelling: Spelling, header_score: HeaderScore) -
     """Every sheet of the source. The first bytes tell the format, since extensions are often wrong."""
     name = source_name(source)
     if isinstance(source, str | os.PathLike):
-        data = _read_bytes(Path(source).expanduser())
+        data = read_bytes(source)
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError(f"{name} is an old .xls or a password-protected workbook. Save it as plain xlsx or CSV.")
         if data.startswith(b"PK\x03\x04"):
@@ -51,11 +51,12 @@ def read_sheets(source: Source, spelling: Spelling, header_score: HeaderScore) -
     return sheets
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(source: str | os.PathLike[str], limit: int = MAX_BYTES) -> bytes:
+    path = Path(source).expanduser()
     with path.open("rb") as file:
         # A pipe reports no size, so the read is capped as well.
-        if path.stat().st_size > MAX_BYTES or len(data := file.read(MAX_BYTES + 1)) > MAX_BYTES:
-            raise ValueError(f"{path.name} is over the limit of {MAX_BYTES // 10**6} MB. Split it into smaller files.")
+        if path.stat().st_size > limit or len(data := file.read(limit + 1)) > limit:
+            raise ValueError(f"{path.name} is over the limit of {limit // 10**6} MB. Split it into smaller files.")
     return data
 
 

@@ -1,9 +1,11 @@
 """How a file is spelled, for the cases where its content does not tell."""
 
-from collections.abc import Collection
+import difflib
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+_LISTED = 20
 
 
 @dataclass(frozen=True)
@@ -41,3 +43,12 @@ def settle_with(keyword: str, *choices: str) -> str:
     """The last sentence of a message: it names the flag and the keyword, as either kind of user may be reading."""
     flag = f"--{keyword.replace('_', '-')} {' or '.join(choices)}".rstrip()
     return f"Pass {flag} ({keyword}= in Python)."
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The last sentence of a message about an unknown name: the nearest known one, or failing that the first few."""
+    names = {name.casefold(): name for name in known}
+    if nearest := difflib.get_close_matches(word.casefold(), names, n=1):
+        return f"Did you mean {names[nearest[0]]!r}?"
+    listed = list(names.values())
+    return f"Choose from {', '.join(listed[:_LISTED])}{'...' if len(listed) > _LISTED else '.'}"

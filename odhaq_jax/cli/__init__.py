@@ -1,0 +1,5 @@
+"""The `odhaq` command."""
+
+from odhaq_jax.cli.dispatch import main
+
+__all__ = ["main"]

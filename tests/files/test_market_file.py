@@ -1,0 +1,142 @@
+import dataclasses
+import datetime
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import odhaq_jax as oj
+from odhaq_jax.files.market_file import MAX_MARKET_BYTES, MarketFile, built_in_models
+
+FROZEN = Path(__file__).parent / "samples" / "market_version_1.toml"
+SMALL = """version = 1
+assets = ["A", "B"]
+spot = [100, 50]
+rate = 0.03
+[model]
+type = "GBM"
+sigma = [0.2, 0.3]
+"""
+MODELS = [
+    oj.GBM([0.1 + 0.2, 1 / 3], corr=-1e-7),
+    oj.VarianceGamma([0.2, 0.3], [-0.1, 0.0], 0.257, corr=0.5),
+    oj.NIG(15.0, [-3.0, -2.0], 0.2, drift="marginal"),
+]
+
+
+def assert_same(ours, theirs):
+    assert (ours.assets, ours.date) == (theirs.assets, theirs.date)
+    (left, structure), (right, other) = (jax.tree.flatten((file.market, file.model)) for file in (ours, theirs))
+    assert structure == other
+    for a, b in zip(left, right, strict=True):
+        np.testing.assert_array_equal(a, b, strict=True)
+
+
+def read(tmp_path, content):
+    path = tmp_path / "market.toml"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return MarketFile.read(path)
+
+
+def test_version_1_stays_readable():
+    dividend = [0.02, oj.Curve([0.5, 1.0], [0.01, 0.015]), 0.0]
+    expected = MarketFile(
+        ["ABC", "Société Générale", "S&P 500"],
+        oj.Market([100, 25.5, 6000], oj.Curve([0.25, 2.0], [0.03, 0.035]), dividend),
+        oj.NIG(15, [-3, -2, -4.5], 0.4, [[1, 0.5, 0.25], [0.5, 1.25, 0], [0.25, 0, 1]]),
+        datetime.date(2026, 1, 15),
+    )
+    assert_same(MarketFile.read(FROZEN), expected)
+
+
+@pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
+def test_models_round_trip_exactly(tmp_path, model):
+    names = [f"asset {index}" for index in range(model.n_assets)]
+    file = MarketFile(names, oj.Market(np.pi * np.arange(1, model.n_assets + 1)), model)
+    file.write(tmp_path / "market.toml", comment="Two\nlines")
+    assert_same(MarketFile.read(tmp_path / "market.toml"), file)
+
+
+rates = st.floats(-1, 1) | st.builds(lambda a, b: oj.Curve([1 / 3, 2], [a, b]), st.floats(-1, 1), st.floats(-1, 1))
+names = st.text(st.characters(categories=["L", "N", "P", "S"]), min_size=1, max_size=8)
+
+
+@given(
+    st.lists(names, min_size=2, max_size=2, unique_by=str.casefold),
+    st.lists(st.floats(1e-300, 1e300), min_size=2, max_size=2),
+    rates,
+    rates | st.lists(rates, min_size=2, max_size=2),
+    st.none() | st.dates(),
+)
+def test_markets_round_trip_exactly(tmp_path_factory, assets, spot, rate, dividend, date):
+    path = tmp_path_factory.mktemp("market") / "market.toml"
+    file = MarketFile(assets, oj.Market(spot, rate, dividend), MODELS[0], date)
+    file.write(path)
+    assert_same(MarketFile.read(path), file)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
+def test_windows_encodings_and_line_ends(tmp_path, encoding, newline):
+    text = FROZEN.read_text(encoding="utf-8").replace("\n", newline)
+    assert_same(read(tmp_path, text.encode(encoding)), MarketFile.read(FROZEN))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("version = 1", "version = 2\nnovelty = 1", "format version 2.*up to version 1.*Upgrade"),
+        ("version = 1", "", "version = 1"),
+        ("version = 1", "version = true", "whole number"),
+        ("rate", "rates", "unknown key 'rates'. Did you mean 'rate'"),
+        ("sigma", "sigam", r"unknown key 'sigam' in \[model\]. Did you mean 'sigma'"),
+        ('"GBM"', '"VarianceGama"', "Did you mean 'VarianceGamma'"),
+        ('"GBM"', '"vg"', r"'theta' is missing in \[model\]"),
+        ('type = "GBM"', "", "type = "),
+        ("0.3]", "0.3]\ndividend = 0.01", "Move it above"),
+        ("0.03", "0,03", "line 4.*decimals with a point"),
+        ("0.03", "3%", "line 4.*fraction"),
+        ("0.03", '"0.03"', "rate must hold numbers"),
+        ("0.03", "true", "rate must hold numbers"),
+        ("0.03", "nan", "rate must be finite"),
+        ("0.03", "{ times = [1], zero_rate = [0.1] }", "Did you mean 'zero_rates'"),
+        ("rate = 0.03", "date = 31.01.2025", "2025-01-31"),
+        ("rate = 0.03", 'date = "01/02/2025"', "2025-01-31"),
+        ("[100, 50]", "[100,5, 50,25]", "2 names, but spot covers 4"),
+        ("[100, 50]", "{ times = [1], zero_rates = [1] }", "spot"),
+        ("[0.2, 0.3]", "[0.2]", "2 names, but the model covers 1"),
+        ("[0.2, 0.3]", "[0.2, -0.3]", r"in \[model\], sigma must not be negative"),
+        ('"B"', '"a"', "twice"),
+        ('"B"', "7", "list of names"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, old, new, message):
+    with pytest.raises(ValueError, match=f"market.toml.*{message}"):
+        read(tmp_path, SMALL.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [(b"", "empty"), (bytes(range(256)), "binary"), (b" " * (MAX_MARKET_BYTES + 1), "over the limit of 10 MB")],
+    ids=["empty", "binary", "large"],
+)
+def test_what_is_no_market_file_is_refused(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)
+
+
+def test_a_model_of_ones_own_is_refused_and_the_old_file_kept(tmp_path):
+    class Mine(oj.GBM):
+        pass
+
+    old = read(tmp_path, SMALL)
+    with pytest.raises(ValueError, match="only built-in models, and Mine"):
+        dataclasses.replace(old, model=Mine([0.2, 0.3])).write(tmp_path / "market.toml")
+    assert [path.read_text() for path in tmp_path.iterdir()] == [SMALL]
+
+
+def test_every_built_in_model_is_covered():
+    assert {type(model) for model in MODELS} == set(built_in_models().values())
