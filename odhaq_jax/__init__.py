@@ -7,11 +7,13 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `odhaq --help` answers without importing JAX.
 _HOMES = {
+    "files.market_file": ["MarketFile"],
     "market": ["Curve", "Market"],
     "models.base": ["Model"],
     "models.mixtures": ["GBM", "NIG", "VarianceGamma"],
     "options": ["BasketCall", "BasketPut", "Call", "CallOnMax", "CallOnMin", "Digital", "Exchange", "Put", "PutOnMax",
                 "PutOnMin", "Spread"],
+    "simulation.monte_carlo": ["MonteCarlo"],
 }  # fmt: skip
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)
