@@ -7,6 +7,9 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `odhaq --help` answers without importing JAX.
 _HOMES = {
+    "calibration.correlation": ["nearest_correlation"],
+    "calibration.implied": ["implied_volatility"],
+    "calibration.quote": ["Quote"],
     "files.market_file": ["MarketFile"],
     "market": ["Curve", "Market"],
     "models.base": ["Model"],

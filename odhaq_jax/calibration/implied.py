@@ -1,0 +1,87 @@
+"""Black volatilities from prices."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from odhaq_jax.calibration import black
+from odhaq_jax.market import Market
+from odhaq_jax.numerics.precision import EPSILON, in_float64
+from odhaq_jax.numerics.pytree import Array, Pytree, is_traced, require
+from odhaq_jax.options import Option, Payoff
+
+REASONS = ("", "no price", "expired", "no strike", "below intrinsic", "no time value", "above the upper bound")
+
+
+class ImpliedVolatility(Pytree):
+    """`value` is NaN where a price has no volatility; `code` is then positive, and `reason` spells it out."""
+
+    value: Array
+    code: Array
+
+    @property
+    def reason(self) -> Array:
+        """For each price, "" or why it has no volatility."""
+        return np.array(REASONS)[np.asarray(self.code)]
+
+
+@in_float64
+def implied_volatility(price: Array, option: Option, market: Market) -> ImpliedVolatility:
+    """The volatility at which Black's formula gives `price`, which broadcasts against the strike and the maturity.
+
+    `option` is a call or a put on one asset, or on a basket with no negative weight, whose forward is then treated
+    as that of one asset. The result can be differentiated, mapped and compiled in all three arguments.
+    """
+    require(
+        isinstance(option, Option) and isinstance(market, Market),
+        "implied_volatility takes a price, an option and a market, in that order",
+    )
+    assets, payoff = option.legs(len(market.spot))
+    require(has_volatility(payoff), f"option must be {WITH_VOLATILITY}")
+    price = jnp.asarray(price, dtype=float)
+    try:
+        np.broadcast_shapes(price.shape, option.shape)
+    except ValueError:
+        raise ValueError(f"price has shape {price.shape}, which does not fit the option's {option.shape}") from None
+    forwards, discount = carry(market, option.maturity)
+    forward = forwards[..., np.array(assets)] @ payoff.weights
+    return invert(price / discount, forward, option.strike, option.maturity, payoff.side)
+
+
+WITH_VOLATILITY = "a call or a put, on one asset or on a basket with no negative weight"
+
+
+def has_volatility(payoff: Payoff) -> bool:
+    """Whether Black's formula is a fair way to quote this payoff."""
+    positive = is_traced(payoff) or bool(payoff.weights.min() >= 0 and payoff.weights.max() > 0)
+    return payoff.underlying == "basket" and not payoff.digital and positive
+
+
+@jax.jit
+def carry(market: Market, maturity: Array) -> tuple[Array, Array]:
+    """The forwards, with the assets on the last axis, and the discount factor, at each `maturity`."""
+    return jnp.vectorize(market.forward, signature="()->(d)")(maturity), jnp.vectorize(market.discount)(maturity)
+
+
+@jax.jit
+def invert(price: Array, forward: Array, strike: Array, maturity: Array, side: Array) -> ImpliedVolatility:
+    """The same for an undiscounted `price`, in plain arrays."""
+    price, forward, strike, maturity = jnp.broadcast_arrays(price, forward, strike, maturity)
+    intrinsic = jnp.maximum(side * (forward - strike), 0.0)
+    excess, ceiling = price - intrinsic, jnp.minimum(forward, strike)
+    rounding = 4 * EPSILON * jnp.where(intrinsic > 0, jnp.maximum(forward, strike), 0.0)
+    faults = [
+        jnp.isnan(price),
+        maturity <= 0,
+        strike <= 0,
+        excess < -rounding,
+        excess <= rounding + 1e-300 * forward,
+        excess >= ceiling * (1 - 8 * EPSILON),
+    ]
+    code = jnp.select(faults, list(range(1, len(REASONS))), 0)
+
+    # Harmless stand-ins keep the NaN of one quote out of the gradients of the others.
+    forward, strike, maturity = (jnp.where(code == 0, each, 1.0) for each in (forward, strike, maturity))
+    value = jnp.where(code == 0, excess, 0.1) / jnp.sqrt(forward * strike)
+    deviation = black.implied_deviation(jnp.log(forward / strike), value)
+    return ImpliedVolatility(jnp.where(code == 0, deviation / jnp.sqrt(maturity), jnp.nan), code)
