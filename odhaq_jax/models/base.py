@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.market import Market
+from odhaq_jax.models.noise import Noise
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Array, Input, Pytree, to_host
 
@@ -72,6 +73,10 @@ class Returns(Pytree):
         """The law of some of the assets."""
         raise NotImplementedError
 
+    def sample(self, noise: Noise) -> Array:
+        """Exact draws of `X`, as `[asset, twin, draw]`."""
+        raise NotImplementedError
+
 
 class ModelReturns(Returns):
     """The returns of any model, through its `log_cf`. Each column of `embedding` picks one of the model's assets."""
@@ -106,6 +111,10 @@ class ModelReturns(Returns):
 
     def take(self, assets: Array) -> Self:
         return self.replace(embedding=self.embedding[:, assets])
+
+    def sample(self, noise: Noise) -> Array:
+        name = type(self.model).__name__
+        raise ValueError(f"there is no exact sampling of {name}, so MonteCarlo cannot price it; leave method unset")
 
 
 @jax.jit

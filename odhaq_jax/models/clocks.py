@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
+from odhaq_jax.models.noise import Noise
 from odhaq_jax.numerics import planar
 from odhaq_jax.numerics.elementary import horner
 from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI, stirling_remainder
@@ -37,6 +38,10 @@ class Clock(Pytree):
         """The log density of `y = log(G / mean)`."""
         raise NotImplementedError
 
+    def sample(self, noise: Noise) -> Array:
+        """Exact draws of `G`."""
+        return self.mean
+
 
 class GammaClock(Clock):
     random = True
@@ -51,6 +56,9 @@ class GammaClock(Clock):
         peak = 0.5 * jnp.log(self.shape) - HALF_LOG_TWO_PI - stirling_remainder(self.shape)
         return peak - self.shape * _excess(y)
 
+    def sample(self, noise: Noise) -> Array:
+        return self.dispersion * noise.gamma(self.shape)
+
 
 class InverseGaussianClock(Clock):
     random = True
@@ -63,6 +71,12 @@ class InverseGaussianClock(Clock):
 
     def log_density(self, y: Array) -> Array:
         return 0.5 * (jnp.log(self.shape) - y - self.shape * (_excess(y) + _excess(-y))) - HALF_LOG_TWO_PI
+
+    def sample(self, noise: Noise) -> Array:
+        """Michael, Schucany and Haas (1976), with the smaller root written so that it does not cancel."""
+        size = jnp.abs(noise.normal())
+        root = 4 * self.shape / (size + jnp.sqrt(4 * self.shape + size**2)) ** 2
+        return self.mean * jnp.where(noise.uniform() * (1 + root) <= 1, root, 1 / root)
 
 
 def _excess(y: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model, Returns
 from odhaq_jax.models.clocks import Clock, GammaClock, InverseGaussianClock
+from odhaq_jax.models.noise import Noise
 from odhaq_jax.numerics.pytree import Array, require, static
 
 
@@ -54,6 +55,10 @@ class Mixture(Returns):
 
     def take(self, assets: Array) -> Self:
         return type(self)(self.skew[assets], self.volatility[assets], self.corr[assets][:, assets], self.clock)
+
+    def sample(self, noise: Noise) -> Array:
+        elapsed = self.clock.sample(noise)
+        return self.skew[:, None, None] * elapsed + jnp.sqrt(elapsed) * noise.shocks(self.volatility, self.corr)
 
 
 class MixtureModel(Model):

@@ -1,0 +1,24 @@
+"""The random numbers from which models build exact samples."""
+
+from typing import Protocol
+
+from odhaq_jax.numerics.pytree import Array
+
+
+class Noise(Protocol):
+    """Every call gives fresh, independent draws, which lie along the last axis."""
+
+    def uniform(self) -> Array:
+        """Strictly between zero and one."""
+
+    def normal(self) -> Array:
+        """Standard normal."""
+
+    def gamma(self, shape: Array) -> Array:
+        """Of unit scale. `shape` may be zero, and may differ from draw to draw."""
+
+    def poisson(self, mean: Array) -> Array:
+        """Counts, as floats."""
+
+    def shocks(self, scale: Array, corr: Array) -> Array:
+        """`scale * N(0, corr)` as `[asset, twin, draw]`. An antithetic draw has two twins of opposite sign."""
