@@ -67,7 +67,8 @@ def carry(market: Market, maturity: Array) -> tuple[Array, Array]:
 def invert(price: Array, forward: Array, strike: Array, maturity: Array, side: Array) -> ImpliedVolatility:
     """The same for an undiscounted `price`, in plain arrays."""
     price, forward, strike, maturity = jnp.broadcast_arrays(price, forward, strike, maturity)
-    intrinsic = jnp.maximum(side * (forward - strike), 0.0)
+    # At the money, the kink here must fall on the same side as the one in the time value, so that the two cancel.
+    intrinsic = jnp.where((forward >= strike) == (side > 0), side * (forward - strike), 0.0)
     excess, ceiling = price - intrinsic, jnp.minimum(forward, strike)
     rounding = 4 * EPSILON * jnp.where(intrinsic > 0, jnp.maximum(forward, strike), 0.0)
     faults = [

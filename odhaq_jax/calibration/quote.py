@@ -8,6 +8,10 @@ from odhaq_jax.numerics.pytree import Array, Input, require
 from odhaq_jax.options import Option
 
 
+MAX_QUOTES = 100_000
+MAX_VOLATILITY = 10.0  # Anything higher is a percentage.
+
+
 class Quote(Input):
     """An `option` with its `price` or its Black `volatility`, which has the option's shape: one number, or a ladder.
 
@@ -39,7 +43,9 @@ class Quote(Input):
             require(self.price >= 0, "price must not be negative", self.price)
         else:
             require(self.volatility > 0, "volatility must be positive", self.volatility)
-            require(self.volatility < 10, "volatility must be a fraction, such as 0.2 for 20%", self.volatility)
+            require(
+                self.volatility < MAX_VOLATILITY, "volatility must be a fraction, such as 0.2 for 20%", self.volatility
+            )
         if self.bid is not None:
             require(self.bid >= 0, "bid must not be negative", self.bid)
             require(np.less_equal(self.bid, self.ask), "bid must not exceed ask")

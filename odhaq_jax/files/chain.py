@@ -1,21 +1,25 @@
 """Read an option chain: a listing of contracts, or a grid of volatilities."""
 
+import dataclasses
 import datetime
+import functools
 import math
+import numbers
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from odhaq_jax.files.chain_assets import chosen_asset, rows_by_asset, some_rows, some_terms
 from odhaq_jax.files.chain_columns import SYNONYMS, grid_axis, header_score
-from odhaq_jax.files.chain_context import stated_spot
+from odhaq_jax.files.chain_context import stated_carry, stated_spot, titled_spot
 from odhaq_jax.files.chain_entries import VOL_UNITS, Entries, problem_array
 from odhaq_jax.files.chain_grid import GRID_CONTENTS, STRIKE_UNITS, read_grid
 from odhaq_jax.files.chain_listing import read_listing
-from odhaq_jax.files.chain_schedule import expiring, maturities, read_schedule, single_expiry
-from odhaq_jax.files.maturities import TIME_UNITS
+from odhaq_jax.files.chain_schedule import When, expiring, maturities, read_schedule, single_expiry
+from odhaq_jax.files.maturities import TIME_UNITS, Terms
 from odhaq_jax.files.reader import Vocabulary, read_table
 from odhaq_jax.files.sheets import Source
 from odhaq_jax.files.spelling import check_choice, settle_with
@@ -27,6 +31,7 @@ class Chain:
     """Quotes on one asset. Each array has an entry for each quote, in the order of the file.
 
     Attributes:
+        asset: Its name, or None if neither the caller nor the file says.
         line: The quote's line in the file.
         maturity: Years to expiry, Act/365.
         strike: The strike.
@@ -35,11 +40,13 @@ class Chain:
         bid: The bid, or NaN.
         ask: The ask, or NaN.
         volatility: The file's implied volatility as a fraction, or NaN.
-        spot: The spot, or None if neither the caller nor the file says.
+        carry: The "forward", "rate" and "dividend" yield that the file states beside each quote, if it does.
+        spot: The spot, or None likewise.
         date: The valuation date, or None likewise.
         dropped: Each quote left out, with its line and the reason.
     """
 
+    asset: str | None
     line: NDArray[np.int64]
     maturity: NDArray[np.float64]
     strike: NDArray[np.float64]
@@ -48,6 +55,7 @@ class Chain:
     bid: NDArray[np.float64]
     ask: NDArray[np.float64]
     volatility: NDArray[np.float64]
+    carry: Mapping[str, NDArray[np.float64]]
     spot: float | None
     date: datetime.date | None
     dropped: tuple[Dropped, ...]
@@ -56,63 +64,82 @@ class Chain:
         return len(self.line)
 
 
-def read_chain(
-    path: Source,
-    *,
-    sheet: str | int | None = None,
-    columns: Mapping[str, str] | None = None,
-    spot: float | None = None,
-    date: datetime.date | str | None = None,
-    expiry: datetime.date | str | None = None,
-    side: str | None = None,
-    time_unit: str | None = None,
-    vol_unit: str | None = None,
-    strike_unit: str | None = None,
-    grid: str | None = None,
-    **spelling: str | None,
-) -> Chain:
-    """Read the option quotes in a file or a data frame. Keywords are needed only for what it does not say.
+@dataclass(frozen=True)
+class ChainOptions:
+    """The keywords of `read_quotes` that say what a table's cells mean, and which of them are wanted.
 
-    Args:
-        path: A CSV, TSV, xlsx or Parquet file, or a pandas DataFrame.
-        sheet: A sheet's name, or its number from 1.
-        columns: The column name for any field, such as {"strike": "X", "price": "Theo"}.
-        spot: The price of the underlying. It overrules the file.
-        date: The valuation date. It overrules the file, or selects from a file of several days.
-        expiry: A date, or a tenor such as "30d", for a file that has none. A date selects from a file that has.
-        side: "call" or "put", for a file that does not tell. It selects from a file that does.
-        time_unit: "days", "weeks", "months" or "years", for times to expiry.
-        vol_unit: "percent" or "fraction", for volatilities without a percent sign.
-        strike_unit: "absolute", or "percent" or "fraction" of the spot, for the strikes of a grid.
-        grid: "volatility" or "price", for the cells of a grid.
-        **spelling: `encoding`, `separator`, `decimal`, `date_order` and `short_rows`; see `Spelling`.
-
-    Raises:
-        ValueError: If the file is ambiguous, lacks something, or has no usable quote. It names the keyword to pass.
+    The defaults serve where neither the caller nor the file says. Their spots go by case-folded name.
     """
-    check_choice("side", side, ("call", "put"))
-    check_choice("time_unit", time_unit, TIME_UNITS)
-    check_choice("vol_unit", vol_unit, VOL_UNITS)
-    check_choice("strike_unit", strike_unit, STRIKE_UNITS)
-    check_choice("grid", grid, GRID_CONTENTS)
-    if spot is not None and not 0 < spot < math.inf:
-        raise ValueError(f"spot must be a positive number, not {spot!r}")
 
-    vocabulary = Vocabulary(SYNONYMS, columns)
-    table = read_table(
-        path, SYNONYMS, sheet=sheet, columns=columns, header_score=lambda row: header_score(row, vocabulary), **spelling
-    )
-    schedule = read_schedule(table, date, time_unit)
-    spot = spot or stated_spot(table, schedule.rows)
+    columns: Mapping[str, str] | None = None
+    asset: str | None = None
+    spot: float | None = None
+    date: When | None = None
+    expiry: When | None = None
+    side: str | None = None
+    time_unit: str | None = None
+    vol_unit: str | None = None
+    strike_unit: str | None = None
+    grid: str | None = None
+    carry: Collection[str] = ("forward", "rate", "dividend")
+    default_date: datetime.date | None = None
+    default_spots: Mapping[str | None, float] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_choice("side", self.side, ("call", "put"))
+        check_choice("time_unit", self.time_unit, TIME_UNITS)
+        check_choice("vol_unit", self.vol_unit, VOL_UNITS)
+        check_choice("strike_unit", self.strike_unit, STRIKE_UNITS)
+        check_choice("grid", self.grid, GRID_CONTENTS)
+        if self.spot is not None and not (isinstance(self.spot, numbers.Real) and 0 < self.spot < math.inf):
+            raise ValueError(f"spot must be a positive number, not {self.spot!r}")
+
+
+def read_chains(
+    path: Source, options: ChainOptions, *, sheet: str | int | None = None, **spelling: str | None
+) -> list[Chain]:
+    """A chain for each asset in a file or a data frame, in order of first mention."""
+    score = functools.partial(header_score, vocabulary=Vocabulary(SYNONYMS, options.columns))
+    table = read_table(path, SYNONYMS, sheet=sheet, columns=options.columns, header_score=score, **spelling)
+    schedule = read_schedule(table, options.date, options.time_unit)
+    groups, nameless = rows_by_asset(table, schedule.rows, options.columns or ())
+    alone = len(groups) == 1
+    if options.asset is not None:
+        groups = chosen_asset(table, groups, options.asset)
+    if options.spot is not None and len(groups) > 1:
+        raise ValueError(
+            f"one spot cannot serve the {len(groups)} assets of {table.name}. Give the file a spot column, or choose "
+            f"one asset. {settle_with('asset', 'NAME')}"
+        )
+
+    chains = []
+    for asset, rows in groups.items():
+        part = some_rows(table, rows)
+        spot = options.spot or stated_spot(part) or (titled_spot(table) if alone else None)
+        spot = spot or options.default_spots.get(asset and asset.casefold())
+        terms = None if schedule.terms is None else some_terms(schedule.terms, rows)
+        chains.append(_read_chain(part, terms, schedule.date, asset, spot, options))
+    return [dataclasses.replace(chains[0], dropped=chains[0].dropped + nameless), *chains[1:]]
+
+
+def _read_chain(
+    table: Table,
+    terms: Terms | None,
+    date: np.datetime64 | None,
+    asset: str | None,
+    spot: float | None,
+    options: ChainOptions,
+) -> Chain:
+    side, expiry, vol_unit = options.side, options.expiry, options.vol_unit
     if grid_axis(table.header):
-        units = {"strike_unit": strike_unit, "time_unit": time_unit, "vol_unit": vol_unit}
-        entries = read_grid(table, schedule.terms, grid=grid, side=side, spot=spot, **units)
+        units = {"strike_unit": options.strike_unit, "time_unit": options.time_unit, "vol_unit": vol_unit}
+        entries = read_grid(table, terms, grid=options.grid, side=side, spot=spot, **units)
     else:
-        terms = schedule.terms or single_expiry(table, expiry)
-        entries = read_listing(table, terms, named=columns or (), side=side, spot=spot, vol_unit=vol_unit)
+        terms = terms or single_expiry(table, expiry)
+        entries = read_listing(table, terms, named=options.columns or (), side=side, spot=spot, vol_unit=vol_unit)
 
-    maturity, valuation_date = maturities(table, entries, schedule.date)
-    wanted = schedule.rows[entries.row]
+    maturity, date = maturities(table, entries, date, options.default_date)
+    wanted = np.ones(len(maturity), dtype=bool)
     if side:
         wanted &= (entries.is_call == (side == "call")) | (entries.problem != "")
     if expiry is not None:
@@ -122,6 +149,7 @@ def read_chain(
 
     kept, dropped = _screen(table, entries, maturity, wanted)
     return Chain(
+        asset=asset,
         line=table.lines[entries.row[kept]],
         maturity=maturity[kept],
         strike=entries.strike[kept],
@@ -130,8 +158,9 @@ def read_chain(
         bid=entries.bid[kept],
         ask=entries.ask[kept],
         volatility=entries.volatility[kept],
+        carry={field: values[entries.row[kept]] for field, values in stated_carry(table, options.carry).items()},
         spot=spot,
-        date=None if valuation_date is None else valuation_date.astype(datetime.date),
+        date=None if date is None else date.astype(datetime.date),
         dropped=dropped,
     )
 

@@ -28,6 +28,14 @@ QUOTE_NAMES = {
 }
 _SIDE_NAMES = {"call": ("call", "calls", "c", "ce"), "put": ("put", "puts", "p", "pe")}
 
+# These say nothing about which row is the header: title rows have them too.
+_BACKGROUND_NAMES = {
+    "asset": _names("ticker, symbol, root, underlying symbol, underlying ticker, underlying name, act symbol"),
+    "forward": _names("fwd, forward price, implied forward"),
+    "rate": _names("r, interest rate, risk free rate, risk free, riskless rate, zero rate"),
+    "dividend": _names("q, div, dividend yield, div yield"),
+}
+
 SYNONYMS = {
     "strike": _names("strikes, strike price, strike pr, exercise price, k, basispreis"),
     "moneyness": _names("k/s, relative strike"),
@@ -47,6 +55,7 @@ SYNONYMS = {
     "date": _names(
         "quote date, quote datetime, valuation date, value date, pricing date, data date, as of, as of date"
     ),
+    **_BACKGROUND_NAMES,
     **QUOTE_NAMES,
 } | {
     f"{side}_{field}": [f"{word} {name}" for word in words for name in names]
@@ -61,10 +70,11 @@ _SIDE_CELLS = {word: _SIDES[side] for side, words in _SIDE_NAMES.items() for wor
     "true": True,
     "false": False,
 }
-_OCC_SYMBOL = re.compile(r"(?:O:)?[.^$]?[A-Z][A-Z0-9.]{0,6} *(\d{6})([CP])(\d{8})", re.IGNORECASE)
+_OCC_SYMBOL = re.compile(r"(?:O:)?[.^$]?([A-Z][A-Z0-9.]{0,6}) *(\d{6})([CP])(\d{8})", re.IGNORECASE)
 
 
 class Contract(NamedTuple):
+    root: str
     expiry: str
     is_call: bool
     strike: float
@@ -73,7 +83,7 @@ class Contract(NamedTuple):
 def decode_symbol(cell: Cell) -> Contract | None:
     """The terms in an OCC symbol: root, yymmdd, C or P, and the strike in thousandths."""
     match = _OCC_SYMBOL.fullmatch(as_text(cell))
-    return Contract(f"20{match[1]}", match[2] in "Cc", int(match[3]) / 1000) if match else None
+    return Contract(match[1].upper(), f"20{match[2]}", match[3] in "Cc", int(match[4]) / 1000) if match else None
 
 
 def is_call_cell(cell: Cell) -> bool | None:
@@ -100,7 +110,7 @@ def grid_axis(row: Row) -> list[int]:
 
 
 def header_score(row: Row, vocabulary: Vocabulary) -> float:
-    fields = vocabulary.fields(row)
+    fields = vocabulary.fields(row) - _BACKGROUND_NAMES.keys()
     if len(fields) > 1 and any(field.rpartition("_")[2] in QUOTE_NAMES for field in fields):
         return 1 + len(fields)
     if len(fields) == 1 and fields & QUOTE_NAMES.keys() and any(name_key(cell).endswith("symbol") for cell in row):

@@ -1,7 +1,7 @@
-"""The spot, the valuation date and the expiry, from wherever a file states them."""
+"""The spot, the rates, the valuation date and the expiry, from wherever a file states them."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from odhaq_jax.files.cells import Cell, as_text
 from odhaq_jax.files.dates import dates_in, likely_orders, parse_date
 from odhaq_jax.files.maturities import DAYS_A_YEAR
 from odhaq_jax.files.numerals import is_number
+from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.files.table import Table
 
 _SPOT = re.compile(
@@ -18,19 +19,55 @@ _SPOT = re.compile(
 _DATE = re.compile(r"\bas o[fn]\b|^date\b|\b(valo|valuation|value|quote|pricing|trade|market)[ _]?date\b", re.I)
 _EXPIRY = re.compile(r"\b(expiry|expiration|expires|expiring|maturity)\b( date)?", re.I)
 _NUMBER_AFTER_NAME = re.compile(r"(?:[\w^&]*[^\W\d][\w^&]*:? )*(\S*\d)(?:,? [^\W\d].*)?")
+_LARGEST_FRACTION = 0.2  # A rate above this is more likely in percent.
 _NOTE_SHEET_ROWS = 30  # A longer sheet is a table of its own, not a note on this one.
 
 
-def stated_spot(table: Table, rows: NDArray[np.bool_]) -> float | None:
-    """The spot in a column, over the given rows, or in a title."""
+def stated_spot(table: Table) -> float | None:
+    """The spot in a column."""
     for position in table.positions("spot"):
-        spots = table.numbers(position).values[rows]
+        spots = table.numbers(position).values
         if np.any(spots > 0):
             return float(np.median(spots[spots > 0]))  # It drifts while a chain is being downloaded.
+    return None
+
+
+def titled_spot(table: Table) -> float | None:
     for line, cell in _labelled(table, _SPOT, _number_in):
         if (spot := table.parse_numbers([cell], [line], "the spot").values[0]) > 0:
             return float(spot)
     return None
+
+
+def stated_carry(table: Table, fields: Collection[str]) -> dict[str, NDArray[np.float64]]:
+    """Each row's forward, rate and dividend yield, for those of `fields` that have a column of numbers."""
+    carry: dict[str, NDArray[np.float64]] = {}
+    for field in ("forward", "rate", "dividend"):
+        if field in fields and field in table and not (field == "dividend" and "forward" in carry):
+            position = table.positions(field)[0]
+            values = table.numbers(position).values
+            values = np.where(values > 0, values, np.nan) if field == "forward" else _yields(table, position, values)
+            if np.isfinite(values).any():
+                carry[field] = values
+    return carry
+
+
+def _yields(table: Table, position: int, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    bare = np.isfinite(values) & np.array(["%" not in cell for cell in table.text(position)])
+    label, field = table.label(position), str(table.fields[position])
+    sizes = np.where(bare, np.abs(values), 0.0)
+    if sizes.max() <= _LARGEST_FRACTION and "%" not in label:
+        return values
+    # A dividend of 2 may be cash. And in a workbook, a cell formatted as a percentage holds a fraction.
+    marked = "%" in label and (sizes.max() > _LARGEST_FRACTION or table.separator is not None)
+    if marked or (field == "rate" and 1 < sizes.max() < 100):
+        return np.where(bare, values / 100, values)
+    row = int(sizes.argmax())
+    raise table.error(
+        table.lines[row],
+        f"the unit of {label} {table.text(position)[row]!r} is unclear. Write it with a percent sign, or give the "
+        f"yield as a fraction. {settle_with(field)}",
+    )
 
 
 def titled_date(table: Table) -> np.datetime64 | None:

@@ -76,7 +76,7 @@ def single_expiry(table: Table, expiry: When | None) -> Terms:
 
 
 def maturities(
-    table: Table, entries: Entries, date: np.datetime64 | None
+    table: Table, entries: Entries, date: np.datetime64 | None, default: datetime.date | None
 ) -> tuple[NDArray[np.float64], np.datetime64 | None]:
     """Each quote's years to expiry, and the valuation date."""
     dated = ~np.isnat(entries.expiry)
@@ -84,6 +84,8 @@ def maturities(
         # A date in the file's name is the day of the download only if it precedes every expiry.
         date = date_in_name(table)
         if date is None or date >= entries.expiry[dated].min():
+            date = None if default is None else np.datetime64(default)
+        if date is None:
             raise ValueError(
                 f"{table.name} gives expiry dates but not the day of its quotes. {settle_with('date', 'YYYY-MM-DD')}"
             )

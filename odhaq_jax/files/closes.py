@@ -1,7 +1,8 @@
 """Daily closes of several assets."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,7 @@ from odhaq_jax.files.dates import is_written_date
 from odhaq_jax.files.numerals import is_number
 from odhaq_jax.files.reader import Vocabulary, read_table
 from odhaq_jax.files.sheets import Source
+from odhaq_jax.files.spelling import suggest
 from odhaq_jax.files.table import Dropped, Table
 
 _SYNONYMS = {
@@ -41,7 +43,12 @@ class Closes:
 
 
 def read_closes(
-    path: Source, *, sheet: str | int | None = None, columns: Mapping[str, str] | None = None, **spelling: str | None
+    path: Source,
+    assets: Sequence[str] | None = None,
+    *,
+    sheet: str | int | None = None,
+    columns: Mapping[str, str] | None = None,
+    **spelling: str | None,
 ) -> Closes:
     """Read closes with a column for each asset, or with date, asset and close columns.
 
@@ -69,11 +76,14 @@ def read_closes(
     values, lines = values[readable], table.lines[readable]
 
     if dates is not None:
-        assets = np.array(table.text("asset"))[readable] if close and "asset" in table else None
-        if assets is not None:
-            names = list(dict.fromkeys(assets.tolist()))
-            values = np.where(assets[:, None] == names, values, np.nan)
+        if close and "asset" in table:
+            labels = np.array(table.text("asset"))[readable]
+            names = list(dict.fromkeys(labels.tolist()))
+            values = np.where(labels[:, None] == names, values, np.nan)
         dates, values, lines = _by_day(table, dates[readable], values, lines)
+    if assets:
+        chosen = _chosen(table, names, assets)
+        names, values = [names[index] for index in chosen], values[:, chosen]
 
     complete = (values > 0).all(axis=1)
     for line, row in zip(lines[~complete], values[~complete], strict=True):
@@ -82,6 +92,39 @@ def read_closes(
         cause = f" Line {min(dropped).line}: {min(dropped).detail}." if dropped else ""
         raise ValueError(f"{table.name} has under {_FEWEST_DAYS} days with a close for every asset.{cause}")
     return Closes(tuple(names), values[complete], None if dates is None else dates[complete], tuple(sorted(dropped)))
+
+
+@dataclass(frozen=True, eq=False)
+class Correlation:
+    """The correlation `matrix` of the daily log returns of `assets`, over so many `days`, and the rows `dropped`."""
+
+    assets: tuple[str, ...]
+    matrix: NDArray[np.float64]
+    days: int
+    dropped: tuple[Dropped, ...]
+
+
+def correlation_from_closes(path: Source, assets: Sequence[str] | None = None, **reading: Any) -> Correlation:
+    """Estimate correlation from a file or a data frame of daily closes, for all its assets or for `assets`, in order.
+
+    Only days on which all those assets close are used, so the matrix is positive semidefinite. `reading` takes
+    `sheet`, `columns` and the spelling keywords of `read_quotes`.
+    """
+    closes = read_closes(path, assets, **reading)
+    returns = np.diff(np.log(closes.values), axis=0)
+    if (flat := np.flatnonzero(returns.std(axis=0) < 1e-14)).size:
+        raise ValueError(f"the returns of {closes.names[flat[0]]} never vary, so it has no correlation with anything")
+    matrix = np.atleast_2d(np.corrcoef(returns, rowvar=False))
+    matrix = np.where(np.eye(len(matrix)), 1.0, (matrix + matrix.T) / 2)
+    return Correlation(closes.names, matrix, len(closes.values), closes.dropped)
+
+
+def _chosen(table: Table, names: list[str], assets: Sequence[str]) -> list[int]:
+    known = [name.casefold() for name in names]
+    for asset in assets:
+        if asset.casefold() not in known:
+            raise ValueError(f"{table.name} has no asset {asset!r}. {suggest(asset, names)}")
+    return [known.index(asset.casefold()) for asset in assets]
 
 
 def _score(row: Row, vocabulary: Vocabulary) -> float:

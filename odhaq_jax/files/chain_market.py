@@ -1,0 +1,108 @@
+"""The market that goes with some chains: from the caller, the file's columns, put-call parity or an earlier market."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from odhaq_jax.calibration import parity
+from odhaq_jax.files.chain import Chain
+from odhaq_jax.files.spelling import settle_with
+from odhaq_jax.market import Curve, Market
+from odhaq_jax.numerics.pytree import Array
+
+Yield = Any  # A number or a Curve.
+
+_RATE_ERROR = 0.005  # Over a few days, the discount hides in the spreads, and the rate that it implies is noise.
+_LOWEST_RATE, _HIGHEST_RATE = -0.1, 1.0
+
+
+def settle_market(
+    chains: Mapping[int, Chain], earlier: Market | None, rate: Yield, dividend: Yield
+) -> tuple[Market, list[str]]:
+    """The market of the chains, which come by their position in it, and notes on whatever was implied or assumed."""
+    notes: list[str] = []
+    if rate is None:
+        rate = _rate(list(chains.values()), notes) if earlier is None else earlier.rate
+    count = len(chains) if earlier is None else len(earlier.spot)
+    spots = [np.nan] * count if earlier is None else list(earlier.spot)
+    dividends = [None] * count if earlier is None else _per_asset(earlier.dividend, count)
+
+    for position, chain in chains.items():
+        name = f" of {chain.asset}" if count > 1 else ""
+        times, forwards, source = _forwards(chain, rate)
+        spots[position] = chain.spot
+        if chain.spot is None and not len(times):
+            raise ValueError(f"nothing gives the spot{name}. {settle_with('spot', 'PRICE')}")
+        if chain.spot is None:
+            paid = 0.0 if dividend is None else _accrued(dividend, times[0])
+            spots[position] = forwards[0] * np.exp(paid - _accrued(rate, times[0]))
+            notes.append(f"The spot{name} is taken as {spots[position]:.8g}, from the first forward.")
+        elif earlier is not None and chain.spot != earlier.spot[position]:
+            notes.append(f"The spot{name} moves from {earlier.spot[position]:.8g} to {chain.spot:.8g}.")
+
+        if dividend is not None:
+            dividends[position] = dividend
+        elif len(times) and "dividend" not in chain.carry:
+            dividends[position] = _curve(times, (_accrued(rate, times) - np.log(forwards / spots[position])) / times)
+            notes.append(f"The forwards{name} come from {source}, and set the dividend yield.")
+        elif "dividend" in chain.carry:
+            dividends[position] = _curve(*_by_expiry([chain], "dividend"))
+        elif dividends[position] is None:
+            dividends[position] = 0.0
+            notes.append(f"Nothing gives the dividend yield{name}, so it is taken as 0. {settle_with('dividend')}")
+    return Market(spots, rate, dividends[0] if count == 1 else dividends), notes
+
+
+def _rate(chains: Sequence[Chain], notes: list[str]) -> Yield:
+    times, rates = _by_expiry(chains, "rate")
+    if len(times):
+        return _curve(times, rates)
+
+    estimates: dict[float, list[tuple[float, float]]] = {}
+    for time, pairs in (found for chain in chains for found in _pairs(chain)):
+        discount, error = parity.implied_discount(pairs)
+        rate, error = -np.log(discount) / time, error / discount / time
+        if error < _RATE_ERROR and _LOWEST_RATE < rate < _HIGHEST_RATE:
+            estimates.setdefault(time, []).append((error, rate))
+    if not estimates:
+        notes.append(f"Nothing pins down the interest rate, so it is taken as 0. {settle_with('rate')}")
+        return 0.0
+    notes.append("The interest rate comes from put-call parity.")
+    return _curve(sorted(estimates), [min(estimates[time])[1] for time in sorted(estimates)])
+
+
+def _forwards(chain: Chain, rate: Yield) -> tuple[Array, Array, str]:
+    if "forward" in chain.carry:
+        return *_by_expiry([chain], "forward"), "the file"
+    found = [(time, parity.implied_forward(pairs, np.exp(-_accrued(rate, time)))) for time, pairs in _pairs(chain)]
+    times, forwards = np.reshape([(time, forward) for time, forward in found if forward > 0], (-1, 2)).T
+    return times, forwards, "put-call parity"
+
+
+def _pairs(chain: Chain) -> Iterator[tuple[float, parity.Pairs]]:
+    for time in np.unique(chain.maturity):
+        at = chain.maturity == time
+        pairs = parity.pair_up(chain.strike[at], chain.is_call[at], chain.price[at], (chain.ask - chain.bid)[at])
+        if len(pairs.strike):
+            yield float(time), pairs
+
+
+def _by_expiry(chains: Sequence[Chain], field: str) -> tuple[Array, Array]:
+    """The maturities at which a column has values, and its median at each."""
+    maturity = np.concatenate([chain.maturity for chain in chains])
+    values = np.concatenate([chain.carry.get(field, np.full(len(chain), np.nan)) for chain in chains])
+    times = np.unique(maturity[np.isfinite(values)])
+    return times, np.array([np.nanmedian(values[maturity == time]) for time in times])
+
+
+def _curve(times: Array, yields: Array) -> Yield:
+    return Curve(times, yields) if np.ptp(yields) > 0 else yields[0]
+
+
+def _accrued(yields: Yield, times: Array) -> Array:
+    return np.asarray(yields.accrued(times)) if isinstance(yields, Curve) else yields * times
+
+
+def _per_asset(dividend: Yield, count: int) -> list[Yield]:
+    return [dividend] * count if isinstance(dividend, Curve) or getattr(dividend, "ndim", 1) == 0 else list(dividend)

@@ -1,0 +1,177 @@
+"""From a file of option quotes to what `calibrate` takes."""
+
+import datetime
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from odhaq_jax.calibration.implied import carry
+from odhaq_jax.calibration.quote import MAX_QUOTES, MAX_VOLATILITY, Quote
+from odhaq_jax.files.chain import Chain, ChainOptions, read_chains
+from odhaq_jax.files.chain_market import settle_market
+from odhaq_jax.files.market_file import MarketFile
+from odhaq_jax.files.sheets import Source, source_name
+from odhaq_jax.files.spelling import settle_with, suggest
+from odhaq_jax.files.table import Dropped
+from odhaq_jax.market import Curve, Market
+from odhaq_jax.numerics.precision import in_float64
+from odhaq_jax.options import Call, Put
+
+UNNAMED = "ASSET"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class QuoteFile(Sequence[Quote]):
+    """The usable quotes of a file, as a sequence of `Quote`, and their setting.
+
+    Attributes:
+        market: Spots, rate and dividends, as given, stated in the file or implied by put-call parity.
+        assets: The name of each asset in `market`.
+        date: The valuation date, or None if nothing says.
+        lines: Each quote's line in the file.
+        dropped: Each quote left out, with its `line`, `reason` and `detail`.
+        notes: What was implied or assumed.
+    """
+
+    quotes: tuple[Quote, ...]
+    market: Market
+    assets: tuple[str, ...]
+    date: datetime.date | None
+    lines: tuple[int, ...]
+    dropped: tuple[Dropped, ...]
+    notes: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.quotes)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.quotes[index]
+
+    def __repr__(self) -> str:
+        summary = f"<{len(self)} quotes, {len(self.dropped)} dropped, in a market of {', '.join(self.assets)}"
+        return ". ".join([summary, *(note.rstrip(".") for note in self.notes)]) + ">"
+
+
+@in_float64
+def read_quotes(
+    path: Source,
+    *,
+    market: MarketFile | None = None,
+    asset: str | None = None,
+    spot: float | None = None,
+    rate: float | Curve | None = None,
+    dividend: float | Curve | None = None,
+    date: datetime.date | str | None = None,
+    expiry: datetime.date | str | None = None,
+    side: str | None = None,
+    sheet: str | int | None = None,
+    columns: Mapping[str, str] | None = None,
+    time_unit: str | None = None,
+    vol_unit: str | None = None,
+    strike_unit: str | None = None,
+    grid: str | None = None,
+    **spelling: str | None,
+) -> QuoteFile:
+    """Read the calls and puts in a file or a data frame. Keywords are needed only for what it does not say.
+
+    Args:
+        path: A CSV, TSV, xlsx or Parquet file, or a pandas DataFrame.
+        market: A `MarketFile`. It numbers the assets, gives the rate, and supplies whatever else the file lacks.
+        asset: The asset's name. It selects from a file that names several.
+        spot: The price of the asset. It overrules the file, as `rate` and `dividend` do.
+        rate: The interest rate, continuously compounded.
+        dividend: The dividend yield, likewise.
+        date: The valuation date. It overrules the file, or selects from a file of several days.
+        expiry: A date, or a tenor such as "30d", for a file that has none. It selects from a file that has.
+        side: "call" or "put", for a file that does not tell. It selects from a file that does.
+        sheet: A sheet's name, or its number from 1.
+        columns: The column name for any field, such as {"strike": "X", "price": "Theo"}.
+        time_unit: "days", "weeks", "months" or "years", for times to expiry.
+        vol_unit: "percent" or "fraction", for volatilities without a percent sign.
+        strike_unit: "absolute", or "percent" or "fraction" of the spot, for the strikes of a grid.
+        grid: "volatility" or "price", for the cells of a grid.
+        **spelling: `encoding`, `separator`, `decimal`, `date_order` and `short_rows`.
+
+    Raises:
+        ValueError: If the file is ambiguous, lacks something, or has no usable quote. It names the keyword to pass.
+    """
+    if market is not None and not isinstance(market, MarketFile):
+        raise ValueError("market must be a MarketFile, which names its assets. Otherwise pass spot, rate and dividend")
+    for keyword, given in (("rate", rate), ("dividend", dividend)):
+        if not (given is None or isinstance(given, Curve) or (isinstance(given, numbers.Real) and abs(given) < 1)):
+            raise ValueError(f"{keyword} must be a fraction, such as 0.02 for 2%, or a Curve, not {given!r}")
+
+    needed = ["rate"] * (rate is None and market is None) + ["forward", "dividend"] * (dividend is None)
+    options = ChainOptions(
+        columns, asset, spot, date, expiry, side, time_unit, vol_unit, strike_unit, grid,
+        carry=needed, default_date=market.date if market else None, default_spots=_spots(market),
+    )  # fmt: skip
+    name, chains = source_name(path), read_chains(path, options, sheet=sheet, **spelling)
+    if (count := sum(map(len, chains))) > MAX_QUOTES:
+        raise ValueError(f"{name} has {count:,} quotes, over the limit of {MAX_QUOTES:,}. Select an asset or expiry.")
+    assets = tuple(market.assets if market else (chain.asset or UNNAMED for chain in chains))
+    placed = {_position(name, chain, assets) if market else index: chain for index, chain in enumerate(chains)}
+    settled, notes = settle_market(placed, market.market if market else None, rate, dividend)
+
+    day = chains[0].date or options.default_date
+    if market and market.date and day != market.date:
+        notes.insert(0, f"The valuation date moves from {market.date} to {day}.")
+    found = [each for position, chain in placed.items() for each in _quotes(chain, position, settled)]
+    kept = sorted((each for each in found if not isinstance(each, Dropped)), key=lambda each: each[0])
+    dropped = sorted([each for each in found if isinstance(each, Dropped)] + [d for c in chains for d in c.dropped])
+    if not kept:
+        first = next(each for each in found if isinstance(each, Dropped))
+        raise ValueError(
+            f"{name}: every quote is impossible in this market. Line {first.line} is {first.reason}: {first.detail}. "
+            "Are the spot and the units right?"
+        )
+    lines, quotes = zip(*kept, strict=True)
+    return QuoteFile(quotes, settled, assets, day, lines, tuple(dropped), tuple(notes))
+
+
+def _spots(market: MarketFile | None) -> dict[str | None, float]:
+    if market is None:
+        return {}
+    spots: dict[str | None, float] = dict(zip(map(str.casefold, market.assets), market.market.spot, strict=True))
+    return spots | ({None: market.market.spot[0]} if len(spots) == 1 else {})
+
+
+def _position(name: str, chain: Chain, assets: Sequence[str]) -> int:
+    known = [asset.casefold() for asset in assets]
+    if chain.asset is None and len(assets) > 1:
+        raise ValueError(f"{name} does not say which of the market's assets it quotes. {settle_with('asset', 'NAME')}")
+    if chain.asset is not None and chain.asset.casefold() not in known:
+        raise ValueError(
+            f"{name} quotes {chain.asset!r}, which is not in the market. {suggest(chain.asset, assets)} "
+            f"To rename or select an asset: {settle_with('asset', 'NAME')}"
+        )
+    return known.index(chain.asset.casefold()) if chain.asset else 0
+
+
+def _quotes(chain: Chain, asset: int, market: Market) -> list[tuple[int, Quote] | Dropped]:
+    """Each quote with its line, or why no model could match it."""
+    forwards, discount = map(np.asarray, carry(market, chain.maturity))
+    forward = forwards[:, asset]
+    intrinsic = discount * np.maximum(np.where(chain.is_call, 1, -1) * (forward - chain.strike), 0)
+    ceiling = discount * np.where(chain.is_call, forward, chain.strike)
+
+    found: list[tuple[int, Quote] | Dropped] = []
+    for at, line in enumerate(chain.line.tolist()):
+        kind, price, volatility = Call if chain.is_call[at] else Put, chain.price[at], chain.volatility[at]
+        option, terms = kind(chain.strike[at], chain.maturity[at], asset), f"{kind.__name__.lower()}, strike "
+        terms += f"{chain.strike[at]:g}"
+        if price < intrinsic[at] * (1 - 1e-12):
+            found.append(Dropped(line, "below intrinsic", f"{terms}, price {price:g} < {intrinsic[at]:g}"))
+        elif price >= ceiling[at]:
+            found.append(Dropped(line, "above the upper bound", f"{terms}, price {price:g} > {ceiling[at]:g}"))
+        elif price > 0:
+            spread = {"bid": chain.bid[at], "ask": chain.ask[at]} if chain.bid[at] <= chain.ask[at] else {}
+            found.append((line, Quote(option, price, **spread)))
+        elif volatility < MAX_VOLATILITY:
+            found.append((line, Quote(option, volatility=volatility)))
+        else:
+            found.append(Dropped(line, "impossible volatility", f"{terms}, volatility {volatility:.0%}"))
+    return found
