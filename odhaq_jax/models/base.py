@@ -45,6 +45,16 @@ class Model(Input):
         return ModelReturns(self, maturity, jnp.eye(self.n_assets))
 
 
+class ReturnsModel(Model):
+    """A model that defines its `returns`, from which `log_cf` and `strip` follow."""
+
+    def log_cf(self, z: Array, maturity: Array) -> Array:
+        return self.returns(maturity).cumulant(list(1j * jnp.asarray(z)))
+
+    def strip(self, damping: Array, maturity: Array) -> Array:
+        return self.returns(maturity).margins(-jnp.asarray(damping))
+
+
 class Returns(Pytree):
     """The law of the log returns `X` of some assets, over one maturity."""
 

@@ -11,6 +11,7 @@ from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI, stirling_remainder
 from odhaq_jax.numerics.pytree import Array, Pytree
 
 _EXCESS_SERIES = [1 / 2, 1 / 6, 1 / 24, 1 / 120, 1 / 720, 1 / 5040]
+_OVERFLOW = 300.0
 
 
 class Clock(Pytree):
@@ -77,6 +78,21 @@ class InverseGaussianClock(Clock):
         size = jnp.abs(noise.normal())
         root = 4 * self.shape / (size + jnp.sqrt(4 * self.shape + size**2)) ** 2
         return self.mean * jnp.where(noise.uniform() * (1 + root) <= 1, root, 1 / root)
+
+
+class PoissonClock(Clock):
+    """A count of jumps, whose `dispersion` is one."""
+
+    random = True
+
+    def cumulant(self, s: Array) -> Array:
+        # The cap keeps the value finite at any damping, so that a zero intensity cancels it.
+        if isinstance(s, planar.Complex):
+            return (planar.exp(planar.Complex(jnp.minimum(s.real, _OVERFLOW), s.imag)) - 1) * self.mean
+        return jnp.expm1(jnp.where(s.real < _OVERFLOW, s, _OVERFLOW)) * self.mean
+
+    def sample(self, noise: Noise) -> Array:
+        return noise.poisson(self.mean)
 
 
 def _excess(y: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.models import parameters
-from odhaq_jax.models.base import Model, Returns
+from odhaq_jax.models.base import Returns, ReturnsModel
 from odhaq_jax.models.clocks import Clock, GammaClock, InverseGaussianClock
 from odhaq_jax.models.noise import Noise
 from odhaq_jax.numerics.pytree import Array, require, static
@@ -61,16 +61,10 @@ class Mixture(Returns):
         return self.skew[:, None, None] * elapsed + jnp.sqrt(elapsed) * noise.shocks(self.volatility, self.corr)
 
 
-class MixtureModel(Model):
+class MixtureModel(ReturnsModel):
     """A model whose `returns` are a `Mixture`, from which everything else follows."""
 
     cone = np.pi / 4
-
-    def log_cf(self, z: Array, maturity: Array) -> Array:
-        return self.returns(maturity).cumulant(list(1j * jnp.asarray(z)))
-
-    def strip(self, damping: Array, maturity: Array) -> Array:
-        return self.returns(maturity).margins(-jnp.asarray(damping))
 
 
 class GBM(MixtureModel):

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import Array, Input, require
 
 MAX_ASSETS = 200
 ROUNDING = 1e-9
@@ -13,6 +13,11 @@ ROUNDING = 1e-9
 def scalar(name: str, value: Array) -> Array:
     require(value is not None and np.size(value) == 1, f"{name} must be one number, got shape {np.shape(value)}")
     return value.reshape(())
+
+
+def scalars(model: Input) -> dict[str, Array]:
+    """The fields of a one-asset model, each as one number."""
+    return {name: scalar(name, getattr(model, name)) for name in model._leaf_names}
 
 
 def per_asset(name: str, value: Array, n_assets: int | None = None) -> Array:

@@ -1,0 +1,117 @@
+"""Several assets built from independent one-asset models."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from odhaq_jax.models import parameters
+from odhaq_jax.models.base import Model, Returns, ReturnsModel
+from odhaq_jax.models.noise import Noise
+from odhaq_jax.numerics.pytree import Array, require
+
+_ONE_DAY = 1 / 365
+
+
+class FactorReturns(Returns):
+    """`X = loadings @ Y` for independent one-asset `factors` `Y`."""
+
+    factors: tuple[Returns, ...]
+    loadings: Array
+
+    @property
+    def cone(self) -> float:
+        return min(factor.cone for factor in self.factors)
+
+    def cumulant(self, exponent: Sequence[Array]) -> Array:
+        terms = []
+        for k, factor in enumerate(self.factors):
+            exposures = [own * self.loadings[i, k] for i, own in enumerate(exponent)]
+            terms.append(factor.cumulant([functools.reduce(operator.add, exposures)]))
+        return functools.reduce(operator.add, terms)
+
+    def margins(self, exponent: Array) -> Array:
+        exposures = exponent @ self.loadings
+        return jnp.concatenate([factor.margins(exposures[k : k + 1]) for k, factor in enumerate(self.factors)])
+
+    def log_growth(self) -> Array:
+        growth = sum(factor.cumulant([self.loadings[:, k]]) for k, factor in enumerate(self.factors))
+        # A strip that narrows with maturity can leave the forward infinite, where the formula still gives a number.
+        finite = jnp.all(jax.vmap(self.margins)(jnp.eye(len(self.loadings))) > 0, axis=1)
+        return jnp.where(finite, growth, jnp.nan)
+
+    def moments(self) -> tuple[Array, Array]:
+        means, variances = map(np.ravel, zip(*(factor.moments() for factor in self.factors), strict=True))
+        return self.loadings @ means, self.loadings * variances @ self.loadings.T
+
+    def take(self, assets: Array) -> Self:
+        return self.replace(loadings=self.loadings[assets])
+
+    def sample(self, noise: Noise) -> Array:
+        return sum(self.loadings[:, k, None, None] * factor.sample(noise) for k, factor in enumerate(self.factors))
+
+
+class FactorModel(ReturnsModel):
+    """The log return of asset `i` is `own[i] + loadings[i] @ common` (Ballotta and Bonfiglioli 2016).
+
+    `own` lists a one-asset model for each asset, which gives it its own smile. `common` is a one-asset model, or a list
+    of them, and all are independent. `loadings` has a row for each asset and a column for each common factor; with
+    one factor it may be a list or a number. With zero loadings the assets are independent and follow `own`.
+    """
+
+    own: Any
+    common: Any
+    loadings: Array
+
+    @property
+    def n_assets(self) -> int:
+        return len(self.own)
+
+    @property
+    def cone(self) -> float:  # type: ignore[override]
+        return min(factor.cone for factor in self.own + self.common)
+
+    def shaped(self) -> dict[str, Any]:
+        own, common = _one_asset_models("own", self.own), _one_asset_models("common", self.common)
+        require(hasattr(self.loadings, "shape"), "loadings must be numbers, with a row for each asset")
+        loadings = self.loadings
+        if loadings.ndim < 2 and len(common) == 1:
+            loadings = parameters.per_asset("loadings", loadings, len(own))[:, None]
+        require(
+            loadings.shape == (len(own), len(common)),
+            f"loadings must be {len(own)} by {len(common)}: a row for each asset, a column for each common factor",
+            loadings.shape,
+        )
+        return {"own": own, "common": common, "loadings": loadings}
+
+    def check(self) -> None:
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+            for k, factor in enumerate(self.common):
+                require(
+                    np.asarray(_strips(factor, -self.loadings[:, k, None])) > 0,
+                    f"loadings on common factor {k} are too large for its tails, so a forward is infinite",
+                    self.loadings[:, k],
+                )
+
+    def returns(self, maturity: Array) -> FactorReturns:
+        factors = tuple(factor.returns(maturity) for factor in self.common + self.own)
+        return FactorReturns(factors, jnp.concatenate([self.loadings, jnp.eye(self.n_assets)], axis=1))
+
+
+@jax.jit
+def _strips(factor: Model, dampings: Array) -> Array:
+    return jax.vmap(lambda damping: jnp.asarray(factor.strip(damping, _ONE_DAY)))(dampings)
+
+
+def _one_asset_models(name: str, models: Any) -> tuple[Model, ...]:
+    models = models if isinstance(models, tuple) else (models,)
+    require(
+        all(isinstance(model, Model) and model.n_assets == 1 for model in models),
+        f"{name} must list models of one asset each, such as VarianceGamma(0.2, -0.1, 0.3)",
+    )
+    require(len(models) <= parameters.MAX_ASSETS, f"{name} must list at most {parameters.MAX_ASSETS} models")
+    return models
