@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from odhaq_jax.models.noise import Noise
 from odhaq_jax.numerics import planar
-from odhaq_jax.numerics.elementary import horner
+from odhaq_jax.numerics.elementary import exp_excess
 from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI, stirling_remainder
 from odhaq_jax.numerics.pytree import Array, Pytree
 
@@ -55,7 +55,7 @@ class GammaClock(Clock):
 
     def log_density(self, y: Array) -> Array:
         peak = 0.5 * jnp.log(self.shape) - HALF_LOG_TWO_PI - stirling_remainder(self.shape)
-        return peak - self.shape * _excess(y)
+        return peak - self.shape * exp_excess(y)
 
     def sample(self, noise: Noise) -> Array:
         return self.dispersion * noise.gamma(self.shape)
@@ -71,7 +71,7 @@ class InverseGaussianClock(Clock):
         return 1 - s * (2 * self.dispersion)
 
     def log_density(self, y: Array) -> Array:
-        return 0.5 * (jnp.log(self.shape) - y - self.shape * (_excess(y) + _excess(-y))) - HALF_LOG_TWO_PI
+        return 0.5 * (jnp.log(self.shape) - y - self.shape * (exp_excess(y) + exp_excess(-y))) - HALF_LOG_TWO_PI
 
     def sample(self, noise: Noise) -> Array:
         """Michael, Schucany and Haas (1976), with the smaller root written so that it does not cancel."""
@@ -93,8 +93,3 @@ class PoissonClock(Clock):
 
     def sample(self, noise: Noise) -> Array:
         return noise.poisson(self.mean)
-
-
-def _excess(y: Array) -> Array:
-    """`exp(y) - 1 - y`, to full relative accuracy: a nearly steady clock multiplies it by a huge shape."""
-    return jnp.where(jnp.abs(y) < 0.02, y * y * horner(_EXCESS_SERIES, y), jnp.exp(jnp.minimum(y, 600.0)) - 1 - y)

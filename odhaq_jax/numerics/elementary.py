@@ -16,6 +16,7 @@ from odhaq_jax.numerics.pytree import Array
 _SINE = [(-1) ** k * (2 * math.pi) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 _ATANH = [2 / (2 * k + 1) for k in range(10)]
 _ATAN = [(-1) ** k / (2 * k + 1) for k in range(19)]
+_EXCESS = [1 / math.factorial(k) for k in range(2, 8)]
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _MANTISSA_BITS = 52
 
@@ -29,6 +30,11 @@ def horner(coefficients: Sequence[float], x: Array) -> Array:
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
+
+
+def exp_excess(x: Array) -> Array:
+    """`exp(x) - 1 - x`, to full relative accuracy near zero, and finite however large `x` is."""
+    return jnp.where(jnp.abs(x) < 0.02, x * x * horner(_EXCESS, x), jnp.exp(jnp.minimum(x, 600.0)) - 1 - x)
 
 
 def _turns(angle: Array) -> Array:

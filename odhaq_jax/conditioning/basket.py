@@ -1,0 +1,104 @@
+"""A basket has a closed form along one direction, and is smooth in the others (Choi 2018)."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from odhaq_jax.conditioning import normal, roots
+from odhaq_jax.conditioning.factors import Factors, principal, root_of
+from odhaq_jax.conditioning.term import Conditioned, Normals
+from odhaq_jax.formula.contract import Contract
+from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.numerics.reductions import add_rows, mix_rows
+from odhaq_jax.options import Payoff
+
+_LEAN = 0.02  # how far each leg leans the right way, as a share of the largest, so that it still does after a move
+
+
+class MonotoneBasket(Conditioned):
+    """The first factor moves every leg the same way, so the basket crosses the strike once."""
+
+    def _line(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> roots.Exponentials:
+        first, others = self.factors.loadings[:, :1], self.factors.loadings[:, 1:]
+        centres = normals.centre + normals.deviation * mix_rows(others, nodes[: others.shape[1]])
+        slopes = normals.deviation * first
+        return roots.Exponentials(payoff.weights[:, None, None], centres[:, None], slopes[:, None], strikes)
+
+    def given(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> Array:
+        line = self._line(normals, payoff, strikes, nodes)
+        root = roots.only_root(line)
+        exercised = normal.below(-self.side * root)
+        if payoff.digital:
+            return exercised
+        legs = line.amounts * normal.lognormal_mean(line.centres, line.slopes)
+        return self.side * (add_rows(legs * normal.below(self.side * (line.slopes - root))) - strikes * exercised)
+
+
+class FoldedBasket(MonotoneBasket):
+    """The basket may cross the strike several times, as when correlations near one pull its legs apart."""
+
+    def given(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> Array:
+        line = self._line(normals, payoff, strikes, nodes)
+        points, total = roots.breakpoints(line), 0.0
+        legs = line.amounts * normal.lognormal_mean(line.centres, line.slopes)
+        for low, high in zip(points[:-1], points[1:], strict=True):
+            value = normal.between(low, high)
+            if not payoff.digital:
+                moments = legs * normal.between(low - line.slopes, high - line.slopes)
+                value = self.side * (add_rows(moments) - strikes * value)
+            total += jnp.where(self.side * line.excess(0.5 * (low + high)) > 0, value, 0.0)
+        return total
+
+
+class Directions:
+    """The factors of a basket, led by the `steepest` direction or by the nearest `monotone` one."""
+
+    def __init__(self, contract: Contract, strike: float) -> None:
+        returns = contract.law.returns
+        self._root, self._own = root_of(returns.corr)
+        self._exposure = _exposure(contract, strike, self._root)
+        self._steepest = _unit(self._exposure @ self._root)
+        self._monotone = _nearest_monotone(self._root, self._exposure, self._steepest)
+        self.alignment = float(self._monotone @ self._steepest)
+
+    def steepest(self) -> Factors:
+        return principal(self._root, self._own, np.abs(self._exposure), self._steepest)
+
+    def monotone(self) -> Factors:
+        return principal(self._root, self._own, np.abs(self._exposure), self._monotone)
+
+
+def _exposure(contract: Contract, strike: float, root: Array) -> Array:
+    """Each leg's amount times its volatility, near the likeliest point where the basket meets the strike."""
+    law, weights = contract.law, contract.payoff.weights
+    deviation = law.returns.volatility * np.sqrt(law.returns.clock.mean)
+    amounts = np.append(weights * np.exp(law.location + law.returns.skew * law.returns.clock.mean), -strike)
+    slopes, long = np.vstack([deviation[:, None] * root, np.zeros(len(root))]), amounts > 0
+    point = np.zeros(len(root))
+    for _ in range(4):
+        legs = amounts * np.exp(slopes @ point)
+        gain, loss = legs @ long + 1e-150, -(legs @ ~long) + 1e-150
+        slope = legs / np.where(long, gain, loss) @ slopes
+        target = slope * (slope @ point - np.log(gain / loss)) / (slope @ slope + 1e-150)
+        point = 0.3 * point + 0.7 * target * min(1.0, 6 / (np.linalg.norm(target) + 1e-150))
+    return amounts[:-1] * np.exp(slopes[:-1] @ point) * (deviation + 1e-12)
+
+
+def _nearest_monotone(root: Array, exposure: Array, steepest: Array) -> Array:
+    """Turn `steepest` as little as makes every leg rise with it."""
+    legs = np.sign(exposure)[:, None] * root
+    direction, held = steepest, np.zeros(len(root), bool)
+    while (falling := ~held & (exposure != 0) & (legs @ direction < 0)).any():
+        held[np.argmin(np.where(falling, legs @ direction, 0))] = True
+        direction = steepest - np.linalg.lstsq(legs[held], legs[held] @ steepest)[0]
+    if held.any():
+        lean = np.linalg.lstsq(legs[held], np.full(held.sum(), _LEAN * np.max(legs @ direction)))[0]
+        leaning = direction + lean
+        direction = leaning if np.min(legs @ leaning) >= 0 and lean @ lean < 0.1 * direction @ direction else direction
+    if direction @ direction < 1e-16:  # no turn will do, so take one that moves all legs equally, however little
+        direction = np.linalg.solve(root, np.sign(exposure))
+    return _unit(direction)
+
+
+def _unit(vector: Array) -> Array:
+    length = np.linalg.norm(vector)
+    return vector / length if length else np.eye(len(vector))[0]

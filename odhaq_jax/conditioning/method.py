@@ -1,0 +1,99 @@
+"""Lays out the conditioned integrals of a contract."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from odhaq_jax.conditioning.basket import Directions, FoldedBasket, MonotoneBasket
+from odhaq_jax.conditioning.factors import Factors, common_factors, principal, root_of
+from odhaq_jax.conditioning.rainbow import FactorRainbow, LineRainbow
+from odhaq_jax.conditioning.term import Conditioned
+from odhaq_jax.formula.clock_axis import CLOCK_AXIS
+from odhaq_jax.formula.contract import Contract
+from odhaq_jax.formula.terms import Closed, Formula, Integral, Method, forward_contract
+from odhaq_jax.models.mixtures import Mixture
+from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.quadrature.axes import Axis, Interval, Normal, SteepNormal
+from odhaq_jax.quadrature.base import Rule
+from odhaq_jax.quadrature.grids import AdaptiveSparseGrid
+from odhaq_jax.quadrature.sobol import Sobol
+
+_MAX_BASKET_GRID, _MAX_RAINBOW_GRID = 21, 5  # factors
+_MAX_FOLDED_ASSETS = 6
+_POOR_ALIGNMENT = 0.08
+_LITTLE_OWN_VARIANCE = 4e-4
+_MOSTLY_STILL = 2.0  # the clock's shape
+_PATIENCE = 400_000
+
+_Candidate = tuple[type[Conditioned], Factors, tuple[Axis, ...], Rule]
+
+
+class Conditioning(Method):
+    """Integrate a closed form over the clock and the factors that it is conditioned on. For GBM, VG and NIG."""
+
+    name = "conditioning"
+
+    def formulas(self, contract: Contract, strikes: Array) -> Iterator[Formula]:
+        payoff, returns = contract.payoff, contract.law.returns
+        require(
+            isinstance(returns, Mixture),
+            "Conditioning needs a model that is normal given a clock: GBM, VarianceGamma or NIG; use Fourier()",
+        )
+        middle, side = 0.5 * float(strikes[0] + strikes[-1]), payoff.side
+        closed, factor = Closed(np.zeros(len(payoff.weights))), 1.0
+        if payoff.underlying == "basket" and side * contract.score(middle) < 0:
+            side, closed, factor = -side, forward_contract(payoff, side), -1.0 if payoff.digital else 1.0
+        distance, anchored = _clock_layout(contract, strikes, side)
+        candidates = _baskets(contract, middle) if payoff.underlying == "basket" else _rainbows(contract)
+        for kind, factors, axes, rule in candidates:
+            # A closed form has no axis left, and one that it ignores spares every rule a special case.
+            axes = (*axes, CLOCK_AXIS) if returns.clock.random else axes or (Normal(),)
+            integral = Integral(kind(factors, side, distance, anchored), axes, self.rule or rule, factor=factor)
+            yield Formula(self.name, closed, (integral,), patience=_PATIENCE)
+            if self.rule:
+                return
+
+
+def _clock_layout(contract: Contract, strikes: Array, side: int) -> tuple[float, float]:
+    """How many deviations the clock has to carry the underlying before the integrand matters, and `anchored`."""
+    clock = contract.law.returns.clock
+    anchored = clock.random and clock.shape < _MOSTLY_STILL
+    scores = side * contract.score(strikes[[0, -1]], np.exp(contract.law.location) if anchored else None)
+    distance = max(scores.min(), -scores.max() if anchored else 0.0, 0.0)
+    # A plan must also serve after the spot has moved closer.
+    return min(max(distance - 2, 0.0) if contract.flexible else distance, 30.0), float(anchored)
+
+
+def _baskets(contract: Contract, strike: float) -> Iterator[_Candidate]:
+    directions, n_assets = Directions(contract, strike), len(contract.payoff.weights)
+    axes = (SteepNormal(),) * (n_assets - 1)
+    can_fold = directions.alignment < 0.9 and n_assets <= _MAX_FOLDED_ASSETS
+    folds_first = can_fold and directions.alignment < _POOR_ALIGNMENT
+    if folds_first:
+        factors = directions.steepest()
+        yield FoldedBasket, factors, axes, AdaptiveSparseGrid() if _has_rank_one(factors) else Sobol()
+    factors = directions.monotone()
+    if n_assets <= _MAX_BASKET_GRID and not folds_first:
+        yield MonotoneBasket, factors, axes, AdaptiveSparseGrid()
+    yield MonotoneBasket, factors, axes, Sobol()
+    if can_fold and not folds_first:
+        yield FoldedBasket, directions.steepest(), axes, Sobol()
+
+
+def _rainbows(contract: Contract) -> Iterator[_Candidate]:
+    returns = contract.law.returns
+    common = common_factors(returns.corr, contract.flexible)
+    if common is not None and common.own.min() > _LITTLE_OWN_VARIANCE and returns.volatility.min() > 0:
+        n_factors = common.loadings.shape[1]
+        axes = (Interval(),) * (not contract.payoff.digital) + (SteepNormal(),) * n_factors
+        if n_factors <= _MAX_RAINBOW_GRID + contract.flexible:
+            yield FactorRainbow, common, axes, AdaptiveSparseGrid()
+        yield FactorRainbow, common, axes, Sobol()
+    factors = principal(*root_of(returns.corr), returns.volatility)
+    axes = (Normal(),) * (len(returns.corr) - 1)
+    still = np.abs(returns.volatility[:, None] * factors.loadings[:, 1:]).max() <= 1e-6 * returns.volatility.max()
+    yield LineRainbow, factors, axes, AdaptiveSparseGrid() if still else Sobol()
+
+
+def _has_rank_one(factors: Factors) -> bool:
+    return bool(np.abs(factors.loadings[:, 1:]).max() < 1e-6)

@@ -1,0 +1,99 @@
+"""Where a sum of exponentials, `sum(amounts * exp(centres + slopes * z))`, crosses the strike."""
+
+import jax
+import jax.numpy as jnp
+
+from odhaq_jax.conditioning.normal import REACH
+from odhaq_jax.numerics import elementary
+from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.numerics.reductions import add_rows
+
+_MAX_STEPS = 60
+_TINY = 1e-150
+_LARGEST_LOG = 300.0
+
+
+class Exponentials(Pytree):
+    """Assets are on the first axis. The other two broadcast with `strikes` to (strikes, nodes)."""
+
+    amounts: Array
+    centres: Array
+    slopes: Array
+    strikes: Array
+
+    def terms(self, z: Array) -> Array:
+        return self.amounts * jnp.exp(jnp.minimum(self.centres + self.slopes * z, _LARGEST_LOG))
+
+    def excess(self, z: Array) -> Array:
+        return add_rows(self.terms(z)) - self.strikes
+
+    def log_ratio(self, z: Array) -> tuple[Array, Array]:
+        """The log of the gains over the losses, which is nearly linear in `z`, and its slope."""
+        terms, long = self.terms(z), self.amounts >= 0
+        gains, losses = jnp.where(long, terms, 0.0), jnp.where(long, 0.0, -terms)
+        gain = add_rows(gains) + jnp.where(self.strikes < 0, -self.strikes, 0.0) + _TINY
+        loss = add_rows(losses) + jnp.where(self.strikes < 0, 0.0, self.strikes) + _TINY
+        return elementary.log(gain / loss), add_rows(gains * self.slopes) / gain - add_rows(losses * self.slopes) / loss
+
+    def zeros(self) -> Array:
+        return jnp.zeros(jnp.broadcast_shapes(self.centres.shape[1:], self.slopes.shape[1:], self.strikes.shape))
+
+
+def only_root(function: Exponentials) -> Array:
+    """The root of an increasing sum, by Newton's method inside a bracket; an end of the range if there is none."""
+    fixed = jax.lax.stop_gradient(function)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        z, low, high, _, count = state
+        value, slope = fixed.log_ratio(z)
+        low, high = jnp.where(value < 0, z, low), jnp.where(value < 0, high, z)
+        newton = jnp.clip(z - value / jnp.maximum(slope, _TINY), -REACH, REACH)
+        moved = jnp.where((low <= newton) & (newton <= high), newton, 0.5 * (low + high))
+        return moved, low, high, jnp.abs(moved - z).max(), count + 1
+
+    zeros = fixed.zeros()
+    start = (zeros, zeros - REACH, zeros + REACH, jnp.inf, 0)
+    z = jax.lax.while_loop(lambda state: (state[3] > 1e-6) & (state[4] < _MAX_STEPS), step, start)[0]
+    return _implicit(function, z)
+
+
+def breakpoints(function: Exponentials) -> Array:
+    """Increasing points, the range's ends included, between which the sum stays on one side of the strike.
+
+    By Rolle's theorem, the roots of a sum are separated by those of a derivative that has one term fewer.
+    """
+    fixed = jax.lax.stop_gradient(function)
+    chain = [fixed, fixed.replace(amounts=fixed.amounts * fixed.slopes, strikes=0 * fixed.strikes)]
+    for slope in fixed.slopes[:-2]:
+        chain.append(chain[-1].replace(amounts=chain[-1].amounts * (fixed.slopes - slope)))
+    ends = fixed.zeros()[None] + REACH
+    roots = ends[:0]
+    for each in reversed(chain):
+        roots = jax.vmap(_bisect, (None, 0, 0))(each, jnp.concatenate([-ends, roots]), jnp.concatenate([roots, ends]))
+    return jnp.concatenate([-ends, jax.vmap(_implicit, (None, 0))(function, roots), ends])
+
+
+def _bisect(function: Exponentials, low: Array, high: Array) -> Array:
+    above = function.excess(low) > 0
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = 0.5 * (bracket[0] + bracket[1])
+        same = (function.excess(middle) > 0) == above
+        return jnp.where(same, middle, bracket[0]), jnp.where(same, bracket[1], middle)
+
+    return jax.lax.fori_loop(0, 50, halve, (low, high))[0]
+
+
+@jax.custom_jvp
+def _implicit(function: Exponentials, root: Array) -> Array:
+    """Gives a root its derivatives of every order, by the implicit function theorem."""
+    return root
+
+
+@_implicit.defjvp
+def _implicit_jvp(primals: tuple[Exponentials, Array], tangents: tuple[Exponentials, Array]) -> tuple[Array, Array]:
+    function, root = primals[0], _implicit(*primals)
+    excess, change = jax.jvp(lambda each: each.excess(root), (function,), (tangents[0],))
+    slope = add_rows(function.terms(root) * function.slopes)
+    is_root = (jnp.abs(excess) < 1e-4 * jnp.abs(slope)) & (jnp.abs(root) < REACH) & (jnp.abs(slope) > 1e-100)
+    return root, change * jnp.where(is_root, -1 / jnp.where(is_root, slope, 1.0), 0.0)

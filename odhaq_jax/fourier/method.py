@@ -1,0 +1,160 @@
+"""Lays out the Fourier integrals of a contract."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from odhaq_jax.formula.clock_axis import CLOCK_AXIS
+from odhaq_jax.formula.contract import Contract
+from odhaq_jax.formula.terms import Formula, Integral, Method
+from odhaq_jax.fourier import contour, parity
+from odhaq_jax.fourier.clocked import ClockedIntegral, SaddleTable
+from odhaq_jax.fourier.damping import EMPTY_STRIP, NO_BARRIER, curvature, saddle
+from odhaq_jax.fourier.integrand import FourierTerm, Straight
+from odhaq_jax.fourier.transforms import Simplex, Transform, log_amounts, log_size
+from odhaq_jax.fourier.whitening import whiten
+from odhaq_jax.models.mixtures import Mixture
+from odhaq_jax.numerics.packing import Packed, pack
+from odhaq_jax.numerics.pytree import Array, Input, require, static
+from odhaq_jax.quadrature.axes import Hermite, Trapezoid
+from odhaq_jax.quadrature.base import Rule
+from odhaq_jax.quadrature.grids import AdaptiveSparseGrid
+from odhaq_jax.quadrature.sobol import Sobol
+
+MAX_FOURIER_ASSETS = 50
+TUNE = dict(simplex=0.2, orthant=0.2, heavy=0.35, sobol=0.25, clock2=3.0)
+
+_MAX_GRID_VARIABLES = 7
+_BARRIER, _PLAN_BARRIER = 0.1, 0.5  # a plan keeps further from the strip's edge, which moves with the parameters
+
+
+class Fourier(Method, Input):
+    """Integrate the characteristic function against the payoff's transform, at the best `damping` or at yours.
+
+    `tuned=False` is the paper's set-up: nodes as the `rule` gives them, with no whitening, stretch, clock axis,
+    bent contour or out-of-the-money twin.
+    """
+
+    damping: Array = None
+    tuned: bool = static(default=True)
+
+    name = "fourier"
+
+    def __post_init__(self) -> None:
+        Method.__post_init__(self)
+        Input.__post_init__(self)
+
+    def formulas(self, contract: Contract, strikes: Array) -> Iterator[Formula]:
+        n_assets = np.count_nonzero(contract.payoff.weights)
+        limit = f"the Fourier method has a limit of {MAX_FOURIER_ASSETS} assets, got {n_assets}"
+        require(n_assets <= MAX_FOURIER_ASSETS, limit)
+        strike = _middle(strikes)
+        expansion = self._expand(contract, strike)
+        pieces = [_Piece(self, contract, strike, *piece, first=not k) for k, piece in enumerate(expansion.pieces)]
+        n_variables = pieces[0].transform.n_variables
+        rules: list[Rule] = [AdaptiveSparseGrid(), Sobol()]
+        if self.rule or not 3 <= n_variables <= _MAX_GRID_VARIABLES:
+            rules = [self.rule or rules[n_variables > _MAX_GRID_VARIABLES]]
+        for rule in rules:
+            integrals = tuple(piece.integral(rule) for piece in pieces)
+            patience = 300_000 if isinstance(rule, Sobol) else 1_500_000
+            yield Formula(self.name, expansion.closed, integrals, pieces[0].damping, patience)
+
+    def _expand(self, contract: Contract, strike: float) -> parity.Expansion:
+        expansion = parity.expand(contract, strike, keep_own=self.damping is not None or not self.tuned)
+        transform = expansion.pieces[0][1]
+        if self.damping is not None and transform.n_variables == 1 and contract.payoff.underlying == "basket":
+            if transform.sign * _variables(transform, self.damping) < 0:  # the twin's damping serves as well
+                twin = parity.Expansion(expansion.closed, ((1.0, transform.replace(sign=-transform.sign)),))
+                return parity.twin_of(contract.payoff, twin)
+        return expansion
+
+
+class _Piece:
+    """One transform with its damping, ready to be integrated by any rule."""
+
+    def __init__(
+        self, method: Fourier, contract: Contract, strike: float, factor: float, transform: Transform, first: bool
+    ) -> None:
+        self.contract, self.factor, self.transform, self.tuned = contract, factor, transform, method.tuned
+        self.moneyness = log_amounts(contract.law, contract.payoff) - log_size(strike)
+        sign = np.sign(strike) if contract.payoff.underlying == "basket" else float(strike > 0)
+        self.signs = np.append(np.sign(contract.payoff.weights), sign)
+        self.given = first and method.damping is not None
+        problem = pack((transform, contract.law.returns, self.moneyness))
+        if self.given:
+            best = self.centre = _variables(transform, method.damping)
+            (in_payoff, in_model), self.hessian = map(np.asarray, _curvature(problem, self.centre))
+            require(in_payoff, f"damping is outside the payoff's strip: {_condition(transform)}", method.damping)
+            require(in_model, "damping is outside the model's strip, so its moment is infinite", method.damping)
+        else:
+            barrier = contour.BARRIER if transform.n_variables == 1 else _PLAN_BARRIER if contract.flexible else _BARRIER
+            barriers = np.array([NO_BARRIER, barrier if method.tuned else NO_BARRIER])
+            (best, self.centre), (_, self.hessian) = map(np.asarray, _saddles(problem, barriers))
+            require(np.isfinite(self.centre), EMPTY_STRIP)
+        self.damping = damping_of(transform, best)
+
+    def integral(self, rule: Rule) -> Integral:
+        transform, returns, n = self.transform, self.contract.law.returns, self.transform.n_variables
+        moment = transform.basis @ self.centre + transform.origin
+        term = FourierTerm(moment, self.signs)
+        if not self.tuned:
+            return Integral(term, (Hermite(),) * n, rule, Straight(transform, self.centre, np.eye(n), 0.0), self.factor)
+        if n == 1 and rule in (AdaptiveSparseGrid(), Sobol()):
+            bent = contour.Bent(transform, self.centre, self.hessian, 0.5 * returns.cone)
+            term = contour.ContourTerm(moment, self.signs, direction=transform.basis[:, 0])
+            return Integral(term, (Trapezoid(),), AdaptiveSparseGrid(), bent, self.factor)
+        stretch = TUNE["simplex"] if isinstance(transform, Simplex) else TUNE["orthant"]
+        if isinstance(rule, Sobol):
+            stretch = TUNE["sobol"]
+        random = isinstance(returns, Mixture) and returns.clock.random
+        refines = isinstance(rule, AdaptiveSparseGrid | Sobol)
+        if random and refines and not self.given and (n > 2 or returns.clock.shape < TUNE["clock2"]):
+            logs = self.moneyness + returns.skew * returns.clock.mean
+            distance = float(np.clip(transform.distance(logs, self.contract.covariance), 0, 30))
+            table = SaddleTable(transform, returns, self.moneyness, distance)
+            axes = (Hermite(stretch),) * n + (CLOCK_AXIS,)
+            return ClockedIntegral(term.replace(clock_distance=distance), axes, rule, factor=self.factor, table=table)
+        if random or not isinstance(returns, Mixture):
+            stretch = TUNE["heavy"]
+        chart = Straight(transform, self.centre, *whiten(self.hessian))
+        return Integral(term, (Hermite(stretch),) * n, rule, chart, self.factor)
+
+
+def damping_of(transform: Transform, w: Array) -> Array:
+    """The damping of each asset at the transform's point `w`."""
+    return -(transform.basis @ w + transform.origin)
+
+
+def _variables(transform: Transform, damping: Array) -> Array:
+    """The inverse of `damping_of`."""
+    damping, n_assets = np.atleast_1d(damping), len(transform.basis)
+    require(damping.shape == (n_assets,), f"damping needs one entry for each of the option's {n_assets} assets", damping)
+    w = np.linalg.lstsq(transform.basis, -damping - transform.origin)[0]
+    tied = f"with a zero strike, damping must add up to {-transform.origin.sum():g}, and a zero weight has none"
+    require(np.allclose(damping_of(transform, w), damping), tied, damping)
+    return w
+
+
+def _condition(transform: Transform) -> str:
+    if transform.basis.min() < 0:
+        return "each short leg needs a positive damping, and the sum of all must be below -1"
+    if transform.sign < 0:
+        return "each entry must be positive"
+    return f"each entry must be negative, with a sum below {-transform.order}"
+
+
+def _middle(strikes: Array) -> float:
+    return 0.5 * float(strikes[0] + strikes[-1])
+
+
+@jax.jit
+def _saddles(problem: Packed, barriers: Array) -> Any:
+    return jax.vmap(lambda barrier: saddle(*problem.unpack(), barrier))(barriers)
+
+
+@jax.jit
+def _curvature(problem: Packed, w: Array) -> Any:
+    return curvature(*problem.unpack()[:2], w)

@@ -1,0 +1,33 @@
+"""Sums and products in the forms that XLA fuses into one vectorised loop."""
+
+import functools
+import operator
+from collections.abc import Callable
+
+import jax.numpy as jnp
+
+from odhaq_jax.numerics.pytree import Array
+
+UNROLLED = 8
+"""Up to this many assets, loops over them are written out. Beyond it, compiling would cost more than it saves."""
+
+
+def _over_rows(pairwise: Callable[[Array, Array], Array], reduce: Callable[..., Array]) -> Callable[[Array], Array]:
+    return lambda rows: functools.reduce(pairwise, rows) if len(rows) <= UNROLLED else reduce(rows, axis=0)
+
+
+add_rows = _over_rows(operator.add, jnp.sum)
+multiply_rows = _over_rows(operator.mul, jnp.prod)
+largest_row = _over_rows(jnp.maximum, jnp.max)
+
+
+def mix_rows(matrix: Array, rows: Array) -> Array:
+    """`matrix @ rows`."""
+    if not 0 < len(rows) <= UNROLLED:
+        return matrix @ rows
+    return functools.reduce(operator.add, [column[:, None] * row for column, row in zip(matrix.T, rows, strict=True)])
+
+
+def weighted_sum(values: Array, weights: Array) -> Array:
+    """Sum over the last axis. The mask drops padding, and keeps the sum from a library call that breaks the fusion."""
+    return jnp.where(weights != 0, values * weights, 0.0).sum(axis=-1)

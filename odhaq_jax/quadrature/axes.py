@@ -1,0 +1,167 @@
+"""One-dimensional rules. An integrand names one axis for each of its variables."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import scipy.special
+
+from odhaq_jax.numerics.pytree import Array
+
+MAX_GAUSS_NODES = 305
+"""Past this, Gauss weights underflow."""
+
+# Gauss rules are not nested, so doubling would waste most of the last level. Odd sizes keep the peak as a node.
+GAUSS_SIZES = (1, 3, 5, 9, 13, 19, 27, 39, 55, 77, 109, 155, 217, MAX_GAUSS_NODES)
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
+
+
+@dataclass(frozen=True)
+class Axis:
+    mirrored: ClassVar[bool] = False
+    """An integrand is even in all of its mirrored variables taken together, which halves the evaluations."""
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The rules that an adaptive grid steps through."""
+        return GAUSS_SIZES
+
+    def count(self, size: int) -> int:
+        """How many nodes the rule of this `size` has."""
+        return size
+
+    def rule(self, size: int) -> tuple[Array, Array]:
+        """Increasing nodes, and their weights."""
+        raise NotImplementedError
+
+    def sample(self, uniform: Array) -> tuple[Array, Array]:
+        """Nodes and importance weights from points of (0, 1)."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Normal(Axis):
+    """The mean over a standard normal variable, by Gauss-Hermite rules from the level `first` on."""
+
+    first: int = 0
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return GAUSS_SIZES[self.first :]
+
+    def rule(self, size: int) -> tuple[Array, Array]:
+        return _hermite(size)
+
+    def sample(self, uniform: Array) -> tuple[Array, Array]:
+        return scipy.special.ndtri(uniform), np.ones_like(uniform)
+
+
+@dataclass(frozen=True)
+class SteepNormal(Normal):
+    """For integrands with steep fronts. Large Gauss rules spend most nodes far out, so a trapezoid takes over."""
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return (*super().sizes, 431, 609, 861, 1217, 1721)
+
+    def rule(self, size: int) -> tuple[Array, Array]:
+        if size < 55:
+            return super().rule(size)
+        nodes = np.linspace(-1, 1, size) * (5.5 + math.log(size))
+        weights = np.exp(-0.5 * nodes**2)
+        return nodes, weights / weights.sum()
+
+
+@dataclass(frozen=True)
+class Interval(Axis):
+    """The integral over (0, 1), by Gauss-Legendre rules."""
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return (6, 9, 13, 18, 25, 35, 49, 69, 97, 137, 193, 273, 385, 545, 769)
+
+    def rule(self, size: int) -> tuple[Array, Array]:
+        nodes, weights = _legendre(size)
+        return 0.5 * (nodes + 1), 0.5 * weights
+
+    def sample(self, uniform: Array) -> tuple[Array, Array]:
+        return uniform, np.ones_like(uniform)
+
+
+@dataclass(frozen=True)
+class Hermite(Axis):
+    """The integral over the line of a peak of unit width. Nodes move out to `sinh(stretch x) / stretch`."""
+
+    stretch: float = 0.0
+
+    mirrored = True
+
+    def rule(self, size: int) -> tuple[Array, Array]:
+        nodes, weights = _hermite(size)
+        weights = weights * _ROOT_TWO_PI * np.exp(0.5 * nodes**2)
+        if not self.stretch:
+            return nodes, weights
+        return np.sinh(self.stretch * nodes) / self.stretch, weights * np.cosh(self.stretch * nodes)
+
+    def sample(self, uniform: Array) -> tuple[Array, Array]:
+        # Tukey's lambda distribution has closed-form quantiles, and tails that grow heavier with the stretch.
+        tail = max(self.stretch, 0.05)
+        scale = _ROOT_TWO_PI / 2 ** (tail + 2)
+        left, right = uniform**-tail, (1 - uniform) ** -tail
+        return scale * (right - left) / tail, scale * (left / uniform + right / (1 - uniform))
+
+
+@dataclass(frozen=True)
+class Laguerre(Axis):
+    """The integral over the line, by a Gauss-Laguerre rule of the given `scale` on each half."""
+
+    scale: float = 1.0
+
+    mirrored = True
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return (1, 2, 3, 4, 6, 9, *GAUSS_SIZES[4:])
+
+    def count(self, size: int) -> int:
+        return 2 * size
+
+    def rule(self, size: int) -> tuple[Array, Array]:
+        nodes, weights = _laguerre(size)
+        return self.scale * np.r_[-nodes[::-1], nodes], self.scale * np.r_[weights[::-1], weights]
+
+
+@dataclass(frozen=True)
+class Trapezoid(Axis):
+    """The integral over the line of an analytic function. Each rule is both finer and wider than the last."""
+
+    mirrored = True
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return (23, 39, 63, 101, 161, 257, 411, 657, 1051, 1681, 2689, 4303, 6885)
+
+    def rule(self, size: int) -> tuple[Array, Array]:
+        step = 0.6 / math.sqrt(size // 2)
+        return step * (np.arange(size) - size // 2), np.full(size, step)
+
+
+@functools.cache
+def _hermite(size: int) -> tuple[Array, Array]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(size)
+    return nodes, weights / _ROOT_TWO_PI
+
+
+_legendre = functools.cache(np.polynomial.legendre.leggauss)
+
+
+@functools.cache
+def _laguerre(size: int) -> tuple[Array, Array]:
+    """Weights include `exp(node)`. Apart, each factor leaves float64; the scaled recurrence does not."""
+    nodes = scipy.special.roots_laguerre(size)[0]
+    previous, current = np.zeros(size), np.exp(-0.5 * nodes)
+    for k in range(size + 1):
+        previous, current = current, ((2 * k + 1 - nodes) * current - k * previous) / (k + 1)
+    return nodes, nodes / ((size + 1) * current) ** 2
