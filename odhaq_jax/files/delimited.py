@@ -30,6 +30,8 @@ _SAMPLE = 1 << 18
 def read_delimited(name: str, data: bytes, spelling: Spelling, header_score: HeaderScore) -> Sheet:
     check_size(name, max(data.count(b"\n"), data.count(b"\r")) - 1)
     text = decode(name, data, spelling.encoding)
+    if not text.strip(_SEPARATORS + " \r\n"):
+        return Sheet(name, [], [])
     separator = "\t" if spelling.separator == "tab" else spelling.separator
     if declared := _SEPARATOR_LINE.match(text):
         text, separator = text[declared.end() :], separator or declared[1]

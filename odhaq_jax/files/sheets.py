@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from odhaq_jax.files.cells import MAX_BYTES, Cell, HeaderScore, Row, Sheet, check_size
 from odhaq_jax.files.delimited import read_delimited
+from odhaq_jax.files.numerals import depends_on_mark
 from odhaq_jax.files.spelling import Spelling
 
 if TYPE_CHECKING:
@@ -132,5 +133,7 @@ def _cell(value: Any) -> Cell:
         case datetime.date():
             return value
         case Iterable():  # Parquet and data frames can hold a list in a cell.
-            return ";".join(map(str, value))
+            # A zero on the end keeps 1.125 from being read as a whole number with its digits grouped.
+            items = [(str(item), isinstance(item, numbers.Number)) for item in value]
+            return ";".join(text + "0" * (typed and depends_on_mark(text)) for text, typed in items)
     return str(value)

@@ -24,6 +24,12 @@ MODELS = [
     oj.GBM([0.1 + 0.2, 1 / 3], corr=-1e-7),
     oj.VarianceGamma([0.2, 0.3], [-0.1, 0.0], 0.257, corr=0.5),
     oj.NIG(15.0, [-3.0, -2.0], 0.2, drift="marginal"),
+    oj.Merton([0.2, 0.3], 0.4, [-0.1, 0.05], [0.15, 0.2], corr=0.3, jump_corr=0.6),
+    KOU := oj.Kou(0.15, 3.0, 0.2, 25.0, 10.0),
+    CGMY := oj.CGMY(0.02, 5.0, 15.0, 1.2),
+    HESTON := oj.Heston(0.0175, 1.5768, 0.0398, 0.5751, -0.5711),
+    oj.FactorModel([KOU, CGMY], oj.GBM(0.1), [[1.0], [0.5]]),
+    oj.FactorModel([oj.GBM(0.2), oj.FactorModel([KOU], CGMY, [[0.3]])], [HESTON, KOU], [[0.5, 0.1], [0.2, -0.3]]),
 ]
 
 

@@ -1,0 +1,134 @@
+"""Write tables of results as CSV, JSON, xlsx or Parquet. Equal tables give equal bytes, and text stays text."""
+
+from __future__ import annotations
+
+import csv
+import datetime
+import importlib.util
+import io
+import json
+import math
+import re
+import shutil
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO, TypeAlias
+
+from odhaq_jax.files.atomic import check_writable, replacing
+
+if TYPE_CHECKING:
+    import pandas
+
+Tables: TypeAlias = "Mapping[str, pandas.DataFrame]"
+
+FORMATS = ("csv", "json", "xlsx", "parquet")
+JSON_VERSION = 1
+MAX_XLSX_ROWS = 2**20 - 1
+
+_FORMULA = re.compile(r"[=@\t\r]|[+-](?![\d.]*$)")
+_ZIP_EPOCH = datetime.datetime(1980, 1, 1)
+
+
+def format_of(path: Path, given: str | None) -> str:
+    kind = given or path.suffix[1:].lower()
+    if kind not in FORMATS:
+        raise ValueError(f"{path.name} does not end in .csv, .json, .xlsx or .parquet. Rename it, or pass --format.")
+    if kind == "parquet" and not importlib.util.find_spec("pyarrow"):
+        raise ValueError("Parquet needs pyarrow: pip install 'odhaq-jax[parquet]'")
+    return kind
+
+
+def destinations(path: Path, kind: str, names: list[str]) -> dict[Path, list[str]]:
+    """Which tables go to which file. Where a format holds one table, the others go beside it, as prices.assets.csv."""
+    if kind in ("json", "xlsx"):
+        files = {path: names}
+    else:
+        files = {path: names[:1]} | {path.with_name(f"{path.stem}.{name}{path.suffix}"): [name] for name in names[1:]}
+    for file in files:
+        check_writable(file)
+    return files
+
+
+def check_rows(kind: str | None, rows: int) -> None:
+    if kind == "xlsx" and rows > MAX_XLSX_ROWS:
+        raise ValueError(f"{rows:,} rows are over the limit of {MAX_XLSX_ROWS:,} for xlsx. Write CSV or Parquet.")
+
+
+def save(tables: Tables, path: Path, kind: str) -> None:
+    """No old file is replaced until all the new ones are written."""
+    with ExitStack() as files:
+        for file, names in destinations(path, kind, list(tables)).items():
+            write({name: tables[name] for name in names}, files.enter_context(replacing(file)), kind)
+
+
+def write(tables: Tables, file: BinaryIO, kind: str) -> None:
+    """Write the tables to an open file or, if the format holds only one, the first."""
+    first = next(iter(tables.values()))
+    if kind == "parquet":
+        first.to_parquet(file, index=False)
+    elif kind == "xlsx":
+        _write_workbook(tables, file)
+    else:
+        lines = _json_lines(tables) if kind == "json" else _csv_lines(first)
+        file.writelines(line.encode() for line in lines)
+
+
+def _rows(frame: pandas.DataFrame) -> Iterator[list[Any]]:
+    """Plain Python values, with None where there is no number."""
+    for row in frame.itertuples(index=False, name=None):
+        yield [None if isinstance(cell, float) and not math.isfinite(cell) else cell for cell in row]
+
+
+def _csv_lines(frame: pandas.DataFrame) -> Iterator[str]:
+    class Echo:
+        def write(self, line: str) -> str:
+            return line
+
+    writer = csv.writer(Echo())
+    yield writer.writerow(frame.columns)
+    for row in _rows(frame):
+        # CSV has no types, and a spreadsheet runs what looks like a formula unless an apostrophe comes first.
+        yield writer.writerow([f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in row])
+
+
+def _json_lines(tables: Tables) -> Iterator[str]:
+    yield f'{{"version": {JSON_VERSION}'
+    for name, frame in tables.items():
+        yield f',\n"{name}": ['
+        keys = list(frame.columns)
+        for index, row in enumerate(_rows(frame)):
+            yield f"{',' if index else ''}\n  {json.dumps(dict(zip(keys, row, strict=True)))}"
+        yield "\n]"
+    yield "}\n"
+
+
+def _write_workbook(tables: Tables, file: BinaryIO) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+    from openpyxl.writer.excel import ExcelWriter
+
+    def as_text(sheet: Any, text: str) -> Any:
+        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", text))
+        cell.data_type = "s"  # openpyxl takes "=1+1" for a formula and "#N/A" for an error.
+        return cell if text else None
+
+    workbook = Workbook(write_only=True)
+    for name, frame in tables.items():
+        sheet = workbook.create_sheet(name)
+        sheet.freeze_panes = "B2"
+        sheet.append(list(frame.columns))
+        for row in _rows(frame):
+            sheet.append([as_text(sheet, cell) if isinstance(cell, str) else cell for cell in row])
+
+    # A workbook records the time twice, in its properties and in its zip entries.
+    workbook.properties.created = workbook.properties.modified = _ZIP_EPOCH
+    stamped = io.BytesIO()
+    ExcelWriter(workbook, zipfile.ZipFile(stamped, "w", zipfile.ZIP_DEFLATED, compresslevel=1)).save()
+    with zipfile.ZipFile(stamped) as source, zipfile.ZipFile(file, "w") as target:
+        for member in source.infolist():
+            entry = zipfile.ZipInfo(member.filename, _ZIP_EPOCH.timetuple()[:6])
+            entry.compress_type, entry.file_size = zipfile.ZIP_DEFLATED, member.file_size
+            with source.open(member) as content, target.open(entry, "w") as copy:
+                shutil.copyfileobj(content, copy)
