@@ -24,6 +24,7 @@ _POOR_ALIGNMENT = 0.08
 _LITTLE_OWN_VARIANCE = 4e-4
 _MOSTLY_STILL = 2.0  # the clock's shape
 _PATIENCE = 400_000
+_RAINBOW_FLOOR = 1e-13  # what lies outside the window of levels, or is lost in one minus a probability
 
 _Candidate = tuple[type[Conditioned], Factors, tuple[Axis, ...], Rule]
 
@@ -45,11 +46,12 @@ class Conditioning(Method):
             side, closed, factor = -side, forward_contract(payoff, side), -1.0 if payoff.digital else 1.0
         distance, anchored = _clock_layout(contract, strikes, side)
         candidates = _baskets(contract, middle) if payoff.underlying == "basket" else _rainbows(contract)
+        floor = 0.0 if payoff.underlying == "basket" else _RAINBOW_FLOOR * (1 if payoff.digital else contract.notional)
         for kind, factors, axes, rule in candidates:
             # A closed form has no axis left, and one that it ignores spares every rule a special case.
             axes = (*axes, CLOCK_AXIS) if returns.clock.random else axes or (Normal(),)
             integral = Integral(kind(factors, side, distance, anchored), axes, self.rule or rule, factor=factor)
-            yield Formula(self.name, closed, (integral,), patience=_PATIENCE)
+            yield Formula(self.name, closed, (integral,), patience=_PATIENCE, floor=floor)
             if self.rule:
                 return
 

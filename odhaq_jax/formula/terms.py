@@ -77,7 +77,8 @@ class Integral:
 class Formula:
     """A price is the discount times the sum of `closed` and the `integrals`.
 
-    `patience` is how many evaluations it gets before the method's next formula has its turn.
+    `patience` is how many evaluations it gets before the method's next formula has its turn. `floor` is the error
+    that no refinement removes.
     """
 
     method: str
@@ -85,6 +86,7 @@ class Formula:
     integrals: tuple[Integral, ...] = ()
     damping: Array = None
     patience: int = 10**6
+    floor: float = 0.0
 
 
 class Method(Pytree):

@@ -90,7 +90,9 @@ class _Piece:
             require(in_payoff, f"damping is outside the payoff's strip: {_condition(transform)}", method.damping)
             require(in_model, "damping is outside the model's strip, so its moment is infinite", method.damping)
         else:
-            barrier = contour.BARRIER if transform.n_variables == 1 else _PLAN_BARRIER if contract.flexible else _BARRIER
+            barrier = (
+                contour.BARRIER if transform.n_variables == 1 else _PLAN_BARRIER if contract.flexible else _BARRIER
+            )
             barriers = np.array([NO_BARRIER, barrier if method.tuned else NO_BARRIER])
             (best, self.centre), (_, self.hessian) = map(np.asarray, _saddles(problem, barriers))
             require(np.isfinite(self.centre), EMPTY_STRIP)
@@ -131,7 +133,9 @@ def damping_of(transform: Transform, w: Array) -> Array:
 def _variables(transform: Transform, damping: Array) -> Array:
     """The inverse of `damping_of`."""
     damping, n_assets = np.atleast_1d(damping), len(transform.basis)
-    require(damping.shape == (n_assets,), f"damping needs one entry for each of the option's {n_assets} assets", damping)
+    require(
+        damping.shape == (n_assets,), f"damping needs one entry for each of the option's {n_assets} assets", damping
+    )
     w = np.linalg.lstsq(transform.basis, -damping - transform.origin)[0]
     tied = f"with a zero strike, damping must add up to {-transform.origin.sum():g}, and a zero weight has none"
     require(np.allclose(damping_of(transform, w), damping), tied, damping)

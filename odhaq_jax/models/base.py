@@ -142,11 +142,11 @@ class Law(Pytree):
     forward: Array
     discount: Array
 
-    def take(self, assets: Sequence[int]) -> "Law":
+    def take(self, assets: Array) -> "Law":
         """The law of some of the assets."""
-        if tuple(assets) == tuple(range(len(self.location))):
+        if isinstance(assets, tuple) and assets == tuple(range(len(self.location))):
             return self
-        index = np.asarray(assets)
+        index = np.asarray(assets) if isinstance(assets, tuple) else assets
         return Law(self.returns.take(index), self.location[index], self.forward[index], self.discount)
 
 

@@ -16,14 +16,15 @@ class Packed(Pytree):
 
     def unpack(self) -> Any:
         structure, shapes = self.layout  # type: ignore[misc]
-        ends = np.cumsum([math.prod(shape) for shape in shapes])
-        pieces = zip(ends, shapes, strict=True)
-        return structure.unflatten([self.vector[end - math.prod(shape) : end].reshape(shape) for end, shape in pieces])
+        leaves, start = [], 0
+        for shape in shapes:
+            leaves.append(self.vector[start : (start := start + math.prod(shape))].reshape(shape))
+        return structure.unflatten(leaves)
 
 
-def pack(tree: Any) -> Packed:
-    """Pack a pytree of host floats."""
+def pack(tree: Any, xp: Any = np) -> Packed:
+    """Pack a pytree of floats, on the host or with `xp=jax.numpy`."""
     leaves, structure = jax.tree.flatten(tree)
-    arrays = list(map(np.asarray, leaves))
-    vector = np.concatenate(arrays, axis=None, dtype=np.float64)
+    arrays = list(map(xp.asarray, leaves))
+    vector = xp.concatenate(arrays, axis=None, dtype=np.float64)
     return Packed(vector, (structure, tuple([array.shape for array in arrays])))

@@ -69,9 +69,13 @@ class Input(Pytree):
     def check(self) -> None:
         """Raise `ValueError` if the values, which are concrete and finite here, are impossible."""
 
+    @property
+    def is_checked(self) -> bool:
+        return "_valid" in self.__dict__
+
     def validate(self) -> None:
         """Check the values once. A tree that JAX rebuilt has not been through its constructor."""
-        if "_valid" in self.__dict__:
+        if self.is_checked:
             return
         for name in self._leaf_names:
             for leaf in jax.tree.leaves(self.__dict__[name], is_leaf=lambda node: isinstance(node, Input)):
@@ -85,7 +89,7 @@ class Input(Pytree):
 
 def require(holds: Array, message: str, got: Array = None) -> None:
     """Raise `ValueError` unless `holds` is true everywhere."""
-    if not np.all(holds):
+    if holds is not True and not np.all(holds):
         shown = "" if got is None else f", got {np.array2string(np.asarray(got), threshold=12, separator=', ')}"
         raise ValueError(message + shown)
 

@@ -11,6 +11,8 @@ MAX_EVALUATIONS = 10**9
 
 class Integrand(Protocol):
     axes: tuple[Axis, ...]
+    piece: int
+    """A power of two: how many points' values fit comfortably in memory."""
 
     def __call__(self, points: Array) -> Array:
         """Map `points` of shape (axes, n) to values of shape (outputs, n)."""

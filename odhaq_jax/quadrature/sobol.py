@@ -17,7 +17,7 @@ _REPLICATES = 16
 _STANDARD_ERRORS = 4.5
 """With 16 normal replicates, the true error is larger once in 2,400 times."""
 _FIRST_POINTS = 256
-_PIECE = 2048
+_CACHED_POINTS = 2048
 _BITS = 30
 
 
@@ -55,7 +55,8 @@ class _Replicates(Quadrature):
         self.error = np.maximum(_STANDARD_ERRORS * spread, self.error / 3)
 
     def _pieces(self, start: int, stop: int) -> Iterable[tuple[Array, Array]]:
-        return (_first_samples if stop <= _PIECE else _sample)(self._integrand.axes, self._seed, start, stop)
+        sample = _first_samples if stop <= _CACHED_POINTS else _sample
+        return sample(self._integrand.axes, self._seed, start, stop, self._integrand.piece // _REPLICATES)
 
     def refine(self, tolerance: Array, budget: int) -> bool:
         if self.evaluations > budget:
@@ -75,18 +76,18 @@ def _engines(n_axes: int, seed: int) -> list[Any]:
     return [qmc.Sobol(n_axes, bits=_BITS, rng=stream) for stream in np.random.default_rng(seed).spawn(_REPLICATES)]
 
 
-def _sample(axes: tuple[Axis, ...], seed: int, start: int, stop: int) -> Iterator[tuple[Array, Array]]:
+def _sample(axes: tuple[Axis, ...], seed: int, start: int, stop: int, piece: int) -> Iterator[tuple[Array, Array]]:
     """Points `start` to `stop` of every sequence, with their importance weights, a piece at a time."""
     engines = copy.deepcopy(_engines(len(axes), seed))
     if start:
         engines = [engine.fast_forward(start) for engine in engines]
-    for first in range(start, stop, _PIECE):
-        corners = np.concatenate([engine.random(min(_PIECE, stop - first)) for engine in engines])
+    for first in range(start, stop, piece):
+        corners = np.concatenate([engine.random(min(piece, stop - first)) for engine in engines])
         uniform = corners.T + 2.0 ** -(_BITS + 1)
         nodes, weights = zip(*(axis.sample(row) for axis, row in zip(axes, uniform, strict=True)), strict=True)
         yield np.array(nodes), np.prod(weights, axis=0)
 
 
 @functools.lru_cache(12)
-def _first_samples(axes: tuple[Axis, ...], seed: int, start: int, stop: int) -> list[tuple[Array, Array]]:
-    return list(_sample(axes, seed, start, stop))
+def _first_samples(*request: Any) -> list[tuple[Array, Array]]:
+    return list(_sample(*request))

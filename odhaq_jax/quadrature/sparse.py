@@ -143,5 +143,7 @@ def _indices(schedule: tuple[Sizes, ...], depth: int) -> Iterator[Index]:
 def _simplex(schedule: tuple[Sizes, ...], depth: int) -> tuple[list[Index], list[Sizes], Array]:
     indices = list(_indices(schedule, depth))
     rows = {index: row for row, index in enumerate(indices)}
-    parents = [[rows[_with(index, k, level - 1)] if level else -1 for k, level in enumerate(index)] for index in indices]
+    parents = [
+        [rows[_with(index, k, level - 1)] if level else -1 for k, level in enumerate(index)] for index in indices
+    ]
     return indices, [_grid(schedule, index) for index in indices], np.array(parents)

@@ -10,8 +10,7 @@ from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.quadrature.axes import Axis
 from odhaq_jax.quadrature.base import Integrand
 
-PIECE = 1 << 15
-"""Points held at a time."""
+_LARGEST_BLOCK = 1 << 15
 _CACHED_POINTS = 1024
 
 Sizes = tuple[int, ...]
@@ -43,21 +42,21 @@ class Tensors:
         """The weighted sum over each grid, with shape (grids, outputs), and the sum of absolute terms over all."""
         owners: list[int] = []
         sums, mass = [], 0.0
-        for held in self._batches(grids, owners):
+        for held in self._batches(grids, owners, integrand.piece):
             block = np.concatenate(held, axis=1)
             terms = integrand(block[:-1]) * block[-1]
             sums.append(np.add.reduceat(terms, np.cumsum([0] + [each.shape[1] for each in held[:-1]]), axis=1))
             mass = mass + np.abs(terms).sum(axis=1)
         return np.add.reduceat(np.concatenate(sums, axis=1).T, np.searchsorted(owners, range(len(grids)))), mass
 
-    def _batches(self, grids: Sequence[Sizes], owners: list[int]) -> Iterator[list[Block]]:
+    def _batches(self, grids: Sequence[Sizes], owners: list[int], piece: int) -> Iterator[list[Block]]:
         held, points = [], 0
         for owner, sizes in enumerate(grids):
             for block in self.blocks(sizes):
                 held.append(block)
                 owners.append(owner)
                 points += block.shape[1]
-                if points >= PIECE:
+                if points >= piece:
                     yield held
                     held, points = [], 0
         if held:
@@ -75,7 +74,7 @@ tensors_on = functools.lru_cache(32)(Tensors)
 def _pieces(rules: list[tuple[Array, Array]], mirrored: int) -> Iterator[Block]:
     """Halve the longest axis until each piece is small. The first `mirrored` axes are still to be folded."""
     counts = [len(nodes) for nodes, _ in rules]
-    if math.prod(counts) <= PIECE:
+    if math.prod(counts) <= _LARGEST_BLOCK:
         yield _fold(_product(rules), math.prod(counts[:mirrored]))
         return
     axis = int(np.argmax(counts))

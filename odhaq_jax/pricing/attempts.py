@@ -1,0 +1,90 @@
+"""Refines a formula's integrals together, since the tolerance is on their sum, and moves on if it fails."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from odhaq_jax.formula.terms import Formula
+from odhaq_jax.numerics.precision import EPSILON
+from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.pricing.measures import Batched, Prices
+
+DEFAULT_BUDGET = 5 * 10**6
+_FIXED_RULE_BUDGET = 10**8
+
+# Until an integral is known to this share of itself, the rule may not yet have seen where its mass is. So it is
+# held to that share, unless it is too small to matter even if it is wrong by the second factor.
+_SEEN, _NEGLIGIBLE = 0.02, 1e-3
+_ROUNDING = 16 * EPSILON
+
+
+class Attempt:
+    """One formula's estimate for some `strikes`. Arrays have shape (rows, strikes)."""
+
+    def __init__(self, measure: Prices, formula: Formula, strikes: Array, share: float, budget: int | None) -> None:
+        self.formula, self._measure, self._share = formula, measure, share
+        self._closed = measure.closed(formula.closed, strikes)
+        self._floor = np.zeros_like(self._closed)
+        if self._closed[0].any():  # parity subtracts amounts of the size of the forward and the strike
+            level = 1.0 if measure.contract.payoff.digital else measure.contract.notional + np.abs(strikes)
+            self._floor[0] = 4 * EPSILON * level * (self._closed[0] != 0)
+        self._floor[0] += formula.floor
+        each = (budget or _FIXED_RULE_BUDGET) // max(len(formula.integrals), 1)
+        self.quadratures = [i.rule.start(Batched(measure, i, strikes), each) for i in formula.integrals]
+        self._review()
+
+    def _review(self) -> None:
+        shape = (len(self.quadratures), *self._closed.shape)
+        values, errors, masses = (
+            np.reshape([getattr(each, name) for each in self.quadratures], shape) for name in ("value", "error", "mass")
+        )
+        factors = np.array([integral.factor for integral in self.formula.integrals])
+        self.integrals = (factors[:, None, None] * values).sum(axis=0)
+        self.value = self._closed + self.integrals
+        self._allowed = self._share * self._measure.allowed(self.value) + 1e-300
+        unseen = errors[:, 0] > _SEEN * np.abs(values[:, 0])
+        errors[:, 0] *= np.where(unseen, np.clip(self._allowed[0] / (errors[:, 0] + 1e-300), 1, 1 / _NEGLIGIBLE), 1)
+        errors[:, 0] *= np.where(unseen, 1 + 4 * EPSILON, 1)
+        self._errors, rounding = errors, self._floor + _ROUNDING * masses.sum(axis=0)
+        self.error = np.where(np.isfinite(self.value), errors.sum(axis=0) + rounding, np.inf)
+        self.shortfall = np.nan_to_num(self.error / self._allowed, nan=np.inf).max(axis=0)
+        self._improvable = np.any((self.error > self._allowed) & (self.error > 2 * rounding) & (self.error < np.inf))
+        self.evaluations = sum(each.evaluations for each in self.quadratures)
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.shortfall.max() <= 1)
+
+    def advance(self, limit: int, may_give_up: bool) -> None:
+        """Refine until the tolerance or `limit` evaluations, or until the limit is clearly out of reach."""
+        open_integrals = list(range(len(self.quadratures)))
+        while self._improvable and open_integrals:
+            # No rule here gains more than the square of its evaluations once it is past the first few thousand.
+            if may_give_up and self.evaluations > 5000 and self.shortfall.max() > (limit / self.evaluations) ** 2.5:
+                return
+            shares = (self._errors / self._allowed).max(axis=(1, 2))
+            worst = max(open_integrals, key=lambda k: shares[k])
+            if shares[worst] < 0.01 * shares.max():
+                return
+            aim = (self._allowed / len(self.quadratures)).ravel()
+            if not self.quadratures[worst].refine(aim, limit - self.evaluations):
+                open_integrals.remove(worst)
+            self._review()
+
+
+def solve(
+    measure: Prices, formulas: Iterable[Formula], strikes: Array, share: float, budget: int | None
+) -> tuple[Attempt, int]:
+    """The first attempt to meet `share` of the tolerance, or else the nearest; and the evaluations of all."""
+    attempts: list[Attempt] = []
+    left = budget or DEFAULT_BUDGET
+    for formula in formulas:
+        attempt = Attempt(measure, formula, strikes, share, budget and left)
+        attempt.advance(min(formula.patience, left // 2), may_give_up=True)
+        attempts.append(attempt)
+        left -= attempt.evaluations
+        if attempt.converged or left < 2 * attempt.evaluations:
+            break
+    best = min(attempts, key=lambda each: each.shortfall.max())
+    best.advance(best.evaluations + left, may_give_up=False)
+    return best, sum(each.evaluations for each in attempts)

@@ -1,0 +1,38 @@
+"""What a price comes back with."""
+
+import warnings
+
+import numpy as np
+
+from odhaq_jax.numerics.pytree import Array, Pytree, static
+
+
+class ConvergenceWarning(UserWarning):
+    """A result is not known to meet its tolerance."""
+
+
+class Result(Pytree):
+    """`value`, `error` and `converged` have the option's shape.
+
+    `converged` means `|value - true| <= atol + rtol * |value|`. `evaluations` counts nodes or paths. `damping` has
+    one more axis, for the option's assets; it is NaN for a price that Fourier did not make, and `None` if it made
+    none. `method` is "fourier", "conditioning", "monte carlo" or "exact"; a ladder may join two with "+".
+    """
+
+    value: Array
+    error: Array
+    converged: Array
+    evaluations: int
+    damping: Array
+    method: str = static()
+
+
+def warn_unless(converged: Array, excess: Array, what: str, advice: str) -> None:
+    """`excess` is the error over the tolerance."""
+    if np.all(converged):
+        return
+    count = f"{np.size(converged) - np.count_nonzero(converged)} of {np.size(converged)} {what}s"
+    subject = count if np.size(converged) > 1 else f"the {what}"
+    worst = np.max(np.nan_to_num(excess, nan=np.inf, posinf=np.inf))
+    message = f"{subject} did not converge: the error estimate is up to {worst:.2g} times the tolerance. {advice}"
+    warnings.warn(message, ConvergenceWarning, stacklevel=5)
