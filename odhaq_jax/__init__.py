@@ -12,6 +12,8 @@ _HOMES = {
     "calibration.quote": ["Quote"],
     "files.closes": ["correlation_from_closes"],
     "files.quotes": ["read_quotes"],
+    "books.results": ["risk_by_asset"],
+    "books.run": ["price_book"],
     "files.market_file": ["MarketFile"],
     "conditioning.method": ["Conditioning"],
     "fourier.method": ["Fourier"],

@@ -15,6 +15,7 @@ from odhaq_jax.files.book_maturities import read_maturities
 from odhaq_jax.files.book_terms import Terms, parse_assets, parse_payoff, settle_terms, split_weights
 from odhaq_jax.files.cells import Cell, as_text
 from odhaq_jax.files.maturities import TIME_UNITS
+from odhaq_jax.files.numerals import decimal_votes, depends_on_mark, parse_number
 from odhaq_jax.files.reader import bare_key, read_table
 from odhaq_jax.files.sheets import Source
 from odhaq_jax.files.spelling import check_choice, settle_with
@@ -60,7 +61,9 @@ def read_book(
     when = [column[field] for field in ("expiry", "maturity") if field in column]
     maturities = read_maturities(table, when, date, time_unit)
     strikes = _read_strikes(table, column["strike"])
-    quantities = table.numbers(column["quantity"]) if "quantity" in column else Parsed(np.ones(len(table)), {})
+    quantities = (
+        _read_quantities(table, column["quantity"]) if "quantity" in column else Parsed(np.ones(len(table)), {})
+    )
     weights, bad_weights = _read_weights(table, column["weights"]) if "weights" in column else ([()] * len(table), {})
     problems = quantities.problems | maturities.problems | strikes.problems | bad_weights | _misaligned(table)
 
@@ -102,7 +105,7 @@ def _find_columns(table: Table, needs_assets: bool) -> dict[str, int]:
     absent = [field for field in SYNONYMS if field not in found]
     for name in unused:
         if meant := difflib.get_close_matches(bare_key(name), absent, n=1, cutoff=_MISSPELLING):
-            advice = f"Did you mean {meant[0]!r}? Rename it. Or, if so: {settle_with('columns', f'{meant[0]}={name}')}"
+            advice = f"Did you mean {meant[0]!r}? {settle_with('columns', f'{meant[0]}={name}')} If not, rename it."
             raise table.error(table.header_line, f"unknown column {name!r}. {advice}")
     for field in ("payoff", "strike", *["assets"] * needs_assets, *["maturity"] * ("expiry" in absent)):
         if field in absent:
@@ -120,6 +123,19 @@ def _read_strikes(table: Table, column: int) -> Parsed:
         if "%" in f"{label}{cell}":  # Read as a fraction, "95%" would give a plausible price for the wrong strike.
             problems[row] = f"{label} {as_text(cell)!r} is a percentage. Write it in the units of the spots"
     return Parsed(values, problems)
+
+
+def _read_quantities(table: Table, column: int) -> Parsed:
+    """Quantities are mostly whole, so other columns' decimal points are too little reason to read 1.500 as 1.5."""
+    parsed, cells = table.numbers(column), table.cells(column)
+    distinct = dict.fromkeys(cells)
+    if table.spelling.decimal is None and not decimal_votes(distinct):
+        for cell in filter(depends_on_mark, distinct):
+            row, (small, large) = cells.index(cell), sorted((parse_number(cell, mark) or 0.0 for mark in ".,"), key=abs)
+            if parsed.values[row] == small:
+                doubt = f"{table.label(column)} {cell!r} could be {small:g} or {large:g}."
+                raise table.error(table.lines[row], f"{doubt} " + settle_with("decimal", "'.'", "','"))
+    return parsed
 
 
 def _read_weights(table: Table, column: int) -> tuple[list[tuple[float, ...]], dict[int, str]]:

@@ -29,7 +29,7 @@ _SAMPLE = 1 << 18
 
 def read_delimited(name: str, data: bytes, spelling: Spelling, header_score: HeaderScore) -> Sheet:
     check_size(name, max(data.count(b"\n"), data.count(b"\r")) - 1)
-    text = decode(name, data, spelling.encoding)
+    text = decode(name, data, spelling.encoding, settle_with("encoding", "cp1251", "cp932", "the like"))
     if not text.strip(_SEPARATORS + " \r\n"):
         return Sheet(name, [], [])
     separator = "\t" if spelling.separator == "tab" else spelling.separator
@@ -54,12 +54,12 @@ def read_delimited(name: str, data: bytes, spelling: Spelling, header_score: Hea
     return Sheet(name, rows, lines, separator)
 
 
-def decode(name: str, data: bytes, encoding: str | None = None) -> str:
-    """The text of a file, without the marks that Windows and DOS put at its ends."""
-    return _decode(name, data, encoding).lstrip("\ufeff").rstrip("\x1a")
+def decode(name: str, data: bytes, encoding: str | None, remedy: str) -> str:
+    """The text of a file, without the marks that Windows and DOS put at its ends. `remedy` ends any complaint."""
+    return _decode(name, data, encoding, remedy).lstrip("\ufeff").rstrip("\x1a")
 
 
-def _decode(name: str, data: bytes, encoding: str | None) -> str:
+def _decode(name: str, data: bytes, encoding: str | None, remedy: str) -> str:
     marked = next((codec for mark, codec in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_utf16(data[:_SAMPLE])
     codec = encoding or "utf-8"
@@ -75,9 +75,9 @@ def _decode(name: str, data: bytes, encoding: str | None) -> str:
 
     # Western text has accents among plain letters; other scripts make long runs of high bytes.
     if encoding or re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data):
-        raise ValueError(f"{problem}. {settle_with('encoding', 'cp1251', 'cp932', 'the like')}")
+        raise ValueError(f"{problem}. {remedy}")
     if re.search(rb"[\xc0-\xff]", data):
-        warnings.warn(f"{problem}, so it is read as cp1252. Wrong accents? {settle_with('encoding')}", stacklevel=2)
+        warnings.warn(f"{problem}, so it is read as cp1252. Wrong accents? {remedy}", stacklevel=2)
     return data.decode("cp1252")
 
 

@@ -55,8 +55,10 @@ def decimal_votes(cells: Iterable[Cell]) -> Counter[str]:
 
 
 def _plain(text: str) -> str:
-    """Without full-width digits, odd spaces, typographic minus signs, currencies and accountants' brackets."""
+    """Without full-width digits, odd spaces, typographic minus signs, currencies and accountants' (5) and 5-."""
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2013", "-")
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
+    elif text.endswith("-"):
+        text = "-" + text[:-1]
     return _ORNAMENTS.sub(r"\1", text)

@@ -19,7 +19,7 @@ _HINTS = {
 
 
 def parse_toml(name: str, data: bytes) -> dict[str, Any]:
-    text = re.sub(r"\r+\n?", "\n", decode(name, data)).replace("\xa0", " ")
+    text = re.sub(r"\r+\n?", "\n", decode(name, data, None, "Save it as UTF-8.")).replace("\xa0", " ")
     try:
         document = tomllib.loads(text)
     except RecursionError:

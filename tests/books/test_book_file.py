@@ -115,6 +115,14 @@ def test_a_bad_row_gets_its_reason_and_spares_the_others(read, row, reason):
     assert [terms is None for terms in book.terms] == [False, True, False]
 
 
+def test_a_quantity_is_not_shrunk_a_thousandfold_in_silence(read):
+    text = HEADER + GOOD + "x,call,ALDER,,100,0.5,-1.500\n"
+    with pytest.raises(ValueError, match=r"line 3.*-1\.5 or -1500.*--decimal"):
+        read(text)
+    assert read(text, decimal=".").quantities[1] == -1.5
+    assert read(text.replace("-1.500", '"-1,500"')).quantities[1] == -1500
+
+
 def test_an_expiry_needs_a_valuation_date(read):
     assert "date = " in read(HEADER + "x,call,ALDER,,100,2027-01-15,1\n", date=None).problems[0]
 

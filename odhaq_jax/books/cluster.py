@@ -1,0 +1,102 @@
+"""Spread ladders over a Dask cluster. Dask itself reruns the work of a worker that dies."""
+
+import itertools
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import jax
+
+from odhaq_jax import __version__
+from odhaq_jax.books.ladders import Ladder
+from odhaq_jax.books.valuation import Columns, Job, failure, value
+
+MAX_WORKERS = 256
+CONNECT_SECONDS = 10
+PATIENCE_SECONDS = 60
+"""How long a cluster may have no worker before the run gives up."""
+
+_LADDERS_A_TASK = 16  # Enough that pricing outweighs Dask's millisecond or two for each task.
+_TASKS_IN_FLIGHT = 2000  # Bounds the scheduler's memory, whatever the size of the book.
+_CACHE_SETTINGS = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
+
+
+@contextmanager
+def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    """A client of the cluster at `scheduler`, or else of `workers` new processes that listen on loopback only."""
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError("workers and scheduler need Dask: pip install 'odhaq-jax[cluster]'") from None
+
+    with ExitStack() as stack:
+        cluster = scheduler or stack.enter_context(_local_cluster(distributed, workers))
+        try:
+            client = distributed.Client(cluster, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise ValueError(f"no Dask scheduler answers at {cluster}: {error}") from error
+        yield stack.enter_context(client)
+
+
+def value_on(client: Any, job: Job, ladders: Sequence[Ladder]) -> Iterator[tuple[int, Columns]]:
+    """Each ladder's position and results, in the order in which they finish."""
+    import distributed
+
+    size = min(_LADDERS_A_TASK, 1 + len(ladders) // 64)  # A small book is still shared out.
+    starts, pending = iter(range(0, len(ladders), size)), dict[Any, int]()
+    last_staffed = time.monotonic()
+    try:
+        while True:
+            for start in itertools.islice(starts, _TASKS_IN_FLIGHT - len(pending)):
+                task = _Task(job, ladders[start : start + size])
+                pending[client.submit(task, key=f"odhaq-{client.id}-{id(job)}-{start}")] = start
+            if not pending:
+                return
+            try:
+                for future in distributed.wait(list(pending), timeout=1, return_when="FIRST_COMPLETED").done:
+                    start = pending[future]
+                    try:
+                        results = future.result(timeout=CONNECT_SECONDS)
+                    except distributed.KilledWorker:
+                        reason = "every worker that tried it died, perhaps for want of memory"
+                        results = [failure(ladder, reason) for ladder in ladders[start : start + size]]
+                    del pending[future]
+                    yield from enumerate(results, start)
+                    last_staffed = time.monotonic()
+            except TimeoutError:
+                if client.nthreads():
+                    last_staffed = time.monotonic()
+                elif time.monotonic() - last_staffed > PATIENCE_SECONDS:
+                    raise ValueError(f"the cluster has had no worker for {PATIENCE_SECONDS} seconds") from None
+    except (OSError, distributed.client.FutureCancelledError) as error:
+        raise ValueError(f"the connection to the Dask scheduler was lost: {error}") from error
+    except ImportError as error:
+        raise ValueError(f"the cluster needs odhaq-jax {__version__} on every machine: {error}") from error
+
+
+class _Task:
+    """Some ladders, as an object that Dask sends whole instead of searching it for other tasks."""
+
+    def __init__(self, job: Job, ladders: Sequence[Ladder]) -> None:
+        self.job, self.ladders, self.version = job, ladders, __version__
+
+    def __call__(self) -> list[Columns]:
+        if self.version != __version__:
+            raise ImportError(f"a worker has version {__version__}")
+        return [value(self.job, ladder) for ladder in self.ladders]
+
+
+def _local_cluster(distributed: Any, workers: int | None) -> Any:
+    cache = {name.upper(): str(jax.config.values[name]) for name in _CACHE_SETTINGS}
+    return distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,  # Planning runs in Python, so threads would only wait for each other.
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        memory_limit=0,
+        silence_logs=logging.CRITICAL,
+        env=cache if jax.config.values[_CACHE_SETTINGS[0]] else {},
+    )

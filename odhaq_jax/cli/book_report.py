@@ -1,0 +1,96 @@
+"""A priced book as text for people: aligned tables, totals, and the reason for each trade that is not ok."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+import pandas
+from rich.cells import cell_len
+
+from odhaq_jax.books.results import ASSET_RISKS
+from odhaq_jax.books.valuation import FAILED, OK
+
+_TEXT_COLUMNS = ("id", "asset", "method", "status")
+_FIGURES = 5
+
+
+def print_trades(trades: pandas.DataFrame, screen: TextIO) -> None:
+    shown = ["id", "quantity", "price", "error", "value", "check_price", "check_error", "theta", "rho", "method"]
+    _print_table({name: trades[name] for name in (*shown, "status") if name in trades}, screen)
+    if "theta" in trades:
+        _print_table(_risk_by_trade(trades), screen)
+
+
+def print_summary(trades: pandas.DataFrame, assets: Any, files: Sequence[Path], screen: TextIO) -> None:
+    if assets is not None:
+        _print_table({name: assets[name] for name in assets}, screen)
+    statuses = trades["status"].value_counts().sort_index()
+    counts = ", ".join(f"{count:,} {status}" for status, count in sorted(statuses.items(), key=lambda s: s[0] != OK))
+    print(f"{len(trades):,} trade{'s' * (len(trades) > 1)}: {counts}.", file=screen)
+
+    if statuses.get(FAILED) != len(trades):
+        value, error = trades["value"].sum(), (trades["error"] * trades["quantity"].abs()).sum()
+        totals = [f"value {_numbers([value])[0]} +/- {error:.2g}"]
+        totals += [f"{name} {_numbers([trades[name].sum()])[0]}" for name in ("theta", "rho") if name in trades]
+        print(f"Total {', '.join(totals)}{', without the failed trades' * (FAILED in statuses)}.", file=screen)
+    if files:
+        print(f"Wrote {' and '.join(map(str, files))}.", file=screen)
+
+
+def print_faults(name: str, trades: pandas.DataFrame, most: int, screen: TextIO) -> int:
+    """Print the reasons of the first `most` trades that are not ok, and return how many there are in all."""
+    faulty = trades[trades["status"] != OK]
+    for trade in faulty.head(most).itertuples():
+        label = f" ({trade.id})" if trade.id else ""
+        print(_printable(f"{name}, line {trade.line}{label}: {trade.reason}"), file=screen)
+    if len(faulty) > most:
+        print(f"... and {len(faulty) - most:,} more; see the column 'reason'.", file=screen)
+    return len(faulty)
+
+
+def _risk_by_trade(trades: pandas.DataFrame) -> dict[str, Any]:
+    """A row for each trade and each asset that moves it."""
+    names = np.array([column.removeprefix("delta_") for column in trades if column.startswith("delta_")])
+    risks = {risk: trades.filter(regex=f"^{risk}_").to_numpy(dtype=float) for risk in ASSET_RISKS}
+    risks = {risk: values for risk, values in risks.items() if values.shape[1] == len(names)}
+    rows, slots = np.nonzero(sum(np.abs(values) for values in risks.values()) > 0)
+    labels = {"id": trades["id"].to_numpy()[rows], "asset": names[slots]}
+    return labels | {risk: values[rows, slots] for risk, values in risks.items()}
+
+
+def _print_table(columns: Mapping[str, Any], screen: TextIO) -> None:
+    """Plain text, not a rich table: that takes a millisecond a row, and reads an id such as [red] as markup."""
+    aligned = []
+    for name, values in columns.items():
+        cells = [name.replace("_", " "), *_cells(name, values)]
+        widths = list(map(cell_len, cells))
+        gaps = (" " * gap for gap in max(widths) - np.array(widths))
+        is_text = name in _TEXT_COLUMNS
+        aligned.append([cell + gap if is_text else gap + cell for cell, gap in zip(cells, gaps, strict=True)])
+    screen.writelines("  ".join(row).rstrip() + "\n" for row in zip(*aligned, strict=True))
+    print(file=screen)
+
+
+def _cells(name: str, values: Any) -> list[str]:
+    if name in _TEXT_COLUMNS:
+        return list(map(_printable, values))
+    if name == "quantity" or name.endswith("error"):
+        return ["" if np.isnan(value) else format(value, ",.15g" if name == "quantity" else ".1e") for value in values]
+    return _numbers(values)
+
+
+def _numbers(values: Iterable[float]) -> list[str]:
+    """With as many decimals as show a typical value well. A value that would round to zero keeps its figures."""
+    numbers = np.array(values, dtype=float)
+    sizes = np.abs(numbers[np.abs(numbers) > 0])
+    decimals = int(np.clip(_FIGURES - 1 - np.floor(np.log10(np.median(sizes))), 2, 8)) if sizes.size else 2
+    return [
+        "" if np.isnan(number) else format(number, ".1e" if 0 < abs(number) < 10.0**-decimals else f",.{decimals}f")
+        for number in numbers.tolist()
+    ]
+
+
+def _printable(text: str) -> str:
+    """Control characters in a book must not move the cursor or recolour the terminal."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -1,0 +1,76 @@
+"""Real Dask clusters, on loopback."""
+
+import socket
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+
+import odhaq_jax as oj
+from odhaq_jax.books import cluster
+
+MARKET = oj.MarketFile(list("ABC"), oj.Market([100, 95, 105], 0.03), oj.GBM([0.2, 0.35, 0.3], 0.4))
+RANDOM = np.random.default_rng(0)
+BOOK = pd.DataFrame(
+    {
+        "payoff": "basket put",
+        "assets": RANDOM.choice(["A;B", "B;C", "C;A"], 600),
+        "strike": RANDOM.uniform(80, 120, 600),
+        "maturity": RANDOM.integers(16, 96, 600) / 64,
+    }
+)
+
+
+@pytest.fixture(scope="module")
+def local():
+    return oj.price_book(BOOK, MARKET)
+
+
+def test_workers_give_the_local_results(local):
+    pd.testing.assert_frame_equal(oj.price_book(BOOK, MARKET, workers=2), local, check_exact=True)
+
+
+def test_a_worker_killed_mid_run_changes_nothing(local):
+    with cluster.connect(2, None) as client, ThreadPoolExecutor(1) as thread:
+        processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        sockets = [each for process in processes for each in process.net_connections()]
+        assert {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+
+        run = thread.submit(oj.price_book, BOOK, MARKET, scheduler=client.scheduler.address)
+        busy = []
+        while not busy:  # Wait for a worker that has finished some tasks and is in the middle of another.
+            assert not run.done()
+            time.sleep(0.02)
+            states = client.run(
+                lambda dask_worker: (dask_worker.state.executed_count, len(dask_worker.state.executing))
+            )
+            busy = [address for address, counts in states.items() if all(counts)]
+        victim = psutil.Process(client.run(lambda: psutil.Process().pid, workers=busy[:1])[busy[0]])
+        victim.kill()
+        assert not run.done()
+        pd.testing.assert_frame_equal(run.result(timeout=120), local, check_exact=True)
+
+
+def test_a_cluster_without_workers_is_given_up(monkeypatch):
+    monkeypatch.setattr(cluster, "PATIENCE_SECONDS", 0)
+    with cluster.connect(0, None) as client, pytest.raises(ValueError, match="no worker"):
+        oj.price_book(BOOK, MARKET, scheduler=client.scheduler.address)
+
+
+def test_an_address_where_nothing_answers(monkeypatch):
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        with pytest.raises(ValueError, match="no Dask scheduler answers"):
+            oj.price_book(BOOK, MARKET, scheduler=f"tcp://127.0.0.1:{reserved.getsockname()[1]}")
+
+
+def test_only_a_cluster_needs_dask(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert len(oj.price_book(BOOK.head(2), MARKET)) == 2
+    with pytest.raises(ValueError, match=r"odhaq-jax\[cluster\]"):
+        oj.price_book(BOOK, MARKET, workers=2)

@@ -1,0 +1,133 @@
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+
+import odhaq_jax as oj
+
+SPOT, SIGMA, DIVIDEND = np.array([[100.0, 50.0, 80.0], [0.2, 0.35, 0.3], [0.01, 0.0, 0.02]])
+RATE, CORR = 0.03, 0.4
+MARKET = oj.MarketFile(list("ABC"), oj.Market(SPOT, RATE, DIVIDEND), oj.GBM(SIGMA, CORR), datetime.date(2026, 1, 15))
+FORWARD, DISCOUNT = SPOT * np.exp(RATE - DIVIDEND), np.exp(-RATE)
+TIGHT = {"rtol": 1e-7, "atol": 1e-9}
+
+
+def book(*rows):
+    frame = pd.DataFrame(rows, columns=["payoff", "assets", "weights", "strike", "quantity"])
+    return frame.assign(id=[f"t{row}" for row in frame.index], maturity="2027-01-15")
+
+
+def black(forward, strike, sigma):
+    """A one-year call, and its d1."""
+    d1 = np.log(forward / strike) / sigma + sigma / 2
+    return DISCOUNT * (forward * norm.cdf(d1) - strike * norm.cdf(d1 - sigma)), d1
+
+
+def margrabe(long, short, i, j):
+    sigma = np.sqrt(SIGMA[i] ** 2 + SIGMA[j] ** 2 - 2 * CORR * SIGMA[i] * SIGMA[j])
+    return black(long * FORWARD[i], short * FORWARD[j], sigma)[0]
+
+
+def test_prices_match_closed_forms_in_the_order_of_the_book():
+    trades = book(
+        ("call", "B", None, 55, 10),
+        ("exchange", "C;A", None, None, -2),
+        ("call", "B", None, 45, 1),
+        ("digital call", "B", None, 55, 1),
+        ("call on max", "B;A", [2, 1], 0, 1),
+        ("call", "B", None, 55, -3),
+    ).set_axis([50, 40, 30, 20, 10, 0])
+    call, d1 = black(FORWARD[1], 55, SIGMA[1])
+    expected = [
+        call,
+        margrabe(1, 1, 2, 0),
+        black(FORWARD[1], 45, SIGMA[1])[0],
+        DISCOUNT * norm.cdf(d1 - SIGMA[1]),
+        DISCOUNT * FORWARD[0] + margrabe(2, 1, 1, 0),
+        call,
+    ]
+    result = oj.price_book(trades, MARKET, **TIGHT)
+    np.testing.assert_allclose(result["price"], expected, rtol=2e-7)
+    np.testing.assert_array_equal(result["value"], result["price"] * trades["quantity"])
+    assert result["id"].equals(trades["id"]) and set(result["status"]) == {"ok"}
+
+
+def test_trades_on_one_ladder_share_one_call(monkeypatch):
+    calls, price = [], oj.price
+    monkeypatch.setattr(oj, "price", lambda *args, **options: calls.append(args[1].shape) or price(*args, **options))
+    oj.price_book(book(*[("call", name, None, strike, 1) for strike in (60, 70, 80, 60) for name in "AC"]), MARKET)
+    assert calls == [(3,), (3,)]
+
+
+def test_risk_by_trade_and_by_asset():
+    trades = book(("call", "C", None, 85, 10), ("call", "A", None, 90, 1), ("call", "C", None, 85, -4))
+    result = oj.price_book(trades, MARKET, greeks=True, **TIGHT)
+    d1, carry = black(FORWARD[2], 85, SIGMA[2])[1], np.exp(-DIVIDEND[2])
+    unit = carry * np.array([norm.cdf(d1), norm.pdf(d1) / (SPOT[2] * SIGMA[2]), SPOT[2] * norm.pdf(d1)])
+    np.testing.assert_allclose(result[["delta_C", "gamma_C", "vega_C"]], np.outer([10, 0, -4], unit), rtol=1e-6)
+    assert result["rho"][0] == pytest.approx(10 * 85 * DISCOUNT * norm.cdf(d1 - SIGMA[2]), rel=1e-6)
+    summed = oj.risk_by_asset(result)
+    assert list(summed.index) == ["A", "C"]
+    np.testing.assert_allclose(summed.loc["C", ["delta", "gamma", "vega"]], 6 * unit, rtol=1e-6)
+    with pytest.raises(ValueError, match="greeks=True"):
+        oj.risk_by_asset(trades)
+
+
+def test_the_risk_of_a_weighted_worst_of_is_per_unit_of_the_real_spot():
+    trades, step = book(("call on min", "A;B", [0.01, 0.02], 0.9, 1000)), 0.05
+    up, down = (
+        oj.price_book(trades, oj.MarketFile(list("ABC"), market, MARKET.model, MARKET.date), rtol=1e-10, atol=0)[
+            "value"
+        ][0]
+        for market in (MARKET.market.replace(spot=SPOT + np.array([0, shift, 0])) for shift in (step, -step))
+    )
+    result = oj.price_book(trades, MARKET, greeks=True, rtol=1e-9, atol=1e-11).iloc[0]
+    assert result["delta_B"] == pytest.approx((up - down) / (2 * step), rel=1e-4)
+    assert result["gamma_B"] == pytest.approx((up - 2 * result["value"] + down) / step**2, rel=1e-2)
+
+
+def test_the_check_passes_right_prices_and_catches_a_wrong_one(monkeypatch):
+    trades = book(("call", "A", None, 100, 1), ("call", "A", None, 400, 1), ("call", "A", None, 0, 1))
+    result = oj.price_book(trades, MARKET, check=True)
+    assert set(result["status"]) == {"ok"} and 0 < result["check_error"][0] < 0.01 * result["price"][0]
+
+    def biased(model, option, market, price=oj.price, **options):
+        return price(model if "method" in options else model.replace(sigma=SIGMA * 1.05), option, market, **options)
+
+    monkeypatch.setattr(oj, "price", biased)
+    with pytest.warns(UserWarning, match="Monte Carlo disagrees"):
+        assert oj.price_book(trades, MARKET, check=True)["status"][0] == "check failed"
+
+
+def test_a_trade_that_cannot_be_read_or_priced_spares_the_others(monkeypatch):
+    def fussy(model, option, market, price=oj.price, **options):
+        if 95 in option.strike:
+            raise ValueError("not this strike")
+        return price(model, option, market, **options)
+
+    monkeypatch.setattr(oj, "price", fussy)
+    trades = book(*[("call", name, None, strike, 1) for name, strike in zip("AAZA", (90, 95, 95, 99), strict=True)])
+    with pytest.warns(UserWarning, match="2 of 4 trades.*line 3: not this strike"):
+        result = oj.price_book(trades, MARKET, greeks=True, **TIGHT)
+    assert list(result["status"]) == ["ok", "failed", "failed", "ok"]
+    np.testing.assert_allclose(result["price"][[0, 3]], black(FORWARD[0], np.array([90, 99]), SIGMA[0])[0], rtol=2e-7)
+    assert result.loc[[1, 2], ["price", "value", "delta_A", "theta"]].isna().all(axis=None)
+
+
+def test_a_missed_tolerance_keeps_its_price_and_says_so():
+    with pytest.warns(UserWarning, match="misses the tolerance"):
+        result = oj.price_book(book(("exchange", "A;C", None, 0, 1)), MARKET, rtol=1e-18, atol=0, max_evaluations=5000)
+    assert result["status"][0] == "not converged"
+    assert abs(result["price"][0] - margrabe(1, 1, 0, 2)) <= result["error"][0] + 1e-12
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"rtol": -1}, {"atol": np.nan}, {"max_evaluations": 0}, {"workers": 0}, {"workers": 2, "scheduler": "x"}],
+    ids=str,
+)
+def test_bad_settings_are_refused_once(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        oj.price_book(book(("call", "A", None, 100, 1)), MARKET, **options)

@@ -1,0 +1,169 @@
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import odhaq_jax as oj
+from odhaq_jax.cli import main
+from odhaq_jax.cli.dispatch import COMMANDS
+from odhaq_jax.files.cells import MAX_BYTES
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+MARKET = 'version = 1\nassets = ["A"]\nspot = 100\nrate = 0.05\n[model]\ntype = "GBM"\nsigma = 0.2\n'
+BOOK = "id,payoff,strike,maturity,quantity\n007,call,100,1,10\n[red],call,110,1,-5\n=1+1,call,90,1,1\n"
+PRICE = ["price", "book.csv", "--market", "market.toml"]
+AT_THE_MONEY = 10.450583572185565  # Black-Scholes.
+
+
+@pytest.fixture(autouse=True)
+def desk(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("market.toml").write_text(MARKET)
+    Path("book.csv").write_text(BOOK)
+    setting = "jax_persistent_cache_min_compile_time_secs"
+    before = jax.config.values[setting]
+    yield
+    jax.config.update(setting, before)
+
+
+def in_a_process(*arguments, flags=(), **environment):
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    command = [sys.executable, *flags, "-m", "odhaq_jax", *arguments]
+    return subprocess.run(command, capture_output=True, text=True, env=inherited | environment, check=False)
+
+
+def test_the_table(capsys):
+    assert main(PRICE) == 0
+    out, err = capsys.readouterr()
+    assert [line.split()[0] for line in out.splitlines()[:4]] == ["id", "007", "[red]", "=1+1"]
+    assert "10.451" in out and "3 trades: 3 ok." in out
+    assert err == ""
+
+
+def test_control_characters_do_not_reach_the_terminal(capsys):
+    Path("book.csv").write_text(BOOK + "\x1b[2J,call,x,1,1\n")
+    main(PRICE)
+    assert "\x1b" not in "".join(capsys.readouterr())
+
+
+@pytest.mark.parametrize("kind", ["csv", "json", "xlsx", "parquet"])
+def test_each_format_holds_the_prices_and_both_kinds_of_risk(kind, capsys):
+    assert main([*PRICE, "--greeks", "--out", f"out.{kind}"]) == 0
+    if kind == "json":
+        trades, assets = (pd.DataFrame(json.loads(Path("out.json").read_text())[key]) for key in ("trades", "assets"))
+    elif kind == "xlsx":
+        trades, assets = pd.read_excel("out.xlsx", sheet_name=None).values()
+    else:
+        trades, assets = (getattr(pd, f"read_{kind}")(f"{stem}.{kind}") for stem in ("out", "out.assets"))
+    assert trades["price"][0] == pytest.approx(AT_THE_MONEY, rel=1e-5)
+    assert assets["delta"][0] == pytest.approx(trades["delta_A"].sum())
+    assert f"Wrote out.{kind}" in capsys.readouterr().out
+
+
+def test_data_on_standard_output_stands_alone(capsys):
+    assert main([*PRICE, "--format", "json", "--paths", "10000"]) == 0
+    trade = json.loads(capsys.readouterr().out)["trades"][0]
+    assert trade["id"] == "007" and abs(trade["check_price"] - AT_THE_MONEY) < 2 * trade["check_error"]
+
+
+def test_bad_rows_set_the_exit_status_and_the_rest_is_written(capsys):
+    Path("book.csv").write_text(BOOK.replace("call,110", "cal,110"))
+    assert main([*PRICE, "--out", "out.csv"]) == 1
+    out, err = capsys.readouterr()
+    assert err == "book.csv, line 3 ([red]): unknown payoff 'cal'. Did you mean 'call'?\n"
+    assert "2 ok, 1 failed" in out and "without the failed trades" in out
+    assert list(pd.read_csv("out.csv")["status"]) == ["ok", "failed", "ok"]
+
+
+def test_a_book_of_nothing_but_bad_rows(capsys):
+    Path("book.csv").write_text(BOOK.replace("call", "swap"))
+    assert main([*PRICE, "--greeks", "--check"]) == 1
+    assert "3 failed" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("content", "more", "message"),
+    [
+        (b"", [], "book.csv is empty"),
+        (bytes(range(256)), [], "book.csv is a binary file"),
+        (MAX_BYTES + 1, [], "book.csv is over the limit of 500 MB"),
+        (None, ["--market", "absent.toml"], "absent.toml: No such file"),
+        (None, ["--market", "book.csv"], "book.csv is not valid TOML"),
+        (None, ["--out", "absent/out.csv"], "absent: No such file"),
+        (None, ["--out", "out.xls"], "out.xls does not end in"),
+        (None, ["--out", "book.csv"], "is an input"),
+        (None, ["--format", "xlsx"], "needs --out"),
+        (None, ["--rtol", "-1"], "rtol must"),
+        (None, ["--paths", "3"], "paths must"),
+        (None, ["--columns", "strike=K"], "no column 'K'"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_mistake_gets_one_line(capsys, content, more, message):
+    if content is not None:
+        with open("book.csv", "wb") as file:
+            file.truncate(content) if isinstance(content, int) else file.write(content)
+    assert main([*PRICE, *more]) == 2
+    out, err = capsys.readouterr()
+    assert out == "" and message in err and err.startswith("odhaq: error: ") and err.count("\n") == 1
+
+
+@pytest.mark.parametrize(("arguments", "meant"), [(["prise"], "price"), ([*PRICE, "--greek"], "--greeks")])
+def test_a_misspelt_word_suggests_the_nearest(capsys, arguments, meant):
+    with pytest.raises(SystemExit, match="2"):
+        main(arguments)
+    assert f"Did you mean {meant!r}?" in capsys.readouterr().err
+
+
+def test_an_interrupted_run_keeps_the_old_output(monkeypatch, capsys):
+    def interrupt(*args, **options):
+        raise KeyboardInterrupt
+
+    Path("out.csv").write_text("old")
+    monkeypatch.setattr(oj, "price", interrupt)
+    assert main([*PRICE, "--out", "out.csv"]) == 130
+    assert Path("out.csv").read_text() == "old" and capsys.readouterr().err == "odhaq: interrupted\n"
+
+
+def test_a_terminal_gets_a_progress_bar(monkeypatch, capsys):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert main(PRICE) == 0
+    assert "3/3" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", [[], *([name] for name in COMMANDS)], ids=str)
+def test_help_imports_no_jax(command):
+    run = in_a_process(*command, "--help", flags=["-X", "importtime"])
+    assert run.returncode == 0 and run.stdout.startswith("usage: odhaq")
+    assert not re.search(r"\| +(jax|pandas)\b", run.stderr)
+
+
+def test_the_cache_may_be_new_damaged_or_unwritable(tmp_path):
+    def run(cache):
+        run = in_a_process(*PRICE, "--format", "csv", XDG_CACHE_HOME=str(cache))
+        assert run.returncode == 0 and len(run.stderr.splitlines()) == 2, run.stderr
+        return run.stdout
+
+    first = run(tmp_path)
+    entries = list((tmp_path / "odhaq-jax").iterdir())
+    assert entries
+    for entry in entries:
+        entry.write_bytes(b"damaged")
+    assert run(tmp_path) == first
+    assert b"damaged" not in [entry.read_bytes() for entry in (tmp_path / "odhaq-jax").iterdir()]
+    assert run(tmp_path / "book.csv") == first
+
+
+def test_the_example_book_is_right():
+    example = [str(EXAMPLES / "book.csv"), "--market", str(EXAMPLES / "market.toml")]
+    assert main(["price", *example, "--check", "--out", "out.csv"]) == 0
+    trades = pd.read_csv("out.csv")
+    assert len(trades) == 10 and np.all(np.abs(trades["check_price"] / trades["price"] - 1) < 0.02)
