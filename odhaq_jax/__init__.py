@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that `odhaq --help` answers without importing JAX.
 _HOMES = {
     "calibration.correlation": ["nearest_correlation"],
+    "calibration.fit": ["IdentificationWarning", "calibrate"],
     "calibration.implied": ["implied_volatility"],
     "calibration.quote": ["Quote"],
     "files.closes": ["correlation_from_closes"],

@@ -1,0 +1,78 @@
+"""A model's parameters, number by number: their names, and the range of each."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from odhaq_jax.models.base import Model
+from odhaq_jax.models.cgmy import CGMY
+from odhaq_jax.models.heston import Heston
+from odhaq_jax.models.jumps import Kou, Merton
+from odhaq_jax.models.mixtures import GBM, NIG, VarianceGamma
+from odhaq_jax.numerics.pytree import Array, Pytree
+
+Range = tuple[float, float]
+
+_ANY, _POSITIVE, _ABOVE_ONE, _CORRELATION = (-math.inf, math.inf), (0.0, math.inf), (1.0, math.inf), (-1.0, 1.0)
+# A model's own check refuses any step beyond these. Knowing them lets a fit slide along an edge instead of stopping.
+_RANGES: dict[type, dict[str, Range]] = {
+    GBM: {"sigma": _POSITIVE},
+    VarianceGamma: {"sigma": _POSITIVE, "nu": _POSITIVE},
+    NIG: {"alpha": _POSITIVE, "delta": _POSITIVE},
+    Merton: dict.fromkeys(("sigma", "jump_intensity", "jump_std"), _POSITIVE),
+    Kou: dict.fromkeys(("sigma", "jump_intensity", "eta_down"), _POSITIVE) | {"p_up": (0.0, 1.0), "eta_up": _ABOVE_ONE},
+    CGMY: {"C": _POSITIVE, "G": _POSITIVE, "M": _ABOVE_ONE, "Y": (-math.inf, 2.0)},
+    Heston: dict.fromkeys(("v0", "kappa", "theta", "vol_of_vol"), _POSITIVE) | {"rho": _CORRELATION},
+}
+
+
+class Parameter(NamedTuple):
+    """One leaf of a model. `kind` is "correlation", "covariance" or "Delta" for a symmetric matrix, otherwise ""."""
+
+    name: str
+    value: Array
+    kind: str
+    range: Range
+
+    def entries(self) -> Iterator[tuple[str, tuple[int, ...], Range]]:
+        """The name, index and range of each number that can vary by itself."""
+        for index in np.ndindex(self.value.shape):
+            limits = self.range
+            if self.kind and index[0] == index[1] and self.kind != "correlation" and self.value.size > 1:
+                limits = _POSITIVE
+            elif self.kind and index[0] >= index[1]:
+                continue
+            yield self.name + (f"[{', '.join(map(str, index))}]" if self.value.size > 1 else ""), index, limits
+
+
+def parameters(tree: Any, name: str = "", owner: Any = None) -> Iterator[Parameter]:
+    """The leaves of a model in JAX's order, with names such as `nu` and `own[1].sigma`."""
+    if isinstance(tree, Pytree):
+        for field in tree._leaf_names:
+            yield from parameters(getattr(tree, field), f"{name}.{field}".lstrip("."), tree)
+    elif isinstance(tree, tuple):
+        for position, item in enumerate(tree):
+            yield from parameters(item, f"{name}[{position}]", owner)
+    elif tree is not None:
+        field, value = name.rpartition(".")[2], np.asarray(tree, dtype=float)
+        kind = _kind(owner, field, value)
+        known = next((_RANGES[base] for base in type(owner).__mro__ if base in _RANGES), {})
+        yield Parameter(name, value, kind, _CORRELATION if kind in ("correlation", "Delta") else known.get(field, _ANY))
+
+
+def _kind(owner: Any, field: str, value: Array) -> str:
+    if not isinstance(owner, Model) or value.shape != (owner.n_assets,) * 2 or not np.allclose(value, value.T):
+        return ""
+    if "corr" in field or field == "rho":
+        return "correlation"
+    if "cov" in field and value.size > 1:
+        return "covariance"
+    return "Delta" if isinstance(owner, NIG) and field == "Delta" else ""
+
+
+def covers(pattern: str, name: str) -> bool:
+    """Whether the user's `pattern` means the entry `name`: `sigma` covers `sigma[1]`, and `own` all under it."""
+    pattern, name = pattern.replace(" ", ""), name.replace(" ", "")
+    return name == pattern or name.startswith((pattern + "[", pattern + "."))

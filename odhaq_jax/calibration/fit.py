@@ -1,0 +1,191 @@
+"""The entry point of calibration."""
+
+import numbers
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from odhaq_jax.calibration.coordinates import Bounds, Space, space_around, typical_size
+from odhaq_jax.calibration.descent import Outcome, descend
+from odhaq_jax.calibration.objective import Objective
+from odhaq_jax.calibration.optimisers import Progress, Trials
+from odhaq_jax.calibration.quote import Quote
+from odhaq_jax.calibration.targets import Targets, gather
+from odhaq_jax.calibration.uncertainty import standard_errors
+from odhaq_jax.market import Market
+from odhaq_jax.models.base import Model
+from odhaq_jax.models.diagnosis import check_model
+from odhaq_jax.numerics.precision import in_float64
+from odhaq_jax.numerics.pytree import Array, is_traced, require
+from odhaq_jax.pricing.result import ConvergenceWarning
+
+MAX_STARTS = 1000
+
+_SCATTER = 0.7
+_DRAWS = 100
+_SAME_COST = 1e-6
+
+
+class IdentificationWarning(UserWarning):
+    """The quotes do not determine some parameters."""
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """A fitted model. Each array has an entry for each contract, in the order of the quotes.
+
+    Attributes:
+        model: The best model found, which is always valid.
+        rmse: The root mean square of `residuals`, whatever the weights.
+        converged: Whether `model` is a local optimum, and every price meets its tolerance.
+        standard_errors: A tree like the model. An entry is zero if fixed, and infinite if it moves no price.
+        unidentified: The names of the entries that the quotes do not determine.
+        steps: How many models were tried.
+        prices: The model's prices.
+        residuals: Model minus market, in price.
+        quoted_volatilities: The market's Black volatilities, or NaN where there is none.
+        volatility_residuals: Model minus market, in Black volatility, or NaN where either has none.
+    """
+
+    model: Any
+    rmse: float
+    converged: bool
+    standard_errors: Any
+    unidentified: tuple[str, ...]
+    steps: int
+    prices: Array = field(repr=False)
+    residuals: Array = field(repr=False)
+    quoted_volatilities: Array = field(repr=False)
+    volatility_residuals: Array = field(repr=False)
+
+
+@in_float64
+def calibrate(
+    model: Model,
+    quotes: Iterable[Quote] | Quote,
+    market: Market,
+    *,
+    weights: str | Array = None,
+    fixed: Iterable[str] | str = (),
+    bounds: Bounds | None = None,
+    starts: int = 1,
+    optimizer: Any = None,
+    rtol: float | None = None,
+    max_steps: int = 1000,
+    progress: Progress | None = None,
+) -> Calibration:
+    """Fit a model to `quotes` by least squares in price, starting from `model`.
+
+    Args:
+        model: Any model. Its parameters are named as in Python: "nu", "sigma[1]", "corr[0, 2]", "own[0].theta".
+        quotes: Quotes on any options.
+        market: Spots, rate and dividends, which are not fitted.
+        weights: What multiplies each error: "vega" for one over the vega, which fits volatilities; "bid-ask" for one
+            over half the spread; or a number for each contract.
+        fixed: The parameters that keep their values. A name covers all the entries under it.
+        bounds: For any parameter, `(lower, upper)`, with None for an open end.
+        starts: How many starts to try. All but the first are scattered around `model`, the same way each time.
+        optimizer: An optax optimiser, such as `optax.lbfgs()`, in place of Levenberg-Marquardt.
+        rtol: Each price is good to `rtol * (price + level / 100)`, where `level` is the discounted forward. The default
+            is 1e-6 on one asset, 1e-5 on two, 1e-4 up to six and 1e-3 beyond.
+        max_steps: The most models to try from each start.
+        progress: Called with each valid model tried and its RMSE.
+
+    Warns:
+        ConvergenceWarning: If `converged` is false. It says why.
+        IdentificationWarning: If `unidentified` is not empty.
+    """
+    model = _checked(model, market)
+    _check_settings(starts, optimizer, rtol, max_steps)
+    targets = gather(quotes, market)
+    if not type(model).__module__.startswith("odhaq_jax."):
+        check_model(model, float(targets.maturity.max()))
+    fixed = [fixed] if isinstance(fixed, str) else list(fixed)
+    space = space_around(model, fixed, bounds or {}, targets.linked(model.n_assets))
+    objective, trials = Objective(space, targets, market, targets.weights(weights), rtol), Trials(progress)
+
+    outcomes, failure = [], None
+    for point in _starts(space, starts):
+        try:
+            outcomes.append(descend(objective, point, trials, optimizer, max_steps))
+        except ValueError as error:
+            failure = failure or error
+    if not outcomes:
+        raise failure or ValueError(f"the fit cannot start inside the bounds: {space.refusal(space.start)}")
+    least = min(outcome.cost for outcome in outcomes)
+    ties = [outcome for outcome in outcomes if not outcome.cost > least * (1 + _SAME_COST)]
+    return _report(space, targets, objective.weights, min(ties, key=lambda tie: bool(tie.complaint)), trials.count)
+
+
+def _checked(model: Any, market: Any) -> Model:
+    order = "calibrate takes a model such as NIG(10, -3, 0.3), the quotes and a Market, in that order"
+    require(isinstance(model, Model) and isinstance(market, Market), order)
+    require(not is_traced((model, market)), "calibrate needs concrete values: it cannot run under jit, vmap or grad")
+    model = jax.tree.map(lambda leaf: np.asarray(leaf, dtype=float), model).replace()
+    market.validate()
+    require(len(market.spot) == model.n_assets, f"spot has {len(market.spot)} entries for {model.n_assets} assets")
+    return model
+
+
+def _check_settings(starts: Any, optimizer: Any, rtol: Any, max_steps: Any) -> None:
+    whole = isinstance(starts, numbers.Integral) and 1 <= int(starts) <= MAX_STARTS
+    require(whole, f"starts must be a whole number from 1 to {MAX_STARTS}, got {starts!r}")
+    whole = isinstance(max_steps, numbers.Integral) and int(max_steps) > 0
+    require(whole, f"max_steps must be a positive whole number, got {max_steps!r}")
+    small = rtol is None or (isinstance(rtol, numbers.Real) and 0 < float(rtol) < 1)
+    require(small, f"rtol must lie between 0 and 1, got {rtol!r}")
+    usable = optimizer is None or (hasattr(optimizer, "init") and hasattr(optimizer, "update"))
+    require(usable, f"optimizer must be an optax optimiser, such as optax.lbfgs(), got {optimizer!r}")
+
+
+def _starts(space: Space, count: int) -> Iterator[Array]:
+    """Valid points: the given one, then others about a factor of two away in each parameter."""
+    if not space.refusal(space.start):
+        count -= 1
+        yield space.start
+    random, size = np.random.default_rng(0), typical_size(space.start)
+    for _ in range(count):
+        for spread in np.geomspace(_SCATTER, 0.01, _DRAWS):
+            move = spread * random.standard_normal(len(size))
+            room = np.where(move > 0, space.upper - space.start, space.start - space.lower)
+            point = space.start + move * size / np.sqrt(1 + (move * size / room) ** 2)
+            if not space.refusal(point):
+                yield point
+                break
+
+
+def _report(space: Space, targets: Targets, weights: Array, outcome: Outcome, steps: int) -> Calibration:
+    iterate, (prices, allowed, accurate) = outcome.iterate, outcome.fresh
+    prices = np.maximum(prices, 0.0)
+    residuals, counted = prices - targets.price, weights > 0
+    errors, unidentified = standard_errors(
+        space, iterate.point, (weights * residuals)[counted], iterate.jacobian[counted]
+    )
+    # Where the time value is within the price's error, its volatility would be made of that error.
+    volatilities = np.where(np.isnan(targets.implied(prices - allowed)), np.nan, targets.implied(prices))
+
+    complaint = outcome.complaint
+    if not accurate.all():
+        complaint = f"{np.sum(~accurate)} of the {len(prices)} prices miss their tolerance. Loosen rtol"
+    if complaint:
+        warnings.warn(f"the fit did not converge: {complaint}.", ConvergenceWarning, stacklevel=4)
+    if unidentified:
+        names = ", ".join(unidentified[:8]) + (f" and {len(unidentified) - 8} more" if len(unidentified) > 8 else "")
+        message = f"the quotes do not identify {names}. Hold such parameters fixed, or add quotes that depend on them."
+        warnings.warn(message, IdentificationWarning, stacklevel=4)
+    return Calibration(
+        model=space.coordinates.model(iterate.point).replace(),
+        rmse=float(np.sqrt(np.mean(residuals**2))),
+        converged=not complaint,
+        standard_errors=errors,
+        unidentified=unidentified,
+        steps=steps,
+        prices=prices,
+        residuals=residuals,
+        quoted_volatilities=targets.volatility,
+        volatility_residuals=volatilities - targets.volatility,
+    )

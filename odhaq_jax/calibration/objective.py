@@ -1,0 +1,145 @@
+"""The weighted errors in price as a function of the free parameters, on nodes that are renewed between descents."""
+
+import dataclasses
+import warnings
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from odhaq_jax.calibration.coordinates import Coordinates, Space
+from odhaq_jax.calibration.surface import MAX_CHUNKS, Surface, lay_out
+from odhaq_jax.calibration.targets import Family, Targets
+from odhaq_jax.conditioning.method import Conditioning
+from odhaq_jax.market import Market
+from odhaq_jax.models.base import Model
+from odhaq_jax.models.mixtures import MixtureModel
+from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.options import Option
+from odhaq_jax.pricing.api import plan
+from odhaq_jax.pricing.plans import Plan
+from odhaq_jax.pricing.result import ConvergenceWarning
+
+_SMALL_PRICE = 0.01  # Of the price level. Below it, the tolerance stops shrinking with the price.
+
+
+class Planned(Pytree):
+    plan: Plan
+    option: Option
+    market: Market
+
+    def prices(self, model: Model) -> Array:
+        return self.plan.price(model, self.option, self.market).ravel()
+
+
+class Part(NamedTuple):
+    """The quotes at `rows` are the entries `picks` of what `pricer` returns."""
+
+    pricer: Surface | Planned
+    rows: Array
+    picks: Array
+
+
+class Fresh(NamedTuple):
+    """Prices on new nodes, a bound on their errors, and whether each meets its tolerance."""
+
+    prices: Array
+    allowed: Array
+    accurate: Array
+
+
+@jax.jit
+def linearise(pricer: Surface | Planned, coordinates: Coordinates, point: Array) -> Array:
+    """The prices in the first column, and their derivatives in the others."""
+    jacobian, prices = jax.jacfwd(lambda x: (pricer.prices(coordinates.model(x)),) * 2, has_aux=True)(point)
+    return jnp.column_stack([prices, jacobian])
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """`parts` is empty until `renewed`. `chunks` is the surface's size, or zero once vanillas have moved to plans."""
+
+    space: Space
+    targets: Targets
+    market: Market
+    weights: Array
+    rtol: float | None
+    parts: tuple[Part, ...] = ()
+    chunks: int = 1
+
+    @property
+    def can_go_stale(self) -> bool:
+        return any(isinstance(part.pricer, Planned) for part in self.parts)
+
+    def linearised(self, point: Array) -> tuple[Array, Array]:
+        """The prices and their Jacobian."""
+        table = np.empty((len(self.targets), 1 + len(point)))
+        for pricer, rows, picks in self.parts:
+            table[rows] = np.asarray(linearise(pricer, self.space.coordinates, point))[picks]
+        return table[:, 0], table[:, 1:]
+
+    def residuals(self, prices: Array) -> Array:
+        return self.weights * (prices - self.targets.price)
+
+    def renewed(self, point: Array) -> tuple["Objective", Fresh]:
+        """The objective on nodes that suit `point`, and the prices there."""
+        prices, allowed, errors = np.empty((3, len(self.targets)))
+        parts, chunks = [], self.chunks
+        vanillas = [family for family in self.targets.families if family.is_vanilla]
+        if vanillas and chunks:
+            rows = np.concatenate([family.rows for family in vanillas])
+            assets = np.concatenate([np.full(len(family.rows), family.assets[0]) for family in vanillas])
+            surface = lay_out(self.targets, rows, assets)
+            chunks, prices[rows], errors[rows] = self._refine(surface, rows, point)
+            allowed[rows] = self._allowed(1, rows, prices[rows])
+            if chunks:
+                parts.append(Part(jax.device_put(surface.replace(chunks=chunks)), rows, np.arange(len(rows))))
+        for family in self.targets.families:
+            if not (chunks and family.is_vanilla):
+                parts.append(part := self._plan(family, self.space.coordinates.model(point)))
+                result, rows = part.pricer.plan.result, family.rows
+                prices[rows], errors[rows] = result.value.ravel()[part.picks], result.error.ravel()[part.picks]
+                allowed[rows] = self._allowed(len(family.assets), rows, prices[rows])
+        fresh = Fresh(prices, np.fmax(allowed, errors), errors <= allowed)
+        return dataclasses.replace(self, parts=tuple(parts), chunks=chunks), fresh
+
+    def _refine(self, surface: Surface, rows: Array, point: Array) -> tuple[int, Array, Array]:
+        """The number of chunks at which the surface agrees with its witness, or zero, with the prices and errors."""
+        chunks = self.chunks
+        while True:
+            both = (surface.replace(chunks=chunks, witness=witness) for witness in (False, True))
+            prices, others = (
+                np.asarray(linearise(jax.device_put(each), self.space.coordinates, point))[: len(rows), 0]
+                for each in both
+            )
+            errors = np.abs(prices - others)
+            if np.all(errors <= self._allowed(1, rows, prices)):
+                return chunks, prices, errors
+            if (chunks := 2 * chunks) > MAX_CHUNKS:
+                return 0, prices, errors
+
+    def _plan(self, family: Family, model: Model) -> Part:
+        """One plan for the family, on a row of strikes for each maturity."""
+        maturities, row = np.unique(self.targets.maturity[family.rows], return_inverse=True)
+        ladders = [self.targets.strike[family.rows[row == k]] for k in range(len(maturities))]
+        width, column = max(map(len, ladders)), np.empty(len(row), dtype=int)
+        column[np.argsort(row, kind="stable")] = np.concatenate([np.arange(len(ladder)) for ladder in ladders])
+        strikes = [np.resize(ladder, width) for ladder in ladders]
+        option = family.option.replace(strike=strikes, maturity=maturities[:, None])
+
+        rtol = self._rtol(len(family.assets))
+        atol = rtol * _SMALL_PRICE * self.targets.level[family.rows].min()
+        # Conditioning has no strip to leave, so its plans outlast far wider moves than Fourier's.
+        method = Conditioning() if isinstance(model, MixtureModel) else None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # It matters only at the end, and is reported there.
+            planned = plan(model, option, self.market, rtol=rtol, atol=atol, method=method)
+        return Part(Planned(planned, option, self.market), family.rows, row * width + column)
+
+    def _rtol(self, n_assets: int) -> float:
+        return self.rtol or next((rtol for most, rtol in [(1, 1e-6), (2, 1e-5), (6, 1e-4)] if n_assets <= most), 1e-3)
+
+    def _allowed(self, n_assets: int, rows: Array, prices: Array) -> Array:
+        return self._rtol(n_assets) * (np.abs(prices) + _SMALL_PRICE * self.targets.level[rows])

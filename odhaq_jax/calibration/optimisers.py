@@ -1,0 +1,165 @@
+"""One descent on fixed nodes: by SciPy's trust-region Levenberg-Marquardt, or by any optax optimiser."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import least_squares, lsq_linear
+
+from odhaq_jax.calibration.coordinates import Coordinates, typical_size
+from odhaq_jax.calibration.objective import Objective, Part, linearise
+from odhaq_jax.numerics.pytree import Array
+
+Progress = Callable[[Any, float], object]
+
+_DAMPING = 1e-6  # Beside the steepest slope: enough to keep a direction that moves no price from moving at all.
+_NEARBY = 0.05
+_NEGLIGIBLE_GAIN = 1e-6
+_CHECK_EVERY = 5
+_HALVINGS = 30
+
+
+class Box(NamedTuple):
+    lower: Array
+    upper: Array
+
+
+class Iterate(NamedTuple):
+    """A valid point, with its weighted `residuals` and their `jacobian`."""
+
+    point: Array
+    prices: Array
+    residuals: Array
+    jacobian: Array
+
+    @property
+    def cost(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+    def is_settled(self, box: Box, noise: float) -> bool:
+        """Whether no step nearby promises a gain in cost beyond a millionth of it, or beyond `noise`."""
+        size, unit = typical_size(self.point), np.sqrt(self.cost) + 1e-300
+        lower, upper = (np.clip((edge - self.point) / size, -_NEARBY, _NEARBY) for edge in box)
+        basis, slopes = np.linalg.qr(self.jacobian * size / unit)
+        removable = basis.T @ self.residuals / unit
+        left = lsq_linear(slopes, -removable, (lower, upper), "bvls").cost
+        return removable @ removable - 2 * left <= _NEGLIGIBLE_GAIN + noise / unit**2
+
+
+class Trials:
+    """Evaluates points for an optimiser, counts them, and remembers why the last refused one was refused."""
+
+    def __init__(self, progress: Progress | None) -> None:
+        self.count, self.refusal, self._progress = 0, "", progress
+
+    def at(self, objective: Objective, point: Array) -> Iterate | None:
+        self.count += 1
+        if refusal := objective.space.refusal(point):
+            self.refusal = refusal
+            return None
+        prices, jacobian = objective.linearised(point)
+        if not (np.isfinite(prices).all() and np.isfinite(jacobian).all()):
+            self.refusal = "the forward and the prices must be finite, and have finite derivatives"
+            return None
+        if self._progress:
+            rmse = float(np.sqrt(np.mean((prices - objective.targets.price) ** 2)))
+            self._progress(objective.space.coordinates.model(point), rmse)
+        return Iterate(point, prices, objective.residuals(prices), objective.weights[:, None] * jacobian)
+
+
+def levenberg_marquardt(objective: Objective, trials: Trials, start: Iterate, box: Box, steps: int) -> Iterate:
+    """A step to an invalid model counts as a failure, and shrinks the trust region."""
+    size, best, last = typical_size(start.point), start, start
+    damping = np.diag(_DAMPING * np.linalg.norm(start.jacobian * size) / size)
+
+    def residuals(point: Array) -> Array:
+        nonlocal best, last
+        trial = last if np.array_equal(point, last.point) else trials.at(objective, point.copy())
+        if trial is None:
+            return np.full(len(start.residuals) + len(point), np.inf)
+        best, last = trial if trial.cost < best.cost else best, trial
+        return np.concatenate([trial.residuals, np.zeros(len(point))])
+
+    def jacobian(_: Array) -> Array:
+        return np.vstack([last.jacobian, damping])
+
+    if damping.any():
+        with np.errstate(all="ignore"):
+            least_squares(
+                residuals, start.point, jacobian, box, x_scale=size, ftol=1e-9, xtol=1e-9, gtol=None, max_nfev=steps + 1
+            )
+    return best
+
+
+def by_optax(
+    optimiser: Any, noise: float, objective: Objective, trials: Trials, start: Iterate, box: Box, steps: int
+) -> Iterate:
+    """The optimiser sees the log of the cost, on numbers without bounds. A step to an invalid model is halved."""
+    size, free, best = typical_size(start.point), np.zeros(len(start.point)), start
+    data = _Data(objective.parts, objective.space.coordinates, objective.targets.price, objective.weights, noise)
+    chart, state = _Unbounded(start.point, size, *box), optimiser.init(jnp.asarray(free))
+    for step in range(steps):
+        update, state = _update(optimiser, state, free, chart, data)
+        for shortened in np.asarray(update) * 0.5 ** np.arange(_HALVINGS)[:, None]:
+            if trial := trials.at(objective, np.asarray(_bounded(chart, free + shortened))):
+                break
+        else:
+            break
+        free, best = free + shortened, trial if trial.cost < best.cost else best
+        if not shortened.any() or (step % _CHECK_EVERY == 0 and best.is_settled(box, noise)):
+            break
+    return best
+
+
+class _Unbounded(NamedTuple):
+    """Zero maps to `origin`, and each side runs smoothly and ever more slowly towards its bound."""
+
+    origin: Array
+    size: Array
+    lower: Array
+    upper: Array
+
+
+@jax.jit
+def _bounded(chart: _Unbounded, free: Array) -> Array:
+    room = jnp.where(free > 0, chart.upper - chart.origin, chart.origin - chart.lower) / chart.size
+    return chart.origin + chart.size * free / jnp.sqrt(1 + (free / jnp.maximum(room, 1e-100)) ** 2)
+
+
+class _Data(NamedTuple):
+    parts: tuple[Part, ...]
+    coordinates: Coordinates
+    price: Array
+    weights: Array
+    noise: float
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _update(optimiser: Any, state: Any, free: Array, chart: _Unbounded, data: _Data) -> tuple[Array, Any]:
+    import optax
+
+    @jax.custom_jvp
+    def cost(point: Array) -> Array:
+        return _cost_and_gradient(data, point)[0]
+
+    @cost.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = _cost_and_gradient(data, *primals)
+        return value, gradient @ tangents[0]
+
+    def loss(free: Array) -> Array:
+        return jnp.log(cost(_bounded(chart, free)) + data.noise)
+
+    value, gradient = jax.value_and_grad(loss)(free)
+    extended = optax.with_extra_args_support(optimiser)
+    return extended.update(gradient, state, free, value=value, grad=gradient, value_fn=loss)
+
+
+def _cost_and_gradient(data: _Data, point: Array) -> tuple[Array, Array]:
+    table = jnp.concatenate([linearise(part.pricer, data.coordinates, point)[part.picks] for part in data.parts])
+    rows = jnp.concatenate([part.rows for part in data.parts])
+    residuals = data.weights[rows] * (table[:, 0] - data.price[rows])
+    return residuals @ residuals, 2 * (residuals * data.weights[rows]) @ table[:, 1:]

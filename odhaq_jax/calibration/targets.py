@@ -1,0 +1,163 @@
+"""Quotes as flat arrays, each with its price, its volatility and its weight in the fit."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from odhaq_jax.calibration import black
+from odhaq_jax.calibration.implied import WITH_VOLATILITY, carry, has_volatility, invert
+from odhaq_jax.calibration.quote import MAX_QUOTES, Quote
+from odhaq_jax.market import Market
+from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.options import Option, Payoff
+
+WEIGHTS = ("vega", "bid-ask")
+_LEAST_VEGA = 0.01  # Of its value at the money: three deviations out, a price is mostly rounding to the tick.
+
+
+class Family(NamedTuple):
+    """The quotes at `rows`, which differ only in strike and maturity. `option` is any one of them."""
+
+    option: Option
+    assets: tuple[int, ...]
+    payoff: Payoff
+    rows: Array
+    is_vanilla: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """One entry for each quoted contract. What a quote lacks is NaN, as is `forward` if it has no Black volatility.
+
+    `level` is the size of what the contract is on, discounted, to which the accuracy of its price is relative.
+    """
+
+    families: tuple[Family, ...]
+    strike: Array
+    maturity: Array
+    side: Array
+    forward: Array
+    discount: Array
+    level: Array
+    price: Array
+    volatility: Array
+    vega: Array
+    spread: Array
+
+    def __len__(self) -> int:
+        return len(self.price)
+
+    def implied(self, prices: Array) -> Array:
+        """The Black volatilities of other prices for these contracts."""
+        return _padded(invert, prices / self.discount, self.forward, self.strike, self.maturity, self.side).value
+
+    def linked(self, n_assets: int) -> Array:
+        """For each pair of assets, whether some quote depends on both."""
+        linked = np.zeros((n_assets, n_assets), dtype=bool)
+        for family in self.families:
+            linked[np.ix_(family.assets, family.assets)] = True
+        return linked
+
+    def weights(self, choice: Any) -> Array:
+        """What each error in price is multiplied by."""
+        if choice is None:
+            return np.ones(len(self))
+        if not isinstance(choice, str):
+            weights = np.asarray(choice, dtype=float)
+            require(weights.shape == (len(self),), f"weights must list {len(self)} numbers, one for each contract")
+            require(np.isfinite(weights) & (weights >= 0), "weights must be finite and not negative")
+            require(weights.any(), "weights must not all be zero")
+            return weights
+        require(choice in WEIGHTS, f'weights must be "vega", "bid-ask", or a number for each contract, got {choice!r}')
+        if choice == "bid-ask":
+            self._require(self.spread >= 0, "bid-ask weights need a bid and an ask")
+            require(self.spread.any(), "bid-ask weights need spreads, and every bid equals its ask")
+            return 2 / np.maximum(self.spread, self.spread[self.spread > 0].min())
+        self._require(np.isfinite(self.forward), f"vega weights need {WITH_VOLATILITY}")
+        return 1 / np.fmax(self.vega, _LEAST_VEGA * self.level * np.sqrt(self.maturity / (2 * np.pi)))
+
+    def _require(self, holds: Array, message: str) -> None:
+        at = int(np.argmin(holds))
+        require(holds, f"{message}; see quote {at}, of strike {self.strike[at]:g} and maturity {self.maturity[at]:g}")
+
+
+def gather(quotes: Iterable[Quote] | Quote, market: Market) -> Targets:
+    """Flatten `quotes` in order, each ladder row by row."""
+    families, (strike, maturity, price, volatility, bid, ask) = _flatten(quotes, len(market.spot))
+    forwards, discount = _padded(lambda times: carry(market, times), maturity)
+    forward, level, side = np.full((3, len(strike)), np.nan)
+    for _, assets, payoff, rows in families:
+        legs = forwards[rows][:, assets] * payoff.weights
+        size = np.abs(legs).sum(axis=1) / (1 if payoff.underlying == "basket" else len(assets))
+        side[rows], level[rows] = payoff.side, discount[rows] * (1.0 if payoff.digital else size)
+        if has_volatility(payoff):
+            forward[rows] = np.where(strike[rows] > 0, size, np.nan)
+    in_volatility = np.isnan(price)
+    require(np.isfinite(forward[in_volatility]), f"a quote in volatility must be {WITH_VOLATILITY}, struck above zero")
+
+    terms = forward, strike, maturity, side
+    price, volatility, vega, spread = _padded(_complete, price, volatility, bid, ask, discount, *terms)
+    return Targets(families, strike, maturity, side, forward, discount, level, price, volatility, vega, spread)
+
+
+def _flatten(quotes: Any, n_assets: int) -> tuple[tuple[Family, ...], Array]:
+    require(isinstance(quotes, Quote | Iterable) and not isinstance(quotes, str), "quotes must be a list of Quote")
+    families: dict[Any, Family] = {}
+    blocks, count = [], 0
+    for quote in [quotes] if isinstance(quotes, Quote) else quotes:
+        if not isinstance(quote, Quote):
+            raise ValueError(f"quotes must hold only Quote(option, price), got {type(quote).__name__}")
+        quote.validate()
+        option = quote.option
+        block = np.empty((6, *option.shape))
+        for row, value in enumerate((option.strike, option.maturity, quote.price, quote.volatility, quote.bid, quote.ask)):
+            block[row] = np.nan if value is None else value
+        blocks.append(block.reshape(6, -1))
+        leaves, structure = jax.tree.flatten(option)
+        key = structure, *(np.asarray(leaf).tobytes() for leaf in leaves[2:])
+        if key not in families:
+            families[key] = Family(option, *option.legs(n_assets), [])
+        families[key].rows.extend(range(count, count := count + block[0].size))
+        if count > MAX_QUOTES:
+            raise ValueError(f"there are more quotes than the limit of {MAX_QUOTES:,}")
+    require(count > 0, "quotes must not be empty")
+    table = np.hstack(blocks)
+    return tuple(_finished(family, table[0]) for family in families.values()), table
+
+
+def _finished(family: Family, strike: Array) -> Family:
+    plain = has_volatility(family.payoff) and family.payoff.weights.tolist() == [1.0]
+    return family._replace(rows=np.array(family.rows), is_vanilla=plain and strike[family.rows].min() > 0)
+
+
+@jax.jit
+def _complete(
+    price: Array, volatility: Array, bid: Array, ask: Array, discount: Array, *terms: Array
+) -> tuple[Array, ...]:
+    """Each quote's price, volatility, vega and spread in price, whichever unit it came in."""
+    forward, strike, maturity, side = terms
+    distance, unit = jnp.abs(jnp.log(forward / strike)), discount * jnp.sqrt(forward * strike)
+    in_price, root = jnp.isnan(volatility), jnp.sqrt(maturity)
+    mid, low, high = unit * black.time_value(distance, jnp.maximum(jnp.stack([volatility, bid, ask]) * root, 1e-100))
+    volatility = jnp.where(in_price, invert(price / discount, *terms).value, volatility)
+    return (
+        jnp.where(in_price, price, mid + discount * jnp.maximum(side * (forward - strike), 0.0)),
+        volatility,
+        unit * root * jnp.exp(black.log_vega(distance, volatility * root)),
+        jnp.where(in_price, ask - bid, high - low),
+    )
+
+
+def bucket(count: int, least: int = 128) -> Array:
+    """Indices that pad `count` items to one of a few lengths, so that a few more quotes compile nothing new."""
+    return np.minimum(np.arange(max(least, 1 << (count - 1).bit_length())), count - 1)
+
+
+def _padded(function: Callable[..., Any], *arrays: Array) -> Any:
+    count = len(arrays[0])
+    results = function(*(array[bucket(count)] for array in arrays))
+    return jax.tree.map(lambda result: np.asarray(result)[:count], results)
