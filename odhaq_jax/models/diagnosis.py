@@ -24,12 +24,17 @@ def check_model(model: Model, maturity: float = 1.0) -> None:
     It tries the shapes, normalisation, symmetry and size of `log_cf`, that the forwards are finite, and that `log_cf`
     is a cumulant wherever `strip` says so. These are spot checks, which cannot prove a model right.
     """
-    require(isinstance(model, Model), f"model must be an instance of a subclass of odhaq_jax.Model, got {model!r}")
-    require(np.ndim(maturity) == 0 and 0 <= maturity < np.inf, f"maturity must be a number of years, got {maturity!r}")
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be an instance of a subclass of odhaq_jax.Model, got {model!r}")
+    years = np.asarray(maturity)
+    require(
+        years.shape == () and years.dtype.kind in "fi" and 0 <= years < np.inf,
+        f"maturity must be a number of years, got {maturity!r}",
+    )
     model.validate()
     try:
         _check_declarations(model)
-        _check_values(model.n_assets, **to_host(_probe(model, np.asarray(maturity, dtype=float))))
+        _check_values(model.n_assets, **to_host(_probe(model, years.astype(float))))
     except _TRACING_ERRORS as error:
         advice = "must be written with jax.numpy, and with jnp.where in place of `if`"
         raise ValueError(f"{type(model).__name__}: log_cf and strip {advice}") from error

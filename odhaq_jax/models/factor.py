@@ -18,7 +18,7 @@ _ONE_DAY = 1 / 365
 
 
 class FactorReturns(Returns):
-    """`X = loadings @ Y` for independent one-asset `factors` `Y`."""
+    """`X = loadings @ Y` for independent one-asset `factors` `Y`: the common ones, then each asset's own."""
 
     factors: tuple[Returns, ...]
     loadings: Array
@@ -49,7 +49,9 @@ class FactorReturns(Returns):
         return self.loadings @ means, self.loadings * variances @ self.loadings.T
 
     def take(self, assets: Array) -> Self:
-        return self.replace(loadings=self.loadings[assets])
+        n_common = len(self.factors) - len(self.loadings)
+        kept = np.concatenate([np.arange(n_common), n_common + assets])
+        return type(self)(tuple(self.factors[k] for k in kept), self.loadings[assets][:, kept])
 
     def sample(self, noise: Noise) -> Array:
         return sum(self.loadings[:, k, None, None] * factor.sample(noise) for k, factor in enumerate(self.factors))

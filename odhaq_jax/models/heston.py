@@ -10,7 +10,7 @@ So `f` has one form for small `d` and one for the rest, and each divides `vol_of
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -19,10 +19,10 @@ from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.elementary import horner
 from odhaq_jax.numerics.pytree import Array, require
 
-_SMALL = 0.01  # the size of d^2 below which these series in it are exact to rounding
-_COSH = [1 / math.factorial(2 * k) for k in range(7)]
-_SINH = [1 / math.factorial(2 * k + 1) for k in range(7)]
-_LOG1P = [(-1) ** k / (k + 1) for k in range(8)]
+_SMALL = 1e-4  # the size of d^2 below which these series in it are exact to rounding
+_COSH = [1 / math.factorial(2 * k) for k in range(4)]
+_SINH = [1 / math.factorial(2 * k + 1) for k in range(4)]
+_LOG1P = [(-1) ** k / (k + 1) for k in range(5)]
 
 
 class Heston(Model):
@@ -48,11 +48,7 @@ class Heston(Model):
     def log_cf(self, z: Array, maturity: Array) -> Array:
         w = 1j * z[0]
         pull, load = self._coefficients(w, maturity)
-        small = jnp.abs(pull**2 - self.vol_of_vol**2 * load) < _SMALL
-        # Each form gets harmless arguments where it is not used, or its NaNs would reach the gradient.
-        series = _by_series(jnp.where(small, pull, 0.0), jnp.where(small, load, 0.0), self.vol_of_vol**2)
-        roots = _by_roots(jnp.where(small, 1.0, pull), jnp.where(small, 0.0, load), self.vol_of_vol**2)
-        level, slope = (jnp.where(small, *forms) for forms in zip(series, roots, strict=True))
+        level, slope = _riccati(pull, load, self.vol_of_vol**2)
         return 2 * self.kappa * self.theta * level + self.v0 * w * (w - 1) * (maturity / 2) * slope
 
     def strip(self, damping: Array, maturity: Array) -> Array:
@@ -73,35 +69,62 @@ class Heston(Model):
         return (self.kappa - self.rho * self.vol_of_vol * w) * (maturity / 2), w * (w - 1) * (maturity / 2) ** 2
 
 
-def _by_roots(pull: Array, load: Array, variance: Array) -> tuple[Array, Array]:
-    """`(pull - log f) / variance` and `sinh(d) / (d f)`, with `exp(d)` taken out of `f` before the logarithm.
+def _riccati(pull: Array, load: Array, variance: Array) -> tuple[Array, Array]:
+    """`(pull - log f) / variance` and `sinh(d) / (d f)`."""
+    square = pull * pull - variance * load
+    small = _norm(square) < _SMALL**2
+    # Each form gets harmless arguments where it is not used, or its NaNs would reach the gradient.
+    by_series = _by_series(jnp.where(small, pull, 0.0), load, jnp.where(small, square, 0.0))
+    by_roots = _by_roots(pull, load, variance, jnp.where(small, 1.0, square))
+    form = _Form(*(jnp.where(small, *pair) for pair in zip(by_series, by_roots, strict=True)))
 
-    What is left never crosses the branch cut (Albrecher, Mayer, Schoutens and Tistaert 2007; Lord and Kahl 2010).
+    log_f, excess = jnp.log(form.f), variance * form.excess
+    tiny = _norm(excess) < 1e-6
+    log_ratio = jnp.where(tiny, horner(_LOG1P, excess), log_f * _inverse(jnp.where(tiny, 1.0, excess)))
+    direct = (form.lead - log_f) / jnp.where(form.divided, 1.0, variance)
+    return jnp.where(form.divided, form.lead - form.excess * log_ratio, direct), form.sinh / form.f
+
+
+class _Form(NamedTuple):
+    """`f` and `sinh(d) / d` over `exp(c)`, for a `c` that suits the form, and the `lead` term `pull - c`.
+
+    Where the form is `divided`, `lead` and `excess = f - 1` are divided by the variance, without cancellation.
     """
-    d = jnp.sqrt(pull**2 - variance * load)
+
+    f: Array
+    sinh: Array
+    lead: Array
+    excess: Array
+    divided: Array
+
+
+def _by_roots(pull: Array, load: Array, variance: Array, square: Array) -> _Form:
+    """With `c = d`, `f` never crosses the logarithm's branch cut (Albrecher, Mayer, Schoutens and Tistaert 2007)."""
+    d = jnp.sqrt(square)
     aligned = (pull * jnp.conj(d)).real >= 0
     larger = pull + jnp.where(aligned, d, -d)
-    smaller = variance * load / larger
-    plus, minus = jnp.where(aligned, larger, smaller), jnp.where(aligned, smaller, larger)
-    decay = jnp.exp(-2 * d)
-    sinh, f = (1 - decay) / (2 * d), (plus - minus * decay) / (2 * d)
-    log_f = jnp.log(f)
-    divided = load / larger * (1 - sinh * _log_ratio(minus * sinh, log_f))
-    return jnp.where(aligned, divided, (minus - log_f) / jnp.where(aligned, 1.0, variance)), sinh / f
+    smaller = load * _inverse(larger)  # the product of pull + d and pull - d is variance * load
+    plus, minus = jnp.where(aligned, larger, variance * smaller), jnp.where(aligned, variance * smaller, larger)
+    decay, half = jnp.exp(-2 * d), 0.5 * _inverse(d)
+    sinh = (1 - decay) * half
+    return _Form((plus - minus * decay) * half, sinh, jnp.where(aligned, smaller, larger), smaller * sinh, aligned)
 
 
-def _by_series(pull: Array, load: Array, variance: Array) -> tuple[Array, Array]:
-    """The same pair from the power series of `f` in `d^2`, which at `pull^2` sums to `exp(pull)`."""
-    square, gentle = pull**2 - variance * load, jnp.abs(pull) ** 2 < 4 * _SMALL
-    f, secant = 0.0, 0.0  # Horner's rule, carrying the slope of the series between d^2 and pull^2
-    for even, odd in zip(_COSH[::-1], _SINH[::-1], strict=True):
-        f, secant = f * square + even + odd * pull, secant * pull**2 + f
-    gap, fall = pull - jnp.log(f), load * secant * jnp.exp(-jnp.where(gentle, pull, 0.0))
-    divided = fall * _log_ratio(-variance * fall, -gap)
-    return jnp.where(gentle, divided, gap / jnp.where(gentle, 1.0, variance)), horner(_SINH, square) / f
+def _by_series(pull: Array, load: Array, square: Array) -> _Form:
+    """The series of `f` in `d^2` sums to `exp(pull)` at `pull^2`, so its slope between the two gives the excess."""
+    f, slope = _COSH[-1] + _SINH[-1] * pull, 0.0
+    for even, odd in zip(_COSH[-2::-1], _SINH[-2::-1], strict=True):
+        f, slope = f * square + even + odd * pull, slope * (pull * pull) + f
+    gentle = _norm(pull) < 4 * _SMALL
+    c = jnp.where(gentle, pull, 0.0)
+    scale = jnp.exp(-c)
+    return _Form(f * scale, horner(_SINH, square) * scale, pull - c, -load * slope * scale, gentle)
 
 
-def _log_ratio(x: Array, log1p_x: Array) -> Array:
-    """`log(1 + x) / x`, smooth through zero."""
-    small = jnp.abs(x) < 0.01
-    return jnp.where(small, horner(_LOG1P, jnp.where(small, x, 0.0)), log1p_x / jnp.where(small, 1.0, x))
+def _norm(z: Array) -> Array:
+    return z.real * z.real + z.imag * z.imag
+
+
+def _inverse(z: Array) -> Array:
+    """`1 / z`, without the guards against overflow that make a complex division slow to compile."""
+    return jnp.conj(z) * (1 / _norm(z))

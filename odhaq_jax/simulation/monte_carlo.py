@@ -20,6 +20,7 @@ from odhaq_jax.simulation.tally import STRIKES, Paths
 MIN_PATHS, MAX_PATHS = 100, 10**10
 REPLICATES = 32
 """Independent scramblings of the Sobol sequence, whose spread gives its error."""
+_COMBINE: dict[str, Any] = {"basket": jnp.add, "min": jnp.minimum, "max": jnp.maximum}
 
 
 class MonteCarlo(Pytree):
@@ -35,9 +36,11 @@ class MonteCarlo(Pytree):
     sobol: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        paths: Any = self.paths
+        paths = self.paths
         require(
-            isinstance(paths, numbers.Real) and MIN_PATHS <= float(paths) <= MAX_PATHS and paths % 1 == 0,
+            isinstance(paths, int | float | np.integer | np.floating)
+            and MIN_PATHS <= paths <= MAX_PATHS
+            and paths % 1 == 0,
             f"paths must be a whole number from {MIN_PATHS} to {MAX_PATHS:,}, got {paths!r}",
         )
         self.__dict__["paths"] = int(paths)
@@ -79,7 +82,8 @@ def _estimate(method: MonteCarlo, law: Law, payoff: Payoff, strikes: Array) -> t
     error = error[rows] + (shortfall if shortfall > 2 * error[-1] else 0.0)
 
     # An event of probability 3 / n stays out of n draws one time in twenty, and could pay as much as the assets cost.
-    sparse = tally.is_sparse(sums)[rows]
+    # Sobol replicates of a digital can agree exactly, so its error is never taken to be less than that.
+    sparse = tally.is_sparse(sums)[rows] | payoff.digital
     if sparse.any() and np.any(law.returns.moments()[1]):
         stake = np.abs(payoff.weights) @ law.forward if payoff.underlying == "basket" else law.forward.max()
         error = error + sparse * (1.0 if payoff.digital else stake) * 3 / (replicates * draws)
@@ -117,7 +121,7 @@ def _points(method: MonteCarlo, law: Law, seed: Array, draws: int) -> Iterator[A
 @jax.jit
 def _coordinates(law: Law) -> Array:
     """An array with an entry for each coordinate that one draw uses."""
-    noise = PseudoRandom(jnp.uint64(0))
+    noise = QuasiRandom(jnp.uint64(0), False, None)
     law.returns.sample(noise)
     return jnp.zeros(noise.dimension)
 
@@ -126,8 +130,15 @@ def _coordinates(law: Law) -> Array:
 def _draw(law: Law, payoff: Payoff, seed: Array, chunk: Array, points: Array, antithetic: bool) -> Paths:
     seed = split_mix(seed, chunk)
     noise = PseudoRandom(seed, antithetic) if points is None else QuasiRandom(seed, antithetic, points)
-    prices = jnp.exp(law.location[:, None, None] + law.returns.sample(noise)).reshape(len(law.location), -1)
-    return Paths(payoff.level(prices).reshape(-1, CHUNK), (_holding(payoff) @ prices).reshape(-1, CHUNK))
+    # Scaling the forward, rather than taking exp(location), leaves a certain price exact, as a digital needs.
+    drift = law.location - jnp.log(law.forward)
+    prices = law.forward[:, None, None] * jnp.exp(drift[:, None, None] + law.returns.sample(noise))
+
+    def combined(weights: Array, underlying: str) -> Array:
+        """Asset by asset, since XLA's reductions over a short axis are slow."""
+        return functools.reduce(_COMBINE[underlying], [weights[i] * prices[i] for i in range(len(prices))])
+
+    return Paths(combined(payoff.weights, payoff.underlying), combined(_holding(payoff), "basket"))
 
 
 @jax.jit

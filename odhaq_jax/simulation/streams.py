@@ -9,6 +9,7 @@ from jax.scipy.special import gammaln, ndtri, xlogy
 
 from odhaq_jax.numerics import elementary
 from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.numerics.reductions import mix_rows
 
 CHUNK = 8192
 """Draws made at a time: enough to hide the cost of a call, few enough to stay in cache."""
@@ -32,22 +33,19 @@ class PseudoRandom:
     def __init__(self, seed: Array, antithetic: bool = False) -> None:
         self.seed, self.antithetic = seed, antithetic
         self.calls = 0
-        self.dimension = 0
 
     def next_seed(self) -> Array:
         self.calls += 1
         return split_mix(self.seed, self.calls)
 
     def uniforms(self, rows: int) -> Array:
-        self.dimension += rows
         bits = split_mix(self.next_seed(), lax.iota(jnp.uint64, rows * CHUNK).reshape(rows, CHUNK))
         return lax.bitcast_convert_type((bits >> 12) | _ONE_BITS, jnp.float64) - (1 - 2.0**-53)
 
     def normals(self, rows: int) -> Array:
-        """By Box and Muller's transform. It takes two uniforms, but a quarter of the arithmetic of an inversion."""
+        """By Box and Muller's transform, which takes two uniforms but far less arithmetic than an inversion."""
         radius = jnp.sqrt(-2 * elementary.log(self.uniforms(rows)))
-        self.dimension -= rows
-        return radius * elementary.cos(2 * math.pi * self.uniforms(rows))
+        return _stored(radius * elementary.cos(2 * math.pi * self.uniforms(rows)))
 
     def root(self, values: Array, vectors: Array) -> Array:
         """The symmetric root is continuous in the matrix, so one key gives nearby models nearby paths."""
@@ -63,7 +61,8 @@ class PseudoRandom:
         shocks = self.normals(len(corr))
         if len(corr) > 1:  # by eigenvalues, as a singular matrix has no Cholesky factor
             variances, vectors = jnp.linalg.eigh(corr)
-            shocks = self.root(jnp.sqrt(jnp.maximum(variances, 0.0)), vectors) @ shocks
+            root = self.root(jnp.sqrt(jnp.maximum(variances, 0.0)), vectors)
+            shocks = _stored(mix_rows(root, shocks))
         signs = np.array([[1.0], [-1.0]] if self.antithetic else [[1.0]])
         return shocks[:, None] * (scale[:, None, None] * signs)
 
@@ -103,19 +102,28 @@ class PseudoRandom:
 
 
 class QuasiRandom(PseudoRandom):
-    """Draws that use up the rows of `points`, the coordinates of one chunk of a Sobol sequence, in turn."""
+    """Draws that use up the rows of `points`, the coordinates of one chunk of a Sobol sequence, in turn.
+
+    With `None` for points, it serves only to count the `dimension` that a model needs.
+    """
 
     def __init__(self, seed: Array, antithetic: bool, points: Array) -> None:
         super().__init__(seed, antithetic)
-        self.points = points
+        self.points, self.dimension = points, 0
 
     def uniforms(self, rows: int) -> Array:
-        corners = self.points[self.dimension : self.dimension + rows]
+        self.dimension += rows
+        corners = 0.0 if self.points is None else self.points[self.dimension - rows : self.dimension]
         return jnp.minimum(corners + super().uniforms(rows) * 2.0**-SOBOL_BITS, 1 - 2.0**-53)
 
     def normals(self, rows: int) -> Array:
-        return ndtri(self.uniforms(rows))
+        return _stored(ndtri(self.uniforms(rows)))
 
     def root(self, values: Array, vectors: Array) -> Array:
         """Principal components, so that the first and most even coordinates carry the most variance."""
         return (vectors * values)[:, ::-1]
+
+
+def _stored(values: Array) -> Array:
+    """The same `values`, computed once. XLA repeats cheap-looking work in every loop that reads it, but no division."""
+    return values / jnp.where(jnp.isnan(values), 2.0, 1.0)

@@ -1,5 +1,7 @@
 """Running sums over paths, and the mean and 95% error that follow from them."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,14 +30,14 @@ def add(sums: Array, paths: Paths, draws: Array, anchor: Paths, payoff: Payoff, 
     """
     counted = jnp.arange(paths.level.shape[1]) < draws
 
-    def powers(gaps: Array) -> Array:
-        gap = jnp.where(counted, sum(gaps) / len(gaps), 0.0)
-        return jnp.stack([gap.sum(), (gap * gap).sum(), jnp.abs(gap).sum()])
+    def powers(value: Callable[[Array], Array], twins: Array, anchors: Array) -> Array:
+        gap = sum(value(twins[i]) - value(anchors[i]) for i in range(len(twins))) / len(twins)
+        return jnp.stack([jnp.where(counted, power, 0.0).sum() for power in (gap, gap * gap, jnp.abs(gap))])
 
     def add_strike(row: Array, sums: Array) -> Array:
-        return sums.at[row].add(powers(payoff.at(paths.level, strikes[row]) - payoff.at(anchor.level, strikes[row])))
+        return sums.at[row].add(powers(lambda level: payoff.at(level, strikes[row]), paths.level, anchor.level))
 
-    return jax.lax.fori_loop(0, used, add_strike, sums.at[-1].add(powers(paths.cap - anchor.cap)))
+    return jax.lax.fori_loop(0, used, add_strike, sums.at[-1].add(powers(lambda cap: cap, paths.cap, anchor.cap)))
 
 
 def mean_and_error(sums: Array, draws: int) -> tuple[Array, Array]:

@@ -1,0 +1,170 @@
+import jax
+import numpy as np
+import pytest
+from scipy.special import ndtr
+
+import odhaq_jax as oj
+from odhaq_jax.simulation import monte_carlo, tally
+from odhaq_jax.simulation.monte_carlo import simulate
+
+MARKET = oj.Market([100.0, 90.0], rate=0.03, dividend=[0.01, 0.04])
+GBM = oj.GBM([0.2, 0.35], corr=0.4)
+QUICK = oj.MonteCarlo(100_000, 1)
+VARIANTS = [{}, {"antithetic": False}, {"sobol": True}]
+
+
+def black(forward, strike, deviation):
+    """The undiscounted call and digital call."""
+    score = np.log(forward / strike) / deviation - deviation / 2
+    return forward * ndtr(score + deviation) - strike * ndtr(score), ndtr(score)
+
+
+def black_scholes(strike, maturity, sigma=0.2, spot=100.0, dividend=0.01):
+    forward = spot * np.exp((0.03 - dividend) * maturity)
+    return np.exp(-0.03 * maturity) * np.array(black(forward, strike, sigma * np.sqrt(maturity)))
+
+
+def assert_agrees(simulated, expected, largest_error):
+    value, error, _ = simulated
+    assert np.all(np.abs(value - expected) <= 2 * error)
+    assert np.all(error < largest_error)
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_a_surface_of_calls_and_digitals_matches_black_scholes(variant):
+    strikes, maturities = np.array([70.0, 90.0, 115.0]), np.array([[2.0], [0.25]])
+    option, method = oj.Call(strikes, maturities, asset=1), oj.MonteCarlo(100_000, 2, **variant)
+    calls, digitals = black_scholes(strikes, maturities, 0.35, 90.0, 0.04)
+    assert simulate(method, GBM, option, MARKET)[0].shape == (2, 3)
+    assert_agrees(simulate(method, GBM, option, MARKET), calls, 0.3)
+    assert_agrees(simulate(method, GBM, oj.Digital(option), MARKET), digitals, 0.004)
+
+
+def test_exchange_best_of_and_worst_of_match_margrabe():
+    carried = MARKET.spot * np.exp(-MARKET.dividend)
+    margrabe = black(*carried, np.sqrt(0.2**2 + 0.35**2 - 2 * 0.4 * 0.2 * 0.35))[0]
+    assert_agrees(simulate(QUICK, GBM, oj.Exchange(1.0), MARKET), margrabe, 0.15)
+    assert_agrees(simulate(QUICK, GBM, oj.CallOnMax(0.0, 1.0), MARKET), carried[1] + margrabe, 0.15)
+    assert_agrees(simulate(QUICK, GBM, oj.CallOnMin(0.0, 1.0), MARKET), carried[0] - margrabe, 0.15)
+
+
+@pytest.mark.parametrize(
+    ("variant", "keys"),
+    [({}, 300), ({"antithetic": False}, 300), pytest.param({"sobol": True}, 150, marks=pytest.mark.slow)],
+)
+def test_the_error_covers_the_truth_nineteen_times_in_twenty(variant, keys):
+    runs = [simulate(oj.MonteCarlo(8000, key, **variant), GBM, oj.Call(105.0, 1.0), MARKET) for key in range(keys)]
+    covered = np.mean([abs(value - black_scholes(105.0, 1.0)[0]) <= error for value, error, _ in runs])
+    assert abs(covered - 0.95) < 3 * np.sqrt(0.95 * 0.05 / keys)
+
+
+def test_antithetic_and_sobol_draws_cut_the_error():
+    mirrored, plain, sobol = (
+        simulate(oj.MonteCarlo(2**16, **variant), GBM, oj.Put(110.0, 1.0), MARKET)[1] for variant in VARIANTS
+    )
+    assert mirrored < 0.7 * plain
+    assert sobol < 0.1 * plain
+
+
+def test_a_long_ladder_shares_its_paths_with_single_strikes():
+    strikes = np.linspace(50.0, 150.0, 2 * tally.STRIKES + 3)
+    method = oj.MonteCarlo(10_000)
+    values, errors, _ = simulate(method, GBM, oj.Call(strikes, 1.0), MARKET)
+    for index in (0, tally.STRIKES, -1):
+        alone = simulate(method, GBM, oj.Call(strikes[index], 1.0), MARKET)
+        np.testing.assert_allclose(alone[:2], (values[index], errors[index]), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        GBM,
+        oj.VarianceGamma([0.2, 0.3], -0.1, 0.3),
+        oj.NIG(12.0, [-3.0, 1.0], 0.3),
+        oj.Merton([0.2, 0.3], 1.0, -0.1, 0.1),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_at_expiry_the_price_is_the_payoff(model):
+    value, error, _ = simulate(oj.MonteCarlo(1000), model, oj.Call([80.0, 100.0, 120.0], 0.0), MARKET)
+    assert (value.tolist(), error.tolist()) == ([20, 0, 0], [0, 0, 0])
+    value, error, _ = simulate(oj.MonteCarlo(1000), model, oj.Digital(oj.Call([80.0, 100.0], 0.0)), MARKET)
+    assert (value.tolist(), error.tolist()) == ([1, 0], [0, 0])
+
+
+def test_fifty_perfectly_correlated_assets_are_one():
+    model, market = oj.GBM([0.2] * 50, corr=1.0), oj.Market([100.0] * 50, 0.03, 0.01)
+    assert_agrees(simulate(QUICK, model, oj.CallOnMin(100.0, 1.0), market), black_scholes(100.0, 1.0)[0], 0.1)
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_the_error_covers_events_that_no_path_saw(variant):
+    method = oj.MonteCarlo(1000, **variant)
+    call, digital = black_scholes(260.0, 1.0)
+    for option, expected in [
+        (oj.Call(260.0, 1.0), call),
+        (oj.Digital(oj.Call(260.0, 1.0)), digital),
+        (oj.Digital(oj.Put(260.0, 1.0)), np.exp(-0.03) - digital),
+    ]:
+        value, error, _ = simulate(method, GBM, option, MARKET)
+        assert 0 < abs(value - expected) <= error
+
+
+def test_the_error_covers_a_tail_that_holds_the_whole_price():
+    value, error, _ = simulate(QUICK, oj.GBM([5.0, 0.2]), oj.Call(100.0, 10.0), MARKET)
+    assert value < 1
+    assert abs(value - black_scholes(100.0, 10.0, sigma=5.0)[0]) <= error
+
+
+def test_the_error_covers_jumps_too_rare_to_be_drawn():
+    model = oj.VarianceGamma([0.2, 0.3], -0.1, 0.5)
+    value, error, _ = simulate(oj.MonteCarlo(1000), model, oj.Call(50.0, 1e-7), MARKET)
+    assert value == pytest.approx(50.0)
+    assert error > 1e-7
+
+
+def test_keys_of_every_style_agree_and_differ():
+    def run(key):
+        return simulate(oj.MonteCarlo(1000, key), GBM, oj.Call(100.0, 1.0), MARKET)[0]
+
+    assert run(7) == run(np.int32(7)) == run(jax.random.key(7)) == run(jax.random.PRNGKey(7))
+    others = [7, 8, -7, 2**40, jax.random.key(7, impl="rbg"), *jax.random.split(jax.random.key(7))]
+    assert len({float(run(key)) for key in others}) == len(others)
+
+
+@pytest.mark.parametrize(
+    ("method", "used"),
+    [
+        (oj.MonteCarlo(1001, antithetic=False), 1001),
+        (oj.MonteCarlo(1001), 1002),
+        (oj.MonteCarlo(2e4), 20_000),
+        (oj.MonteCarlo(1000, sobol=True), 1024),
+    ],
+)
+def test_paths_used(method, used):
+    assert simulate(method, GBM, oj.Call(100.0, 1.0), MARKET)[2] == used
+
+
+def test_a_new_contract_or_path_count_compiles_nothing():
+    simulate(QUICK, GBM, oj.BasketPut(100.0, 1.0), MARKET)
+    compiled = monte_carlo._draw._cache_size(), tally.add._cache_size()
+    option = oj.BasketPut([80.0, 90.0, 95.0], [[0.5], [2.0]], [0.3, 0.9])
+    simulate(oj.MonteCarlo(12_345, jax.random.key(3)), oj.GBM([0.1, 0.5]), option, oj.Market([50.0, 70.0]))
+    assert (monte_carlo._draw._cache_size(), tally.add._cache_size()) == compiled
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [{"paths": bad} for bad in (0, -5, 99, 1000.5, 10**11, 10**400, np.nan, np.inf, "many", None, True)]
+    + [{"key": bad} for bad in (1.5, "seed", None, [1, 2], np.zeros((3, 2), np.uint32))]
+    + [{"antithetic": "yes"}, {"sobol": 2}],
+)
+def test_bad_settings_are_named(arguments):
+    with pytest.raises(ValueError, match=next(iter(arguments))):
+        oj.MonteCarlo(**arguments)
+
+
+@pytest.mark.parametrize("model", [oj.Heston(0.04, 1.0, 0.04, 0.5, -0.7), oj.CGMY(1.0, 5.0, 5.0, 0.5)])
+def test_models_without_exact_sampling_say_so(model):
+    with pytest.raises(ValueError, match=f"no exact sampling of {type(model).__name__}"):
+        simulate(QUICK, model, oj.Call(100.0, 1.0), oj.Market(100.0))
