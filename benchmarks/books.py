@@ -3,7 +3,7 @@
     python -m benchmarks.books
 
 Half the trades are listed calls and puts. The others are baskets, spreads, worst-ofs, best-ofs and digitals on two to
-five assets, about ten trades to a structure, so that the number of distinct structures grows with the book.
+five assets, about 25 trades to a structure, so that the number of distinct structures grows with the book.
 """
 
 import multiprocessing
@@ -24,7 +24,7 @@ from odhaq_jax.cli import main
 NAMES = [f"S{number:02}" for number in range(20)]
 DAYS = [91, 182, 273, 365, 547, 730]
 RATE, RTOL, ATOL = 0.03, 1e-4, 1e-4
-TRADES_A_STRUCTURE = 10
+TRADES_A_STRUCTURE = 25
 STRUCTURES = [
     *[(payoff, size) for payoff in ("basket call", "basket put") for size in (2, 3, 5)],
     *[(payoff, size) for payoff in ("put on min", "call on max") for size in (2, 3)],

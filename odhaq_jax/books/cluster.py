@@ -2,9 +2,12 @@
 
 import itertools
 import logging
+import queue
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import jax
@@ -45,35 +48,37 @@ def value_on(client: Any, job: Job, ladders: Sequence[Ladder]) -> Iterator[tuple
     import distributed
 
     size = min(_LADDERS_A_TASK, 1 + len(ladders) // 64)  # A small book is still shared out.
-    starts, pending = iter(range(0, len(ladders), size)), dict[Any, int]()
-    last_staffed = time.monotonic()
-    try:
-        while True:
+    starts, pending, finished = iter(range(0, len(ladders), size)), dict[Any, int](), queue.SimpleQueue[Any]()
+    while True:
+        try:
             for start in itertools.islice(starts, _TASKS_IN_FLIGHT - len(pending)):
-                task = _Task(job, ladders[start : start + size])
-                pending[client.submit(task, key=f"odhaq-{client.id}-{id(job)}-{start}")] = start
+                future = client.submit(_Task(job, ladders[start : start + size]), key=f"odhaq-{uuid.uuid4().hex}")
+                future.add_done_callback(finished.put)
+                pending[future] = start
             if not pending:
                 return
-            try:
-                for future in distributed.wait(list(pending), timeout=1, return_when="FIRST_COMPLETED").done:
-                    start = pending[future]
-                    try:
-                        results = future.result(timeout=CONNECT_SECONDS)
-                    except distributed.KilledWorker:
-                        reason = "every worker that tried it died, perhaps for want of memory"
-                        results = [failure(ladder, reason) for ladder in ladders[start : start + size]]
-                    del pending[future]
-                    yield from enumerate(results, start)
-                    last_staffed = time.monotonic()
-            except TimeoutError:
-                if client.nthreads():
-                    last_staffed = time.monotonic()
-                elif time.monotonic() - last_staffed > PATIENCE_SECONDS:
-                    raise ValueError(f"the cluster has had no worker for {PATIENCE_SECONDS} seconds") from None
-    except (OSError, distributed.client.FutureCancelledError) as error:
-        raise ValueError(f"the connection to the Dask scheduler was lost: {error}") from error
-    except ImportError as error:
-        raise ValueError(f"the cluster needs odhaq-jax {__version__} on every machine: {error}") from error
+            future = _patiently(client, finished.get)
+            start = pending.pop(future)
+            results = _patiently(client, future.result)  # This waits too, if the worker that held the result has died.
+        except distributed.KilledWorker:
+            reason = "every worker that tried it died, perhaps for want of memory"
+            results = [failure(ladder, reason) for ladder in ladders[start : start + size]]
+        except (OSError, CancelledError, distributed.client.ClosedClientError) as error:
+            raise ValueError("the connection to the Dask scheduler was lost") from error
+        except ImportError as error:
+            raise ValueError(f"the cluster needs odhaq-jax {__version__} on every machine: {error}") from error
+        yield from enumerate(results, start)
+
+
+def _patiently(client: Any, wait: Callable[..., Any]) -> Any:
+    """Wait for as long as the cluster has workers. Dask would wait for ever."""
+    last_staffed = time.monotonic()
+    while time.monotonic() - last_staffed <= PATIENCE_SECONDS:
+        with suppress(queue.Empty, TimeoutError):
+            return wait(timeout=1)
+        if client.nthreads():
+            last_staffed = time.monotonic()
+    raise ValueError(f"the cluster has had no worker for {PATIENCE_SECONDS} seconds")
 
 
 class _Task:

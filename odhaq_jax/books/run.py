@@ -1,6 +1,5 @@
 """Price a whole book: read it, split it into ladders, value those here or on a cluster, and gather the results."""
 
-import math
 import numbers
 import os
 import warnings
@@ -19,6 +18,7 @@ from odhaq_jax.files.book_file import Book, read_book
 from odhaq_jax.files.market_file import MarketFile
 from odhaq_jax.files.sheets import Source
 from odhaq_jax.numerics.pytree import require
+from odhaq_jax.pricing.request import Request
 
 CHECK_PATHS = 200_000
 
@@ -72,9 +72,7 @@ def price_book(
 
 def prepare(market: MarketFile, greeks: bool, check: bool | int, **tolerances: Any) -> Job:
     """Settings that no trade could be priced with are refused here, once, instead of failing every trade."""
-    for name, given in tolerances.items():
-        is_valid = given is None or (isinstance(given, numbers.Real) and 0 <= float(given) < math.inf)
-        require(is_valid, f"{name} must be a number, and not negative, got {given!r}")
+    Request(market.model, oj.Call(1.0, 1.0), market.market, **tolerances)
     simulation = None if check is False else oj.MonteCarlo(CHECK_PATHS if check is True else check)
     return Job(market.model, market.market, tolerances, greeks, simulation)
 

@@ -14,33 +14,33 @@ import odhaq_jax as oj
 from odhaq_jax.books import cluster
 
 MARKET = oj.MarketFile(list("ABC"), oj.Market([100, 95, 105], 0.03), oj.GBM([0.2, 0.35, 0.3], 0.4))
-RANDOM = np.random.default_rng(0)
-BOOK = pd.DataFrame(
-    {
-        "payoff": "basket put",
-        "assets": RANDOM.choice(["A;B", "B;C", "C;A"], 600),
-        "strike": RANDOM.uniform(80, 120, 600),
-        "maturity": RANDOM.integers(16, 96, 600) / 64,
-    }
-)
 
 
-@pytest.fixture(scope="module")
-def local():
-    return oj.price_book(BOOK, MARKET)
+def synthetic_book(size, payoff, assets):
+    random = np.random.default_rng(0)
+    terms = {"payoff": payoff, "assets": random.choice(assets, size), "strike": random.uniform(80, 120, size)}
+    return pd.DataFrame(terms | {"maturity": 0.5 + random.integers(size // 8, size=size) / size})
 
 
-def test_workers_give_the_local_results(local):
+BOOK = synthetic_book(200, "call", ["A", "B", "C", "unknown"])
+pytestmark = pytest.mark.filterwarnings("ignore:.*trades are not ok")
+
+
+def test_workers_give_the_local_results():
+    local = oj.price_book(BOOK, MARKET)
     pd.testing.assert_frame_equal(oj.price_book(BOOK, MARKET, workers=2), local, check_exact=True)
 
 
-def test_a_worker_killed_mid_run_changes_nothing(local):
+@pytest.mark.slow
+def test_a_worker_killed_mid_run_changes_nothing():
+    book = synthetic_book(2000, "basket put", ["A;B", "B;C", "C;A"])
+    local = oj.price_book(book, MARKET)
     with cluster.connect(2, None) as client, ThreadPoolExecutor(1) as thread:
         processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
         sockets = [each for process in processes for each in process.net_connections()]
         assert {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
 
-        run = thread.submit(oj.price_book, BOOK, MARKET, scheduler=client.scheduler.address)
+        run = thread.submit(oj.price_book, book, MARKET, scheduler=client.scheduler.address)
         busy = []
         while not busy:  # Wait for a worker that has finished some tasks and is in the middle of another.
             assert not run.done()
@@ -56,7 +56,7 @@ def test_a_worker_killed_mid_run_changes_nothing(local):
 
 
 def test_a_cluster_without_workers_is_given_up(monkeypatch):
-    monkeypatch.setattr(cluster, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(cluster, "PATIENCE_SECONDS", 0.5)
     with cluster.connect(0, None) as client, pytest.raises(ValueError, match="no worker"):
         oj.price_book(BOOK, MARKET, scheduler=client.scheduler.address)
 

@@ -146,6 +146,7 @@ def test_help_imports_no_jax(command):
     assert not re.search(r"\| +(jax|pandas)\b", run.stderr)
 
 
+@pytest.mark.slow
 def test_the_cache_may_be_new_damaged_or_unwritable(tmp_path):
     def run(cache):
         run = in_a_process(*PRICE, "--format", "csv", XDG_CACHE_HOME=str(cache))
@@ -162,6 +163,7 @@ def test_the_cache_may_be_new_damaged_or_unwritable(tmp_path):
     assert run(tmp_path / "book.csv") == first
 
 
+@pytest.mark.slow
 def test_the_example_book_is_right():
     example = [str(EXAMPLES / "book.csv"), "--market", str(EXAMPLES / "market.toml")]
     assert main(["price", *example, "--check", "--out", "out.csv"]) == 0
