@@ -185,7 +185,7 @@ def _indices(name: str, assets: Any) -> Any:
         indices = tuple(map(operator.index, assets))
     except TypeError:
         raise ValueError(f"{name} must give positions in the model as whole numbers, got {assets!r}") from None
-    require(indices and len(set(indices)) == len(indices), f"{name} must list each asset once, got {indices}")
+    require(0 < len(set(indices)) == len(indices), f"{name} must list each asset once, got {indices}")
     return indices
 
 

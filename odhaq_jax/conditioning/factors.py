@@ -61,6 +61,12 @@ def principal(root: Array, own: Array, importance: Array, first: Array = None) -
     return Factors(root @ rotation, rotation, own)
 
 
+def without_ridge(factors: Factors) -> Factors:
+    """Clear the factors that only the ridge made. Between twin assets, a price feels the ridge's square root."""
+    real = np.sum(factors.loadings**2, axis=0) > -4 * factors.own[0]
+    return factors.replace(loadings=factors.loadings * real)
+
+
 def common_factors(corr: Array, flexible: bool) -> CommonFactors | None:
     """As few and as weak common factors as `corr` allows, or `None` if it is singular."""
     return _common_factors(corr.tobytes(), len(corr), flexible)

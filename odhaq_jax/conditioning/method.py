@@ -1,11 +1,12 @@
 """Lays out the conditioned integrals of a contract."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from odhaq_jax.conditioning.basket import Directions, FoldedBasket, MonotoneBasket
-from odhaq_jax.conditioning.factors import Factors, common_factors, principal, root_of
+from odhaq_jax.conditioning.factors import Factors, common_factors, principal, root_of, without_ridge
 from odhaq_jax.conditioning.rainbow import FactorRainbow, LineRainbow
 from odhaq_jax.conditioning.term import Conditioned
 from odhaq_jax.formula.clock_axis import CLOCK_AXIS
@@ -20,13 +21,14 @@ from odhaq_jax.quadrature.sobol import Sobol
 
 _MAX_BASKET_GRID, _MAX_RAINBOW_GRID = 21, 5  # factors
 _MAX_FOLDED_ASSETS = 6
+from odhaq_jax.fourier.method import TUNE
 _POOR_ALIGNMENT = 0.08
 _LITTLE_OWN_VARIANCE = 4e-4
 _MOSTLY_STILL = 2.0  # the clock's shape
 _PATIENCE = 400_000
-_RAINBOW_FLOOR = 1e-13  # what lies outside the window of levels, or is lost in one minus a probability
+_RAINBOW_FLOOR = 4e-15  # what is lost in one minus a probability
 
-_Candidate = tuple[type[Conditioned], Factors, tuple[Axis, ...], Rule]
+_Candidate = tuple[Callable[..., Conditioned], Factors, tuple[Axis, ...], Rule]
 
 
 class Conditioning(Method):
@@ -86,15 +88,33 @@ def _rainbows(contract: Contract) -> Iterator[_Candidate]:
     returns = contract.law.returns
     common = common_factors(returns.corr, contract.flexible)
     if common is not None and common.own.min() > _LITTLE_OWN_VARIANCE and returns.volatility.min() > 0:
-        n_factors = common.loadings.shape[1]
-        axes = (Interval(),) * (not contract.payoff.digital) + (SteepNormal(),) * n_factors
-        if n_factors <= _MAX_RAINBOW_GRID + contract.flexible:
-            yield FactorRainbow, common, axes, AdaptiveSparseGrid()
-        yield FactorRainbow, common, axes, Sobol()
+        window, levels = _levels(contract, returns.volatility * np.sqrt(common.own))
+        kind, factor_axes = functools.partial(FactorRainbow, window=window), _factor_axes(common)
+        axes = factor_axes if contract.payoff.digital else (levels, *factor_axes)
+        if len(factor_axes) <= _MAX_RAINBOW_GRID + contract.flexible:
+            yield kind, common, axes, AdaptiveSparseGrid()
+        yield kind, common, axes, Sobol()
     factors = principal(*root_of(returns.corr), returns.volatility)
     axes = (Normal(),) * (len(returns.corr) - 1)
     still = np.abs(returns.volatility[:, None] * factors.loadings[:, 1:]).max() <= 1e-6 * returns.volatility.max()
-    yield LineRainbow, factors, axes, AdaptiveSparseGrid() if still else Sobol()
+    yield LineRainbow, factors if contract.flexible else without_ridge(factors), axes, AdaptiveSparseGrid() if still else Sobol()
+
+
+def _levels(contract: Contract, deviations: Array) -> tuple[float, Axis]:
+    """A window whose outside is negligible, and rules that resolve it from the first on.
+
+    The window has kinks as a function of the factors, and a coarse rule would pass them on to the sparse grid.
+    """
+    negligible = min(contract.accuracy, 1e-3) * (1e-4 if contract.flexible else 1e-2) / len(deviations)
+    window = np.sqrt(-2 * np.log(max(negligible, 1e-17)))
+    needed = TUNE["lev"] * window**2 * np.sqrt(deviations.max() / deviations.min())
+    return window, Interval(least=min(8 * round(needed / 8), 96))
+
+
+def _factor_axes(factors: Factors) -> tuple[Axis, ...]:
+    """A strong factor starts finer: at its centre alone, an option out of the money would seem worthless."""
+    steepness = np.sqrt(np.sum(factors.loadings**2 / factors.own[:, None], axis=0))
+    return tuple(map(SteepNormal, np.searchsorted([0.5, 1.0, 2.0], steepness).tolist()))
 
 
 def _has_rank_one(factors: Factors) -> bool:

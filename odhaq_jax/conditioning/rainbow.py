@@ -9,7 +9,6 @@ from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.numerics.reductions import add_rows, largest_row, mix_rows, multiply_rows
 from odhaq_jax.options import Payoff
 
-_WINDOW = 7.5  # deviations, beyond which lies 3e-14 of the probability
 _STILL = 1e-14  # a deviation that stands in for none
 
 
@@ -17,32 +16,37 @@ class FactorRainbow(Conditioned):
     """Given the common factors the assets are independent, so the chance that all pass a level is a product.
 
     The price is the integral of the chance of exercise over the levels beyond the strike, which are the first axis.
+    That chance changes only within a `window` of so many deviations.
     """
+
+    window: Array = None
 
     def given(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> Array:
         flip, loadings = _flip(payoff), self.factors.loadings
-        centre, deviation = flip * normals.centre, normals.deviation + _STILL
+        deviation = normals.deviation + _STILL
         factors = nodes[0 if payoff.digital else 1 :][: loadings.shape[1]]
-        given = (centre + deviation * mix_rows(loadings, factors))[:, None]
-        sharpness = (1 / (deviation * jnp.sqrt(self.factors.own)[:, None]))[:, None]
+        centre = flip * normals.centre + deviation * mix_rows(loadings, factors)
+        deviation = deviation * jnp.sqrt(self.factors.own)[:, None]
         all_must_pass, strike = flip * payoff.side > 0, flip * _log_strikes(strikes)
 
         def exercised(level: Array) -> Array:
-            all_pass = multiply_rows(normal.below((given - level) * sharpness))
+            all_pass = multiply_rows(normal.below((centre[:, None] - level) * (1 / deviation)[:, None]))
             return all_pass if all_must_pass else 1 - all_pass
 
         if payoff.digital:
             return exercised(strike)
-        reach = (_WINDOW + deviation) * deviation
-        low, high = -largest_row(reach - centre), -largest_row(-reach - centre)
+        # Out of the money, the window reaches as far past the strike as keeps the relative error the same.
+        beyond = jnp.maximum((1 if all_must_pass else -1) * (strike - centre[:, None]), 0.0)
+        reach = ((self.window + deviation) * deviation)[:, None]
+        further = jnp.sqrt(reach**2 + beyond**2)
+        low = -largest_row((reach if all_must_pass else further) - centre[:, None])
+        high = -largest_row(-(further if all_must_pass else reach) - centre[:, None])
         if all_must_pass:
-            start = jnp.maximum(strike, low)
-            end = jnp.maximum(high, start)
-            sure = start
+            sure = start = jnp.maximum(strike, low)
+            end = high
         else:
-            end = jnp.minimum(strike, high)
-            start = jnp.minimum(low, end)
-            sure = end
+            sure = end = jnp.minimum(strike, high)
+            start = low
         level = start + (end - start) * nodes[0]
         # Between the strike and the window, exercise is certain.
         certain = payoff.side * (_price(flip * sure) - strikes)

@@ -17,11 +17,13 @@ class Contract:
     """The `law` of the payoff's assets and the `payoff`, both on the host.
 
     `flexible` asks for integrals that stay right as the inputs move, which plans and derivatives need.
+    `accuracy` is about the relative error that is asked for.
     """
 
     law: Law
     payoff: Payoff
-    flexible: bool = False
+    flexible: bool
+    accuracy: float
 
     @cached_property
     def covariance(self) -> Array:

@@ -24,7 +24,7 @@ from odhaq_jax.quadrature.grids import AdaptiveSparseGrid
 from odhaq_jax.quadrature.sobol import Sobol
 
 MAX_FOURIER_ASSETS = 50
-TUNE = dict(simplex=0.2, orthant=0.2, heavy=0.35, sobol=0.25, clock2=3.0)
+TUNE = dict(simplex=0.2, orthant=0.2, heavy=0.35, sobol=0.25, clock2=3.0, lev=0.5)
 
 _MAX_GRID_VARIABLES = 7
 _BARRIER, _PLAN_BARRIER = 0.1, 0.5  # a plan keeps further from the strip's edge, which moves with the parameters

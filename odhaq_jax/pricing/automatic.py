@@ -12,7 +12,7 @@ from odhaq_jax.formula.terms import Formula, Method
 from odhaq_jax.fourier.method import Fourier
 from odhaq_jax.fourier.parity import has_transform
 from odhaq_jax.models.mixtures import Mixture
-from odhaq_jax.numerics.pytree import Array, static
+from odhaq_jax.numerics.pytree import Array
 
 _FOURIER, _CONDITIONING = Fourier(), Conditioning()
 
@@ -22,9 +22,7 @@ _TIGHTEST_RTOL = {2: 1e-10, 3: 1e-6, 4: 1e-5, 5: 1e-3, 6: 1e-3}
 
 
 class Automatic(Method):
-    """Fourier, unless a few cheap diagnostics or its first evaluations show that it will not reach `rtol`."""
-
-    rtol: float = static(default=0.0)
+    """Fourier, unless a few cheap diagnostics or its first evaluations show that it will not reach the tolerance."""
 
     name = "exact"  # the name of prices that need no integral
 
@@ -44,7 +42,7 @@ class Automatic(Method):
             return True
         if not has_transform(payoff, strike) or strike == 0 or not payoff.weights.all():
             return False  # a transform leaves out a zero leg, and with it that leg's derivative
-        if self.rtol < _TIGHTEST_RTOL.get(n_assets, np.inf):
+        if contract.accuracy < _TIGHTEST_RTOL.get(n_assets, np.inf):
             return False
         if returns.clock.random and returns.clock.shape < 1:
             return False  # the characteristic function barely decays

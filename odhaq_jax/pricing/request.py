@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from odhaq_jax.formula.contract import Contract
+from odhaq_jax.formula.contract import Contract, notional
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.models.diagnosis import check_model
+from odhaq_jax.models.factor import FactorModel
 from odhaq_jax.numerics.packing import Packed, pack
 from odhaq_jax.numerics.pytree import Array, is_traced, require, to_host
 from odhaq_jax.options import Option, Payoff
@@ -65,7 +66,7 @@ class Request:
         self.rtol, self.atol, self.tightening = _tolerance("rtol", rtol), _tolerance("atol", atol), 1.0
         require(self.rtol != 0 or self.atol != 0, "rtol and atol must not both be zero")
         self.max_evaluations = _budget(max_evaluations)
-        if not type(self.model).__module__.startswith("odhaq_jax."):
+        if not type(self.model).__module__.startswith("odhaq_jax.") or isinstance(self.model, FactorModel):
             check_model(self.model, float(self.option.maturity.max()) or 1.0)
 
     def without_idle_assets(self) -> None:
@@ -88,12 +89,14 @@ class Request:
             labels = np.broadcast_to(labels.reshape(self.option.maturity.shape), self.shape).ravel()
             groups = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
         for maturity, where in zip(maturities.tolist(), groups, strict=True):
-            contract = Contract(self._law(maturity).take(self.assets), self.payoff, flexible)
-            yield Slice(maturity, where, strikes[where], contract, self.tolerance(contract))
+            law = self._law(maturity).take(self.assets)
+            level = 1.0 if self.payoff.digital else float(notional(law, self.payoff)) or 1.0
+            tolerance = self._tolerance(level)
+            contract = Contract(law, self.payoff, flexible, tolerance.at(level) / level)
+            yield Slice(maturity, where, strikes[where], contract, tolerance)
 
-    def tolerance(self, contract: Contract) -> Tolerance:
+    def _tolerance(self, level: float) -> Tolerance:
         rtol = default_rtol(np.count_nonzero(self.payoff.weights)) if self.rtol is None else self.rtol
-        level = 1.0 if self.payoff.digital else contract.notional
         atol = max(1e-6 * rtol, 1e-12) * level if self.atol is None else self.atol
         return Tolerance(self.tightening * rtol, self.tightening * atol)
 

@@ -41,7 +41,7 @@ class Survey:
             measure = measure_of(part)
             share = budget and max((budget - self.evaluations) // (len(slices) - done), 1)
             with np.errstate(all="ignore"):  # a failed integral shows as an infinite error
-                ladder = Ladder(measure, method or Automatic(rtol=part.tolerance.rtol), strikes, share, anchored)
+                ladder = Ladder(measure, method or Automatic(), strikes, share, anchored)
                 value, error = ladder.gather("value"), ladder.gather("error")
                 value[0] = np.maximum(value[0], 0.0)
                 figures.append(measure.publish(np.array([value, error, measure.allowed(value)])[..., columns]))

@@ -67,20 +67,22 @@ class SteepNormal(Normal):
         return (*super().sizes, 431, 609, 861, 1217, 1721)
 
     def rule(self, size: int) -> tuple[Array, Array]:
-        if size < 55:
+        if size < 27:
             return super().rule(size)
-        nodes = np.linspace(-1, 1, size) * (5.5 + math.log(size))
+        nodes = np.linspace(-1, 1, size) * (3.2 + math.log(size))
         weights = np.exp(-0.5 * nodes**2)
         return nodes, weights / weights.sum()
 
 
 @dataclass(frozen=True)
 class Interval(Axis):
-    """The integral over (0, 1), by Gauss-Legendre rules."""
+    """The integral over (0, 1), by Gauss-Legendre rules of at `least` so many nodes."""
+
+    least: int = 0
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return (6, 9, 13, 18, 25, 35, 49, 69, 97, 137, 193, 273, 385, 545, 769)
+        return tuple(size for size in (12, 16, 22, 30, 40, 54, 72, 96, 128, 172, 230, 308) if size >= self.least)
 
     def rule(self, size: int) -> tuple[Array, Array]:
         nodes, weights = _legendre(size)

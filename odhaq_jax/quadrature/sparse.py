@@ -13,7 +13,7 @@ Index = tuple[int, ...]
 """A level for each axis, from zero."""
 
 # A surplus can be small by accident, so it counts for no less than this share of its smallest parent's.
-_INHERITED = 0.1
+T = dict(lo=0.05, hi=0.5, safe=1.5)
 # A step refines the most profitable indices until they hold this share of the error.
 _STEP_SHARE = 0.8
 
@@ -48,8 +48,12 @@ class SparseGrid(Quadrature):
         size = np.abs(surplus)
         size[-1] = np.inf
         self._open = np.flatnonzero(~self._refined | self._stuck)
-        inherited = _INHERITED * size[self._parents[self._open]].min(axis=1)
-        self._errors = np.maximum(size[self._open], np.where(np.isinf(inherited), 0, inherited))
+        parents = self._parents[self._open]
+        below = size[parents]
+        further = size[np.where(parents < 0, -1, self._parents[parents, np.arange(parents.shape[1])])]
+        trend = np.clip(below / (further + 1e-300), T["lo"], T["hi"])
+        inherited = np.where(parents[..., None] < 0, np.inf, below * trend).min(axis=1)
+        self._errors = T["safe"] * np.maximum(size[self._open], np.where(np.isinf(inherited), 0, inherited))
         self.error = self._errors.sum(axis=0)
         self.evaluations = int(self._costs.sum())
 
