@@ -6,17 +6,19 @@ At the exponent `w = i z`, write `pull = (kappa - rho vol_of_vol w) T / 2`, `loa
     2 kappa theta (pull - log f) / vol_of_vol^2  +  v0 (w^2 - w) T sinh(d) / (2 d f).
 
 The first term is 0 / 0 without volatility of volatility, and `d` is not differentiable at zero although `f` is.
-So `f` has one form for small `d` and one for the rest, and each divides `vol_of_vol^2` out where it would cancel.
+So `f` has a series for small `d` beside its closed form, and each divides `vol_of_vol^2` out where it would cancel.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from odhaq_jax.models import parameters
-from odhaq_jax.models.base import Model
+from odhaq_jax.models.base import Model, ModelReturns, Returns
 from odhaq_jax.numerics.elementary import horner
+from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Array, require
 
 _SMALL = 1e-4  # the size of d^2 below which these series in it are exact to rounding
@@ -46,7 +48,13 @@ class Heston(Model):
         require(abs(self.rho) <= 1, "rho must lie between -1 and 1", self.rho)
 
     def log_cf(self, z: Array, maturity: Array) -> Array:
-        w = 1j * z[0]
+        return self._cumulant(1j * z[0], maturity)
+
+    def returns(self, maturity: Array) -> Returns:
+        return _HestonReturns(self, maturity, jnp.eye(1))
+
+    def _cumulant(self, w: Array, maturity: Array) -> Array:
+        """`log E exp(w X)`, for real or complex `w` of any shape."""
         pull, load = self._coefficients(w, maturity)
         level, slope = _riccati(pull, load, self.vol_of_vol**2)
         return 2 * self.kappa * self.theta * level + self.v0 * w * (w - 1) * (maturity / 2) * slope
@@ -69,14 +77,30 @@ class Heston(Model):
         return (self.kappa - self.rho * self.vol_of_vol * w) * (maturity / 2), w * (w - 1) * (maturity / 2) ** 2
 
 
+class _HestonReturns(ModelReturns):
+    """Keeps a real exponent real: its second derivatives then compile several times faster."""
+
+    model: Heston
+
+    def cumulant(self, exponent: Sequence[Array]) -> Array:
+        if isinstance(exponent[0], Complex):
+            return super().cumulant(exponent)
+        return self.model._cumulant(exponent[0], self.maturity)
+
+
 def _riccati(pull: Array, load: Array, variance: Array) -> tuple[Array, Array]:
     """`(pull - log f) / variance` and `sinh(d) / (d f)`."""
     square = pull * pull - variance * load
     small = _norm(square) < _SMALL**2
     # Each form gets harmless arguments where it is not used, or its NaNs would reach the gradient.
     by_series = _by_series(jnp.where(small, pull, 0.0), load, jnp.where(small, square, 0.0))
-    by_roots = _by_roots(pull, load, variance, jnp.where(small, 1.0, square))
-    form = _Form(*(jnp.where(small, *pair) for pair in zip(by_series, by_roots, strict=True)))
+    square = jnp.where(small, 1.0, square)
+    if jnp.iscomplexobj(square):
+        otherwise = _by_roots(pull, load, variance, jnp.sqrt(square))
+    else:
+        root = jnp.sqrt(jnp.abs(square))
+        otherwise = _either(square < 0, _by_angle(pull, root), _by_roots(pull, load, variance, root))
+    form = _either(small, by_series, otherwise)
 
     log_f, excess = jnp.log(form.f), variance * form.excess
     tiny = _norm(excess) < 1e-6
@@ -98,9 +122,8 @@ class _Form(NamedTuple):
     divided: Array
 
 
-def _by_roots(pull: Array, load: Array, variance: Array, square: Array) -> _Form:
+def _by_roots(pull: Array, load: Array, variance: Array, d: Array) -> _Form:
     """With `c = d`, `f` never crosses the logarithm's branch cut (Albrecher, Mayer, Schoutens and Tistaert 2007)."""
-    d = jnp.sqrt(square)
     aligned = (pull * jnp.conj(d)).real >= 0
     larger = pull + jnp.where(aligned, d, -d)
     smaller = load * _inverse(larger)  # the product of pull + d and pull - d is variance * load
@@ -108,6 +131,12 @@ def _by_roots(pull: Array, load: Array, variance: Array, square: Array) -> _Form
     decay, half = jnp.exp(-2 * d), 0.5 * _inverse(d)
     sinh = (1 - decay) * half
     return _Form((plus - minus * decay) * half, sinh, jnp.where(aligned, smaller, larger), smaller * sinh, aligned)
+
+
+def _by_angle(pull: Array, angle: Array) -> _Form:
+    """For `d = i angle`, in real arithmetic. Here `variance * load` exceeds `angle^2`, so little cancels."""
+    sinc = jnp.sin(angle) / angle
+    return _Form(jnp.cos(angle) + pull * sinc, sinc, pull, 0.0, False)
 
 
 def _by_series(pull: Array, load: Array, square: Array) -> _Form:
@@ -119,6 +148,10 @@ def _by_series(pull: Array, load: Array, square: Array) -> _Form:
     c = jnp.where(gentle, pull, 0.0)
     scale = jnp.exp(-c)
     return _Form(f * scale, horner(_SINH, square) * scale, pull - c, -load * slope * scale, gentle)
+
+
+def _either(condition: Array, first: _Form, second: _Form) -> _Form:
+    return _Form(*(jnp.where(condition, *pair) for pair in zip(first, second, strict=True)))
 
 
 def _norm(z: Array) -> Array:

@@ -13,7 +13,7 @@ MODEL = oj.Heston(0.04, 1.5, 0.06, 0.8, -0.7)
 
 @jax.jit
 def cumulant(model, w, maturity):
-    return model.log_cf(-1j * jnp.asarray([w], dtype=complex), maturity)
+    return model.log_cf(-1j * w[None], maturity) if jnp.iscomplexobj(w) else model.returns(maturity).cumulant([w])
 
 
 @jax.jit
@@ -26,9 +26,13 @@ def curves(model, w, maturity):
     """The cumulant and the margin, with their first two derivatives."""
 
     def both(w):
-        return jnp.stack([cumulant(model, w, maturity).real, margin(model, w, maturity)])
+        return jnp.stack([cumulant(model, w, maturity), margin(model, w, maturity)])
 
     return both(w), jax.jacfwd(both)(w), jax.jacfwd(jax.jacfwd(both))(w)
+
+
+sensitivities = jax.jit(jax.grad(cumulant))
+complex_sensitivities = jax.jit(jax.grad(lambda model, w, maturity: cumulant(model, w + 0j, maturity).real))
 
 
 def riccati(model, w, maturity):
@@ -62,7 +66,7 @@ def test_the_cumulant_and_the_strip_solve_the_riccati_equation(cases):
         model, maturity, real = draw(rng), 10 ** rng.uniform(-2, 1.3), rng.uniform(-5, 6)
         inside = np.isfinite(riccati(model, real, maturity))
         assert (margin(model, real, maturity) > 0) == inside or model.vol_of_vol < 1e-3
-        for w in (real + 0j, real + 1j * 10 ** rng.uniform(-2, 1.7)) if inside else ():
+        for w in (real, real + 0j, real + 1j * 10 ** rng.uniform(-2, 1.7)) if inside else ():
             assert cumulant(model, w, maturity) == pytest.approx(riccati(model, w, maturity), rel=1e-8, abs=1e-11)
 
 
@@ -87,7 +91,7 @@ def discriminant_roots(model):
         (MODEL, 1.0),
         (MODEL.replace(kappa=0.0), 1.0),
         (MODEL.replace(kappa=0.4, rho=0.5), 1.0),
-        (MODEL.replace(kappa=0.1, rho=0.9), 2.0),
+        (MODEL.replace(kappa=0.1, rho=0.9), 0.6),
     ],
 )
 def test_derivatives_are_right_where_the_usual_formula_is_singular(model, maturity):
@@ -95,12 +99,9 @@ def test_derivatives_are_right_where_the_usual_formula_is_singular(model, maturi
     for w in [0.0, 1.0, *discriminant_roots(model)]:
         below, here, above = (np.array(curves(model, w + shift, maturity)) for shift in (-step, 0.0, step))
         np.testing.assert_allclose(here[1:], (above - below)[:2] / (2 * step), rtol=1e-6, atol=1e-8)
-        gradient = jax.jit(jax.grad(real_cumulant))(model, w, maturity)
-        assert np.all(np.isfinite(jax.tree.leaves(gradient)))
-
-
-def real_cumulant(model, w, maturity):
-    return cumulant(model, w, maturity).real
+        gradient = sensitivities(model, w, maturity)
+        through_complex = complex_sensitivities(model, w, maturity)
+        np.testing.assert_allclose(jax.tree.leaves(gradient), jax.tree.leaves(through_complex), 1e-7, 1e-10, False)
 
 
 def test_the_gradient_at_zero_volatility_of_volatility_is_right():
@@ -108,7 +109,7 @@ def test_the_gradient_at_zero_volatility_of_volatility_is_right():
     for kappa in (0.0, 2.0):
         still = MODEL.replace(vol_of_vol=0.0, kappa=kappa)
         difference = riccati(still.replace(vol_of_vol=step), 3.0, 1.0) - riccati(still, 3.0, 1.0)
-        gradient = jax.jit(jax.grad(real_cumulant))(still, 3.0, 1.0)
+        gradient = sensitivities(still, 3.0, 1.0)
         assert gradient.vol_of_vol == pytest.approx(difference.real / step, rel=1e-5)
 
 
