@@ -4,7 +4,6 @@ The numbers are the model's own entries, so fixing, bounding and standard errors
 NIG's `Delta`, which moves as scales on its diagonal and correlations off it, and keeps its determinant.
 """
 
-import difflib
 import math
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.calibration.entries import Parameter, covers, parameters
+from odhaq_jax.calibration.entries import check_names, covers, parameters
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.mixtures import NIG
 from odhaq_jax.numerics.pytree import Array, Pytree, is_traced, require, static
@@ -76,13 +75,11 @@ def typical_size(point: Array) -> Array:
 def space_around(model: Model, fixed: Collection[str], bounds: Bounds, linked: Array) -> Space:
     """The space of models like `model`. `linked[i, j]` says whether some quote depends on both assets."""
     leaves = list(parameters(model))
-    _check_names(leaves, fixed, bounds)
+    _check_constraints(model, fixed, bounds)
     determinant = None
     if isinstance(model, NIG) and model.n_assets > 1 and "Delta" not in fixed:
         model, determinant = _with_split_delta(model, rescale=not {"alpha", "delta"} & {*fixed, *bounds})
-        leaves = [
-            leaf._replace(value=value) for leaf, value in zip(leaves, jax.tree.leaves(model), strict=True)
-        ]
+        leaves = [leaf._replace(value=value) for leaf, value in zip(leaves, jax.tree.leaves(model), strict=True)]
 
     free, unquoted, sources = [], [], []
     for leaf in leaves:
@@ -135,16 +132,12 @@ def _with_split_delta(model: NIG, rescale: bool) -> tuple[NIG, Array]:
     return split, determinant
 
 
-def _check_names(leaves: list[Parameter], fixed: Collection[str], bounds: Bounds) -> None:
-    known = [leaf.name for leaf in leaves] + [name for leaf in leaves for name, _, _ in leaf.entries()]
-    for keyword, pattern in [("fixed", pattern) for pattern in fixed] + [("bounds", pattern) for pattern in bounds]:
-        require(isinstance(pattern, str), f"{keyword} must give parameters by name, such as 'nu', got {pattern!r}")
-        if not any(covers(pattern, name) for name in known):
-            choices = difflib.get_close_matches(pattern, dict.fromkeys(known)) or [leaf.name for leaf in leaves]
-            raise ValueError(f"{keyword}: the model has no parameter {pattern!r}. Choose from {', '.join(choices)}")
-        if pattern.startswith("Delta") and any(leaf.kind == "Delta" for leaf in leaves):
-            whole = (keyword, pattern) == ("fixed", "Delta")
-            require(whole, f"{keyword}: the determinant ties the entries of Delta, so it can only be fixed as a whole")
+def _check_constraints(model: Model, fixed: Collection[str], bounds: Bounds) -> None:
+    require(isinstance(bounds, Mapping), "bounds must map names to pairs, as in {'nu': (0.1, 0.5)}")
+    check_names("fixed", fixed, model)
+    check_names("bounds", bounds, model)
+    tied = isinstance(model, NIG) and any(name.startswith("Delta") for name in [*bounds, *set(fixed) - {"Delta"}])
+    require(not tied, "the determinant ties the entries of Delta, so it takes no bounds and is fixed only as a whole")
     for pattern, limits in bounds.items():
         pair = np.shape(limits) == (2,) and all(limit is None or limit == float(limit) for limit in limits)
         require(pair, f"the bounds of {pattern} must be a pair (lower, upper), with None for open, got {limits!r}")

@@ -9,9 +9,10 @@ from odhaq_jax.calibration.objective import Fresh, Objective
 from odhaq_jax.calibration.optimisers import Box, Iterate, Trials, by_optax, levenberg_marquardt
 from odhaq_jax.numerics.pytree import Array
 
-_STEPS_ON_A_PLAN = 30
+_ROUND = 50
 _NOISE = 0.1  # Of the tolerance on prices, which their errors seldom come near.
-_LEAST_PROGRESS = 1e-7
+_LEAST_PROGRESS = 1e-4  # In a whole round.
+_LEAST_MOVE = 1e-7
 
 
 class Outcome(NamedTuple):
@@ -32,9 +33,11 @@ def descend(objective: Objective, point: Array, trials: Trials, optimiser: Any, 
 
     while (steps := limit - trials.count) > 0:
         trials.refusal, size = "", typical_size(here.point)
-        box = Box(np.maximum(whole.lower, here.point - reach * size), np.minimum(whole.upper, here.point + reach * size))
+        box = Box(
+            np.maximum(whole.lower, here.point - reach * size), np.minimum(whole.upper, here.point + reach * size)
+        )
         if optimiser is None:
-            steps = min(steps, _STEPS_ON_A_PLAN) if objective.can_go_stale else steps
+            steps = min(steps, _ROUND)
             there = levenberg_marquardt(objective, trials, here, box, steps)
         else:
             there = by_optax(optimiser, _noise(objective, fresh), objective, trials, here, box, steps)
@@ -43,19 +46,24 @@ def descend(objective: Objective, point: Array, trials: Trials, optimiser: Any, 
         stale = not np.all(np.abs(there.prices - prices.prices) <= 2 * prices.allowed)
         if not stale and there.is_settled(whole, _noise(objective, prices)):
             return Outcome(there, prices, _cost(objective, prices), "")
-        if not stale and there.cost > (1 - _LEAST_PROGRESS) * here.cost:
-            edge = f"it presses against the edge of the valid models, where {trials.refusal}. Try bounds or other starts"
-            return Outcome(there, prices, _cost(objective, prices), edge if trials.refusal else "it has stalled")
+        if not stale and there.cost > (1 - _LEAST_PROGRESS) * here.cost and trials.count < limit:
+            return Outcome(there, prices, _cost(objective, prices), _why_stalled(trials.refusal))
 
         moved = np.abs((there.point - here.point) / size).max()
         worse = stale and not _cost(objective, prices) < _cost(objective, fresh)
         if not worse and (onward := trials.at(renewal, there.point)):
             objective, fresh, here, reach = renewal, prices, onward, 2 * reach
-        elif moved < _LEAST_PROGRESS:
+        elif moved < _LEAST_MOVE:
             return Outcome(here, fresh, _cost(objective, fresh), "the prices are too rough to improve on. Lower rtol")
         else:  # The descent went where its nodes were no longer right.
             reach = moved / 4
     return Outcome(here, fresh, _cost(objective, fresh), f"it is still moving after {max_steps} steps. Raise max_steps")
+
+
+def _why_stalled(refusal: str) -> str:
+    if refusal:
+        return f"it presses against the edge of the valid models, where {refusal}. Set bounds, or try more starts"
+    return "it creeps along a valley, as when parameters run off towards a limiting model. Set bounds, or fix one"
 
 
 def _cost(objective: Objective, fresh: Fresh) -> float:

@@ -1,9 +1,11 @@
 """A model's parameters, number by number: their names, and the range of each."""
 
+import difflib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from odhaq_jax.models.base import Model
@@ -11,7 +13,7 @@ from odhaq_jax.models.cgmy import CGMY
 from odhaq_jax.models.heston import Heston
 from odhaq_jax.models.jumps import Kou, Merton
 from odhaq_jax.models.mixtures import GBM, NIG, VarianceGamma
-from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.numerics.pytree import Array, Pytree, require
 
 Range = tuple[float, float]
 
@@ -76,3 +78,28 @@ def covers(pattern: str, name: str) -> bool:
     """Whether the user's `pattern` means the entry `name`: `sigma` covers `sigma[1]`, and `own` all under it."""
     pattern, name = pattern.replace(" ", ""), name.replace(" ", "")
     return name == pattern or name.startswith((pattern + "[", pattern + "."))
+
+
+def check_names(keyword: str, patterns: Iterable[Any], model: Model) -> None:
+    """Raise `ValueError` unless each of the user's `patterns` means some parameter."""
+    leaves = list(parameters(model))
+    known = [leaf.name for leaf in leaves] + [name for leaf in leaves for name, _, _ in leaf.entries()]
+    for pattern in patterns:
+        require(isinstance(pattern, str), f"{keyword} must give parameters by name, such as 'nu', got {pattern!r}")
+        if not any(covers(pattern, name) for name in known):
+            choices = difflib.get_close_matches(pattern, dict.fromkeys(known)) or [leaf.name for leaf in leaves]
+            raise ValueError(f"{keyword}: the model has no parameter {pattern!r}. Choose from {', '.join(choices)}")
+
+
+def with_values(keyword: str, model: Model, values: Mapping[str, float]) -> Model:
+    """The model with each entry that a name covers set to that name's number."""
+    check_names(keyword, values, model)
+    for pattern, number in values.items():
+        require(np.ndim(number) == 0, f"{keyword}: {pattern} takes one number; put arrays in the model itself")
+    leaves = []
+    for leaf in parameters(model):
+        leaves.append(value := leaf.value.copy())
+        for name, index, _ in leaf.entries():
+            for number in (number for pattern, number in values.items() if covers(pattern, name)):
+                value[index] = value[index[::-1] if leaf.kind else index] = number
+    return jax.tree.unflatten(jax.tree.structure(model), leaves).replace()

@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from odhaq_jax.calibration.coordinates import Bounds, Space, space_around, typical_size
 from odhaq_jax.calibration.descent import Outcome, descend
+from odhaq_jax.calibration.entries import with_values
 from odhaq_jax.calibration.objective import Objective
 from odhaq_jax.calibration.optimisers import Progress, Trials
 from odhaq_jax.calibration.quote import Quote
@@ -70,7 +71,7 @@ def calibrate(
     market: Market,
     *,
     weights: str | Array = None,
-    fixed: Iterable[str] | str = (),
+    fixed: Iterable[str] | Mapping[str, float] = (),
     bounds: Bounds | None = None,
     starts: int = 1,
     optimizer: Any = None,
@@ -86,7 +87,7 @@ def calibrate(
         market: Spots, rate and dividends, which are not fitted.
         weights: What multiplies each error: "vega" for one over the vega, which fits volatilities; "bid-ask" for one
             over half the spread; or a number for each contract.
-        fixed: The parameters that keep their values. A name covers all the entries under it.
+        fixed: The names of parameters to hold, or a mapping from names to values. A name covers all entries under it.
         bounds: For any parameter, `(lower, upper)`, with None for an open end.
         starts: How many starts to try. All but the first are scattered around `model`, the same way each time.
         optimizer: An optax optimiser, such as `optax.lbfgs()`, in place of Levenberg-Marquardt.
@@ -104,6 +105,7 @@ def calibrate(
     targets = gather(quotes, market)
     if not type(model).__module__.startswith("odhaq_jax."):
         check_model(model, float(targets.maturity.max()))
+    model = with_values("fixed", model, fixed) if isinstance(fixed, Mapping) else model
     fixed = [fixed] if isinstance(fixed, str) else list(fixed)
     space = space_around(model, fixed, bounds or {}, targets.linked(model.n_assets))
     objective, trials = Objective(space, targets, market, targets.weights(weights), rtol), Trials(progress)

@@ -69,10 +69,6 @@ class Objective:
     parts: tuple[Part, ...] = ()
     chunks: int = 1
 
-    @property
-    def can_go_stale(self) -> bool:
-        return any(isinstance(part.pricer, Planned) for part in self.parts)
-
     def linearised(self, point: Array) -> tuple[Array, Array]:
         """The prices and their Jacobian."""
         table = np.empty((len(self.targets), 1 + len(point)))

@@ -7,7 +7,6 @@ import numpy as np
 from odhaq_jax.numerics.pytree import Array, Input, require
 from odhaq_jax.options import Option
 
-
 MAX_QUOTES = 100_000
 MAX_VOLATILITY = 10.0  # Anything higher is a percentage.
 

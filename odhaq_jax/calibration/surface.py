@@ -110,4 +110,6 @@ def lay_out(targets: Targets, rows: Array, asset: Array) -> Surface:
     _, first, band = np.unique(2 * (asset * len(times) + expiry) + (wing > 0), return_index=True, return_inverse=True)
     first = first[bucket(len(first), least=16)]
     parity = np.where(side == wing, 0.0, side)
-    return Surface(asset[first], targets.maturity[rows][first], wing[first], band, log_strike, targets.level[rows], parity)
+    return Surface(
+        asset[first], targets.maturity[rows][first], wing[first], band, log_strike, targets.level[rows], parity
+    )

@@ -90,7 +90,7 @@ def gather(quotes: Iterable[Quote] | Quote, market: Market) -> Targets:
     families, (strike, maturity, price, volatility, bid, ask) = _flatten(quotes, len(market.spot))
     forwards, discount = _padded(lambda times: carry(market, times), maturity)
     forward, level, side = np.full((3, len(strike)), np.nan)
-    for _, assets, payoff, rows in families:
+    for _, assets, payoff, rows, _ in families:
         legs = forwards[rows][:, assets] * payoff.weights
         size = np.abs(legs).sum(axis=1) / (1 if payoff.underlying == "basket" else len(assets))
         side[rows], level[rows] = payoff.side, discount[rows] * (1.0 if payoff.digital else size)
@@ -114,7 +114,9 @@ def _flatten(quotes: Any, n_assets: int) -> tuple[tuple[Family, ...], Array]:
         quote.validate()
         option = quote.option
         block = np.empty((6, *option.shape))
-        for row, value in enumerate((option.strike, option.maturity, quote.price, quote.volatility, quote.bid, quote.ask)):
+        for row, value in enumerate(
+            (option.strike, option.maturity, quote.price, quote.volatility, quote.bid, quote.ask)
+        ):
             block[row] = np.nan if value is None else value
         blocks.append(block.reshape(6, -1))
         leaves, structure = jax.tree.flatten(option)

@@ -30,7 +30,9 @@ def standard_errors(space: Space, point: Array, residuals: Array, jacobian: Arra
         return np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(space.coordinates.model(point))])
 
     # How each entry of the model moves along each direction. Only NIG's Delta makes this more than a lookup.
-    moves = np.array([entries(point + step) - entries(point - step) for step in _STEP * size * directions]) / (2 * _STEP)
+    moves = np.array([entries(point + step) - entries(point - step) for step in _STEP * size * directions]) / (
+        2 * _STEP
+    )
     errors = np.where(moves.any(axis=0), noise * np.linalg.norm(moves[steep] / slopes[steep, None], axis=0), 0.0)
     errors[np.linalg.norm(moves[~steep], axis=0) > _INVOLVED * typical_size(entries(point))] = np.inf
 

@@ -68,7 +68,8 @@ def _names(table: Table, rows: NDArray[np.int64], named: Collection[str]) -> lis
         distinct = {name for name in names if not is_missing(name)}
         if position in symbols or not distinct or (table.fields[position] == "spot" and any(map(is_number, distinct))):
             continue
-        if "asset" in named or name_key(table.header[position]) == "asset" or 2 * len(distinct) <= len(names):
+        of_contracts = 2 * sum(any(map(str.isdigit, name)) for name in distinct) > len(names)
+        if "asset" in named or name_key(table.header[position]) == "asset" or not of_contracts:
             return names
     contracts = (next(filter(None, (decode_symbol(table.rows[row][p]) for p in symbols)), None) for row in rows)
     return [contract.root if contract else "" for contract in contracts]

@@ -19,6 +19,7 @@ _SPOT = re.compile(
 _DATE = re.compile(r"\bas o[fn]\b|^date\b|\b(valo|valuation|value|quote|pricing|trade|market)[ _]?date\b", re.I)
 _EXPIRY = re.compile(r"\b(expiry|expiration|expires|expiring|maturity)\b( date)?", re.I)
 _NUMBER_AFTER_NAME = re.compile(r"(?:[\w^&]*[^\W\d][\w^&]*:? )*(\S*\d)(?:,? [^\W\d].*)?")
+_SPOT_DRIFT = 1.05  # A spot moves a little while its chain is being downloaded.
 _LARGEST_FRACTION = 0.2  # A rate above this is more likely in percent.
 _NOTE_SHEET_ROWS = 30  # A longer sheet is a table of its own, not a note on this one.
 
@@ -27,8 +28,14 @@ def stated_spot(table: Table) -> float | None:
     """The spot in a column."""
     for position in table.positions("spot"):
         spots = table.numbers(position).values
-        if np.any(spots > 0):
-            return float(np.median(spots[spots > 0]))  # It drifts while a chain is being downloaded.
+        if (spots := spots[spots > 0]).size:
+            if spots.max() > _SPOT_DRIFT * spots.min():
+                raise table.error(
+                    table.header_line,
+                    f"{table.label(position)} runs from {spots.min():g} to {spots.max():g}. If there are several "
+                    f"assets, name their column with --columns asset=NAME. If there is one: {settle_with('spot')}",
+                )
+            return float(np.median(spots))
     return None
 
 

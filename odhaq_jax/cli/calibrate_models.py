@@ -1,0 +1,121 @@
+"""The model that `odhaq calibrate` starts from: a built-in one sized to the quotes, a market file's, or the user's."""
+
+import dataclasses
+import runpy
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from odhaq_jax.calibration.entries import with_values
+from odhaq_jax.calibration.targets import gather
+from odhaq_jax.files.cells import name_key
+from odhaq_jax.files.market_file import MarketFile
+from odhaq_jax.files.quotes import QuoteFile
+from odhaq_jax.files.spelling import suggest
+from odhaq_jax.models.base import Model
+from odhaq_jax.models.cgmy import CGMY
+from odhaq_jax.models.heston import Heston
+from odhaq_jax.models.jumps import Kou, Merton
+from odhaq_jax.models.mixtures import GBM, NIG, VarianceGamma
+from odhaq_jax.numerics.precision import in_float64
+from odhaq_jax.numerics.pytree import Array
+
+
+def _nu(sigma: Array) -> float:
+    """A moderately random clock, under which the forward is finite at any volatility."""
+    return 0.2 / max(1.0, sigma.max() ** 2)
+
+
+def _nig(sigma: Array, corr: Array) -> NIG:
+    covariance = corr * np.outer(sigma, sigma)
+    if not np.linalg.eigvalsh(corr)[0] > 0:
+        raise ValueError("NIG needs a positive definite correlation matrix; nearest_correlation gives one")
+    variance = np.exp(np.linalg.slogdet(covariance)[1] / len(sigma))
+    alpha = (_nu(sigma) * variance) ** -0.5
+    return NIG(alpha, 0 * sigma, alpha * variance, covariance / variance)
+
+
+# Each has about the given volatilities, and where it is skewed, the skew of equities.
+_SEVERAL_ASSETS: dict[str, Callable[[Array, Array], Model]] = {
+    "gbm": GBM,
+    "vg": lambda sigma, corr: VarianceGamma(sigma, -sigma / 2, _nu(sigma), corr),
+    "nig": _nig,
+    "merton": lambda sigma, corr: Merton(0.8 * sigma, 0.7, -sigma / 2, sigma / 2, corr, corr),
+}
+_ONE_ASSET: dict[str, Callable[[float], Model]] = {
+    "kou": lambda sigma: Kou(0.8 * sigma, 1.0, 0.3, 25.0, 10.0),
+    "cgmy": lambda sigma: CGMY(10 * sigma**2, 5.0, 10.0, 0.5),
+    "heston": lambda sigma: Heston(sigma**2, 1.5, sigma**2, 2 * sigma, -0.5),
+}
+
+
+@in_float64
+def starting_model(
+    name: str | None, values: Mapping[str, float], quotes: QuoteFile, earlier: MarketFile | None
+) -> Model:
+    """The model called `name`, or else that of the `earlier` market, with the user's `values` in place."""
+    if name is None and earlier is not None:
+        model = earlier.model
+    elif ":" in str(name):
+        model = _users_model(str(name), values)
+    else:
+        model = _built_in(str(name), quotes, earlier)
+    if model.n_assets != len(quotes.assets):
+        raise ValueError(
+            f"{type(model).__name__} covers {model.n_assets} of the {len(quotes.assets)} assets. Choose one with "
+            "--asset NAME and no --market, or fit a market file that holds a FactorModel with no --model"
+        )
+    return with_values("--set or --fix", model, values)
+
+
+def _built_in(name: str, quotes: QuoteFile, earlier: MarketFile | None) -> Model:
+    key = {"variancegamma": "vg", "bs": "gbm", "blackscholes": "gbm"}.get(name_key(name), name_key(name))
+    if key in ("factor", "factormodel"):
+        raise ValueError("a factor model has no standard form: write it in a market file, and pass that as --market")
+    if key not in _SEVERAL_ASSETS | _ONE_ASSET:
+        raise ValueError(f"unknown model {name!r}. {suggest(name, [*_SEVERAL_ASSETS, *_ONE_ASSET])}")
+    sigma = _volatilities(quotes)
+    if key in _ONE_ASSET:
+        return _ONE_ASSET[key](sigma[0])
+    return _SEVERAL_ASSETS[key](sigma, np.eye(len(sigma)) if earlier is None else _correlation(earlier.model))
+
+
+def _volatilities(quotes: QuoteFile) -> Array:
+    """Each asset's volatility near the money."""
+    targets, sigma = gather(quotes, quotes.market), []
+    asset = np.array([quote.option.asset for quote in quotes])
+    depth = np.abs(np.log(targets.strike / targets.forward)) / np.sqrt(targets.maturity)
+    for position, name in enumerate(quotes.assets):
+        rows = np.flatnonzero((asset == position) & (targets.volatility > 0))
+        if not rows.size:
+            raise ValueError(f"a new model needs quotes on every asset, and {name} has none. Leave out --model")
+        sigma.append(np.median(targets.volatility[rows[depth[rows] <= np.median(depth[rows])]]))
+    return np.array(sigma)
+
+
+def _correlation(model: Model) -> Array:
+    """That of the Brownian parts where the model has them, and otherwise that of a year's returns."""
+    returns = model.returns(np.float64(1.0))
+    if (corr := getattr(model, "corr", getattr(returns, "corr", None))) is not None:
+        return np.asarray(corr)
+    covariance = np.asarray(returns.moments()[1])
+    return covariance / np.sqrt(np.outer(np.diagonal(covariance), np.diagonal(covariance)))
+
+
+def _users_model(name: str, values: Mapping[str, float]) -> Model:
+    """`FILE.py:NAME` is a model in that file, or a class whose parameters have defaults or are among `values`."""
+    file, _, attribute = name.rpartition(":")
+    path = Path(file).expanduser()
+    if not path.is_file():
+        raise ValueError(f"--model {name}: there is no file {file!r}. Give your model as FILE.py:NAME")
+    found = runpy.run_path(str(path)).get(attribute)
+    if isinstance(found, Model):
+        return found
+    if not (isinstance(found, type) and issubclass(found, Model)):
+        raise ValueError(f"{file} has no model or subclass of odhaq_jax.Model named {attribute!r}")
+    fields = dataclasses.fields(found)  # type: ignore[arg-type]
+    for field in fields:
+        if field.name not in values and field.default is field.default_factory is dataclasses.MISSING:
+            raise ValueError(f"{attribute} needs a starting value of {field.name}. Pass --set {field.name}=VALUE")
+    return found(**{field.name: values[field.name] for field in fields if field.name in values})
