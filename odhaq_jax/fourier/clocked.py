@@ -4,7 +4,7 @@ Each of the clock's nodes has its own damping and scale.
 """
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.numerics.reductions import add_rows
 
-_TABLE_LEVELS = 9
+TABULATED_CLOCK_AXIS = replace(CLOCK_AXIS, last=11)
 _BLOCK = 16
 
 
@@ -77,7 +77,7 @@ class ClockedIntegral(Integral):
 @functools.cache
 def _scores() -> tuple[Array, Array, Array]:
     """The distinct scores in order, the midpoints between them, and their positions from the coarsest rule on."""
-    listed = np.concatenate([CLOCK_AXIS.rule(size)[0] for size in CLOCK_AXIS.sizes[:_TABLE_LEVELS]])
+    listed = np.concatenate([CLOCK_AXIS.rule(size)[0] for size in TABULATED_CLOCK_AXIS.sizes])
     scores, first = np.unique(listed.round(12), return_index=True)
     return scores, 0.5 * (scores[1:] + scores[:-1]), np.argsort(first)
 

@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from odhaq_jax.formula.clock_axis import CLOCK_AXIS
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.formula.terms import Formula, Integral, Method
 from odhaq_jax.fourier import contour, parity
-from odhaq_jax.fourier.clocked import ClockedIntegral, SaddleTable
+from odhaq_jax.fourier.clocked import TABULATED_CLOCK_AXIS, ClockedIntegral, SaddleTable
 from odhaq_jax.fourier.damping import EMPTY_STRIP, NO_BARRIER, curvature, saddle
 from odhaq_jax.fourier.integrand import FourierTerm, Straight
 from odhaq_jax.fourier.transforms import Simplex, Transform, log_amounts, log_size
@@ -117,7 +116,7 @@ class _Piece:
             logs = self.moneyness + returns.skew * returns.clock.mean
             distance = float(np.clip(transform.distance(logs, self.contract.covariance), 0, 30))
             table = SaddleTable(transform, returns, self.moneyness, distance)
-            axes = (Hermite(stretch),) * n + (CLOCK_AXIS,)
+            axes = (Hermite(stretch),) * n + (TABULATED_CLOCK_AXIS,)
             return ClockedIntegral(term.replace(clock_distance=distance), axes, rule, factor=self.factor, table=table)
         if random or not isinstance(returns, Mixture):
             stretch = TUNE["heavy"]

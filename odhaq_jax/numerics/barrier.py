@@ -10,6 +10,7 @@ from odhaq_jax.numerics.pytree import Array
 
 _START_DISTANCES = 2.0 ** np.array([20, 16, 12, 9, 7, 5, 3, 1, -2, -6, -14, -30])
 _STEP_LENGTHS = 2.0 ** np.array([4, 2, 1, 0, -1, -2, -4, -6, -9, -13, -18, -24])
+_FULL_STEP = 3
 _MAX_STEPS = 80
 
 
@@ -35,21 +36,23 @@ def minimise(
         return slope, slope
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, direction, _, weight, count, _ = state
+        x, direction, _, weight, decrement, count, _ = state
         # The first pass searches the ray, so that one compiled line search serves for both.
         lengths = jnp.where(count == 0, _START_DISTANCES, _STEP_LENGTHS)
         trials = x + lengths[:, None] * direction
         values = jax.vmap(penalised, (0, None))(trials, weight)
         best = jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))
+        best = jnp.where(decrement < 1e-8, _FULL_STEP, best)  # rounding hides gains this small from the line search
         x = jnp.where(jnp.isfinite(values[best]), trials[best], jnp.where(count == 0, jnp.nan, x))
         hessian, slope = jax.jacfwd(gradient, has_aux=True)(x, weight)
         direction = -_solve(hessian, slope)
-        decrement = -slope @ direction
-        done = ((weight <= barrier) & (decrement < 1e-12)) | (values[best] < low_enough) | ~jnp.isfinite(decrement)
+        was_near, decrement = decrement < 1e-11, -slope @ direction
+        solved = (weight <= barrier) & ((decrement < 1e-21) | (was_near & (decrement < 1e-11)))
+        done = solved | (values[best] < low_enough) | ~jnp.isfinite(decrement)
         weight = jnp.where(decrement < 0.1, jnp.maximum(barrier, 0.01 * weight), weight)
-        return x, direction, hessian, weight, count + 1, done
+        return x, direction, hessian, weight, decrement, count + 1, done
 
-    start = (corner, inward, jnp.zeros(corner.shape * 2), jnp.maximum(barrier, 1.0), 0, False)
+    start = (corner, inward, jnp.zeros(corner.shape * 2), jnp.maximum(barrier, 1.0), jnp.inf, 0, False)
     x, _, hessian, *_ = jax.lax.while_loop(lambda state: ~state[-1] & (state[-2] < _MAX_STEPS), step, start)
     return x, hessian
 

@@ -43,13 +43,14 @@ class Axis:
 
 @dataclass(frozen=True)
 class Normal(Axis):
-    """The mean over a standard normal variable, by Gauss-Hermite rules from the level `first` on."""
+    """The mean over a standard normal variable, by Gauss-Hermite rules of the levels `first` to `last`."""
 
     first: int = 0
+    last: int = len(GAUSS_SIZES) - 1
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return GAUSS_SIZES[self.first :]
+        return GAUSS_SIZES[self.first : self.last + 1]
 
     def rule(self, size: int) -> tuple[Array, Array]:
         return _hermite(size)

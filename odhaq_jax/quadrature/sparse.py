@@ -1,6 +1,7 @@
 """Sparse grids: sums of mixed differences of tensor grids, refined where they gain most for their cost."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,8 +13,7 @@ from odhaq_jax.quadrature.tensor import Sizes, Tensors
 Index = tuple[int, ...]
 """A level for each axis, from zero."""
 
-# A surplus can be small by accident, so it counts for no less than this share of its smallest parent's.
-T = dict(lo=0.05, hi=0.5, safe=1.5)
+T = dict(lo=0.05, hi=0.5, safe=1.5, debt=1.0)
 # A step refines the most profitable indices until they hold this share of the error.
 _STEP_SHARE = 0.8
 
@@ -21,93 +21,105 @@ _STEP_SHARE = 0.8
 class SparseGrid(Quadrature):
     """The dimension-adaptive algorithm of Gerstner and Griebel (2003), from all indices of sum at most `depth`.
 
-    `schedule` lists each axis's rule size by level. The error is the sum of absolute surpluses on the frontier.
+    `schedule` lists each axis's rule size by level. The error is the sum of absolute surpluses on the frontier, with
+    two guards against a grid that agrees with itself. A surplus may be small by accident, so it counts for no less
+    than its parents' trend predicts. And a small surplus blocks all the indices above it, which hides a ridge along
+    a diagonal; so a refined index stays in the error until it has a child on each axis that it has raised.
     """
 
     def __init__(self, integrand: Integrand, tensors: Tensors, schedule: tuple[Sizes, ...], depth: int) -> None:
         self._integrand, self._tensors, self._schedule = integrand, tensors, schedule
-        indices, grids, parents = _simplex(schedule, depth)
-        self.indices, self._grids, self._parents = list(indices), list(grids), parents
+        indices, grids, self._parents, self._at_top = _simplex(schedule, depth)
+        self.indices, self._grids = list(indices), list(grids)
         self._row = {index: row for row, index in enumerate(indices)}
         self._top = [len(sizes) - 1 for sizes in schedule]
-        self._refined = np.array([sum(index) < depth for index in indices])
-        self._stuck = np.array([self._at_top(index) for index in indices])
-        self._costs = np.array([tensors.count(sizes) for sizes in grids])
+        self._refined = [sum(index) < depth for index in indices]
+        self._costs = [tensors.count(sizes) for sizes in grids]
         self._sums, self.mass = tensors.sums(integrand, grids)
         self._update()
 
-    def _at_top(self, index: Index) -> bool:
-        return any(map(int.__eq__, index, self._top))
-
     def _update(self) -> None:
         # A missing parent has the row -1, where the padding stands.
+        parents, axes = self._parents, np.arange(len(self._top))
         surplus = np.concatenate([self._sums, np.zeros_like(self._sums[:1])])
-        for parent in self._parents.T:
+        for parent in parents.T:
             surplus[:-1] -= surplus[parent]
-        self.value = surplus.sum(axis=0)
+        self.value, self.evaluations = surplus.sum(axis=0), sum(self._costs)
         size = np.abs(surplus)
-        size[-1] = np.inf
-        self._open = np.flatnonzero(~self._refined | self._stuck)
-        parents = self._parents[self._open]
-        below = size[parents]
-        further = size[np.where(parents < 0, -1, self._parents[parents, np.arange(parents.shape[1])])]
-        trend = np.clip(below / (further + 1e-300), T["lo"], T["hi"])
-        inherited = np.where(parents[..., None] < 0, np.inf, below * trend).min(axis=1)
-        self._errors = T["safe"] * np.maximum(size[self._open], np.where(np.isinf(inherited), 0, inherited))
+        childless = np.ones((len(surplus), len(axes)), bool)
+        childless[parents, axes] = False
+        owing, fresh = childless[:-1] & (parents >= 0), ~np.array(self._refined)
+        self._open = rows = np.flatnonzero(fresh | owing.any(axis=1))
+        self._can_move = fresh[rows] | (owing[rows] & ~self._at_top[rows]).any(axis=1)
+        own, parents = size[rows], parents[rows]
+        below = size[parents] + 1e-300
+        trend = np.clip(below / (size[self._parents[parents, axes]] + 1e-300), T["lo"], T["hi"])
+        predicted = np.where(parents[..., None] < 0, np.inf, below * trend).min(axis=1)
+        unrefined = np.maximum(own, np.where(np.isinf(predicted), 0, predicted))
+        owed = T["debt"] * own * np.where(owing[rows, :, None], np.clip(own[:, None] / below, T["lo"], 1), 0).max(axis=1)
+        settled = ~fresh[rows] & self._can_move
+        self._errors = T["safe"] * np.where(settled[:, None], owed, unrefined)
         self.error = self._errors.sum(axis=0)
-        self.evaluations = int(self._costs.sum())
 
     def refine(self, tolerance: Array, budget: int) -> bool:
         shares = (self._errors / tolerance).max(axis=1)
-        movable = ~self._refined[self._open]
-        rows, shares, beyond_reach = self._open[movable], shares[movable], shares[~movable].sum()
+        rows, shares, beyond_reach = self._open[self._can_move], shares[self._can_move], shares[~self._can_move].sum()
         if not shares.sum() > 0.1 * beyond_reach:
             return False
-        order = np.argsort(-shares / self._costs[rows])
+        order = np.argsort(-shares / np.take(self._costs, rows))
         wanted = min(_STEP_SHARE, 1 - 0.5 / max(np.max(self.error / tolerance), 1.0)) * shares.sum()
-        chosen = rows[order[: np.searchsorted(np.cumsum(shares[order]), wanted) + 1]]
+        chosen = rows[order[: np.searchsorted(np.cumsum(shares[order]), wanted) + 1]].tolist()
         known, moved = len(self.indices), False
-        parents, costs = [], []
-        for row in chosen.tolist():
-            children = list(self._children(row))
-            needs = [self._tensors.count(grid) for _, grid, _ in children]
-            if sum(needs) > budget:
+        for row in chosen:
+            new = self._owed(row) if self._refined[row] else self._admitted(row)
+            grids = [_grid(self._schedule, index) for index in new]
+            costs = list(map(self._tensors.count, grids))
+            if sum(costs) > budget:
                 break
-            budget -= sum(needs)
-            costs += needs
+            budget -= sum(costs)
             self._refined[row] = moved = True
-            for child, grid, rows_below in children:
-                self._row[child] = len(self.indices)
-                self.indices.append(child)
-                self._grids.append(grid)
-                parents.append(rows_below)
-        if parents:
+            self._row.update(zip(new, itertools.count(len(self.indices))))
+            self.indices += new
+            self._grids += grids
+            self._costs += costs
+            self._refined += [False] * len(new)
+        if new := self.indices[known:]:
             sums, mass = self._tensors.sums(self._integrand, self._grids[known:])
             self._sums, self.mass = np.concatenate([self._sums, sums]), self.mass + mass
-            self._parents = np.concatenate([self._parents, parents])
-            self._costs = np.concatenate([self._costs, costs])
-            self._refined = np.concatenate([self._refined, np.zeros(len(costs), bool)])
-            self._stuck = np.concatenate([self._stuck, [self._at_top(index) for index in self.indices[known:]]])
+            self._parents = np.concatenate([self._parents, _parent_rows(new, self._row)])
+            self._at_top = np.concatenate([self._at_top, np.equal(new, self._top)])
         self._update()
         return moved
 
-    def _children(self, row: int) -> Iterator[tuple[Index, Sizes, list[int]]]:
-        """The indices that refining `row` admits, each with its grid and its parents' rows."""
-        index, grid, settled = self.indices[row], self._grids[row], len(self._refined)
-        raised = [axis for axis, level in enumerate(index) if level]
+    def _children(self, index: Index) -> Iterator[tuple[int, Index]]:
         for axis, level in enumerate(index):
-            if level == self._top[axis]:
-                continue
-            child = _with(index, axis, level + 1)
-            parents = [-1] * len(index)
-            parents[axis] = row
+            if level < self._top[axis] and (child := _with(index, axis, level + 1)) not in self._row:
+                yield axis, child
+
+    def _admitted(self, row: int) -> list[Index]:
+        """The children whose other parents are all refined."""
+        index, admitted = self.indices[row], []
+        raised = [axis for axis, level in enumerate(index) if level]
+        for axis, child in self._children(index):
             for other in raised:
-                if other != axis:
-                    parent = parents[other] = self._row.get(_with(child, other, child[other] - 1), settled)
-                    if parent >= settled or not self._refined[parent]:
-                        break
+                parent = self._row.get(_with(child, other, child[other] - 1))
+                if other != axis and (parent is None or not self._refined[parent]):
+                    break
             else:
-                yield child, _with(grid, axis, self._schedule[axis][level + 1]), parents
+                admitted.append(child)
+        return admitted
+
+    def _owed(self, row: int) -> list[Index]:
+        """The children on the raised axes, and all their missing ancestors."""
+        index = self.indices[row]
+        owed = [child for axis, child in self._children(index) if index[axis]]
+        seen = set(owed)
+        for each in owed:
+            for axis, level in enumerate(each):
+                if level and (parent := _with(each, axis, level - 1)) not in self._row and parent not in seen:
+                    seen.add(parent)
+                    owed.append(parent)
+        return owed
 
     def nodes(self) -> tuple[Array, Array]:
         coefficients = np.ones(len(self.indices) + 1)
@@ -143,11 +155,14 @@ def _indices(schedule: tuple[Sizes, ...], depth: int) -> Iterator[Index]:
             yield (level, *rest)
 
 
+def _parent_rows(indices: list[Index], rows: dict[Index, int]) -> Array:
+    return np.array([[rows[_with(each, k, n - 1)] if n else -1 for k, n in enumerate(each)] for each in indices])
+
+
 @functools.lru_cache(64)
-def _simplex(schedule: tuple[Sizes, ...], depth: int) -> tuple[list[Index], list[Sizes], Array]:
+def _simplex(schedule: tuple[Sizes, ...], depth: int) -> tuple[list[Index], list[Sizes], Array, Array]:
+    """The indices, their grids, their parents' rows, and the axes on which they can rise no further."""
     indices = list(_indices(schedule, depth))
-    rows = {index: row for row, index in enumerate(indices)}
-    parents = [
-        [rows[_with(index, k, level - 1)] if level else -1 for k, level in enumerate(index)] for index in indices
-    ]
-    return indices, [_grid(schedule, index) for index in indices], np.array(parents)
+    parents = _parent_rows(indices, {index: row for row, index in enumerate(indices)})
+    at_top = np.equal(indices, [len(sizes) - 1 for sizes in schedule])
+    return indices, [_grid(schedule, index) for index in indices], parents, at_top
