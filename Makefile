@@ -1,0 +1,42 @@
+# Each target sets up what it needs in $(VENV). Only Python 3.11+ and make are required.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test sweep lint bench study notebooks installed clean
+
+demo: $(VENV)/has-plot
+	$(BIN)/odhaq price examples/book.csv --market examples/market.toml
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+sweep: $(VENV)/has-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m slow
+
+lint: $(VENV)/has-test $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks
+
+study: $(VENV)/has-plot
+	$(BIN)/python -m benchmarks.study
+
+notebooks: $(VENV)/has-notebooks
+	$(BIN)/python notebooks/run.py
+
+installed:
+	PYTHON=$(PYTHON) bash .ci/installed
+
+clean:
+	rm -rf .venv* .cache build dist
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@

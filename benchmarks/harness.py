@@ -1,0 +1,60 @@
+"""What the benchmarks share: the reference contracts, a timer and a table."""
+
+import json
+import time
+from pathlib import Path
+
+import jax
+
+import odhaq_jax as oj
+
+ROOT = Path(__file__).parents[1]
+HEADER = ("What", "Ours", "Baseline", "Ratio", "Target")
+_MODELS = {"gbm": "GBM", "vg": "VarianceGamma", "nig": "NIG", "cgmy": "CGMY"}
+
+
+def load_cases(name):
+    return json.loads((ROOT / "tests" / "cases" / f"{name}.json").read_text())
+
+
+def build(case):
+    """The model, option and market of a reference case."""
+    model = getattr(oj, _MODELS.get(case["model"], case["model"].title()))(**case["params"])
+    terms = {key: case[key] for key in ("strike", "maturity", "weights") if key in case}
+    option = getattr(oj, case["payoff"].title().replace("_", ""))(**terms)
+    return model, option, oj.Market(case["spot"], case["rate"], case.get("dividend", 0.0))
+
+
+def one_time(function):
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+
+
+def best_time(function, seconds=0.3, least=3):
+    """The shortest warm run within about `seconds`. On a noisy machine the minimum is the steadiest figure."""
+    function()
+    times = []
+    while len(times) < least or sum(times) < seconds:
+        times.append(one_time(function))
+    return min(times)
+
+
+def show_time(seconds):
+    scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
+    if seconds < 1e-6:
+        scale, unit = 1e9, "ns"
+    return f"{show_number(seconds * scale)} {unit}"
+
+
+def show_number(number):
+    """Two significant digits, which is all that a timing has."""
+    return f"{float(f'{number:.2g}'):,.10g}"
+
+
+def table(rows, header=HEADER):
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows))
+
+
+def print_rows(rows, header=HEADER):
+    print(table(rows, header), flush=True)
