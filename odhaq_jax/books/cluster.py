@@ -35,6 +35,9 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         raise ValueError("workers and scheduler need Dask: pip install 'odhaq-jax[cluster]'") from None
 
     with ExitStack() as stack:
+        log = logging.getLogger("distributed.client")  # It prints a traceback for a fault that we report in a line.
+        stack.callback(log.setLevel, log.level)
+        log.setLevel(logging.CRITICAL)
         cluster = scheduler or stack.enter_context(_local_cluster(distributed, workers))
         try:
             client = distributed.Client(cluster, timeout=CONNECT_SECONDS, set_as_default=False)
