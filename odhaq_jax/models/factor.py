@@ -12,7 +12,7 @@ import numpy as np
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model, Returns, ReturnsModel
 from odhaq_jax.models.noise import Noise
-from odhaq_jax.numerics.pytree import Array, is_traced, require
+from odhaq_jax.numerics.pytree import Array, require
 
 _ONE_DAY = 1 / 365
 
@@ -49,11 +49,7 @@ class FactorReturns(Returns):
         return self.loadings @ means, self.loadings * variances @ self.loadings.T
 
     def take(self, assets: Array) -> Self:
-        if is_traced(assets):
-            return self.replace(loadings=self.loadings[assets])
-        n_common = len(self.factors) - len(self.loadings)
-        kept = np.concatenate([np.arange(n_common), n_common + assets])
-        return type(self)(tuple(self.factors[k] for k in kept), self.loadings[assets][:, kept])
+        return self.replace(loadings=self.loadings[assets])
 
     def sample(self, noise: Noise) -> Array:
         return sum(self.loadings[:, k, None, None] * factor.sample(noise) for k, factor in enumerate(self.factors))
