@@ -100,7 +100,7 @@ def calibrate(
         ConvergenceWarning: If `converged` is false. It says why.
         IdentificationWarning: If `unidentified` is not empty.
     """
-    model = _checked(model, market)
+    model, market = _checked(model, market)
     _check_settings(starts, optimizer, rtol, max_steps)
     targets = gather(quotes, market)
     if not type(model).__module__.startswith("odhaq_jax."):
@@ -123,14 +123,13 @@ def calibrate(
     return _report(space, targets, objective.weights, min(ties, key=lambda tie: bool(tie.complaint)), trials.count)
 
 
-def _checked(model: Any, market: Any) -> Model:
+def _checked(model: Any, market: Any) -> tuple[Model, Market]:
     order = "calibrate takes a model such as NIG(10, -3, 0.3), the quotes and a Market, in that order"
     require(isinstance(model, Model) and isinstance(market, Market), order)
     require(not is_traced((model, market)), "calibrate needs concrete values: it cannot run under jit, vmap or grad")
-    model = jax.tree.map(lambda leaf: np.asarray(leaf, dtype=float), model).replace()
-    market.validate()
+    model, market = (jax.tree.map(lambda leaf: np.asarray(leaf, float), each).replace() for each in (model, market))
     require(len(market.spot) == model.n_assets, f"spot has {len(market.spot)} entries for {model.n_assets} assets")
-    return model
+    return model, market
 
 
 def _check_settings(starts: Any, optimizer: Any, rtol: Any, max_steps: Any) -> None:

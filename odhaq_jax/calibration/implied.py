@@ -1,13 +1,15 @@
 """Black volatilities from prices."""
 
-import jax
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.calibration import black
+from odhaq_jax.calibration.carry import carry
 from odhaq_jax.market import Market
 from odhaq_jax.numerics.precision import EPSILON, in_float64
-from odhaq_jax.numerics.pytree import Array, Pytree, is_traced, require
+from odhaq_jax.numerics.pytree import Array, Pytree, is_traced, require, to_host
 from odhaq_jax.options import Option, Payoff
 
 REASONS = ("", "no price", "expired", "no strike", "below intrinsic", "no time value", "above the upper bound")
@@ -38,7 +40,10 @@ def implied_volatility(price: Array, option: Option, market: Market) -> ImpliedV
     )
     assets, payoff = option.legs(len(market.spot))
     require(has_volatility(payoff), f"option must be {WITH_VOLATILITY}")
-    price = jnp.asarray(price, dtype=float)
+    if is_traced((price, option, market)):
+        price = jnp.asarray(price, dtype=float)
+    else:
+        price, option, market = np.asarray(price, dtype=float), to_host(option), to_host(market)
     try:
         np.broadcast_shapes(price.shape, option.shape)
     except ValueError:
@@ -57,32 +62,27 @@ def has_volatility(payoff: Payoff) -> bool:
     return payoff.underlying == "basket" and not payoff.digital and positive
 
 
-@jax.jit
-def carry(market: Market, maturity: Array) -> tuple[Array, Array]:
-    """The forwards, with the assets on the last axis, and the discount factor, at each `maturity`."""
-    return jnp.vectorize(market.forward, signature="()->(d)")(maturity), jnp.vectorize(market.discount)(maturity)
-
-
-@jax.jit
+@np.errstate(all="ignore")
 def invert(price: Array, forward: Array, strike: Array, maturity: Array, side: Array) -> ImpliedVolatility:
     """The same for an undiscounted `price`, in plain arrays."""
-    price, forward, strike, maturity = jnp.broadcast_arrays(price, forward, strike, maturity)
+    xp: Any = jnp if is_traced((price, forward, strike, maturity)) else np
+    price, forward, strike, maturity = xp.broadcast_arrays(price, forward, strike, maturity)
     # At the money, the kink here must fall on the same side as the one in the time value, so that the two cancel.
-    intrinsic = jnp.where((forward >= strike) == (side > 0), side * (forward - strike), 0.0)
-    excess, ceiling = price - intrinsic, jnp.minimum(forward, strike)
-    rounding = 4 * EPSILON * jnp.where(intrinsic > 0, jnp.maximum(forward, strike), 0.0)
+    intrinsic = xp.where((forward >= strike) == (side > 0), side * (forward - strike), 0.0)
+    excess, ceiling = price - intrinsic, xp.minimum(forward, strike)
+    rounding = 4 * EPSILON * xp.where(intrinsic > 0, xp.maximum(forward, strike), 0.0)
     faults = [
-        jnp.isnan(price),
+        xp.isnan(price + forward),
         maturity <= 0,
         strike <= 0,
         excess < -rounding,
         excess <= rounding + 1e-300 * forward,
         excess >= ceiling * (1 - 8 * EPSILON),
     ]
-    code = jnp.select(faults, list(range(1, len(REASONS))), 0)
+    code = xp.select(faults, list(range(1, len(REASONS))), 0)
 
     # Harmless stand-ins keep the NaN of one quote out of the gradients of the others.
-    forward, strike, maturity = (jnp.where(code == 0, each, 1.0) for each in (forward, strike, maturity))
-    value = jnp.where(code == 0, excess, 0.1) / jnp.sqrt(forward * strike)
-    deviation = black.implied_deviation(jnp.log(forward / strike), value)
-    return ImpliedVolatility(jnp.where(code == 0, deviation / jnp.sqrt(maturity), jnp.nan), code)
+    forward, strike, maturity = (xp.where(code == 0, each, 1.0) for each in (forward, strike, maturity))
+    value = xp.where(code == 0, excess, 0.1) / xp.sqrt(forward * strike)
+    deviation = black.implied_deviation(xp.log(forward / strike), value)
+    return ImpliedVolatility(xp.where(code == 0, deviation / xp.sqrt(maturity), xp.nan)[()], code[()])

@@ -1,7 +1,6 @@
 """The weighted errors in price as a function of the free parameters, on nodes that are renewed between descents."""
 
 import dataclasses
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,28 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.calibration.coordinates import Coordinates, Space
+from odhaq_jax.calibration.planned import Planned, plan_family
 from odhaq_jax.calibration.surface import MAX_CHUNKS, Surface, lay_out
 from odhaq_jax.calibration.targets import Family, Targets
-from odhaq_jax.conditioning.method import Conditioning
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
-from odhaq_jax.models.mixtures import MixtureModel
-from odhaq_jax.numerics.pytree import Array, Pytree
-from odhaq_jax.options import Option
-from odhaq_jax.pricing.api import plan
-from odhaq_jax.pricing.plans import Plan
-from odhaq_jax.pricing.result import ConvergenceWarning
+from odhaq_jax.numerics.pytree import Array
 
 _SMALL_PRICE = 0.01  # Of the price level. Below it, the tolerance stops shrinking with the price.
-
-
-class Planned(Pytree):
-    plan: Plan
-    option: Option
-    market: Market
-
-    def prices(self, model: Model) -> Array:
-        return self.plan.price(model, self.option, self.market).ravel()
 
 
 class Part(NamedTuple):
@@ -117,22 +102,10 @@ class Objective:
                 return 0, prices, errors
 
     def _plan(self, family: Family, model: Model) -> Part:
-        """One plan for the family, on a row of strikes for each maturity."""
-        maturities, row = np.unique(self.targets.maturity[family.rows], return_inverse=True)
-        ladders = [self.targets.strike[family.rows[row == k]] for k in range(len(maturities))]
-        width, column = max(map(len, ladders)), np.empty(len(row), dtype=int)
-        column[np.argsort(row, kind="stable")] = np.concatenate([np.arange(len(ladder)) for ladder in ladders])
-        strikes = [np.resize(ladder, width) for ladder in ladders]
-        option = family.option.replace(strike=strikes, maturity=maturities[:, None])
-
         rtol = self._rtol(len(family.assets))
         atol = rtol * _SMALL_PRICE * self.targets.level[family.rows].min()
-        # Conditioning has no strip to leave, so its plans outlast far wider moves than Fourier's.
-        method = Conditioning() if isinstance(model, MixtureModel) else None
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # It matters only at the end, and is reported there.
-            planned = plan(model, option, self.market, rtol=rtol, atol=atol, method=method)
-        return Part(Planned(planned, option, self.market), family.rows, row * width + column)
+        planned, picks = plan_family(family, self.targets, model, self.market, rtol, atol)
+        return Part(planned, family.rows, picks)
 
     def _rtol(self, n_assets: int) -> float:
         return self.rtol or next((rtol for most, rtol in [(1, 1e-6), (2, 1e-5), (6, 1e-4)] if n_assets <= most), 1e-3)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.calibration.targets import Targets, bucket
+from odhaq_jax.calibration.targets import Targets
 from odhaq_jax.fourier import contour
 from odhaq_jax.fourier.damping import log_peak
 from odhaq_jax.fourier.integrand import real_part
@@ -103,13 +103,18 @@ def _rough_saddle(transform: Orthant, returns: Returns, moneyness: Array, aside:
 
 def lay_out(targets: Targets, rows: Array, asset: Array) -> Surface:
     """The surface for the vanillas at `rows`, which are on `asset`."""
-    rows, asset = rows[bucket(len(rows))], asset[bucket(len(rows))]
+    rows, asset = rows[_bucket(len(rows))], asset[_bucket(len(rows))]
     log_strike = np.log(targets.strike[rows] / targets.forward[rows])
     wing, side = np.where(log_strike < 0, -1.0, 1.0), targets.side[rows]
     times, expiry = np.unique(targets.maturity[rows], return_inverse=True)
     _, first, band = np.unique(2 * (asset * len(times) + expiry) + (wing > 0), return_index=True, return_inverse=True)
-    first = first[bucket(len(first), least=16)]
+    first = first[_bucket(len(first), least=16)]
     parity = np.where(side == wing, 0.0, side)
     return Surface(
         asset[first], targets.maturity[rows][first], wing[first], band, log_strike, targets.level[rows], parity
     )
+
+
+def _bucket(count: int, least: int = 128) -> Array:
+    """Indices that pad `count` items to one of a few lengths, so that a few more quotes compile nothing new."""
+    return np.minimum(np.arange(max(least, 1 << (count - 1).bit_length())), count - 1)

@@ -1,28 +1,27 @@
 """Quotes as flat arrays, each with its price, its volatility and its weight in the fit."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.calibration import black
-from odhaq_jax.calibration.implied import WITH_VOLATILITY, carry, has_volatility, invert
+from odhaq_jax.calibration.carry import carry
+from odhaq_jax.calibration.implied import WITH_VOLATILITY, has_volatility, invert
 from odhaq_jax.calibration.quote import MAX_QUOTES, Quote
 from odhaq_jax.market import Market
 from odhaq_jax.numerics.pytree import Array, require
-from odhaq_jax.options import Option, Payoff
+from odhaq_jax.options import Payoff
 
 WEIGHTS = ("vega", "bid-ask")
 _LEAST_VEGA = 0.01  # Of its value at the money: three deviations out, a price is mostly rounding to the tick.
 
 
 class Family(NamedTuple):
-    """The quotes at `rows`, which differ only in strike and maturity. `option` is any one of them."""
+    """The quotes at `rows`, which differ only in strike and maturity."""
 
-    option: Option
     assets: tuple[int, ...]
     payoff: Payoff
     rows: Array
@@ -53,7 +52,7 @@ class Targets:
 
     def implied(self, prices: Array) -> Array:
         """The Black volatilities of other prices for these contracts."""
-        return _padded(invert, prices / self.discount, self.forward, self.strike, self.maturity, self.side).value
+        return invert(prices / self.discount, self.forward, self.strike, self.maturity, self.side).value
 
     def linked(self, n_assets: int) -> Array:
         """For each pair of assets, whether some quote depends on both."""
@@ -88,9 +87,9 @@ class Targets:
 def gather(quotes: Iterable[Quote] | Quote, market: Market) -> Targets:
     """Flatten `quotes` in order, each ladder row by row."""
     families, (strike, maturity, price, volatility, bid, ask) = _flatten(quotes, len(market.spot))
-    forwards, discount = _padded(lambda times: carry(market, times), maturity)
+    forwards, discount = carry(market, maturity)
     forward, level, side = np.full((3, len(strike)), np.nan)
-    for _, assets, payoff, rows, _ in families:
+    for assets, payoff, rows, _ in families:
         legs = forwards[rows][:, assets] * payoff.weights
         size = np.abs(legs).sum(axis=1) / (1 if payoff.underlying == "basket" else len(assets))
         side[rows], level[rows] = payoff.side, discount[rows] * (1.0 if payoff.digital else size)
@@ -99,8 +98,13 @@ def gather(quotes: Iterable[Quote] | Quote, market: Market) -> Targets:
     in_volatility = np.isnan(price)
     require(np.isfinite(forward[in_volatility]), f"a quote in volatility must be {WITH_VOLATILITY}, struck above zero")
 
-    terms = forward, strike, maturity, side
-    price, volatility, vega, spread = _padded(_complete, price, volatility, bid, ask, discount, *terms)
+    distance, unit, root = np.abs(np.log(forward / strike)), discount * np.sqrt(forward * strike), np.sqrt(maturity)
+    mid, low, high = unit * black.time_value(distance, np.maximum(np.stack([volatility, bid, ask]) * root, 1e-100))
+    implied = invert(price / discount, forward, strike, maturity, side).value
+    volatility = np.where(in_volatility, volatility, implied)
+    price = np.where(in_volatility, mid + discount * np.maximum(side * (forward - strike), 0.0), price)
+    vega = unit * root * np.exp(black.log_vega(distance, volatility * root))
+    spread = np.where(in_volatility, high - low, ask - bid)
     return Targets(families, strike, maturity, side, forward, discount, level, price, volatility, vega, spread)
 
 
@@ -122,7 +126,7 @@ def _flatten(quotes: Any, n_assets: int) -> tuple[tuple[Family, ...], Array]:
         leaves, structure = jax.tree.flatten(option)
         key = structure, *(np.asarray(leaf).tobytes() for leaf in leaves[2:])
         if key not in families:
-            families[key] = Family(option, *option.legs(n_assets), [])
+            families[key] = Family(*option.legs(n_assets), [])
         families[key].rows.extend(range(count, count := count + block[0].size))
         if count > MAX_QUOTES:
             raise ValueError(f"there are more quotes than the limit of {MAX_QUOTES:,}")
@@ -134,32 +138,3 @@ def _flatten(quotes: Any, n_assets: int) -> tuple[tuple[Family, ...], Array]:
 def _finished(family: Family, strike: Array) -> Family:
     plain = has_volatility(family.payoff) and family.payoff.weights.tolist() == [1.0]
     return family._replace(rows=np.array(family.rows), is_vanilla=plain and strike[family.rows].min() > 0)
-
-
-@jax.jit
-def _complete(
-    price: Array, volatility: Array, bid: Array, ask: Array, discount: Array, *terms: Array
-) -> tuple[Array, ...]:
-    """Each quote's price, volatility, vega and spread in price, whichever unit it came in."""
-    forward, strike, maturity, side = terms
-    distance, unit = jnp.abs(jnp.log(forward / strike)), discount * jnp.sqrt(forward * strike)
-    in_price, root = jnp.isnan(volatility), jnp.sqrt(maturity)
-    mid, low, high = unit * black.time_value(distance, jnp.maximum(jnp.stack([volatility, bid, ask]) * root, 1e-100))
-    volatility = jnp.where(in_price, invert(price / discount, *terms).value, volatility)
-    return (
-        jnp.where(in_price, price, mid + discount * jnp.maximum(side * (forward - strike), 0.0)),
-        volatility,
-        unit * root * jnp.exp(black.log_vega(distance, volatility * root)),
-        jnp.where(in_price, ask - bid, high - low),
-    )
-
-
-def bucket(count: int, least: int = 128) -> Array:
-    """Indices that pad `count` items to one of a few lengths, so that a few more quotes compile nothing new."""
-    return np.minimum(np.arange(max(least, 1 << (count - 1).bit_length())), count - 1)
-
-
-def _padded(function: Callable[..., Any], *arrays: Array) -> Any:
-    count = len(arrays[0])
-    results = function(*(array[bucket(count)] for array in arrays))
-    return jax.tree.map(lambda result: np.asarray(result)[:count], results)

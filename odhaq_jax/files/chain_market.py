@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from odhaq_jax.calibration import parity
+from odhaq_jax.calibration import carry, parity
 from odhaq_jax.files.chain import Chain
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.market import Curve, Market
@@ -26,7 +26,7 @@ def settle_market(
         rate = _rate(list(chains.values()), notes) if earlier is None else earlier.rate
     count = len(chains) if earlier is None else len(earlier.spot)
     spots = [np.nan] * count if earlier is None else list(earlier.spot)
-    dividends = [None] * count if earlier is None else _per_asset(earlier.dividend, count)
+    dividends = [None] * count if earlier is None else carry.dividends(earlier)
 
     for position, chain in chains.items():
         name = f" of {chain.asset}" if count > 1 else ""
@@ -35,8 +35,8 @@ def settle_market(
         if chain.spot is None and not len(times):
             raise ValueError(f"nothing gives the spot{name}. {settle_with('spot', 'PRICE')}")
         if chain.spot is None:
-            paid = 0.0 if dividend is None else _accrued(dividend, times[0])
-            spots[position] = forwards[0] * np.exp(paid - _accrued(rate, times[0]))
+            paid = 0.0 if dividend is None else carry.accrued(dividend, times[0])
+            spots[position] = forwards[0] * np.exp(paid - carry.accrued(rate, times[0]))
             notes.append(f"The spot{name} is taken as {spots[position]:.8g}, from the first forward.")
         elif earlier is not None and chain.spot != earlier.spot[position]:
             notes.append(f"The spot{name} moves from {earlier.spot[position]:.8g} to {chain.spot:.8g}.")
@@ -44,7 +44,9 @@ def settle_market(
         if dividend is not None:
             dividends[position] = dividend
         elif len(times) and "dividend" not in chain.carry:
-            dividends[position] = _curve(times, (_accrued(rate, times) - np.log(forwards / spots[position])) / times)
+            dividends[position] = _curve(
+                times, (carry.accrued(rate, times) - np.log(forwards / spots[position])) / times
+            )
             notes.append(f"The forwards{name} come from {source}, and set the dividend yield.")
         elif "dividend" in chain.carry:
             dividends[position] = _curve(*_by_expiry([chain], "dividend"))
@@ -75,7 +77,7 @@ def _rate(chains: Sequence[Chain], notes: list[str]) -> Yield:
 def _forwards(chain: Chain, rate: Yield) -> tuple[Array, Array, str]:
     if "forward" in chain.carry:
         return *_by_expiry([chain], "forward"), "the file"
-    found = [(time, parity.implied_forward(pairs, np.exp(-_accrued(rate, time)))) for time, pairs in _pairs(chain)]
+    found = [(time, parity.implied_forward(pairs, np.exp(-carry.accrued(rate, time)))) for time, pairs in _pairs(chain)]
     times, forwards = np.reshape([(time, forward) for time, forward in found if forward > 0], (-1, 2)).T
     return times, forwards, "put-call parity"
 
@@ -98,11 +100,3 @@ def _by_expiry(chains: Sequence[Chain], field: str) -> tuple[Array, Array]:
 
 def _curve(times: Array, yields: Array) -> Yield:
     return Curve(times, yields) if np.ptp(yields) > 0 else yields[0]
-
-
-def _accrued(yields: Yield, times: Array) -> Array:
-    return np.asarray(yields.accrued(times)) if isinstance(yields, Curve) else yields * times
-
-
-def _per_asset(dividend: Yield, count: int) -> list[Yield]:
-    return [dividend] * count if isinstance(dividend, Curve) or getattr(dividend, "ndim", 1) == 0 else list(dividend)

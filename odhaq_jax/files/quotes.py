@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from odhaq_jax.calibration.implied import carry
+from odhaq_jax.calibration.carry import carry
 from odhaq_jax.calibration.quote import MAX_QUOTES, MAX_VOLATILITY, Quote
 from odhaq_jax.files.chain import Chain, ChainOptions, read_chains
 from odhaq_jax.files.chain_market import settle_market
@@ -17,7 +17,6 @@ from odhaq_jax.files.sheets import Source, source_name
 from odhaq_jax.files.spelling import settle_with, suggest
 from odhaq_jax.files.table import Dropped
 from odhaq_jax.market import Curve, Market
-from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.options import Call, Put
 
 UNNAMED = "ASSET"
@@ -55,7 +54,6 @@ class QuoteFile(Sequence[Quote]):
         return ". ".join([summary, *(note.rstrip(".") for note in self.notes)]) + ">"
 
 
-@in_float64
 def read_quotes(
     path: Source,
     *,
@@ -153,7 +151,7 @@ def _position(name: str, chain: Chain, assets: Sequence[str]) -> int:
 
 def _quotes(chain: Chain, asset: int, market: Market) -> list[tuple[int, Quote] | Dropped]:
     """Each quote with its line, or why no model could match it."""
-    forwards, discount = map(np.asarray, carry(market, chain.maturity))
+    forwards, discount = carry(market, chain.maturity)
     forward = forwards[:, asset]
     intrinsic = discount * np.maximum(np.where(chain.is_call, 1, -1) * (forward - chain.strike), 0)
     ceiling = discount * np.where(chain.is_call, forward, chain.strike)

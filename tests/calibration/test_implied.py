@@ -94,3 +94,11 @@ def test_misplaced_arguments_and_shapes_are_refused():
         oj.implied_volatility(oj.Call(100, 1), 5.0, MARKET)
     with pytest.raises(ValueError, match="shape"):
         oj.implied_volatility([1, 2, 3], oj.Call([90, 100], 1), MARKET)
+
+
+def test_compiled_and_mapped_calls_agree_with_plain_ones_on_curves():
+    curve = oj.Curve([0.5, 1.0, 3.0], [0.01, 0.04, 0.03])
+    market, option = oj.Market([50.0, 100.0], curve, [0.0, oj.Curve([1.0], [0.02])]), oj.Put(95, [0.1, 0.7, 2, 5], 1)
+    prices = np.array([[2.0], [9.0]])
+    mapped = jax.jit(jax.vmap(oj.implied_volatility, (0, None, None)))(prices, option, market)
+    np.testing.assert_allclose(mapped.value, oj.implied_volatility(prices, option, market).value, rtol=1e-12)
