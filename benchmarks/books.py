@@ -93,7 +93,7 @@ def in_a_fresh_process(size):
     }
 
 
-def quantlib_prices(book, file):
+def quantlib_prices(book, file, fineness):
     """One instrument a trade, as a desk's script has it. The processes and the listed options' engines are shared."""
     import QuantLib as ql
 
@@ -123,7 +123,7 @@ def quantlib_prices(book, file):
         else:
             weights = list(map(float, trade.weights.split(";"))) if trade.weights else [1.0, -1.0]
             option = ql.BasketOption(ql.AverageBasketPayoff(payoff, weights), exercise)
-            engine = ql.ChoiBasketEngine(own, ql.Matrix(corr.tolist()), 10.0)
+            engine = ql.ChoiBasketEngine(own, ql.Matrix(corr.tolist()), fineness)
         option.setPricingEngine(engine)
         yield option.NPV()
 
@@ -148,11 +148,14 @@ def quantlib_rows(size=10_000):
     oj.price_book(book, file, rtol=RTOL, atol=ATOL)
     start = time.perf_counter()
     ours = oj.price_book(book, file, rtol=RTOL, atol=ATOL)["price"]
-    middle = time.perf_counter()
-    theirs = np.array(list(quantlib_prices(book, file)))
-    our_time, their_time = middle - start, time.perf_counter() - middle
-    gap = np.max(np.abs(ours - theirs) / (ATOL + RTOL * theirs))
-    what = f"GBM book of {size:,}, warm, against a QuantLib loop"
+    our_time = time.perf_counter() - start
+    for fineness in (2.0, 3.0, 5.0, 7.0, 10.0):  # QuantLib runs at the coarsest setting that meets the tolerance.
+        start = time.perf_counter()
+        theirs = np.array(list(quantlib_prices(book, file, fineness)))
+        their_time = time.perf_counter() - start
+        if (gap := np.max(np.abs(ours - theirs) / (ATOL + RTOL * theirs))) <= 1:
+            break
+    what = f"GBM book of {size:,}, warm, against a QuantLib loop (Choi's lambda {fineness:g})"
     speeds = f"{size / our_time:,.0f}", f"{size / their_time:,.0f}", f"{their_time / our_time:.2f}"
     return [(f"{what}: trades a second", *speeds, ""), (f"{what}: widest gap, in tolerances", "", "", f"{gap:.2f}", "")]
 
