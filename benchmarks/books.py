@@ -4,8 +4,11 @@
 
 Half the trades are listed calls and puts. The others are baskets, spreads, worst-ofs, best-ofs and digitals on two to
 five assets, about 25 trades to a structure, so that the number of distinct structures grows with the book.
+Seconds are of processor time, summed over threads.
 """
 
+import contextlib
+import io
 import multiprocessing
 import resource
 import sys
@@ -60,20 +63,21 @@ def synthetic_book(size, structures=STRUCTURES):
 
 
 def run_command(folder):
-    """Run `odhaq price` with an empty cache. Return its seconds, seconds of compiling, compilations and peak bytes."""
-    stages = []
+    """Run `odhaq price` with an empty cache, so that compiling counts."""
+    events = []
     jax.config.update("jax_compilation_cache_dir", str(folder / "cache"))
-    jax.monitoring.register_event_time_span_listener(lambda event, *span, **_: stages.append((event, *span)))
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
     files = [folder / "book.csv", "--market", folder / "market.toml", "--out", folder / "prices.csv"]
-    start = time.perf_counter()
-    main(["price", *map(str, files), f"--rtol={RTOL}", f"--atol={ATOL}"])
-    seconds = time.perf_counter() - start
-
-    compiling, covered = 0.0, 0.0
-    for begin, end in sorted(span for event, *span in stages if "/compile/" in event):  # Traces nest.
-        compiling, covered = compiling + max(end - max(begin, covered), 0), max(covered, end)
+    start = time.process_time()
+    with contextlib.redirect_stdout(io.StringIO()):
+        main(["price", *map(str, files), f"--rtol={RTOL}", f"--atol={ATOL}"])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return seconds, compiling, sum("backend_compile" in event for event, *_ in stages), peak
+    return {
+        "seconds": time.process_time() - start,
+        "peak GB": peak / 1e9,
+        "compilations": sum("backend_compile" in event for event in events),
+        "trades not ok": (pd.read_csv(folder / "prices.csv")["status"] != "ok").sum(),
+    }
 
 
 def in_a_fresh_process(size):
@@ -82,15 +86,7 @@ def in_a_fresh_process(size):
         synthetic_market().write(folder / "market.toml")
         synthetic_book(size).to_csv(folder / "book.csv", index=False)
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            seconds, compiling, compilations, peak = process.submit(run_command, folder).result()
-        ok = (pd.read_csv(folder / "prices.csv")["status"] == "ok").sum()
-    return {
-        "seconds": seconds,
-        "seconds but for compiling": seconds - compiling,
-        "peak GB": peak / 1e9,
-        "compilations": compilations,
-        "trades not ok": size - ok,
-    }
+            return process.submit(run_command, folder).result()
 
 
 def quantlib_prices(book, file, fineness):
@@ -146,13 +142,13 @@ def growth_rows(small=10_000, large=100_000):
 def quantlib_rows(size=10_000):
     book, file = synthetic_book(size, IN_QUANTLIB), synthetic_market(gbm=True)
     oj.price_book(book, file, rtol=RTOL, atol=ATOL)
-    start = time.perf_counter()
+    start = time.process_time()
     ours = oj.price_book(book, file, rtol=RTOL, atol=ATOL)["price"]
-    our_time = time.perf_counter() - start
+    our_time = time.process_time() - start
     for fineness in (2.0, 3.0, 5.0, 7.0, 10.0):  # QuantLib runs at the coarsest setting that meets the tolerance.
-        start = time.perf_counter()
+        start = time.process_time()
         theirs = np.array(list(quantlib_prices(book, file, fineness)))
-        their_time = time.perf_counter() - start
+        their_time = time.process_time() - start
         if (gap := np.max(np.abs(ours - theirs) / (ATOL + RTOL * theirs))) <= 1:
             break
     what = f"GBM book of {size:,}, warm, against a QuantLib loop (Choi's lambda {fineness:g})"
