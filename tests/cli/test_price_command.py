@@ -169,3 +169,10 @@ def test_the_example_book_is_right():
     assert main(["price", *example, "--check", "--out", "out.csv"]) == 0
     trades = pd.read_csv("out.csv")
     assert len(trades) == 10 and np.all(np.abs(trades["check_price"] / trades["price"] - 1) < 0.02)
+
+
+@pytest.mark.slow
+def test_the_example_book_prices_with_a_model_fitted_to_the_example_quotes():
+    quotes, market, book = (str(EXAMPLES / name) for name in ("quotes.csv", "market.toml", "book.csv"))
+    assert main(["calibrate", quotes, "--market", market, "--out", "fitted.toml"]) == 0
+    assert main(["price", book, "--market", "fitted.toml"]) == 0
