@@ -12,7 +12,7 @@ import numpy as np
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model, Returns, ReturnsModel
 from odhaq_jax.models.noise import Noise
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import Array, require, static
 
 _ONE_DAY = 1 / 365
 
@@ -22,6 +22,7 @@ class FactorReturns(Returns):
 
     factors: tuple[Returns, ...]
     loadings: Array
+    n_common: int = static()
 
     @property
     def cone(self) -> float:
@@ -99,7 +100,8 @@ class FactorModel(ReturnsModel):
 
     def returns(self, maturity: Array) -> FactorReturns:
         factors = tuple(factor.returns(maturity) for factor in self.common + self.own)
-        return FactorReturns(factors, jnp.concatenate([self.loadings, jnp.eye(self.n_assets)], axis=1))
+        loadings = jnp.concatenate([self.loadings, jnp.eye(self.n_assets)], axis=1)
+        return FactorReturns(factors, loadings, len(self.common))
 
 
 @jax.jit
