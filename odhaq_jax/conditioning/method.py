@@ -21,7 +21,6 @@ from odhaq_jax.quadrature.sobol import Sobol
 
 _MAX_BASKET_GRID, _MAX_RAINBOW_GRID = 21, 5  # factors
 _MAX_FOLDED_ASSETS = 6
-from odhaq_jax.fourier.method import TUNE
 _POOR_ALIGNMENT = 0.08
 _LITTLE_OWN_VARIANCE = 4e-4
 _MOSTLY_STILL = 2.0  # the clock's shape
@@ -97,7 +96,12 @@ def _rainbows(contract: Contract) -> Iterator[_Candidate]:
     factors = principal(*root_of(returns.corr), returns.volatility)
     axes = (Normal(),) * (len(returns.corr) - 1)
     still = np.abs(returns.volatility[:, None] * factors.loadings[:, 1:]).max() <= 1e-6 * returns.volatility.max()
-    yield LineRainbow, factors if contract.flexible else without_ridge(factors), axes, AdaptiveSparseGrid() if still else Sobol()
+    yield (
+        LineRainbow,
+        factors if contract.flexible else without_ridge(factors),
+        axes,
+        AdaptiveSparseGrid() if still else Sobol(),
+    )
 
 
 def _levels(contract: Contract, deviations: Array) -> tuple[float, Axis]:
@@ -107,7 +111,7 @@ def _levels(contract: Contract, deviations: Array) -> tuple[float, Axis]:
     """
     negligible = min(contract.accuracy, 1e-3) * (1e-4 if contract.flexible else 1e-2) / len(deviations)
     window = np.sqrt(-2 * np.log(max(negligible, 1e-17)))
-    needed = TUNE["lev"] * window**2 * np.sqrt(deviations.max() / deviations.min())
+    needed = 0.5 * window**2 * np.sqrt(deviations.max() / deviations.min())
     return window, Interval(least=min(8 * round(needed / 8), 96))
 
 

@@ -12,7 +12,7 @@ from odhaq_jax.fourier import contour, parity
 from odhaq_jax.fourier.clocked import TABULATED_CLOCK_AXIS, ClockedIntegral, SaddleTable
 from odhaq_jax.fourier.damping import EMPTY_STRIP, NO_BARRIER, curvature, saddle
 from odhaq_jax.fourier.integrand import FourierTerm, Straight
-from odhaq_jax.fourier.transforms import Simplex, Transform, log_amounts, log_size
+from odhaq_jax.fourier.transforms import Transform, log_amounts, log_size
 from odhaq_jax.fourier.whitening import whiten
 from odhaq_jax.models.mixtures import Mixture
 from odhaq_jax.numerics.packing import Packed, pack
@@ -23,9 +23,10 @@ from odhaq_jax.quadrature.grids import AdaptiveSparseGrid
 from odhaq_jax.quadrature.sobol import Sobol
 
 MAX_FOURIER_ASSETS = 50
-TUNE = dict(simplex=0.2, orthant=0.2, heavy=0.35, sobol=0.25, clock2=3.0, lev=0.5)
 
 _MAX_GRID_VARIABLES = 7
+# How far nodes stretch into the tails: of a Gaussian characteristic function, and of any other.
+_NORMAL_STRETCH, _HEAVY_STRETCH = 0.18, 0.3
 _BARRIER, _PLAN_BARRIER = 0.1, 0.5  # a plan keeps further from the strip's edge, which moves with the parameters
 
 
@@ -107,21 +108,24 @@ class _Piece:
             bent = contour.Bent(transform, self.centre, self.hessian, 0.5 * returns.cone)
             term = contour.ContourTerm(moment, self.signs, direction=transform.basis[:, 0])
             return Integral(term, (Trapezoid(),), AdaptiveSparseGrid(), bent, self.factor)
-        stretch = TUNE["simplex"] if isinstance(transform, Simplex) else TUNE["orthant"]
-        if isinstance(rule, Sobol):
-            stretch = TUNE["sobol"]
-        random = isinstance(returns, Mixture) and returns.clock.random
-        refines = isinstance(rule, AdaptiveSparseGrid | Sobol)
-        if random and refines and not self.given and (n > 2 or returns.clock.shape < TUNE["clock2"]):
+        is_normal = isinstance(returns, Mixture) and not returns.clock.random
+        if isinstance(rule, AdaptiveSparseGrid | Sobol) and self._needs_clock_axis():
             logs = self.moneyness + returns.skew * returns.clock.mean
             distance = float(np.clip(transform.distance(logs, self.contract.covariance), 0, 30))
             table = SaddleTable(transform, returns, self.moneyness, distance)
-            axes = (Hermite(stretch),) * n + (TABULATED_CLOCK_AXIS,)
+            axes = (Hermite(_NORMAL_STRETCH),) * n + (TABULATED_CLOCK_AXIS,)
             return ClockedIntegral(term.replace(clock_distance=distance), axes, rule, factor=self.factor, table=table)
-        if random or not isinstance(returns, Mixture):
-            stretch = TUNE["heavy"]
         chart = Straight(transform, self.centre, *whiten(self.hessian))
-        return Integral(term, (Hermite(stretch),) * n, rule, chart, self.factor)
+        return Integral(
+            term, (Hermite(_NORMAL_STRETCH if is_normal else _HEAVY_STRETCH),) * n, rule, chart, self.factor
+        )
+
+    def _needs_clock_axis(self) -> bool:
+        """Without it the integrand falls like `u^(-2 shape)`, which is enough for a few digits of two variables."""
+        returns = self.contract.law.returns
+        if self.given or not (isinstance(returns, Mixture) and returns.clock.random):
+            return False
+        return self.transform.n_variables > 2 or 2 * returns.clock.shape < -np.log10(self.contract.accuracy)
 
 
 def damping_of(transform: Transform, w: Array) -> Array:

@@ -13,7 +13,10 @@ from odhaq_jax.quadrature.tensor import Sizes, Tensors
 Index = tuple[int, ...]
 """A level for each axis, from zero."""
 
-T = dict(lo=0.05, hi=0.5, safe=1.5, debt=1.0)
+# Frontier surpluses partly cancel, so the error has a share for their scatter and one for their common sign.
+# On the reference contracts, the true error is typically a twentieth of this, and none exceeds it.
+_SCATTER, _BIAS = 3.0, 2.0
+_FASTEST_DECAY, _SLOWEST_DECAY = 0.05, 0.5  # from a level to the next, as far as a trend is believed
 # A step refines the most profitable indices until they hold this share of the error.
 _STEP_SHARE = 0.8
 
@@ -21,7 +24,7 @@ _STEP_SHARE = 0.8
 class SparseGrid(Quadrature):
     """The dimension-adaptive algorithm of Gerstner and Griebel (2003), from all indices of sum at most `depth`.
 
-    `schedule` lists each axis's rule size by level. The error is the sum of absolute surpluses on the frontier, with
+    `schedule` lists each axis's rule size by level. The error comes from the surpluses on the frontier, with
     two guards against a grid that agrees with itself. A surplus may be small by accident, so it counts for no less
     than its parents' trend predicts. And a small surplus blocks all the indices above it, which hides a ridge along
     a diagonal; so a refined index stays in the error until it has a child on each axis that it has raised.
@@ -53,13 +56,13 @@ class SparseGrid(Quadrature):
         self._can_move = fresh[rows] | (owing[rows] & ~self._at_top[rows]).any(axis=1)
         own, parents = size[rows], parents[rows]
         below = size[parents] + 1e-300
-        trend = np.clip(below / (size[self._parents[parents, axes]] + 1e-300), T["lo"], T["hi"])
+        trend = np.clip(below / (size[self._parents[parents, axes]] + 1e-300), _FASTEST_DECAY, _SLOWEST_DECAY)
         predicted = np.where(parents[..., None] < 0, np.inf, below * trend).min(axis=1)
         unrefined = np.maximum(own, np.where(np.isinf(predicted), 0, predicted))
-        owed = T["debt"] * own * np.where(owing[rows, :, None], np.clip(own[:, None] / below, T["lo"], 1), 0).max(axis=1)
+        owed = own * np.where(owing[rows, :, None], np.clip(own[:, None] / below, _FASTEST_DECAY, 1), 0).max(axis=1)
         settled = ~fresh[rows] & self._can_move
-        self._errors = T["safe"] * np.where(settled[:, None], owed, unrefined)
-        self.error = self._errors.sum(axis=0)
+        self._errors = np.where(settled[:, None], owed, unrefined)
+        self.error = _SCATTER * np.hypot.reduce(self._errors) + _BIAS * np.abs(fresh @ surplus[:-1])
 
     def refine(self, tolerance: Array, budget: int) -> bool:
         shares = (self._errors / tolerance).max(axis=1)
