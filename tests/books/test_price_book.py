@@ -1,5 +1,6 @@
 import datetime
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,6 +60,15 @@ def test_trades_on_one_ladder_share_one_call(monkeypatch):
     monkeypatch.setattr(oj, "price", lambda *args, **options: calls.append(args[1].shape) or price(*args, **options))
     oj.price_book(book(*[("call", name, None, strike, 1) for strike in (60, 70, 80, 60) for name in "AC"]), MARKET)
     assert calls == [(3,), (3,)]
+
+
+def test_more_trades_of_a_kind_compile_nothing_more(caplog):
+    random = np.random.default_rng(0)
+    trades = book(*[("call", random.choice(list("AC")), None, strike, 1) for strike in random.uniform(70, 120, 3000)])
+    oj.price_book(trades.head(30), MARKET)
+    with jax.log_compiles():
+        oj.price_book(trades.assign(maturity=random.choice([0.5, 1.0, 2.0], len(trades))), MARKET)
+    assert "Compiling" not in caplog.text
 
 
 def test_risk_by_trade_and_by_asset():
