@@ -1,7 +1,7 @@
 """The map from the numbers that an optimiser moves to a model, and the box that they move in.
 
-The numbers are the model's own entries, so fixing, bounding and standard errors need no translation. The exception is
-NIG's `Delta`, which moves as scales on its diagonal and correlations off it, and keeps its determinant.
+The numbers are the model's own entries, so fixing, bounding and standard errors need no translation. The main exception
+is NIG's `Delta`, which moves as scales on its diagonal and correlations off it, and keeps its determinant.
 """
 
 import math
@@ -12,13 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.calibration.entries import check_names, covers, parameters
+from odhaq_jax.calibration.correlation import from_partials, to_partials
+from odhaq_jax.calibration.entries import Parameter, Range, check_names, covers, parameters
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.mixtures import NIG
 from odhaq_jax.numerics.pytree import Array, Pytree, is_traced, require, static
 
 MAX_FREE = 500
 Bounds = Mapping[str, tuple[float | None, float | None]]
+
+_LARGEST_PARTIAL = 0.9999
+_SHRINK = 0.95  # A singular matrix has no partial correlations.
 
 
 class Coordinates(Pytree):
@@ -29,8 +33,8 @@ class Coordinates(Pytree):
     determinant: Array
     structure: Any = static()
     shapes: tuple[tuple[int, ...], ...] = static()
-    definite: tuple[int, ...] = static()
-    """The leaves that must stay positive definite."""
+    partials: tuple[int, ...] = static()
+    """The leaves that hold partial correlations."""
 
     def model(self, point: Array) -> Model:
         """The model at `point`, unchecked. On the host this stays in NumPy, which is far quicker than eager JAX."""
@@ -39,6 +43,7 @@ class Coordinates(Pytree):
         for shape in self.shapes:
             leaves.append(entries[: math.prod(shape)].reshape(shape))
             entries = entries[math.prod(shape) :]
+        leaves = [from_partials(leaf) if k in self.partials else leaf for k, leaf in enumerate(leaves)]
         model = jax.tree.unflatten(self.structure, leaves)
         if self.determinant is not None:
             scales, identity = xp.diagonal(model.Delta), np.eye(model.n_assets)
@@ -51,7 +56,6 @@ class Space(NamedTuple):
     """Where a fit may go. `unquoted` names the correlations that are held because no quote is on both assets."""
 
     coordinates: Coordinates
-    names: tuple[str, ...]
     start: Array
     lower: Array
     upper: Array
@@ -72,29 +76,39 @@ def typical_size(point: Array) -> Array:
     return np.maximum(np.abs(point), 0.25)
 
 
-def space_around(model: Model, fixed: Collection[str], bounds: Bounds, linked: Array) -> Space:
-    """The space of models like `model`. `linked[i, j]` says whether some quote depends on both assets."""
-    leaves = list(parameters(model))
-    _check_constraints(model, fixed, bounds)
-    determinant = None
-    if isinstance(model, NIG) and model.n_assets > 1 and "Delta" not in fixed:
-        model, determinant = _with_split_delta(model, rescale=not {"alpha", "delta"} & {*fixed, *bounds})
-        leaves = [leaf._replace(value=value) for leaf, value in zip(leaves, jax.tree.leaves(model), strict=True)]
+def space_around(model: Model, fixed: Collection[str], bounds: Bounds, linked: Array, partial: bool = False) -> Space:
+    """The space of models like `model`. `linked[i, j]` says whether some quote depends on both assets.
 
-    free, unquoted, sources = [], [], []
-    for leaf in leaves:
+    With `partial`, each correlation matrix that the user leaves alone moves as a whole, by its partial correlations.
+    """
+    _check_constraints(model, fixed, bounds)
+    leaves, determinant = list(parameters(model)), None
+    if isinstance(model, NIG) and model.n_assets > 1 and "Delta" not in fixed:
+        leaves, determinant = _with_split_delta(model, rescale=not {"alpha", "delta"} & {*fixed, *bounds})
+
+    free: list[tuple[float, float, float]] = []
+    unquoted, sources, partials = [], [], []
+    for position, leaf in enumerate(leaves):
+        constrained = any(covers(pattern, name) for pattern in (*fixed, *bounds) for name, _, _ in leaf.entries())
+        if whole := partial and leaf.kind in ("correlation", "Delta") and len(leaf.value) > 2 and not constrained:
+            partials.append(position)
+            shrunk = np.where(np.eye(len(leaf.value)), 1.0, _SHRINK) * leaf.value
+            leaf = leaf._replace(value=to_partials(shrunk), range=(-_LARGEST_PARTIAL, _LARGEST_PARTIAL))
         source = np.full(leaf.value.shape, -1)
-        for name, index, (lower, upper) in leaf.entries():
+        for name, index, limits in leaf.entries():
             if any(covers(pattern, name) for pattern in fixed) or (leaf.kind == "Delta" and index == (0, 0)):
                 continue
-            if leaf.kind and leaf.value.shape == linked.shape and index[0] != index[1] and not linked[index]:
+            if (
+                leaf.kind
+                and not whole
+                and leaf.value.shape == linked.shape
+                and index[0] != index[1]
+                and not linked[index]
+            ):
                 unquoted.append(name)
-                continue
-            for low, high in (limits for pattern, limits in bounds.items() if covers(pattern, name)):
-                lower, upper = max(lower, lower if low is None else low), min(upper, upper if high is None else high)
-            require(lower < upper, f"the bounds of {name} leave it no room; to hold it still, list it in fixed")
-            source[index] = source[index[::-1] if leaf.kind else index] = len(free)
-            free.append((name, leaf.value[index], lower, upper))
+            else:
+                source[index] = source[index[::-1] if leaf.kind else index] = len(free)
+                free.append((leaf.value[index], *_narrowed(name, limits, bounds)))
         sources.append(source.ravel())
     require(bool(free), "there is nothing to fit: every parameter is fixed, or is a correlation that no quote bears on")
     require(len(free) <= MAX_FREE, f"{len(free)} free parameters are over the limit of {MAX_FREE}; fix some of them")
@@ -106,11 +120,18 @@ def space_around(model: Model, fixed: Collection[str], bounds: Bounds, linked: A
         determinant=determinant,
         structure=jax.tree.structure(model),
         shapes=tuple(leaf.value.shape for leaf in leaves),
-        definite=tuple(k for k, leaf in enumerate(leaves) if leaf.kind and sources[k].max() >= 0),
+        partials=tuple(partials),
     )
-    names, start, lower, upper = zip(*free, strict=True)
-    lower, upper = np.array(lower), np.array(upper)
-    return Space(coordinates, names, _inside(np.array(start), lower, upper), lower, upper, tuple(unquoted))
+    start, lower, upper = np.array(free).T
+    return Space(coordinates, _inside(start, lower, upper), lower, upper, tuple(unquoted))
+
+
+def _narrowed(name: str, limits: Range, bounds: Bounds) -> Range:
+    lower, upper = limits
+    for low, high in (given for pattern, given in bounds.items() if covers(pattern, name)):
+        lower, upper = max(lower, lower if low is None else low), min(upper, upper if high is None else high)
+    require(lower < upper, f"the bounds of {name} leave it no room; to hold it still, list it in fixed")
+    return lower, upper
 
 
 def _inside(point: Array, lower: Array, upper: Array) -> Array:
@@ -120,16 +141,16 @@ def _inside(point: Array, lower: Array, upper: Array) -> Array:
     return point + inset * (point == lower) - inset * (point == upper)
 
 
-def _with_split_delta(model: NIG, rescale: bool) -> tuple[NIG, Array]:
-    """An unchecked copy whose `Delta` holds scales and correlations, and the determinant that it is to keep."""
+def _with_split_delta(model: NIG, rescale: bool) -> tuple[list[Parameter], Array]:
+    """The parameters with scales and correlations in `Delta`, and the determinant that it is to keep."""
     determinant = np.linalg.det(model.Delta)
     if rescale:  # The same law, in the convention that the determinant is one.
         size = determinant ** (0.5 / model.n_assets)
         model = model.replace(alpha=model.alpha / size, delta=model.delta * size, Delta=model.Delta / size**2)
         determinant = np.float64(1.0)
-    scales, split = np.sqrt(np.diagonal(model.Delta)), jax.tree.map(np.asarray, model)
-    split.__dict__["Delta"] = np.where(np.eye(len(scales)), scales, model.Delta / np.outer(scales, scales))
-    return split, determinant
+    scales = np.sqrt(np.diagonal(model.Delta))
+    split = np.where(np.eye(len(scales)), scales, model.Delta / np.outer(scales, scales))
+    return [leaf._replace(value=split) if leaf.kind == "Delta" else leaf for leaf in parameters(model)], determinant
 
 
 def _check_constraints(model: Model, fixed: Collection[str], bounds: Bounds) -> None:
@@ -139,5 +160,7 @@ def _check_constraints(model: Model, fixed: Collection[str], bounds: Bounds) -> 
     tied = isinstance(model, NIG) and any(name.startswith("Delta") for name in [*bounds, *set(fixed) - {"Delta"}])
     require(not tied, "the determinant ties the entries of Delta, so it takes no bounds and is fixed only as a whole")
     for pattern, limits in bounds.items():
-        pair = np.shape(limits) == (2,) and all(limit is None or limit == float(limit) for limit in limits)
+        pair = np.array(limits, object).shape == (2,) and all(
+            limit is None or limit == float(limit) for limit in limits
+        )
         require(pair, f"the bounds of {pattern} must be a pair (lower, upper), with None for open, got {limits!r}")

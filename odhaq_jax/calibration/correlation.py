@@ -1,9 +1,12 @@
-"""Repair a correlation matrix."""
+"""Valid correlation matrices: the nearest one, and coordinates that reach them all."""
 
+from typing import Any
+
+import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.models.parameters import MAX_ASSETS, check_symmetric
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import Array, is_traced, require
 
 _TOLERANCE = 1e-13
 _MAX_PROJECTIONS = 5000
@@ -36,3 +39,24 @@ def nearest_correlation(matrix: Array, *, min_eigenvalue: float = 1e-8) -> Array
     # Restoring the diagonal costs the last digits of definiteness, which a step towards the identity gives back.
     lowest = min(np.linalg.eigvalsh(nearest)[0], min_eigenvalue)
     return np.where(identity, 1.0, nearest * (1 - min_eigenvalue) / (1 - lowest))
+
+
+def from_partials(partials: Array) -> Array:
+    """The correlations with these partial correlations, each given the earlier assets. The diagonal passes through.
+
+    Any numbers between -1 and 1 give a positive definite matrix (Lewandowski, Kurowicka and Joe 2009).
+    """
+    xp: Any = jnp if is_traced(partials) else np
+    below, identity = xp.tril(partials, -1), np.eye(len(partials))
+    share = xp.sqrt(1 - below**2)
+    root = (below + identity) * xp.cumprod(share, axis=1) / share
+    return xp.where(identity, partials, root @ root.T)
+
+
+def to_partials(corr: Array) -> Array:
+    """The inverse of `from_partials`, for a positive definite `corr`."""
+    identity = np.eye(len(corr))
+    root = np.linalg.cholesky(np.where(identity, 1.0, corr))
+    remaining = np.cumsum(root[:, ::-1] ** 2, axis=1)[:, ::-1]
+    below = np.tril(root / np.sqrt(remaining + (remaining == 0)), -1)
+    return np.where(identity, corr, below + below.T)

@@ -17,15 +17,16 @@ from odhaq_jax.numerics.pytree import Array, Pytree, require
 
 Range = tuple[float, float]
 
-_ANY, _POSITIVE, _ABOVE_ONE, _CORRELATION = (-math.inf, math.inf), (0.0, math.inf), (1.0, math.inf), (-1.0, 1.0)
-# A model's own check refuses any step beyond these. Knowing them lets a fit slide along an edge instead of stopping.
+_ANY, _POSITIVE, _CORRELATION = (-math.inf, math.inf), (0.0, math.inf), (-1.0, 1.0)
+_FALLS, _RISES = (0.01, math.inf), (1.01, math.inf)  # The decay of a tail, which must leave room for a contour.
+# Knowing a model's limits lets a fit slide along an edge, where the model's own check could only stop it.
 _RANGES: dict[type, dict[str, Range]] = {
     GBM: {"sigma": _POSITIVE},
     VarianceGamma: {"sigma": _POSITIVE, "nu": _POSITIVE},
     NIG: {"alpha": _POSITIVE, "delta": _POSITIVE},
     Merton: dict.fromkeys(("sigma", "jump_intensity", "jump_std"), _POSITIVE),
-    Kou: dict.fromkeys(("sigma", "jump_intensity", "eta_down"), _POSITIVE) | {"p_up": (0.0, 1.0), "eta_up": _ABOVE_ONE},
-    CGMY: {"C": _POSITIVE, "G": _POSITIVE, "M": _ABOVE_ONE, "Y": (-math.inf, 2.0)},
+    Kou: {"sigma": _POSITIVE, "jump_intensity": _POSITIVE, "p_up": (0.0, 1.0), "eta_up": _RISES, "eta_down": _FALLS},
+    CGMY: {"C": _POSITIVE, "G": _FALLS, "M": _RISES, "Y": (-math.inf, 2.0)},
     Heston: dict.fromkeys(("v0", "kappa", "theta", "vol_of_vol"), _POSITIVE) | {"rho": _CORRELATION},
 }
 

@@ -1,9 +1,10 @@
 """The entry point of calibration."""
 
+import functools
 import numbers
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from odhaq_jax.calibration.uncertainty import standard_errors
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.diagnosis import check_model
+from odhaq_jax.models.factor import FactorModel
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import Array, is_traced, require
 from odhaq_jax.pricing.result import ConvergenceWarning
@@ -40,7 +42,7 @@ class Calibration:
     """A fitted model. Each array has an entry for each contract, in the order of the quotes.
 
     Attributes:
-        model: The best model found, which is always valid.
+        model: The best model found.
         rmse: The root mean square of `residuals`, whatever the weights.
         converged: Whether `model` is a local optimum, and every price meets its tolerance.
         standard_errors: A tree like the model. An entry is zero if fixed, and infinite if it moves no price.
@@ -92,7 +94,8 @@ def calibrate(
         starts: How many starts to try. All but the first are scattered around `model`, the same way each time.
         optimizer: An optax optimiser, such as `optax.lbfgs()`, in place of Levenberg-Marquardt.
         rtol: Each price is good to `rtol * (price + level / 100)`, where `level` is the discounted forward. The default
-            is 1e-6 on one asset, 1e-5 on two, 1e-4 up to six and 1e-3 beyond.
+            is 1e-6 on one asset, 1e-5 on two, 1e-4 up to six and 1e-3 beyond. Where that default is out of
+            reach, an error of a hundredth of the fit's own is accepted.
         max_steps: The most models to try from each start.
         progress: Called with each valid model tried and its RMSE.
 
@@ -103,24 +106,36 @@ def calibrate(
     model, market = _checked(model, market)
     _check_settings(starts, optimizer, rtol, max_steps)
     targets = gather(quotes, market)
-    if not type(model).__module__.startswith("odhaq_jax."):
-        check_model(model, float(targets.maturity.max()))
+    if fault := _fault_of_users_model(model, targets):
+        raise ValueError(fault)
     model = with_values("fixed", model, fixed) if isinstance(fixed, Mapping) else model
     fixed = [fixed] if isinstance(fixed, str) else list(fixed)
-    space = space_around(model, fixed, bounds or {}, targets.linked(model.n_assets))
-    objective, trials = Objective(space, targets, market, targets.weights(weights), rtol), Trials(progress)
+    around = functools.partial(space_around, fixed=fixed, bounds=bounds or {}, linked=targets.linked(model.n_assets))
+    objective, trials = Objective(around(model), targets, market, targets.weights(weights), rtol), Trials(progress)
 
     outcomes, failure = [], None
-    for point in _starts(space, starts):
+    for point in _starts(objective.space, starts):
         try:
-            outcomes.append(descend(objective, point, trials, optimizer, max_steps))
+            outcomes.append(outcome := descend(objective, point, trials, optimizer, max_steps))
+            # Correlations that move one by one can jam against the singular matrices. Partial correlations cannot.
+            several = any(len(family.assets) > 1 for family in targets.families)
+            jammed = outcome.complaint and trials.refusal and several
+            if jammed and (space := around(outcome.model, partial=True)).coordinates.partials:
+                outcomes.append(descend(replace(objective, space=space), space.start, trials, optimizer, max_steps))
         except ValueError as error:
             failure = failure or error
     if not outcomes:
-        raise failure or ValueError(f"the fit cannot start inside the bounds: {space.refusal(space.start)}")
+        refusal = objective.space.refusal(objective.space.start)
+        raise failure or ValueError(f"the fit cannot start inside the bounds, where {refusal}")
+    return _report(_best(outcomes), trials.count)
+
+
+def _best(outcomes: list[Outcome]) -> Outcome:
+    """The least cost among those with accurate prices. A tie goes to one that converged."""
+    outcomes = [outcome for outcome in outcomes if outcome.fresh.accurate.all()] or outcomes
     least = min(outcome.cost for outcome in outcomes)
     ties = [outcome for outcome in outcomes if not outcome.cost > least * (1 + _SAME_COST)]
-    return _report(space, targets, objective.weights, min(ties, key=lambda tie: bool(tie.complaint)), trials.count)
+    return min(ties, key=lambda tie: bool(tie.complaint))
 
 
 def _checked(model: Any, market: Any) -> tuple[Model, Market]:
@@ -130,6 +145,16 @@ def _checked(model: Any, market: Any) -> tuple[Model, Market]:
     model, market = (jax.tree.map(lambda leaf: np.asarray(leaf, float), each).replace() for each in (model, market))
     require(len(market.spot) == model.n_assets, f"spot has {len(market.spot)} entries for {model.n_assets} assets")
     return model, market
+
+
+def _fault_of_users_model(model: Model, targets: Targets) -> str:
+    parts = [model, *model.own, *model.common] if isinstance(model, FactorModel) else [model]
+    try:
+        if not all(type(part).__module__.startswith("odhaq_jax.") for part in parts):
+            check_model(model, float(targets.maturity.max()))
+    except ValueError as error:
+        return str(error)
+    return ""
 
 
 def _check_settings(starts: Any, optimizer: Any, rtol: Any, max_steps: Any) -> None:
@@ -159,7 +184,8 @@ def _starts(space: Space, count: int) -> Iterator[Array]:
                 break
 
 
-def _report(space: Space, targets: Targets, weights: Array, outcome: Outcome, steps: int) -> Calibration:
+def _report(outcome: Outcome, steps: int) -> Calibration:
+    space, targets, weights = outcome.objective.space, outcome.objective.targets, outcome.objective.weights
     iterate, (prices, allowed, accurate) = outcome.iterate, outcome.fresh
     prices = np.maximum(prices, 0.0)
     residuals, counted = prices - targets.price, weights > 0
@@ -172,6 +198,8 @@ def _report(space: Space, targets: Targets, weights: Array, outcome: Outcome, st
     complaint = outcome.complaint
     if not accurate.all():
         complaint = f"{np.sum(~accurate)} of the {len(prices)} prices miss their tolerance. Loosen rtol"
+    if fault := _fault_of_users_model(outcome.model, targets):
+        complaint = f"it has left the valid models. {fault.rstrip('.')}. Set bounds, or give the model a check method"
     if complaint:
         warnings.warn(f"the fit did not converge: {complaint}.", ConvergenceWarning, stacklevel=4)
     if unidentified:
@@ -179,7 +207,7 @@ def _report(space: Space, targets: Targets, weights: Array, outcome: Outcome, st
         message = f"the quotes do not identify {names}. Hold such parameters fixed, or add quotes that depend on them."
         warnings.warn(message, IdentificationWarning, stacklevel=4)
     return Calibration(
-        model=space.coordinates.model(iterate.point).replace(),
+        model=outcome.model,
         rmse=float(np.sqrt(np.mean(residuals**2))),
         converged=not complaint,
         standard_errors=errors,

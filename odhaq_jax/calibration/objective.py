@@ -11,12 +11,12 @@ import numpy as np
 from odhaq_jax.calibration.coordinates import Coordinates, Space
 from odhaq_jax.calibration.planned import Planned, plan_family
 from odhaq_jax.calibration.surface import MAX_CHUNKS, Surface, lay_out
-from odhaq_jax.calibration.targets import Family, Targets
+from odhaq_jax.calibration.targets import Targets
 from odhaq_jax.market import Market
-from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.pytree import Array
 
 _SMALL_PRICE = 0.01  # Of the price level. Below it, the tolerance stops shrinking with the price.
+_SHARE_OF_MISFIT = 0.01
 
 
 class Part(NamedTuple):
@@ -72,40 +72,43 @@ class Objective:
         if vanillas and chunks:
             rows = np.concatenate([family.rows for family in vanillas])
             assets = np.concatenate([np.full(len(family.rows), family.assets[0]) for family in vanillas])
-            surface = lay_out(self.targets, rows, assets)
-            chunks, prices[rows], errors[rows] = self._refine(surface, rows, point)
+            surface, prices[rows], errors[rows] = self._refine(lay_out(self.targets, rows, assets), rows, point)
             allowed[rows] = self._allowed(1, rows, prices[rows])
-            if chunks:
-                parts.append(Part(jax.device_put(surface.replace(chunks=chunks)), rows, np.arange(len(rows))))
+            usable = np.all(errors[rows] <= np.fmax(allowed[rows], self._immaterial(rows, prices[rows])))
+            if chunks := int(surface.chunks) if usable else 0:
+                parts.append(Part(surface, rows, np.arange(len(rows))))
         for family in self.targets.families:
             if not (chunks and family.is_vanilla):
-                parts.append(part := self._plan(family, self.space.coordinates.model(point)))
-                result, rows = part.pricer.plan.result, family.rows
-                prices[rows], errors[rows] = result.value.ravel()[part.picks], result.error.ravel()[part.picks]
+                rtol, rows = self._rtol(len(family.assets)), family.rows
+                atol, model = rtol * _SMALL_PRICE * self.targets.level[rows].min(), self.space.coordinates.model(point)
+                planned, picks = plan_family(family, self.targets, model, self.market, rtol, atol)
+                parts.append(Part(planned, rows, picks))
+                prices[rows], errors[rows] = (
+                    a.ravel()[picks] for a in (planned.plan.result.value, planned.plan.result.error)
+                )
                 allowed[rows] = self._allowed(len(family.assets), rows, prices[rows])
-        fresh = Fresh(prices, np.fmax(allowed, errors), errors <= allowed)
-        return dataclasses.replace(self, parts=tuple(parts), chunks=chunks), fresh
+        accurate = errors <= np.fmax(allowed, self._immaterial(np.arange(len(prices)), prices))
+        renewal = dataclasses.replace(self, parts=tuple(parts), chunks=chunks)
+        return renewal, Fresh(prices, np.fmax(allowed, errors), accurate)
 
-    def _refine(self, surface: Surface, rows: Array, point: Array) -> tuple[int, Array, Array]:
-        """The number of chunks at which the surface agrees with its witness, or zero, with the prices and errors."""
+    def _refine(self, surface: Surface, rows: Array, point: Array) -> tuple[Surface, Array, Array]:
+        """The surface with enough nodes to agree with its witness, or with the most; its prices; and their errors."""
         chunks = self.chunks
         while True:
-            both = (surface.replace(chunks=chunks, witness=witness) for witness in (False, True))
+            both = [jax.device_put(surface.replace(chunks=chunks, witness=witness)) for witness in (False, True)]
             prices, others = (
-                np.asarray(linearise(jax.device_put(each), self.space.coordinates, point))[: len(rows), 0]
-                for each in both
+                np.asarray(linearise(each, self.space.coordinates, point))[: len(rows), 0] for each in both
             )
             errors = np.abs(prices - others)
-            if np.all(errors <= self._allowed(1, rows, prices)):
-                return chunks, prices, errors
-            if (chunks := 2 * chunks) > MAX_CHUNKS:
-                return 0, prices, errors
+            if chunks >= MAX_CHUNKS or np.all(errors <= self._allowed(1, rows, prices)):
+                return both[0], prices, errors
+            chunks *= 2
 
-    def _plan(self, family: Family, model: Model) -> Part:
-        rtol = self._rtol(len(family.assets))
-        atol = rtol * _SMALL_PRICE * self.targets.level[family.rows].min()
-        planned, picks = plan_family(family, self.targets, model, self.market, rtol, atol)
-        return Part(planned, family.rows, picks)
+    def _immaterial(self, rows: Array, prices: Array) -> Array:
+        """An error that hides in the misfit. It is accepted where the default tolerance is out of reach."""
+        weights = self.weights[rows]
+        misfit = np.sqrt(np.mean((weights * (prices - self.targets.price[rows])) ** 2))
+        return (self.rtol is None) * _SHARE_OF_MISFIT * misfit / np.where(weights > 0, weights, np.inf)
 
     def _rtol(self, n_assets: int) -> float:
         return self.rtol or next((rtol for most, rtol in [(1, 1e-6), (2, 1e-5), (6, 1e-4)] if n_assets <= most), 1e-3)

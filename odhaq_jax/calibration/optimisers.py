@@ -16,8 +16,9 @@ from odhaq_jax.numerics.pytree import Array
 Progress = Callable[[Any, float], object]
 
 _DAMPING = 1e-6  # Beside the steepest slope: enough to keep a direction that moves no price from moving at all.
+_NEAR_THE_FLOOR = 1e-4
+_PRECISION = 1e-9
 _NEARBY = 0.05
-_NEGLIGIBLE_GAIN = 1e-6
 _CHECK_EVERY = 5
 _HALVINGS = 30
 
@@ -39,14 +40,16 @@ class Iterate(NamedTuple):
     def cost(self) -> float:
         return float(self.residuals @ self.residuals)
 
-    def is_settled(self, box: Box, noise: float) -> bool:
-        """Whether no step nearby promises a gain in cost beyond a millionth of it, or beyond `noise`."""
-        size, unit = typical_size(self.point), np.sqrt(self.cost) + 1e-300
+    def is_settled(self, box: Box, noise: float, share: float = 1e-6) -> bool:
+        """Whether no step nearby promises to gain more than `noise` and this `share` of the cost."""
+        if self.cost <= noise:
+            return True
+        size, unit = typical_size(self.point), np.sqrt(self.cost)
         lower, upper = (np.clip((edge - self.point) / size, -_NEARBY, _NEARBY) for edge in box)
         basis, slopes = np.linalg.qr(self.jacobian * size / unit)
         removable = basis.T @ self.residuals / unit
         left = lsq_linear(slopes, -removable, (lower, upper), "bvls").cost
-        return removable @ removable - 2 * left <= _NEGLIGIBLE_GAIN + noise / unit**2
+        return removable @ removable - 2 * left <= share + noise / unit**2
 
 
 class Trials:
@@ -70,27 +73,40 @@ class Trials:
         return Iterate(point, prices, objective.residuals(prices), objective.weights[:, None] * jacobian)
 
 
-def levenberg_marquardt(objective: Objective, trials: Trials, start: Iterate, box: Box, steps: int) -> Iterate:
-    """A step to an invalid model counts as a failure, and shrinks the trust region."""
-    size, best, last = typical_size(start.point), start, start
-    damping = np.diag(_DAMPING * np.linalg.norm(start.jacobian * size) / size)
+def levenberg_marquardt(
+    by_factors: bool, objective: Objective, trials: Trials, start: Iterate, box: Box, steps: int
+) -> Iterate:
+    """A step to an invalid model counts as a failure, and shrinks the trust region.
 
-    def residuals(point: Array) -> Array:
+    Moving `by_factors` straightens a valley along which a product stays the same, such as Heston's `kappa * theta`.
+    Far from an optimum it is the worse choice, as it lets a parameter collapse to zero before the others have moved.
+    """
+    origin, unit = 0 * start.point, typical_size(start.point)
+    maps: Any = np.positive, np.positive, np.ones_like
+    if by_factors:
+        floored = np.isfinite(objective.space.lower) & np.isinf(objective.space.upper)
+        origin, unit = np.where(floored, objective.space.lower, 0.0), np.where(floored, _NEAR_THE_FLOOR, 1.0)
+        maps = np.arcsinh, np.sinh, np.cosh
+    inward, outward, slope = maps
+    centre, lower, upper = (inward((each - origin) / unit) for each in (start.point, *box))
+    damping = _DAMPING * np.linalg.norm(start.jacobian * unit * slope(centre)) * np.eye(len(centre))
+    best = last = start
+
+    def residuals(move: Array) -> Array:
         nonlocal best, last
-        trial = last if np.array_equal(point, last.point) else trials.at(objective, point.copy())
-        if trial is None:
-            return np.full(len(start.residuals) + len(point), np.inf)
+        point = np.clip(origin + unit * outward(centre + move), *box)
+        if (trial := start if np.abs(move).max() < _PRECISION else trials.at(objective, point)) is None:
+            return np.full(len(start.residuals) + len(move), np.inf)
         best, last = trial if trial.cost < best.cost else best, trial
-        return np.concatenate([trial.residuals, np.zeros(len(point))])
+        return np.concatenate([trial.residuals, np.zeros(len(move))])
 
-    def jacobian(_: Array) -> Array:
-        return np.vstack([last.jacobian, damping])
+    def jacobian(move: Array) -> Array:
+        return np.vstack([last.jacobian * unit * slope(centre + move), damping])
 
     if damping.any():
+        stops = {"ftol": _PRECISION, "xtol": _PRECISION, "gtol": None, "max_nfev": steps + 1}
         with np.errstate(all="ignore"):
-            least_squares(
-                residuals, start.point, jacobian, box, x_scale=size, ftol=1e-9, xtol=1e-9, gtol=None, max_nfev=steps + 1
-            )
+            least_squares(residuals, 0 * centre, jacobian, (lower - centre, upper - centre), **stops)
     return best
 
 

@@ -29,7 +29,7 @@ def standard_errors(space: Space, point: Array, residuals: Array, jacobian: Arra
     def entries(point: Array) -> Array:
         return np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(space.coordinates.model(point))])
 
-    # How each entry of the model moves along each direction. Only NIG's Delta makes this more than a lookup.
+    # How each entry of the model moves along each direction. For most entries this is only a lookup.
     moves = np.array([entries(point + step) - entries(point - step) for step in _STEP * size * directions]) / (
         2 * _STEP
     )

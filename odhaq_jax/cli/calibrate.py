@@ -74,6 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
     from odhaq_jax.cli.calibrate_models import starting_model
     from odhaq_jax.files.market_file import MarketFile
     from odhaq_jax.files.quotes import read_quotes
+    from odhaq_jax.models.factor import FactorModel
 
     earlier = arguments.market and MarketFile.read(arguments.market)
     reading = {name: getattr(arguments, name) for name in _READING} | table_keywords(arguments)
@@ -82,7 +83,8 @@ def run(arguments: argparse.Namespace) -> int:
     model = starting_model(arguments.model, values, quotes, earlier)
 
     settings = {name: getattr(arguments, name) for name in ("weights", "starts", "max_steps", "rtol")}
-    settings |= {"fixed": [name for name, _ in arguments.fix], "bounds": dict(arguments.bounds)}
+    dependence = ["common", "loadings"] if isinstance(model, FactorModel) else []
+    settings |= {"fixed": dependence + [name for name, _ in arguments.fix], "bounds": dict(arguments.bounds)}
     with _progress(f"Fitting {type(model).__name__} to {len(quotes):,} quotes") as progress, warnings.catch_warnings():
         warnings.simplefilter("ignore", IdentificationWarning)  # The report says it better, by asset.
         fit = calibrate(model, quotes, quotes.market, progress=progress, **settings)

@@ -84,10 +84,12 @@ def _built_in(name: str, quotes: QuoteFile, earlier: MarketFile | None) -> Model
 def _volatilities(quotes: QuoteFile) -> Array:
     """Each asset's volatility near the money."""
     targets, sigma = gather(quotes, quotes.market), []
-    asset = np.array([quote.option.asset for quote in quotes])
     depth = np.abs(np.log(targets.strike / targets.forward)) / np.sqrt(targets.maturity)
     for position, name in enumerate(quotes.assets):
-        rows = np.flatnonzero((asset == position) & (targets.volatility > 0))
+        rows = np.array(
+            [row for family in targets.families if family.assets == (position,) for row in family.rows], int
+        )
+        rows = rows[targets.volatility[rows] > 0]
         if not rows.size:
             raise ValueError(f"a new model needs quotes on every asset, and {name} has none. Leave out --model")
         sigma.append(np.median(targets.volatility[rows[depth[rows] <= np.median(depth[rows])]]))

@@ -11,6 +11,7 @@ from rich.cells import cell_len
 from odhaq_jax.calibration.entries import parameters
 from odhaq_jax.calibration.fit import Calibration
 from odhaq_jax.files.quotes import QuoteFile
+from odhaq_jax.models.factor import FactorModel
 from odhaq_jax.options import CALL
 
 Report = dict[str, Any]
@@ -37,9 +38,14 @@ def describe(fit: Calibration, quotes: QuoteFile, from_market_file: bool) -> Rep
             "Correlation is left at 0: options on one asset say nothing about it. Before pricing baskets, "
             "put it in the market file or pass --set corr=VALUE."
         )
-    quoted = {quote.option.asset for quote in quotes}
-    if idle := [name for position, name in enumerate(quotes.assets) if position not in quoted]:
-        notes.append(f"There are no quotes on {', '.join(idle)}, but the parameters that assets share have moved.")
+    if isinstance(fit.model, FactorModel):
+        notes.append("The common factors and their loadings are kept: options on one asset hardly tell them apart.")
+    entries = [_quote(fit, quotes, at) for at in range(len(quotes))]
+    quoted = {entry["asset"] for entry in entries}
+    if idle := [name for name in quotes.assets if name not in quoted]:
+        notes.append(
+            f"There are no quotes on {', '.join(idle)}, though any parameters that assets share have been fitted."
+        )
     return {
         "model": type(fit.model).__name__,
         "converged": fit.converged,
@@ -52,7 +58,7 @@ def describe(fit: Calibration, quotes: QuoteFile, from_market_file: bool) -> Rep
         "parameters": rows,
         "notes": notes,
         "dropped": [dropped._asdict() for dropped in quotes.dropped],
-        "quotes": [_quote(fit, quotes, at) for at in range(len(quotes))],
+        "quotes": entries,
     }
 
 

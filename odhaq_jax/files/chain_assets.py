@@ -26,7 +26,7 @@ def rows_by_asset(
     rows = np.flatnonzero(wanted)
     groups: dict[str, list[int]] = {}
     spellings: dict[str, str] = {}
-    for row, name in zip(rows, _names(table, rows, named), strict=True):
+    for row, name in zip(rows.tolist(), _names(table, rows, named), strict=True):
         name = "" if is_missing(name) or row in table.problems else _WEEKLY_ROOTS.get(name.upper(), name)
         groups.setdefault(spellings.setdefault(name.casefold(), name), []).append(row)
     nameless = groups.pop("", [])

@@ -1,0 +1,171 @@
+"""`odhaq calibrate`, on synthetic quotes."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import odhaq_jax as oj
+from odhaq_jax.cli import main
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+CHAIN = str(EXAMPLES / "quotes-chain.csv")
+FLAT = "ticker,spot,days,strike,iv\n" + "".join(
+    f"{name},100,{days},{strike},{volatility}\n"
+    for name, volatility in (("A", 0.2), ("B", 0.35))
+    for days in (91, 365)
+    for strike in (90, 100, 110)
+)
+USERS = """
+import odhaq_jax as oj
+
+class Normal(oj.Model):
+    variance: float
+
+    def log_cf(self, z, maturity):
+        return -0.5 * self.variance * maturity * z[0] ** 2
+
+    def strip(self, damping, maturity):
+        return 1.0
+"""
+
+
+@pytest.fixture(autouse=True)
+def desk(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("flat.csv").write_text(FLAT)
+    Path("mine.py").write_text(USERS)
+    setting = "jax_persistent_cache_min_compile_time_secs"
+    before = jax.config.values[setting]
+    yield
+    jax.config.update(setting, before)
+
+
+@pytest.fixture
+def report(capsys):
+    def run(*arguments):
+        assert main(["calibrate", *arguments, "--json"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    return run
+
+
+def values(report):
+    return {row["name"]: row["value"] for row in report["parameters"]}
+
+
+def test_a_chain_gives_tables_a_plot_and_a_market_file(capsys):
+    assert main(["calibrate", CHAIN, "--model", "NIG", "--asset", "ALDER", "--plot", "--out", "fit.toml"]) == 0
+    out, err = capsys.readouterr()
+    assert "NIG on 72 quotes converged" in out and "put-call parity" in out and "Fitting NIG" in err
+    assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
+    written = oj.MarketFile.read("fit.toml")
+    assert (written.assets, str(written.date)) == (("ALDER",), "2026-01-15")
+    # The example was made from NIG(9, -4.5, 0.28), with noise.
+    np.testing.assert_allclose(
+        [written.model.alpha, *written.model.beta, written.model.delta], [9, -4.5, 0.28], rtol=0.05
+    )
+
+
+def test_json_has_every_quote_and_every_dropped_one(report):
+    Path("q.csv").write_text(
+        "days,strike,call_bid,call_ask\n365,100,7.9,8.1\n365,150,0,0.1\n365,90,14,13\n365,50,40,41\n"
+    )
+    found = report("q.csv", "--model", "gbm", "--spot", "100", "--rate", "0%", "--dividend", "0")
+    assert [(d["line"], d["reason"]) for d in found["dropped"]] == [
+        (3, "zero bid"),
+        (4, "crossed"),
+        (5, "below intrinsic"),
+    ]
+    (quote,) = found["quotes"]
+    assert (quote["line"], quote["model_price"]) == (2, pytest.approx(8))
+    assert values(found)["sigma"] == pytest.approx(quote["volatility"])
+
+
+def test_dropped_quotes_are_counted_in_the_tables(capsys):
+    Path("q.csv").write_text("days,strike,call_bid,call_ask\n365,100,7.9,8.1\n365,150,0,0.1\n365,160,0,0.1\n")
+    main(["calibrate", "q.csv", "--model", "gbm", "--spot", "100"])
+    assert "Dropped 2 (zero bid): lines 3, 4." in capsys.readouterr().out
+
+
+def test_a_market_file_keeps_its_correlation_and_without_one_a_note_says_so(report):
+    oj.MarketFile(["B", "A"], oj.Market([100, 100], 0.03), oj.GBM([0.1, 0.1], 0.45)).write("market.toml")
+    report("flat.csv", "--market", "market.toml", "--out", "market.toml")
+    refitted = oj.MarketFile.read("market.toml")
+    np.testing.assert_allclose(refitted.model.sigma, [0.35, 0.2])
+    assert (refitted.model.corr[0, 1], refitted.market.rate) == (0.45, 0.03)
+    assert values(report("flat.csv", "--market", "market.toml", "--model", "gbm"))["corr[0, 1]"] == 0.45
+    assert "Correlation is left at 0" in report("flat.csv", "--model", "gbm")["notes"][-1]
+    assert values(report("flat.csv", "--model", "gbm", "--set", "corr=0.3"))["corr[0, 1]"] == 0.3
+
+
+def test_bounds_and_fixed_values(report):
+    found = report(CHAIN, "--model", "vg", "--fix", "nu=0.2", "--bounds", "theta=-0.05:", "--weights", "bid-ask")
+    assert (values(found)["nu"], values(found)["theta"]) == (0.2, pytest.approx(-0.05))
+
+
+def test_a_users_model(report):
+    found = report("flat.csv", "--asset", "B", "--model", "mine.py:Normal", "--set", "variance=0.05")
+    assert values(found) == {"variance": pytest.approx(0.35**2)}
+
+
+def test_a_fit_that_does_not_converge_says_so_everywhere(capsys):
+    assert main(["calibrate", CHAIN, "--model", "nig", "--max-steps", "2", "--out", "fit.toml"]) == 1
+    out, err = capsys.readouterr()
+    assert all("did not converge" in text for text in (out, err, Path("fit.toml").read_text()))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["flat.csv"], "--model"),
+        (["flat.csv", "--model", "hestn"], "Did you mean 'heston'"),
+        (["flat.csv", "--model", "heston"], "--asset"),
+        (["flat.csv", "--model", "factor"], "--market"),
+        (["missing.csv", "--model", "gbm"], "missing.csv"),
+        (["flat.csv", "--model", "gbm", "--out", "flat.csv"], "holds the quotes"),
+        (["flat.csv", "--model", "gbm", "--out", "nowhere/fit.toml"], "nowhere"),
+        (["flat.csv", "--model", "gbm", "--plot", "fit.txt"], ".png"),
+        (["flat.csv", "--model", "gbm", "--rate", "3"], "fraction"),
+        (["flat.csv", "--model", "gbm", "--fix", "nu=1"], "no parameter 'nu'"),
+        (["flat.csv", "--model", "gbm", "--weights", "bid-ask"], "need a bid"),
+        (["flat.csv", "--model", "mine.py:Normal"], "--set variance"),
+        (["flat.csv", "--model", "mine.py:Other"], "no model"),
+        (["flat.csv", "--model", "mine.py:Normal", "--out", "fit.toml"], "only built-in"),
+    ],
+)
+def test_mistakes_get_one_line(capsys, arguments, message):
+    assert main(["calibrate", *arguments]) == 2
+    out, err = capsys.readouterr()
+    assert out == "" and message in err.splitlines()[-1]
+
+
+def test_help_does_not_import_jax():
+    code = "import sys, odhaq_jax.cli.calibrate; sys.exit('jax' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["merton", "kou", "cgmy", "heston"])
+def test_every_model_fits_the_example_chain_far_better_than_black_scholes(report, model):
+    assert report(CHAIN, "--model", model, "--out", "fit.toml")["rmse"] < report(CHAIN, "--model", "gbm")["rmse"] / 3
+    assert type(oj.MarketFile.read("fit.toml").model).__name__.lower() == model
+
+
+@pytest.mark.slow
+def test_a_factor_model_refits_its_own_factors(report):
+    model = oj.FactorModel([oj.GBM(0.3), oj.GBM(0.1)], oj.GBM(0.12), [1.0, 1.75])
+    oj.MarketFile(["A", "B"], oj.Market([100, 100]), model).write("market.toml")
+    found = values(report("flat.csv", "--market", "market.toml"))
+    assert [found["own[0].sigma"], found["own[1].sigma"]] == pytest.approx([0.16, 0.28])
+
+
+@pytest.mark.slow
+def test_two_commands_take_the_example_quotes_to_a_priced_book(report):
+    found = report(str(EXAMPLES / "quotes.csv"), "--market", str(EXAMPLES / "market.toml"), "--out", "fit.toml")
+    assert not found["dropped"] and all(q["bid"] <= q["model_price"] <= q["ask"] for q in found["quotes"])
+    assert main(["price", str(EXAMPLES / "book.csv"), "--market", "fit.toml"]) == 0
