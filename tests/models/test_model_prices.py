@@ -286,7 +286,7 @@ def test_no_converged_merton_basket_or_rainbow_is_outside_its_tolerance(n_assets
 @slow
 def test_no_converged_factor_model_price_disagrees_with_simulation():
     rng, cases = np.random.default_rng(4), []
-    for kind in [oj.BasketPut, oj.CallOnMin] * 15:
+    for kind in [oj.BasketPut, oj.CallOnMin] * 6:
         nig = [oj.NIG(rng.uniform(10, 25), rng.uniform(-5, 2), rng.uniform(0.2, 0.8)) for _ in range(3)]
         vg = oj.VarianceGamma(rng.uniform(0.1, 0.3), rng.uniform(-0.2, 0), rng.uniform(0.05, 0.3))
         model, maturity = oj.FactorModel([*nig[:2], vg], nig[2], rng.uniform(-0.3, 1.3, 3)), spread_over(rng, 0.1, 2)

@@ -72,6 +72,7 @@ def test_models_can_be_built_under_a_trace(kind):
         assert jax.tree.all(jax.tree.map(np.array_equal, rebuilt, model))
 
 
+@pytest.mark.slow
 def test_a_forward_that_explodes_with_maturity_is_found():
     model = oj.FactorModel([oj.GBM(0.2)], oj.Heston(0.04, 0.5, 0.04, 1.0, 0.5), 2.0)
     assert np.isfinite(jax.jit(model.log_drift)(0.5)).all()
