@@ -17,6 +17,8 @@ _LEAN = 0.02  # how far each leg leans the right way, as a share of the largest,
 class MonotoneBasket(Conditioned):
     """The first factor moves every leg the same way, so the basket crosses the strike once."""
 
+    batch = 256
+
     def _line(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> roots.Exponentials:
         first, others = self.factors.loadings[:, :1], self.factors.loadings[:, 1:]
         centres = normals.centre + normals.deviation * mix_rows(others, nodes[: others.shape[1]])
@@ -25,7 +27,7 @@ class MonotoneBasket(Conditioned):
 
     def given(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> Array:
         line = self._line(normals, payoff, strikes, nodes)
-        root = roots.only_root(line)
+        root = roots.only_root(line, 1e-6 if payoff.digital else 1e-4)  # an option pays nothing at its root
         exercised = normal.below(-self.side * root)
         if payoff.digital:
             return exercised

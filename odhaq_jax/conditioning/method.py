@@ -24,7 +24,6 @@ _MAX_FOLDED_ASSETS = 6
 _POOR_ALIGNMENT = 0.08
 _LITTLE_OWN_VARIANCE = 4e-4
 _MOSTLY_STILL = 2.0  # the clock's shape
-_PATIENCE = 400_000
 _RAINBOW_FLOOR = 4e-15  # what is lost in one minus a probability
 
 _Candidate = tuple[Callable[..., Conditioned], Factors, tuple[Axis, ...], Rule]
@@ -52,7 +51,7 @@ class Conditioning(Method):
             # A closed form has no axis left, and one that it ignores spares every rule a special case.
             axes = (*axes, CLOCK_AXIS) if returns.clock.random else axes or (Normal(),)
             integral = Integral(kind(factors, side, distance, anchored), axes, self.rule or rule, factor=factor)
-            yield Formula(self.name, closed, (integral,), patience=_PATIENCE, floor=floor)
+            yield Formula(self.name, closed, (integral,), floor=floor)
             if self.rule:
                 return
 

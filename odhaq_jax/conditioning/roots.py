@@ -39,8 +39,11 @@ class Exponentials(Pytree):
         return jnp.zeros(jnp.broadcast_shapes(self.centres.shape[1:], self.slopes.shape[1:], self.strikes.shape))
 
 
-def only_root(function: Exponentials) -> Array:
-    """The root of an increasing sum, by Newton's method inside a bracket; an end of the range if there is none."""
+def only_root(function: Exponentials, last_step: float) -> Array:
+    """The root of an increasing sum, by Newton's method inside a bracket; an end of the range if there is none.
+
+    Its error is far below the square of `last_step`.
+    """
     fixed = jax.lax.stop_gradient(function)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -53,7 +56,7 @@ def only_root(function: Exponentials) -> Array:
 
     zeros = fixed.zeros()
     start = (zeros, zeros - REACH, zeros + REACH, jnp.inf, 0)
-    z = jax.lax.while_loop(lambda state: (state[3] > 1e-6) & (state[4] < _MAX_STEPS), step, start)[0]
+    z = jax.lax.while_loop(lambda state: (state[3] > last_step) & (state[4] < _MAX_STEPS), step, start)[0]
     return _implicit(function, z)
 
 

@@ -38,6 +38,9 @@ def forward_contract(payoff: Payoff, side: int) -> Closed:
 class Term(Pytree):
     """An integrand, as a differentiable function of the law, the payoff and the strikes."""
 
+    batch: ClassVar[int] = 1024
+    """Nodes to a call: enough to hide the call's cost, and few enough to waste little on padding."""
+
     def values(self, law: Law, payoff: Payoff, strikes: Array, nodes: Any) -> Array:
         """Undiscounted values, of shape (strikes, nodes)."""
         raise NotImplementedError
@@ -85,7 +88,7 @@ class Formula:
     closed: Closed
     integrals: tuple[Integral, ...] = ()
     damping: Array = None
-    patience: int = 10**6
+    patience: int = 2 * 10**6
     floor: float = 0.0
 
 

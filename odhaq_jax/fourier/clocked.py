@@ -18,6 +18,7 @@ from odhaq_jax.fourier.transforms import Transform
 from odhaq_jax.fourier.whitening import whiten
 from odhaq_jax.models.clocks import Clock
 from odhaq_jax.models.mixtures import Mixture
+from odhaq_jax.numerics.compiling import cold_jit
 from odhaq_jax.numerics.packing import Packed, pack
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Array
@@ -82,7 +83,7 @@ def _scores() -> tuple[Array, Array, Array]:
     return scores, 0.5 * (scores[1:] + scores[:-1]), np.argsort(first)
 
 
-@jax.jit
+@cold_jit
 def _saddles(problem: Packed, scores: Array) -> tuple[Array, Array]:
     transform, returns, moneyness, distance = problem.unpack()
 

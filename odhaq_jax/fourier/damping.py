@@ -21,7 +21,7 @@ _NEGLIGIBLE_LOG_PEAK = -200.0
 def log_peak(transform: Transform, returns: Returns, moneyness: Array, w: Array) -> Array:
     """The log of the integrand at the real point `w`. `moneyness` is the log of each leg over the strike."""
     exponent = transform.basis @ w + transform.origin
-    value = returns.cumulant(list(exponent)) + (exponent - transform.origin) @ moneyness + transform.log_value(w)
+    value = returns.log_moment(exponent) + (exponent - transform.origin) @ moneyness + transform.log_peak(w)
     return jnp.where((transform.margins(w) > 0).all(), value, jnp.nan)
 
 

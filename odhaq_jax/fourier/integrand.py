@@ -12,6 +12,7 @@ from odhaq_jax.numerics import elementary
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Array, Pytree
 from odhaq_jax.numerics.reductions import mix_rows
+from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.options import Payoff
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -85,7 +86,10 @@ def log_integrand(cumulant: Complex, nodes: Nodes, moneyness: Array, shifts: Arr
     total, degree = cumulant + nodes.log_weight, 0.0 if payoff.digital else 1.0
     for exponent, log_leg in zip(nodes.exponent, moneyness, strict=True):
         total, degree = total + exponent * log_leg, degree - exponent
-    return Complex(total.real[None], total.imag[None]) if len(shifts) == 1 else total + degree * shifts
+    if len(shifts) == 1:
+        return Complex(total.real[None], total.imag[None])
+    total, degree = kept((total, degree), nodes.log_weight.imag[0])
+    return total + degree * shifts
 
 
 def real_part(log_value: Complex) -> Array:

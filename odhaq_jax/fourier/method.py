@@ -15,6 +15,7 @@ from odhaq_jax.fourier.integrand import FourierTerm, Straight
 from odhaq_jax.fourier.transforms import Transform, log_amounts, log_size
 from odhaq_jax.fourier.whitening import whiten
 from odhaq_jax.models.mixtures import Mixture
+from odhaq_jax.numerics.compiling import cold_jit
 from odhaq_jax.numerics.packing import Packed, pack
 from odhaq_jax.numerics.pytree import Array, Input, require, static
 from odhaq_jax.quadrature.axes import Hermite, Trapezoid
@@ -59,8 +60,7 @@ class Fourier(Method, Input):
             rules = [self.rule or rules[n_variables > _MAX_GRID_VARIABLES]]
         for rule in rules:
             integrals = tuple(piece.integral(rule) for piece in pieces)
-            patience = 300_000 if isinstance(rule, Sobol) else 1_500_000
-            yield Formula(self.name, expansion.closed, integrals, pieces[0].damping, patience)
+            yield Formula(self.name, expansion.closed, integrals, pieces[0].damping)
 
     def _expand(self, contract: Contract, strike: float) -> parity.Expansion:
         expansion = parity.expand(contract, strike, keep_own=self.damping is not None or not self.tuned)
@@ -157,11 +157,11 @@ def _middle(strikes: Array) -> float:
     return 0.5 * float(strikes[0] + strikes[-1])
 
 
-@jax.jit
+@cold_jit
 def _saddles(problem: Packed, barriers: Array) -> Any:
-    return jax.vmap(lambda barrier: saddle(*problem.unpack(), barrier))(barriers)
+    return jax.lax.map(lambda barrier: saddle(*problem.unpack(), barrier), barriers)
 
 
-@jax.jit
+@cold_jit
 def _curvature(problem: Packed, w: Array) -> Any:
     return curvature(*problem.unpack()[:2], w)

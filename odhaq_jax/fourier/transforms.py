@@ -1,12 +1,15 @@
 """The two payoff transforms from which every Fourier price is put together."""
 
+import functools
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.models.base import Law
 from odhaq_jax.numerics import planar
-from odhaq_jax.numerics.gamma import split_gamma
+from odhaq_jax.numerics.gamma import log_gamma, split_gamma
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Array, Pytree, static
 from odhaq_jax.numerics.reductions import UNROLLED, add_rows, mix_rows
@@ -17,8 +20,7 @@ class Transform(Pytree):
     """`integral of exp(-w . y) P(y) dy`, for a payoff `P` of `y = basis' log(|weights| prices / |strike|)`.
 
     The payoff is paid in units of the asset that `origin` picks, or in cash. So the assets' exponents are
-    `basis @ w + origin`. `order` is 1 for an option and 0 for a digital. Variables are on the first axis of `w`,
-    which is a real or a `Complex` array.
+    `basis @ w + origin`. `order` is 1 for an option and 0 for a digital.
     """
 
     basis: Array
@@ -30,7 +32,12 @@ class Transform(Pytree):
     def n_variables(self) -> int:
         return self.basis.shape[1]
 
-    def log_value(self, w: Array) -> Array:
+    def log_value(self, w: Complex) -> Complex:
+        """For variables on the first axis, and nodes on the second."""
+        raise NotImplementedError
+
+    def log_peak(self, w: Array) -> Array:
+        """`log_value` at one real vector."""
         raise NotImplementedError
 
     def margins(self, w: Array) -> Array:
@@ -55,11 +62,15 @@ class Simplex(Transform):
     The transform is `prod(gamma(-w)) / gamma(1 + order - sum(w))`, for `Re w < 0`.
     """
 
-    def log_value(self, w: Array) -> Array:
-        total = 1 + self.order - _each(add_rows, w)
-        logs, divisors = split_gamma(_each(lambda rows, last: jnp.concatenate([rows, last[None]]), -w, total))
-        log_ratio = _each(lambda rows: add_rows(rows[:-1]) - rows[-1], logs)
+    def log_value(self, w: Complex) -> Complex:
+        total = 1 + self.order - jax.tree.map(add_rows, w)
+        logs, divisors = split_gamma(jax.tree.map(lambda rows, last: jnp.vstack([rows, last]), -w, total))
+        log_ratio = jax.tree.map(lambda rows: add_rows(rows[:-1]) - rows[-1], logs)
         return log_ratio - _log_product(_rows(divisors)[:-1], _rows(divisors)[-1])
+
+    def log_peak(self, w: Array) -> Array:
+        signs = np.append(np.ones(len(w)), -1.0)
+        return (signs * log_gamma(jnp.append(-w, 1 + self.order - w.sum()))).sum()
 
     def margins(self, w: Array) -> Array:
         return -w
@@ -77,14 +88,14 @@ class Orthant(Transform):
     The transform is `1 / ((sign (sum(w) - 1))^order prod(sign w))`, where every factor has a positive real part.
     """
 
-    def _factors(self, w: Array) -> list[Array]:
-        return _rows(w * self.sign) + [(_each(add_rows, w) - 1) * self.sign] * self.order
+    def log_value(self, w: Complex) -> Complex:
+        return -_log_product(_rows(w * self.sign) + [(jax.tree.map(add_rows, w) - 1) * self.sign] * self.order)
 
-    def log_value(self, w: Array) -> Array:
-        return -_log_product(self._factors(w))
+    def log_peak(self, w: Array) -> Array:
+        return -jnp.log(self.margins(w)).sum()
 
     def margins(self, w: Array) -> Array:
-        return jnp.stack(self._factors(w))
+        return self.sign * (jnp.append(w, w.sum() - 1) if self.order else w)
 
     def corner(self) -> Array:
         return jnp.full(self.n_variables, (self.sign > 0) * self.order / self.n_variables)
@@ -104,21 +115,13 @@ def log_size(amount: Array) -> Array:
     return (np if isinstance(amount, np.ndarray | float) else jnp).log(abs(amount) + (amount == 0))
 
 
-def _each(function: Array, *numbers: Array) -> Array:
-    """Apply a real-linear `function` to real or `Complex` arrays."""
-    return jax.tree.map(function, *numbers)
+def _rows(z: Complex) -> list[Complex]:
+    return list(map(Complex, z.real, z.imag))
 
 
-def _rows(z: Array) -> list[Array]:
-    return list(map(Complex, z.real, z.imag)) if isinstance(z, Complex) else list(z)
-
-
-def _log_product(factors: list[Array], divisor: Array = None) -> Array:
+def _log_product(factors: list[Complex], divisor: Complex | None = None) -> Complex:
     """One logarithm for each group of factors that cannot overflow. Its branch does not matter to an exponent."""
-    log, total = planar.log if isinstance(factors[0], Complex) else jnp.log, 0.0
-    for start in range(0, len(factors), UNROLLED):
-        product = factors[start] if start or divisor is None else factors[start] / divisor
-        for factor in factors[start + 1 : start + UNROLLED]:
-            product = product * factor
-        total = log(product) + total
-    return total
+    if divisor is not None:
+        factors = [factors[0] / divisor, *factors[1:]]
+    groups = (factors[start : start + UNROLLED] for start in range(0, len(factors), UNROLLED))
+    return functools.reduce(operator.add, (planar.log(functools.reduce(operator.mul, group)) for group in groups))

@@ -67,6 +67,10 @@ class Returns(Pytree):
         """`log E exp(exponent . X)`, from one real, complex or `Complex` array per asset, all of one shape."""
         raise NotImplementedError
 
+    def log_moment(self, exponent: Array) -> Array:
+        """The cumulant at one real vector."""
+        return self.cumulant(list(exponent))
+
     def margins(self, exponent: Array) -> Array:
         """A vector that is positive throughout when the cumulant is finite at the real vector `exponent`."""
         raise NotImplementedError

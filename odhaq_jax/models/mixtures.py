@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,6 +12,7 @@ from odhaq_jax.models.base import Returns, ReturnsModel
 from odhaq_jax.models.clocks import Clock, GammaClock, InverseGaussianClock
 from odhaq_jax.models.noise import Noise
 from odhaq_jax.numerics.pytree import Array, require, static
+from odhaq_jax.numerics.reductions import UNROLLED
 
 
 class Mixture(Returns):
@@ -33,6 +35,10 @@ class Mixture(Returns):
     def rate(self, exponent: Sequence[Array]) -> Array:
         """The cumulant per unit of the clock. Written out per asset, so that it fuses into one loop over nodes."""
         covariance, total = self.covariance, 0.0
+        if len(exponent) > UNROLLED:
+            rows = jax.tree.map(lambda *each: jnp.stack(each, axis=-1), *exponent)
+            slopes = jax.tree.map(lambda part: part @ (0.5 * covariance), rows) + self.skew
+            return jax.tree.map(lambda part: part.sum(axis=-1), rows * slopes)
         for i, own in enumerate(exponent):
             slope = own * (0.5 * covariance[i, i]) + self.skew[i]
             for j in range(i):
@@ -43,8 +49,14 @@ class Mixture(Returns):
     def cumulant(self, exponent: Sequence[Array]) -> Array:
         return self.clock.cumulant(self.rate(exponent))
 
+    def log_moment(self, exponent: Array) -> Array:
+        return self.clock.cumulant(self._real_rate(exponent))
+
     def margins(self, exponent: Array) -> Array:
-        return self.clock.margin(exponent @ (self.skew + 0.5 * self.covariance @ exponent))[None]
+        return self.clock.margin(self._real_rate(exponent))[None]
+
+    def _real_rate(self, exponent: Array) -> Array:
+        return exponent @ (self.skew + 0.5 * self.covariance @ exponent)
 
     def log_growth(self) -> Array:
         return self.clock.cumulant(self.skew + 0.5 * self.volatility**2)

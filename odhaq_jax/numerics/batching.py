@@ -1,15 +1,26 @@
-"""A `vmap` that takes a long batch a part at a time."""
+"""Long batches: a part at a time, and spread over devices."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import NamedSharding, PartitionSpec
 
 from odhaq_jax.numerics.pytree import Array
 
 _PART = 128
+
+
+def sharded_like(function: Callable[..., Array], example: Array, n_axes: int) -> Callable[..., Array]:
+    """On a mesh of explicit axes, let the compiler shard `function`, whose first `n_axes` follow `example`'s."""
+    sharding = jax.typeof(example).sharding
+    if not sharding.mesh.explicit_axes:
+        return function
+    output = NamedSharding(sharding.mesh, PartitionSpec(*tuple(sharding.spec)[:n_axes]))
+    return jax.sharding.auto_axes(function, out_sharding=output)
 
 
 def in_bounded_batches(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -25,17 +36,9 @@ def in_bounded_batches(function: Callable[..., Array]) -> Callable[..., Array]:
             given = dict(zip(moving, rows, strict=True))
             return function(*structure.unflatten([given.get(k, leaf) for k, leaf in enumerate(leaves)]))
 
-        if size <= _PART:
-            return jax.vmap(one)([leaves[k] for k in moving]), True
-        steps = math.ceil(size / _PART)
-
-        def cut(leaf: Array) -> Array:
-            # Each part takes rows from all along the batch, so that a batch spread over devices keeps all of them busy.
-            padded = jnp.pad(leaf, [(0, steps * _PART - size)] + [(0, 0)] * (leaf.ndim - 1), mode="edge")
-            return padded.reshape(_PART, steps, *leaf.shape[1:]).swapaxes(0, 1)
-
-        parts = jax.lax.map(jax.vmap(one), [cut(leaves[k]) for k in moving])
-        return parts.swapaxes(0, 1).reshape(-1, *parts.shape[2:])[:size], True
+        rows = [leaves[k] for k in moving]
+        spread = max(rows, key=lambda leaf: any(jax.typeof(leaf).sharding.spec))
+        return sharded_like(functools.partial(_map_by_parts, one, size), spread, 1)(rows), True
 
     # A custom vmap has no reverse mode, so derivatives go through the plain function.
     wrapped = jax.custom_jvp(mapped)
@@ -52,3 +55,17 @@ def in_bounded_batches(function: Callable[..., Array]) -> Callable[..., Array]:
 
     wrapped.defjvp(jvp, symbolic_zeros=True)
     return wrapped
+
+
+def _map_by_parts(function: Callable[[list[Array]], Array], size: int, rows: list[Array]) -> Array:
+    if size <= _PART:
+        return jax.vmap(function)(rows)
+    steps = math.ceil(size / _PART)
+
+    def cut(leaf: Array) -> Array:
+        # Each part takes rows from all along the batch, so that a batch spread over devices keeps all of them busy.
+        padded = jnp.pad(leaf, [(0, steps * _PART - size)] + [(0, 0)] * (leaf.ndim - 1))
+        return padded.reshape(_PART, steps, *leaf.shape[1:]).swapaxes(0, 1)
+
+    parts = jax.lax.map(jax.vmap(function), list(map(cut, rows)))
+    return parts.swapaxes(0, 1).reshape(-1, *parts.shape[2:])[:size]

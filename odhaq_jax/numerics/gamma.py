@@ -1,8 +1,11 @@
 """The gamma function on the right half-plane, by Stirling's series."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from odhaq_jax.numerics import planar
 from odhaq_jax.numerics.elementary import horner
@@ -10,6 +13,7 @@ from odhaq_jax.numerics.pytree import Array
 
 # Bernoulli numbers over 2k (2k - 1). Seven terms leave 1e-15 once the argument is shifted past eight.
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
+_DERIVED = [[c * math.prod(range(-2 * k - n, -2 * k)) for k, c in enumerate(_STIRLING)] for n in (1, 2)]
 _SHIFT = 8
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -32,6 +36,25 @@ def split_gamma(z: Array) -> tuple[Array, Array]:
     w, series, rising = _shifted(z)
     log_w = planar.log(w) if isinstance(z, planar.Complex) else jnp.log(w)
     return (z - 0.5) * log_w - w + series + HALF_LOG_TWO_PI, rising
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def log_gamma(x: Array, derivative: int = 0) -> Array:
+    """The log of the gamma function at a positive `x`, or its first or second `derivative`.
+
+    Written out, the derivatives compile several times faster than autodiff's or `jax.scipy`'s.
+    """
+    if derivative == 0:
+        exponent, divisor = split_gamma(x)
+        return exponent - jnp.log(divisor)
+    inverse, steps = 1 / (x + _SHIFT), (1 / (x[..., None] + np.arange(_SHIFT))) ** derivative
+    series = horner(_DERIVED[derivative - 1], inverse * inverse) * inverse ** (derivative + 1)
+    if derivative == 1:
+        return series - jnp.log(inverse) - 0.5 * inverse - steps.sum(axis=-1)
+    return series + inverse * (1 + 0.5 * inverse) + steps.sum(axis=-1)
+
+
+log_gamma.defjvp(lambda order, primal, tangent: (log_gamma(*primal, order), log_gamma(*primal, order + 1) * tangent[0]))
 
 
 def stirling_remainder(x: Array) -> Array:

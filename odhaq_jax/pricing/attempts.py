@@ -43,8 +43,9 @@ class Attempt:
         self.value = self._closed + self.integrals
         self._allowed = self._share * self._measure.allowed(self.value) + 1e-300
         unseen = errors[:, 0] > _SEEN * np.abs(values[:, 0])
-        errors[:, 0] *= np.where(unseen, np.clip(self._allowed[0] / (errors[:, 0] + 1e-300), 1, 1 / _NEGLIGIBLE), 1)
-        errors[:, 0] *= np.where(unseen, 1 + 4 * EPSILON, 1)
+        if unseen.any():
+            doubted = np.clip(2 * self._allowed[0], errors[:, 0], errors[:, 0] / _NEGLIGIBLE)
+            errors[:, 0] = np.where(unseen, doubted, errors[:, 0])
         self._errors, rounding = errors, self._floor + _ROUNDING * masses.sum(axis=0)
         self.error = np.where(np.isfinite(self.value), errors.sum(axis=0) + rounding, np.inf)
         self.shortfall = np.nan_to_num(self.error / self._allowed, nan=np.inf).max(axis=0)
@@ -55,12 +56,16 @@ class Attempt:
     def converged(self) -> bool:
         return bool(self.shortfall.max() <= 1)
 
+    def hope(self, limit: int) -> float:
+        """The least that the error could be after `limit` evaluations, as a multiple of the tolerance."""
+        order = min(integral.rule.order for integral in self.formula.integrals)
+        return float(self.shortfall.max() * (self.evaluations / max(limit, self.evaluations)) ** order)
+
     def advance(self, limit: int, may_give_up: bool) -> None:
         """Refine until the tolerance or `limit` evaluations, or until the limit is clearly out of reach."""
         open_integrals = list(range(len(self.quadratures)))
         while self._improvable and open_integrals:
-            # No rule here gains more than the square of its evaluations once it is past the first few thousand.
-            if may_give_up and self.evaluations > 5000 and self.shortfall.max() > (limit / self.evaluations) ** 2.5:
+            if may_give_up and self.evaluations > max(limit / 16, 4000) and self.hope(limit) > 1:
                 return
             shares = (self._errors / self._allowed).max(axis=(1, 2))
             worst = max(open_integrals, key=lambda k: shares[k])
@@ -85,6 +90,6 @@ def solve(
         left -= attempt.evaluations
         if attempt.converged or left < 2 * attempt.evaluations:
             break
-    best = min(attempts, key=lambda each: each.shortfall.max())
+    best = min(attempts, key=lambda each: (not each.converged, each.hope(each.evaluations + left)))
     best.advance(best.evaluations + left, may_give_up=False)
     return best, sum(each.evaluations for each in attempts)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from odhaq_jax.formula.terms import Closed, Integral
+from odhaq_jax.numerics.compiling import host_jit
 from odhaq_jax.numerics.packing import Packed, pack
 from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.pricing.request import Slice
@@ -46,7 +47,8 @@ class Batched:
         self._kernel: Any = None
         outputs, n_assets = measure.rows * len(strikes), len(measure.contract.payoff.weights)
         self.piece = _power_of_two(2**22 // outputs, 2**8, 2**15)
-        self._batch = _power_of_two(2**18 // (outputs * n_assets), 2**4, [256, 1024, 2048][min(n_assets, 3) - 1])
+        most = integral.term.batch if len(self.axes) > 1 else 256
+        self.batch = _power_of_two(min(4 * most // outputs, 2**17 // n_assets), 32, most)
 
     def __call__(self, points: Array) -> Array:
         chart, points = self._integral.locate(points)
@@ -54,7 +56,7 @@ class Batched:
             contract = self._measure.contract
             problem = self._integral.term, chart, contract.law, contract.payoff, self._strikes
             self._kernel = self._measure.kernel(pack(problem))
-        return in_batches(self._kernel, points, self._batch)
+        return in_batches(self._kernel, points, self.batch)
 
 
 def in_batches(function: Callable[[Array], Any], points: Array, size: int) -> Any:
@@ -69,7 +71,7 @@ def _power_of_two(number: int, least: int, most: int) -> int:
     return min(1 << max(number, least).bit_length() - 1, most)
 
 
-@jax.jit
+@host_jit
 def _values(problem: Packed, points: Array) -> Array:
     term, chart, law, payoff, strikes = problem.unpack()
     return law.discount * term.values(law, payoff, strikes, chart.nodes(points))

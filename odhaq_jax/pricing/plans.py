@@ -1,6 +1,6 @@
 """Plans: the nodes and weights of a price, kept so that repricing is a pure function."""
 
-import math
+import functools
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from odhaq_jax.formula.terms import Closed, Method
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.numerics import chebyshev
-from odhaq_jax.numerics.batching import in_bounded_batches
+from odhaq_jax.numerics.batching import in_bounded_batches, sharded_like
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import Array, Pytree, require, static
 from odhaq_jax.options import Option, Payoff
@@ -145,13 +145,19 @@ def _price(schedule: Schedule, purpose: tuple[Any, ...], model: Model, option: O
     model, market, payoff, strike, maturity = jax.tree.map(
         lambda leaf: jnp.asarray(leaf, dtype=float), (model, market, payoff, option.strike, option.maturity)
     )
-    # Lay the strikes out with a row for each maturity.
-    sizes = (1,) * (len(option.shape) - maturity.ndim) + maturity.shape
-    order = np.argsort([size == 1 for size in sizes], kind="stable")
-    strikes = jnp.broadcast_to(strike, option.shape).transpose(order)
-    rows = strikes.reshape(maturity.size, math.prod(option.shape) // maturity.size)
+    surface = in_bounded_batches(functools.partial(_price_surface, assets))
+    return sharded_like(surface, strike + maturity, len(option.shape))(schedule, model, market, payoff, strike, maturity)
+
+
+def _price_surface(
+    assets: tuple[int, ...], schedule: Schedule, model: Model, market: Market, payoff: Payoff, strike: Array, maturity: Array
+) -> Array:
+    """Lay the strikes out with a row for each maturity, price the rows, and put them back."""
+    shape = jnp.broadcast_shapes(strike.shape, maturity.shape)
+    order = np.argsort([size == 1 for size in (1,) * (len(shape) - maturity.ndim) + maturity.shape], kind="stable")
+    strikes = jnp.broadcast_to(strike, shape).transpose(order)
     laws = jax.vmap(lambda each: law_at(model, market, each).take(assets))(maturity.ravel())
-    prices = in_bounded_batches(_price_rows)(schedule, laws, payoff, rows)
+    prices = _price_rows(schedule, laws, payoff, strikes.reshape(maturity.size, -1))
     return prices.reshape(strikes.shape).transpose(np.argsort(order))
 
 

@@ -1,5 +1,7 @@
 """What a price comes back with."""
 
+import inspect
+import traceback
 import warnings
 
 import numpy as np
@@ -35,4 +37,9 @@ def warn_unless(converged: Array, excess: Array, what: str, advice: str) -> None
     subject = count if np.size(converged) > 1 else f"the {what}"
     worst = np.max(np.nan_to_num(excess, nan=np.inf, posinf=np.inf))
     message = f"{subject} did not converge: the error estimate is up to {worst:.2g} times the tolerance. {advice}"
-    warnings.warn(message, ConvergenceWarning, stacklevel=5)
+    warnings.warn(message, ConvergenceWarning, stacklevel=_levels_to_caller())
+
+
+def _levels_to_caller() -> int:
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    return next((level for level, name in enumerate(modules) if not name.startswith("odhaq_jax.")), 1)

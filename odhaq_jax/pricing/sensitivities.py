@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from odhaq_jax.formula.terms import Closed
 from odhaq_jax.models.base import Law, Model, law_at
+from odhaq_jax.numerics.compiling import cold_jit, host_jit
 from odhaq_jax.numerics.packing import Packed, pack
 from odhaq_jax.numerics.pytree import Array, Pytree, require, static
 from odhaq_jax.pricing.measures import Prices
@@ -155,13 +156,13 @@ def _first_order(function: Callable[[Law], Array], law: Law, tangents: Array) ->
     return jnp.concatenate([value[None], jax.vmap(slope)(tangents)])
 
 
-@jax.jit
+@cold_jit
 def _closed_rows(problem: Packed, tangents: Array, strikes: Array) -> Array:
     closed, law, payoff = problem.unpack()
     return _first_order(lambda each: each.discount * closed.values(each, payoff, strikes), law, tangents)
 
 
-@jax.jit
+@host_jit
 def _integrand_rows(problem: Packed, tangents: Array, spots: Array, points: Array) -> Array:
     term, chart, law, payoff, strikes = problem.unpack()
     nodes, still = chart.nodes(points), jnp.zeros(len(spots))

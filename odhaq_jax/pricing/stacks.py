@@ -10,6 +10,7 @@ import numpy as np
 
 from odhaq_jax.formula.terms import Integral, Term
 from odhaq_jax.models.base import Law
+from odhaq_jax.numerics.compiling import host_jit
 from odhaq_jax.numerics.packing import Packed, pack
 from odhaq_jax.numerics.pytree import Array, Pytree
 from odhaq_jax.numerics.reductions import weighted_sum
@@ -115,6 +116,6 @@ def _rounded_up(count: int) -> int:
     return 3 * power // 4 if 4 * count <= 3 * power else power
 
 
-@jax.jit
+@host_jit
 def _nodes(chart: Packed, points: Array) -> Any:
     return jax.tree.map(jnp.asarray, chart.unpack().nodes(points))

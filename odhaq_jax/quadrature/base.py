@@ -1,7 +1,7 @@
 """What a rule is asked for, and what it gives back."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from odhaq_jax.numerics.pytree import Array, require
 from odhaq_jax.quadrature.axes import Axis
@@ -11,6 +11,8 @@ MAX_EVALUATIONS = 10**9
 
 class Integrand(Protocol):
     axes: tuple[Axis, ...]
+    batch: int
+    """Fewer points than this cost as much as this many."""
     piece: int
     """A power of two: how many points' values fit comfortably in memory."""
 
@@ -37,6 +39,9 @@ class Quadrature:
 
 @dataclass(frozen=True)
 class Rule:
+    order: ClassVar[float] = 2.5
+    """Past the first few thousand, the error falls no faster than this power of the evaluations."""
+
     def start(self, integrand: Integrand, budget: int) -> Quadrature:
         """Make a first estimate in at most `budget` evaluations."""
         raise NotImplementedError

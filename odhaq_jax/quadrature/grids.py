@@ -14,8 +14,7 @@ from odhaq_jax.quadrature.tensor import Sizes, Tensors, tensors_on
 
 _DOUBLING = (1, 3, 5, 9, 17, 33, 65, 129, 257)
 _WHITENED_LAGUERRE_SCALE = 0.3
-_FIRST_BATCH = 1024
-"""Fewer points than this cost little more than the call that evaluates them."""
+_LARGEST_FIRST_GRID = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -82,14 +81,21 @@ class AdaptiveSparseGrid(_Grid):
     def start(self, integrand: Integrand, budget: int) -> Quadrature:
         tensors = self._tensors(integrand)
         schedule = tuple(_DOUBLING if self.doubling else axis.sizes for axis in tensors.axes)
-        self.afford(tensors.count(tuple(sizes[0] for sizes in schedule)), max(budget, _FIRST_BATCH), len(schedule))
-        depth = _first_depth(tensors, schedule)
-        while depth and budget < 64 * _FIRST_BATCH and simplex_cost(tensors, schedule, depth, budget) > budget:
+        self.afford(tensors.count(tuple(sizes[0] for sizes in schedule)), max(budget, _LARGEST_FIRST_GRID), len(schedule))
+        depth = _first_depth(tensors, schedule, integrand.batch)
+        while depth and budget < 64 * _LARGEST_FIRST_GRID and simplex_cost(tensors, schedule, depth, budget) > budget:
             depth -= 1
         return SparseGrid(integrand, tensors, schedule, depth)
 
 
 class _FixedGrid(SparseGrid):
+    def _update(self) -> None:
+        super()._update()
+        # It cannot follow a ridge as the adaptive grid does, so its last two layers count in full.
+        depths = np.sum(self.indices, axis=1)
+        counts = np.clip(depths - depths.max() + 2, 0, 2)
+        self.error = np.maximum(self.error, counts @ np.abs(self._surplus))
+
     def refine(self, tolerance: Array, budget: int) -> bool:
         return False
 
@@ -127,10 +133,9 @@ def _smolyak_bound(axes: tuple[Axis, ...], level: int) -> int:
 
 
 @functools.lru_cache(64)
-def _first_depth(tensors: Tensors, schedule: tuple[Sizes, ...]) -> int:
+def _first_depth(tensors: Tensors, schedule: tuple[Sizes, ...], batch: int) -> int:
     """Deep enough that a coarse grid cannot agree with itself by seeing nothing, and to fill the first batch."""
-    depth = 2 if simplex_cost(tensors, schedule, 2, 16 * _FIRST_BATCH) <= 16 * _FIRST_BATCH else 1
-    batch = _FIRST_BATCH if len(schedule) > 1 else _FIRST_BATCH // 4
+    depth = 2 if simplex_cost(tensors, schedule, 2, _LARGEST_FIRST_GRID) <= _LARGEST_FIRST_GRID else 1
     while depth < 4 and simplex_cost(tensors, schedule, depth + 1, batch) <= batch:
         depth += 1
     return depth

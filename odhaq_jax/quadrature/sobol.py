@@ -27,6 +27,8 @@ class Sobol(Rule):
 
     seed: int = 0
 
+    order = 1.0
+
     def __post_init__(self) -> None:
         valid = isinstance(self.seed, numbers.Integral) and self.seed >= 0
         require(valid, f"seed must be a whole number that is not negative, got {self.seed!r}")

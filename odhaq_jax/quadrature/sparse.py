@@ -48,7 +48,7 @@ class SparseGrid(Quadrature):
         for parent in parents.T:
             surplus[:-1] -= surplus[parent]
         self.value, self.evaluations = surplus.sum(axis=0), sum(self._costs)
-        size = np.abs(surplus)
+        self._surplus, size = surplus[:-1], np.abs(surplus)
         childless = np.ones((len(surplus), len(axes)), bool)
         childless[parents, axes] = False
         owing, fresh = childless[:-1] & (parents >= 0), ~np.array(self._refined)

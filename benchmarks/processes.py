@@ -1,0 +1,55 @@
+"""What a whole process takes: the time of a first price, and peak memory."""
+
+import subprocess
+import sys
+
+from benchmarks.harness import ROOT, one_time, print_rows, show_number, show_time
+
+START = "import jax, numpy as np, odhaq_jax as oj\njax.config.update('jax_enable_x64', True)\n"
+PAPER = """
+from benchmarks.harness import build, load_cases
+for case in load_cases("paper"):
+    assert oj.price(*build(case), rtol=case["rtol"], atol=0, method=oj.Fourier()).converged
+"""
+FIFTY = """
+rng = np.random.default_rng(0)
+corr = np.corrcoef(rng.normal(size=(50, 250)) + rng.normal(size=250))
+model = oj.VarianceGamma(rng.uniform(0.15, 0.4, 50), -0.1, 0.2, corr)
+for option in oj.BasketCall(100, 1.0), oj.PutOnMin(100, 1.0):
+    assert oj.price(model, option, oj.Market([100] * 50), rtol=1e-3).converged
+"""
+SCENARIOS = """
+model, option = oj.VarianceGamma([0.2, 0.3], -0.1, 0.2, 0.4), oj.BasketPut(100, 1.0)
+plan, moves = oj.plan(model, option, oj.Market([100, 100])), np.random.default_rng(0).uniform(0.9, 1.1, (100_000, 4))
+price = lambda move: plan.price(model.replace(sigma=model.sigma * move[2:]), option, oj.Market(100 * move[:2]))
+assert np.isfinite(jax.jit(jax.vmap(price))(moves)).all()
+"""
+PEAK = "\nimport re; print(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1])"
+
+
+def run(code):
+    return subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True, capture_output=True, text=True).stdout
+
+
+def cold_row():
+    programs = (ROOT / "examples" / "first_price.py").read_text(), "import jax.numpy as j; print(j.ones(3) + j.ones(3))"
+    rounds = [[one_time(lambda code=code: run(code)) for code in programs] for _ in range(3)]
+    ours, bare = map(min, zip(*rounds, strict=True))
+    what = "The first example as a cold process, against importing JAX and adding two arrays"
+    return what, show_time(ours), show_time(bare), f"{show_number(ours / bare)} times as long", "6"
+
+
+def measure():
+    rows = [cold_row()]
+    if sys.platform == "linux":
+        for what, code, target in [
+            ("all 36 of the paper's examples by Fourier", PAPER, "1.5 GB"),
+            ("a 50-asset VG basket and worst-of at 1e-3", FIFTY, "2 GB"),
+            ("100,000 scenarios of a two-asset VG basket", SCENARIOS, "2 GB"),
+        ]:
+            rows.append((f"Peak memory: {what}", f"{show_number(int(run(START + code + PEAK)) / 1e6)} GB", "", "", target))
+    return rows
+
+
+if __name__ == "__main__":
+    print_rows(measure())

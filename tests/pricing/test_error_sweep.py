@@ -1,0 +1,79 @@
+"""Tries to break the promise: two methods that share no integrand must agree within their tolerances."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import odhaq_jax as oj
+
+KINDS = [oj.BasketPut, oj.BasketCall, oj.CallOnMin, oj.PutOnMin, oj.CallOnMax, oj.PutOnMax]
+
+
+def random_contract(rng, n_assets):
+    loadings = rng.normal(size=(n_assets, n_assets + 1)) + rng.uniform(0, 2) * np.eye(n_assets + 1)[0]
+    covariance = loadings @ loadings.T + 0.2 * np.eye(n_assets)
+    corr = covariance / np.sqrt(np.outer(np.diagonal(covariance), np.diagonal(covariance)))
+    sigma, skew, dispersion = (
+        rng.uniform(0.08, 0.6, n_assets),
+        rng.uniform(-0.35, 0.15, n_assets),
+        rng.uniform(0.03, 0.7),
+    )
+    shape = corr * np.outer(sigma, sigma)
+    beta = np.linalg.solve(shape, skew)
+    model = [
+        oj.GBM(sigma, corr),
+        oj.VarianceGamma(sigma, skew, dispersion, corr),
+        oj.NIG(np.sqrt(1 / dispersion + beta @ skew), beta, dispersion**-0.5, shape),
+    ][rng.integers(3)]
+    maturity, spot = np.exp(rng.uniform(np.log(0.01), np.log(6))), rng.uniform(85, 115, n_assets)
+    move = rng.uniform(-3, 3) * sigma.mean() * np.sqrt(maturity)
+    option = KINDS[rng.integers(6)](100 * np.exp(move), maturity)
+    if option.underlying == "basket" and n_assets > 1 and rng.random() < 0.4:
+        weights = np.append(1.0, -rng.dirichlet(np.ones(n_assets - 1)))
+        option = option.replace(weights=weights, strike=weights @ spot + 60 * move)
+    return model, oj.Digital(option) if rng.random() < 0.2 else option, oj.Market(spot, 0.03, 0.01)
+
+
+def sweep(seed, n_assets, count):
+    rng, compared = np.random.default_rng(seed), 0
+    for draw in range(count):
+        inputs, rtol = random_contract(rng, n_assets), 10 ** rng.uniform(max(n_assets - 9, -8), -2.5)
+        options = {"rtol": rtol, "atol": rtol * 1e-3, "max_evaluations": 300_000}
+        results = [oj.price(*inputs, rtol=rtol / 50, atol=rtol * 2e-5, method=oj.Conditioning())]
+        results.append(oj.price(*inputs, method=oj.Conditioning(), **options))
+        try:
+            results.append(oj.price(*inputs, method=oj.Fourier(), **options))
+        except ValueError as error:
+            assert "transform" in str(error)
+        tight, *others = results
+        for result in (each for each in others if each.converged):
+            allowed = rtol * (1e-3 + result.value) + tight.error
+            assert abs(result.value - tight.value) <= allowed, (draw, result.method, rtol, inputs)
+            compared += 1
+    return compared
+
+
+@pytest.mark.parametrize(
+    ("n_assets", "count"),
+    [
+        (1, 60),
+        (2, 20),
+        *(pytest.param(*each, marks=pytest.mark.slow) for each in [(1, 600), (2, 300), (3, 100), (5, 30)]),
+    ],
+)
+def test_no_converged_price_is_outside_its_tolerance(n_assets, count):
+    with warnings.catch_warnings(action="ignore", category=oj.ConvergenceWarning):
+        assert sweep(count, n_assets, count) >= count
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_assets", [3, 10])
+def test_prices_agree_with_simulation(n_assets):
+    rng = np.random.default_rng(n_assets)
+    for draw in range(15):
+        inputs = random_contract(rng, n_assets)
+        result = oj.price(*inputs, rtol=1e-3, atol=1e-4)
+        with warnings.catch_warnings(action="ignore", category=oj.ConvergenceWarning):
+            simulated = oj.price(*inputs, method=oj.MonteCarlo(1_000_000, draw))
+        assert result.converged and abs(result.value - simulated.value) <= result.error + 2 * simulated.error

@@ -1,0 +1,115 @@
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import odhaq_jax as oj
+
+GBM, MARKET = oj.GBM([0.2, 0.35], 0.4), oj.Market([100.0, 90.0], 0.03)
+VG = oj.VarianceGamma([0.2, 0.35], [-0.2, 0.0], 0.25, 0.4)
+PUT = oj.BasketPut(95.0, 1.0)
+
+
+def test_fourier_is_the_default_where_it_does_well():
+    assert oj.price(VG, PUT, MARKET).method == "fourier"
+    assert oj.price(VG, PUT.replace(maturity=0.02), MARKET).method == "conditioning"
+
+
+def test_a_basket_without_a_transform_goes_to_conditioning_unless_fourier_is_asked_for():
+    inputs = oj.GBM([0.2] * 4, 0.5), oj.BasketCall(1.0, 1.0, [1, 1, -1, -1]), oj.Market([100] * 4)
+    assert oj.price(*inputs).method == "conditioning"
+    with pytest.raises(ValueError, match="Conditioning"):
+        oj.price(*inputs, method=oj.Fourier())
+
+
+def test_a_spent_budget_warns_and_leaves_a_fair_error():
+    with pytest.warns(oj.ConvergenceWarning, match="max_evaluations") as caught:
+        result = oj.price(GBM, PUT, MARKET, rtol=1e-10, method=oj.Fourier(), max_evaluations=300)
+    assert not result.converged and result.evaluations <= 300 and caught[0].filename == __file__
+    assert abs(result.value - oj.price(GBM, PUT, MARKET, rtol=1e-10).value) <= result.error < 0.1
+
+
+def test_a_tolerance_below_rounding_is_not_claimed():
+    with pytest.warns(oj.ConvergenceWarning):
+        assert not oj.price(GBM, oj.Call(90.0, 1.0), MARKET, rtol=1e-17, atol=0).converged
+
+
+@pytest.mark.parametrize(
+    ("options", "word"),
+    [
+        ({"rtol": -1}, "rtol"),
+        ({"rtol": float("nan")}, "rtol"),
+        ({"atol": "tight"}, "atol"),
+        ({"rtol": 0, "atol": 0}, "both"),
+        ({"max_evaluations": 0}, "max_evaluations"),
+        ({"method": "fourier"}, "method"),
+        ({"method": oj.Smolyak(3)}, r"Fourier\(rule="),
+        ({"method": oj.Fourier(damping=[1.0, -1.0])}, "payoff's strip"),
+        ({"method": oj.Fourier(damping=[50.0, 50.0])}, "model's strip"),
+        ({"method": oj.Fourier(damping=[1.0])}, "2 assets"),
+    ],
+)
+def test_bad_options_are_refused_by_name(options, word):
+    with pytest.raises(ValueError, match=word):
+        oj.price(VG, PUT, MARKET, **options)
+
+
+def test_misplaced_and_rebuilt_inputs_are_refused():
+    with pytest.raises(ValueError, match="order"):
+        oj.price(GBM, MARKET, PUT)
+    with pytest.raises(ValueError, match="sigma"):
+        oj.price(jax.tree.map(lambda leaf: leaf - 1 if leaf.ndim == 1 else leaf, GBM), PUT, MARKET)
+
+
+def test_optimal_damping_runs_under_jit_and_vmap():
+    strikes = np.array([80.0, 95.0, 110.0])
+    mapped = jax.jit(jax.vmap(lambda strike: oj.optimal_damping(VG, PUT.replace(strike=strike), MARKET)))(strikes)
+    used = oj.price(VG, PUT.replace(strike=strikes), MARKET, method=oj.Fourier()).damping
+    np.testing.assert_allclose(mapped, used, rtol=1e-6)
+
+
+def test_an_empty_strip_is_reported():
+    class NoNegativeMoments(oj.Model):
+        sigma: float
+
+        def log_cf(self, z, maturity):
+            return -0.5 * (self.sigma * z[0]) ** 2 * maturity
+
+        def strip(self, damping, maturity):
+            return 1e-30 - damping
+
+    inputs = NoNegativeMoments(0.2), oj.Put(90.0, 1.0), oj.Market(100.0)
+    with pytest.raises(ValueError, match="strip is empty"):
+        oj.optimal_damping(*inputs)
+    assert np.isnan(jax.jit(oj.optimal_damping)(*inputs)).all()
+
+
+def test_without_x64_a_plain_call_is_float64_and_a_trace_is_refused():
+    script = """
+import jax, numpy as np, pytest, odhaq_jax as oj
+model, option, market = oj.GBM(0.2), oj.Call(100, 1.0), oj.Market(100, 0.05)
+plan = oj.plan(model, option, market)
+for value in oj.price(model, option, market).value, plan.price(model, option, market):
+    assert value.dtype == np.float64 and abs(value - 10.450583572185579) < 1e-8
+for traced in jax.jit, jax.grad:
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        traced(lambda spot: plan.price(model, option, oj.Market(spot, 0.05)))(100.0)
+with pytest.raises(ValueError, match="jax_enable_x64"):
+    jax.jit(lambda: plan.price(model, option, market))()
+assert not jax.config.jax_enable_x64
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [oj.BasketCall, oj.PutOnMin])
+def test_fifty_assets(kind):
+    rng = np.random.default_rng(5)
+    loadings = rng.uniform(0.3, 0.8, 50)
+    corr = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
+    model = oj.VarianceGamma(rng.uniform(0.15, 0.4, 50), rng.uniform(-0.3, 0, 50), 0.2, corr)
+    inputs = model, kind(100.0, 1.0), oj.Market(rng.uniform(95, 105, 50), 0.02)
+    result, simulated = oj.price(*inputs, rtol=1e-3), oj.price(*inputs, rtol=0.02, method=oj.MonteCarlo(500_000, 0))
+    assert result.converged and abs(result.value - simulated.value) <= 2 * simulated.error + result.error

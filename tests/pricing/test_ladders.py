@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+from closed_forms import black_scholes
+
+import odhaq_jax as oj
+
+MARKET = oj.Market([100.0, 90.0], 0.03)
+GBM = oj.GBM([0.2, 0.35], 0.4)
+METHODS = pytest.mark.parametrize("method", [oj.Fourier(), oj.Conditioning()], ids=["fourier", "conditioning"])
+
+
+@METHODS
+def test_a_thousand_strikes_meet_the_tolerance_in_the_wings_too(method):
+    option = oj.Call(np.geomspace(20, 400, 1000), 1.0)
+    exact = black_scholes(100, option.strike, 1.0, 0.2, 0.03)
+    result = oj.price(GBM, option, MARKET, rtol=1e-8, atol=0, method=method)
+    planned = oj.plan(GBM, option, MARKET, rtol=1e-8, atol=0, method=method)
+    assert result.converged.all() and planned.converged.all()
+    np.testing.assert_allclose(result.value, exact, rtol=1e-8)
+    np.testing.assert_allclose(planned.price(GBM, option, MARKET), exact, rtol=1e-8)
+
+
+@pytest.mark.parametrize("digital", [False, True])
+def test_interpolation_holds_across_a_variance_gamma_cusp(digital):
+    model, option = oj.VarianceGamma(0.12, -0.14, 0.2), oj.Put(np.linspace(95, 105, 301), 0.02)
+    option, market = oj.Digital(option) if digital else option, oj.Market(100.0, 0.05)
+    singles = [oj.price(model, option.replace(strike=k), market, rtol=1e-9).value for k in option.strike]
+    np.testing.assert_allclose(oj.price(model, option, market, rtol=1e-7).value, singles, rtol=1e-7)
+    np.testing.assert_allclose(oj.plan(model, option, market, rtol=1e-7).price(model, option, market), singles, 1e-7)
+
+
+@METHODS
+def test_spread_strikes_may_cross_zero(method):
+    option = oj.Spread(np.linspace(-20, 20, 41), 1.0)
+    singles = [oj.price(GBM, option.replace(strike=k), MARKET, rtol=1e-8).value for k in option.strike]
+    np.testing.assert_allclose(oj.price(GBM, option, MARKET, rtol=1e-5, method=method).value, singles, rtol=1e-5)
+    planned = oj.plan(GBM, option, MARKET, rtol=1e-5, method=method)
+    np.testing.assert_allclose(planned.price(GBM, option, MARKET), singles, rtol=1e-5)
+
+
+@pytest.mark.parametrize("strikes_first", [False, True])
+def test_surfaces_broadcast(strikes_first):
+    strikes, maturities = np.array([130.0, 70, 100, 90, 100, 115]), np.array([2.0, 0.0, 0.25])
+    strikes, maturities = (strikes[:, None], maturities) if strikes_first else (strikes, maturities[:, None])
+    option, exact = oj.Put(strikes, maturities), black_scholes(100, strikes, maturities + 1e-30, 0.2, 0.03, side=-1)
+    result = oj.price(GBM, option, MARKET)
+    assert result.error.shape == result.converged.shape == result.damping.shape[:-1] == exact.shape
+    np.testing.assert_allclose(result.value, exact, rtol=1e-8, atol=1e-10)
+    np.testing.assert_allclose(oj.plan(GBM, option, MARKET).price(GBM, option, MARKET), exact, rtol=1e-8, atol=1e-10)
+
+
+def test_a_ladder_costs_far_less_than_its_strikes():
+    one, many = (oj.price(GBM, oj.BasketPut(k, 1.0), MARKET) for k in (95.0, np.linspace(70, 125, 1000)))
+    assert many.converged.all() and many.evaluations < 20 * one.evaluations
+
+
+def test_a_ladders_plan_serves_other_strikes_and_spots():
+    planned = oj.plan(GBM, oj.Call(np.linspace(60, 160, 50), 1.0), MARKET)
+    for strikes in 101.3, np.array([77.7, 133.0]):
+        moved = planned.price(GBM, oj.Call(strikes, 1.0), MARKET.replace(spot=[108, 90]))
+        np.testing.assert_allclose(moved, black_scholes(108, strikes, 1.0, 0.2, 0.03), rtol=1e-8)
