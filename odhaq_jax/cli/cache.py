@@ -1,26 +1,25 @@
 """Keep compiled programs between runs. The cache only ever saves time: no fault in it stops a run."""
 
-import glob
 import os
 import re
 import sys
 from contextlib import suppress
 from pathlib import Path
 
+_FOLDER = "JAX_COMPILATION_CACHE_DIR"
+
 
 def keep_compilations() -> None:
-    """Switch on JAX's persistent cache, in the user's cache folder unless JAX has been given another."""
-    import jax
-
-    if _configured_folder() is None:
-        try:
+    """Switch on JAX's persistent cache, through the environment so that a refusal need not wait for JAX to load."""
+    if "jax" in sys.modules:  # We are a guest in a program that has settings of its own.
+        return
+    # By default JAX keeps only what took a second to compile, and a run is made of many shorter compilations.
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    if _FOLDER not in os.environ:
+        with suppress(OSError, RuntimeError):  # RuntimeError: the user has no home folder.
             folder = _default_folder()
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # Private, since what it holds is executed.
-        except (OSError, RuntimeError):  # RuntimeError: the user has no home folder.
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    # By default JAX keeps only what took a second to compile, and a run is made of many shorter compilations.
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+            os.environ[_FOLDER] = str(folder)
 
 
 def is_cache_warning(message: str) -> bool:
@@ -29,16 +28,10 @@ def is_cache_warning(message: str) -> bool:
 
 def forget_damaged_entry(message: str) -> None:
     """JAX compiles afresh when it cannot read an entry, but never overwrites one. Deleting it lets the cache heal."""
-    if (program := re.match(r"Error reading .*? entry for '(\w+)'", message)) and (folder := _configured_folder()):
+    if (program := re.match(r"Error reading .*? entry for '(\w+)'", message)) and (folder := os.environ.get(_FOLDER)):
         with suppress(OSError):
-            for entry in Path(folder).glob(f"{glob.escape(program[1])}-*-cache"):
+            for entry in Path(folder).glob(f"{program[1]}-*-cache"):
                 entry.unlink()
-
-
-def _configured_folder() -> str | None:
-    import jax
-
-    return jax.config.values["jax_compilation_cache_dir"]
 
 
 def _default_folder() -> Path:

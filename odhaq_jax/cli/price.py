@@ -35,20 +35,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from odhaq_jax.files.book_file import parse_book, read_book_table
+
+    kind, files = _plan_output(arguments)
+    table = read_book_table(arguments.book, **table_keywords(arguments))
+    output.check_rows(kind, len(table))
+
+    # These take seconds to load, which a file that is refused should not have to wait for.
     from odhaq_jax.books.results import risk_by_asset
     from odhaq_jax.books.run import prepare, value_book
     from odhaq_jax.cli import book_report
-    from odhaq_jax.files.book_file import read_book
     from odhaq_jax.files.market_file import MarketFile
 
-    kind, files = _plan_output(arguments)
     market = MarketFile.read(arguments.market)
     check = arguments.check if arguments.paths is None else arguments.paths
     tolerances = {name: getattr(arguments, name) for name in ("rtol", "atol", "max_evaluations")}
     job = prepare(market, arguments.greeks, check, **tolerances)
-    reading = table_keywords(arguments)
-    book = read_book(arguments.book, market.assets, market.date, time_unit=arguments.time_unit, **reading)
-    output.check_rows(kind, len(book.ids))
+    book = parse_book(table, market.assets, market.date, arguments.time_unit)
 
     trades = value_book(book, market, job, arguments.workers, arguments.scheduler, progress=True)
     tables = {"trades": trades} | ({"assets": risk_by_asset(trades).reset_index()} if arguments.greeks else {})

@@ -52,8 +52,15 @@ def read_book(
     source: Source, assets: Sequence[str], date: datetime.date | None, *, time_unit: str | None = None, **reading: Any
 ) -> Book:
     """Read trades on a market's `assets`, counting expiries from `date`. `reading` is passed to `read_table`."""
+    return parse_book(read_book_table(source, **reading), assets, date, time_unit)
+
+
+def read_book_table(source: Source, **reading: Any) -> Table:
+    return read_table(source, SYNONYMS, **{"short_rows": "drop"} | reading)
+
+
+def parse_book(table: Table, assets: Sequence[str], date: datetime.date | None, time_unit: str | None) -> Book:
     check_choice("time_unit", time_unit, TIME_UNITS)
-    table = read_table(source, SYNONYMS, **{"short_rows": "drop"} | reading)
     column = _find_columns(table, needs_assets=len(assets) > 1)
     blank = [""] * len(table)
     text = {field: table.text(column[field]) if field in column else blank for field in ("id", "payoff", "assets")}
@@ -112,7 +119,7 @@ def _find_columns(table: Table, needs_assets: bool) -> dict[str, int]:
             table.position(field)  # Raises, and lists the columns that there are.
 
     if ignored := [name for name in unused if name and not name.startswith("Unnamed: ")]:
-        warnings.warn(f"{table.name}: these columns are not used: {', '.join(map(repr, ignored))}", stacklevel=4)
+        warnings.warn(f"{table.name}: these columns are not used: {', '.join(map(repr, ignored))}", stacklevel=5)
     return found
 
 

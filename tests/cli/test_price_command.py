@@ -5,7 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,10 +26,6 @@ def desk(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("market.toml").write_text(MARKET)
     Path("book.csv").write_text(BOOK)
-    setting = "jax_persistent_cache_min_compile_time_secs"
-    before = jax.config.values[setting]
-    yield
-    jax.config.update(setting, before)
 
 
 def in_a_process(*arguments, flags=(), **environment):
@@ -144,6 +139,12 @@ def test_help_imports_no_jax(command):
     run = in_a_process(*command, "--help", flags=["-X", "importtime"])
     assert run.returncode == 0 and run.stdout.startswith("usage: odhaq")
     assert not re.search(r"\| +(jax|pandas)\b", run.stderr)
+
+
+def test_a_refusal_of_the_book_does_not_wait_for_jax(tmp_path):
+    Path("book.csv").write_text("")
+    run = in_a_process(*PRICE, flags=["-X", "importtime"], XDG_CACHE_HOME=str(tmp_path))
+    assert run.returncode == 2 and not re.search(r"\| +(jax|pandas)\b", run.stderr)
 
 
 @pytest.mark.slow
