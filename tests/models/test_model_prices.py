@@ -293,7 +293,7 @@ def test_no_converged_factor_model_price_disagrees_with_simulation():
         option = kind(100 * np.exp(rng.uniform(-0.3, 0.1) * np.sqrt(maturity)), maturity)
         market = oj.Market(rng.uniform(95, 105, 3), 0.03)
         result = unchecked(model, option, market, rtol=1e-3, atol=1e-4)
-        simulated = unchecked(model, option, market, method=oj.MonteCarlo(2**21, sobol=True))
+        simulated = unchecked(model, option, market, method=oj.MonteCarlo(2**23, sobol=True))
         cases.append(
             ((model, option, market), result, 1e-3 * (result.value + 0.1), simulated.value, 2 * simulated.error)
         )
