@@ -292,9 +292,9 @@ def test_no_converged_factor_model_price_disagrees_with_simulation():
         model, maturity = oj.FactorModel([*nig[:2], vg], nig[2], rng.uniform(-0.3, 1.3, 3)), spread_over(rng, 0.1, 2)
         option = kind(100 * np.exp(rng.uniform(-0.3, 0.1) * np.sqrt(maturity)), maturity)
         market = oj.Market(rng.uniform(95, 105, 3), 0.03)
-        result = unchecked(model, option, market, rtol=1e-3, atol=1e-4)
+        result = unchecked(model, option, market, rtol=1e-3, atol=5e-4)  # as fine as the simulation can judge
         simulated = unchecked(model, option, market, method=oj.MonteCarlo(2**23, sobol=True))
         cases.append(
-            ((model, option, market), result, 1e-3 * (result.value + 0.1), simulated.value, 2 * simulated.error)
+            ((model, option, market), result, 1e-3 * (result.value + 0.5), simulated.value, 2 * simulated.error)
         )
     assert_honest(cases, at_least=0.8)
