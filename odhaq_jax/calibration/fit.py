@@ -13,7 +13,7 @@ import numpy as np
 from odhaq_jax.calibration.coordinates import Bounds, Space, space_around, typical_size
 from odhaq_jax.calibration.descent import Outcome, descend
 from odhaq_jax.calibration.entries import with_values
-from odhaq_jax.calibration.objective import Objective
+from odhaq_jax.calibration.objective import Objective, vanilla_part
 from odhaq_jax.calibration.optimisers import Progress, Trials
 from odhaq_jax.calibration.quote import Quote
 from odhaq_jax.calibration.targets import Targets, gather
@@ -111,9 +111,9 @@ def calibrate(
     model = with_values("fixed", model, fixed) if isinstance(fixed, Mapping) else model
     fixed = [fixed] if isinstance(fixed, str) else list(fixed)
     around = functools.partial(space_around, fixed=fixed, bounds=bounds or {}, linked=targets.linked(model.n_assets))
-    objective, trials = Objective(around(model), targets, market, targets.weights(weights), rtol), Trials(progress)
+    objective = Objective(around(model), targets, market, targets.weights(weights), rtol, vanilla_part(targets))
 
-    outcomes, failure = [], None
+    trials, outcomes, failure = Trials(progress), [], None
     for point in _starts(objective.space, starts):
         try:
             outcomes.append(outcome := descend(objective, point, trials, optimizer, max_steps))

@@ -35,6 +35,14 @@ class Fresh(NamedTuple):
     accurate: Array
 
 
+def vanilla_part(targets: Targets) -> Part | None:
+    if not (families := [family for family in targets.families if family.is_vanilla]):
+        return None
+    rows = np.concatenate([family.rows for family in families])
+    assets = np.concatenate([np.full(len(family.rows), family.assets[0]) for family in families])
+    return Part(lay_out(targets, rows, assets), rows, np.arange(len(rows)))
+
+
 @jax.jit
 def linearise(pricer: Surface | Planned, coordinates: Coordinates, point: Array) -> Array:
     """The prices in the first column, and their derivatives in the others."""
@@ -44,15 +52,15 @@ def linearise(pricer: Surface | Planned, coordinates: Coordinates, point: Array)
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """`parts` is empty until `renewed`. `chunks` is the surface's size, or zero once vanillas have moved to plans."""
+    """`parts` is empty until `renewed`. It has the `vanillas` on their surface if that is accurate, and else on plans."""
 
     space: Space
     targets: Targets
     market: Market
     weights: Array
     rtol: float | None
+    vanillas: Part | None
     parts: tuple[Part, ...] = ()
-    chunks: int = 1
 
     def linearised(self, point: Array) -> tuple[Array, Array]:
         """The prices and their Jacobian."""
@@ -67,18 +75,15 @@ class Objective:
     def renewed(self, point: Array) -> tuple["Objective", Fresh]:
         """The objective on nodes that suit `point`, and the prices there."""
         prices, allowed, errors = np.empty((3, len(self.targets)))
-        parts, chunks = [], self.chunks
-        vanillas = [family for family in self.targets.families if family.is_vanilla]
-        if vanillas and chunks:
-            rows = np.concatenate([family.rows for family in vanillas])
-            assets = np.concatenate([np.full(len(family.rows), family.assets[0]) for family in vanillas])
-            surface, prices[rows], errors[rows] = self._refine(lay_out(self.targets, rows, assets), rows, point)
+        parts, on_surface = [], False
+        if self.vanillas:
+            rows = self.vanillas.rows
+            refined, prices[rows], errors[rows] = self._refine(self.vanillas, point)
             allowed[rows] = self._allowed(1, rows, prices[rows])
-            usable = np.all(errors[rows] <= np.fmax(allowed[rows], self._immaterial(rows, prices[rows])))
-            if chunks := int(surface.chunks) if usable else 0:
-                parts.append(Part(surface, rows, np.arange(len(rows))))
+            if on_surface := all(errors[rows] <= np.fmax(allowed[rows], self._immaterial(rows, prices[rows]))):
+                parts.append(refined)
         for family in self.targets.families:
-            if not (chunks and family.is_vanilla):
+            if not (on_surface and family.is_vanilla):
                 rtol, rows = self._rtol(len(family.assets)), family.rows
                 atol, model = rtol * _SMALL_PRICE * self.targets.level[rows].min(), self.space.coordinates.model(point)
                 planned, picks = plan_family(family, self.targets, model, self.market, rtol, atol)
@@ -88,21 +93,21 @@ class Objective:
                 )
                 allowed[rows] = self._allowed(len(family.assets), rows, prices[rows])
         accurate = errors <= np.fmax(allowed, self._immaterial(np.arange(len(prices)), prices))
-        renewal = dataclasses.replace(self, parts=tuple(parts), chunks=chunks)
+        renewal = dataclasses.replace(self, parts=tuple(parts))
         return renewal, Fresh(prices, np.fmax(allowed, errors), accurate)
 
-    def _refine(self, surface: Surface, rows: Array, point: Array) -> tuple[Surface, Array, Array]:
+    def _refine(self, part: Part, point: Array) -> tuple[Part, Array, Array]:
         """The surface with enough nodes to agree with its witness, or with the most; its prices; and their errors."""
-        chunks = self.chunks
+        surface: Any = part.pricer
         while True:
-            both = [jax.device_put(surface.replace(chunks=chunks, witness=witness)) for witness in (False, True)]
             prices, others = (
-                np.asarray(linearise(each, self.space.coordinates, point))[: len(rows), 0] for each in both
+                np.asarray(linearise(each, self.space.coordinates, point))[part.picks, 0]
+                for each in (surface, surface.replace(witness=np.True_))
             )
             errors = np.abs(prices - others)
-            if chunks >= MAX_CHUNKS or np.all(errors <= self._allowed(1, rows, prices)):
-                return both[0], prices, errors
-            chunks *= 2
+            if surface.chunks >= MAX_CHUNKS or np.all(errors <= self._allowed(1, part.rows, prices)):
+                return part._replace(pricer=surface), prices, errors
+            surface = surface.replace(chunks=2 * surface.chunks)
 
     def _immaterial(self, rows: Array, prices: Array) -> Array:
         """An error that hides in the misfit. It is accepted where the default tolerance is out of reach."""

@@ -17,7 +17,7 @@ Progress = Callable[[Any, float], object]
 
 _DAMPING = 1e-6  # Beside the steepest slope: enough to keep a direction that moves no price from moving at all.
 _NEAR_THE_FLOOR = 1e-4
-_PRECISION = 1e-9
+_PRECISION = 1e-8
 _NEARBY = 0.05
 _CHECK_EVERY = 5
 _HALVINGS = 30

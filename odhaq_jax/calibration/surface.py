@@ -4,6 +4,10 @@ The quotes on one asset, at one maturity and on one side of the forward form a b
 so the values of the characteristic function. Only the strike's phase is computed for each quote.
 """
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,9 +21,9 @@ from odhaq_jax.models.base import Model, Returns
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Array, Pytree
 
-MAX_CHUNKS = 32
+MAX_CHUNKS = 64
 
-_CHUNK = 96
+_CHUNK = 72
 _FURTHEST = 24.0  # The payoff's transform alone has fallen by exp(-24) there.
 _DISTANCES = 2.0 ** np.arange(-9, 15, 0.25)
 
@@ -41,8 +45,9 @@ class Surface(Pytree):
     log_strike: Array
     unit: Array
     parity: Array
-    chunks: int = 1
-    witness: bool = False
+    n_bands: Array
+    chunks: Array
+    witness: Array
 
     def prices(self, model: Model) -> Array:
         """It can be differentiated in forward mode only."""
@@ -53,13 +58,13 @@ class Surface(Pytree):
         branch = jnp.where(drift[self.band] > self.log_strike, -1, 0)
         # A bent contour oscillates less, and can take longer steps.
         n_nodes = self.chunks * _CHUNK
-        step = jnp.minimum((1.1 if returns.cone else 0.5) / jnp.sqrt(n_nodes), _FURTHEST / n_nodes)
+        step = jnp.minimum((1.0 if returns.cone else 0.5) / jnp.sqrt(n_nodes), _FURTHEST / n_nodes)
         step = jnp.where(self.witness, 1.2 * step, step)
 
         def add_chunk(chunk: Array, total: Array) -> Array:
             points = step * (chunk * _CHUNK + jnp.arange(_CHUNK) + 0.5)
             # Under `vmap`, XLA would fuse the characteristic function into the lookup and repeat it for each quote.
-            bands = jax.lax.map(lambda band: _integrand(points, *band), (returns, charts, drift))
+            bands = _map_first(self.n_bands, functools.partial(_integrand, points), returns, charts, drift)
             exponent, log_value = jax.tree.map(lambda array: array[self.band, branch], bands)
             return total + real_part(log_value + (1 - exponent) * self.log_strike[:, None]).sum(axis=1)
 
@@ -85,6 +90,16 @@ def _integrand(points: Array, returns: Returns, chart: contour.Bent, drift: Arra
     return nodes.exponent[0], returns.cumulant(nodes.exponent) + nodes.exponent[0] * drift + nodes.log_weight
 
 
+def _map_first(count: Array, function: Callable[..., Any], *trees: Any) -> Any:
+    """`lax.map`, but the padding past the first `count` rows costs nothing, and gives zeros."""
+
+    def fill(row: Array, results: Any) -> Any:
+        found = function(*jax.tree.map(lambda leaf: leaf[row], trees))
+        return jax.tree.map(lambda result, value: result.at[row].set(value), results, found)
+
+    return jax.lax.fori_loop(0, count, fill, jax.tree.map(jnp.zeros_like, jax.eval_shape(jax.vmap(function), *trees)))
+
+
 def _rough_saddle(transform: Orthant, returns: Returns, moneyness: Array, aside: Array) -> tuple[Array, Array]:
     """The best damping on a ladder of distances from the pole, or one `aside`, and the curvature just inside it.
 
@@ -108,11 +123,11 @@ def lay_out(targets: Targets, rows: Array, asset: Array) -> Surface:
     wing, side = np.where(log_strike < 0, -1.0, 1.0), targets.side[rows]
     times, expiry = np.unique(targets.maturity[rows], return_inverse=True)
     _, first, band = np.unique(2 * (asset * len(times) + expiry) + (wing > 0), return_index=True, return_inverse=True)
-    first = first[_bucket(len(first), least=16)]
+    n_bands, first = len(first), first[_bucket(len(first), least=16)]
     parity = np.where(side == wing, 0.0, side)
-    return Surface(
-        asset[first], targets.maturity[rows][first], wing[first], band, log_strike, targets.level[rows], parity
-    )
+    bands = asset[first], targets.maturity[rows][first], wing[first]
+    arrays = jax.device_put((*bands, band, log_strike, targets.level[rows], parity, n_bands))
+    return Surface(*arrays, chunks=np.int64(1), witness=np.False_)
 
 
 def _bucket(count: int, least: int = 128) -> Array:
