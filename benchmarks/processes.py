@@ -47,7 +47,9 @@ def measure():
             ("a 50-asset VG basket and worst-of at 1e-3", FIFTY, "2 GB"),
             ("100,000 scenarios of a two-asset VG basket", SCENARIOS, "2 GB"),
         ]:
-            rows.append((f"Peak memory: {what}", f"{show_number(int(run(START + code + PEAK)) / 1e6)} GB", "", "", target))
+            rows.append(
+                (f"Peak memory: {what}", f"{show_number(int(run(START + code + PEAK)) / 1e6)} GB", "", "", target)
+            )
     return rows
 
 

@@ -32,7 +32,8 @@ class MonotoneBasket(Conditioned):
         if payoff.digital:
             return exercised
         legs = line.amounts * normal.lognormal_mean(line.centres, line.slopes)
-        return self.side * (add_rows(legs * normal.below(self.side * (line.slopes - root))) - strikes * exercised)
+        received = add_rows(legs, line.slopes, of=lambda leg, slope: leg * normal.below(self.side * (slope - root)))
+        return self.side * (received - strikes * exercised)
 
 
 class FoldedBasket(MonotoneBasket):

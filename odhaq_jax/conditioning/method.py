@@ -110,8 +110,8 @@ def _levels(contract: Contract, deviations: Array) -> tuple[float, Axis]:
     """
     negligible = min(contract.accuracy, 1e-3) * (1e-4 if contract.flexible else 1e-2) / len(deviations)
     window = np.sqrt(-2 * np.log(max(negligible, 1e-17)))
-    needed = 0.5 * window**2 * np.sqrt(deviations.max() / deviations.min())
-    return window, Interval(least=min(8 * round(needed / 8), 96))
+    needed = 0.4 * window**2 * np.sqrt(deviations.max() / deviations.min())
+    return window, Interval(least=min(4 * int(needed / 4), 96))
 
 
 def _factor_axes(factors: Factors) -> tuple[Axis, ...]:

@@ -29,18 +29,24 @@ class FactorRainbow(Conditioned):
         deviation = deviation * jnp.sqrt(self.factors.own)[:, None]
         all_must_pass, strike = flip * payoff.side > 0, flip * _log_strikes(strikes)
 
+        centre, deviation = centre[:, None], deviation[:, None]
+
         def exercised(level: Array) -> Array:
-            all_pass = multiply_rows(normal.below((centre[:, None] - level) * (1 / deviation)[:, None]))
+            all_pass = multiply_rows(centre, 1 / deviation, of=lambda mean, sharp: normal.below((mean - level) * sharp))
             return all_pass if all_must_pass else 1 - all_pass
+
+        def edge(side: int) -> Array:
+            def own_edge(mean: Array, spread: Array) -> Array:
+                reach = (self.window + spread) * spread
+                if (side > 0) == all_must_pass:  # out of the money, reach as far past the strike as matters as much
+                    reach = jnp.sqrt(reach**2 + jnp.maximum(side * (strike - mean), 0.0) ** 2)
+                return -(mean + side * reach)
+
+            return -largest_row(centre, deviation, of=own_edge)
 
         if payoff.digital:
             return exercised(strike)
-        # Out of the money, the window reaches as far past the strike as keeps the relative error the same.
-        beyond = jnp.maximum((1 if all_must_pass else -1) * (strike - centre[:, None]), 0.0)
-        reach = ((self.window + deviation) * deviation)[:, None]
-        further = jnp.sqrt(reach**2 + beyond**2)
-        low = -largest_row((reach if all_must_pass else further) - centre[:, None])
-        high = -largest_row(-(further if all_must_pass else reach) - centre[:, None])
+        low, high = edge(-1), edge(1)
         if all_must_pass:
             sure = start = jnp.maximum(strike, low)
             end = high

@@ -1,6 +1,8 @@
 """The Fourier integrand on a straight contour, in real arithmetic."""
 
+import functools
 import math
+import operator
 
 import jax.numpy as jnp
 
@@ -8,11 +10,12 @@ from odhaq_jax.formula.clock_axis import clock_times
 from odhaq_jax.formula.terms import Chart, Term
 from odhaq_jax.fourier.transforms import Transform, log_amounts, log_size
 from odhaq_jax.models.base import Law
-from odhaq_jax.numerics import elementary
+from odhaq_jax.numerics import planar
+from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.numerics.quadratic import quadratic
 from odhaq_jax.numerics.reductions import mix_rows
-from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.options import Payoff
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -83,14 +86,13 @@ class FourierTerm(Term):
 
 def log_integrand(cumulant: Complex, nodes: Nodes, moneyness: Array, shifts: Array, payoff: Payoff) -> Complex:
     """For each strike and node. Strikes enter through the sum of the exponents alone."""
-    total, degree = cumulant + nodes.log_weight, 0.0 if payoff.digital else 1.0
-    for exponent, log_leg in zip(nodes.exponent, moneyness, strict=True):
-        total, degree = total + exponent * log_leg, degree - exponent
+    total = cumulant + nodes.log_weight + quadratic(moneyness, None, nodes.exponent)
     if len(shifts) == 1:
         return Complex(total.real[None], total.imag[None])
-    total, degree = kept((total, degree), nodes.log_weight.imag[0])
+    degree = functools.reduce(operator.sub, nodes.exponent, 0.0 if payoff.digital else 1.0)
+    total, degree = kept((total, degree))
     return total + degree * shifts
 
 
 def real_part(log_value: Complex) -> Array:
-    return jnp.exp(log_value.real) * elementary.cos(log_value.imag)
+    return planar.exp(log_value).real

@@ -27,8 +27,7 @@ MAX_FOURIER_ASSETS = 50
 
 _MAX_GRID_VARIABLES = 7
 # How far nodes stretch into the tails: of a Gaussian characteristic function, and of any other.
-_NORMAL_STRETCH, _HEAVY_STRETCH = 0.18, 0.3
-_BARRIER, _PLAN_BARRIER = 0.1, 0.5  # a plan keeps further from the strip's edge, which moves with the parameters
+_NORMAL_STRETCH, _HEAVY_STRETCH = 0.15, 0.3
 
 
 class Fourier(Method, Input):
@@ -90,13 +89,16 @@ class _Piece:
             require(in_payoff, f"damping is outside the payoff's strip: {_condition(transform)}", method.damping)
             require(in_model, "damping is outside the model's strip, so its moment is infinite", method.damping)
         else:
-            barrier = (
-                contour.BARRIER if transform.n_variables == 1 else _PLAN_BARRIER if contract.flexible else _BARRIER
-            )
-            barriers = np.array([NO_BARRIER, barrier if method.tuned else NO_BARRIER])
+            barriers = np.array([NO_BARRIER, self._barrier() if method.tuned else NO_BARRIER])
             (best, self.centre), (_, self.hessian) = map(np.asarray, _saddles(problem, barriers))
             require(np.isfinite(self.centre), EMPTY_STRIP)
         self.damping = damping_of(transform, best)
+
+    def _barrier(self) -> float:
+        """A plan keeps further from the strip's edge, which moves with the parameters."""
+        if self.transform.n_variables == 1 or not isinstance(self.contract.law.returns, Mixture):
+            return contour.BARRIER
+        return 0.5 if self.contract.flexible else 0.1
 
     def integral(self, rule: Rule) -> Integral:
         transform, returns, n = self.transform, self.contract.law.returns, self.transform.n_variables

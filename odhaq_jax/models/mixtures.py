@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,7 +11,7 @@ from odhaq_jax.models.base import Returns, ReturnsModel
 from odhaq_jax.models.clocks import Clock, GammaClock, InverseGaussianClock
 from odhaq_jax.models.noise import Noise
 from odhaq_jax.numerics.pytree import Array, require, static
-from odhaq_jax.numerics.reductions import UNROLLED
+from odhaq_jax.numerics.quadratic import quadratic
 
 
 class Mixture(Returns):
@@ -33,18 +32,8 @@ class Mixture(Returns):
         return self.corr * self.volatility * self.volatility[:, None]
 
     def rate(self, exponent: Sequence[Array]) -> Array:
-        """The cumulant per unit of the clock. Written out per asset, so that it fuses into one loop over nodes."""
-        covariance, total = self.covariance, 0.0
-        if len(exponent) > UNROLLED:
-            rows = jax.tree.map(lambda *each: jnp.stack(each, axis=-1), *exponent)
-            slopes = jax.tree.map(lambda part: part @ (0.5 * covariance), rows) + self.skew
-            return jax.tree.map(lambda part: part.sum(axis=-1), rows * slopes)
-        for i, own in enumerate(exponent):
-            slope = own * (0.5 * covariance[i, i]) + self.skew[i]
-            for j in range(i):
-                slope = slope + exponent[j] * covariance[i, j]
-            total = own * slope + total
-        return total
+        """The cumulant per unit of the clock."""
+        return quadratic(self.skew, self.covariance, list(exponent))
 
     def cumulant(self, exponent: Sequence[Array]) -> Array:
         return self.clock.cumulant(self.rate(exponent))

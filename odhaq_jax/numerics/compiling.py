@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 # For kernels that read their parameters from one packed vector, the classic CPU emitters compile in half the time
 # and run three times faster. Other devices ignore both options.
@@ -34,13 +35,24 @@ def cold_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return host_jit(function, hot=False)
 
 
-def kept(tree: Any, constant: Any) -> Any:
+def kept(tree: Any) -> Any:
     """Compute `tree` once and store it, where XLA would redo cheap work inside every loop that reads it.
 
-    On the CPU it fuses through everything but a branch, here on whether some `constant` is a number.
+    On the CPU it fuses through everything but a branch, so this takes one whose outcome is hidden from it.
     """
 
     def behind_branch() -> Any:
-        return jax.lax.cond(constant == constant, lambda: tree, lambda: jax.tree.map(lambda leaf: leaf * constant, tree))
+        return jax.lax.cond(
+            jax.lax.optimization_barrier(True), lambda: tree, lambda: jax.tree.map(jnp.zeros_like, tree)
+        )
 
     return jax.lax.platform_dependent(cpu=behind_branch, default=lambda: tree)
+
+
+@jax.custom_jvp
+def kept_for_derivatives(tree: Any) -> Any:
+    """`kept`, only under autodiff, which reads a value and its cotangent in a loop for each parameter."""
+    return tree
+
+
+kept_for_derivatives.defjvp(lambda primals, tangents: (kept(*primals), kept(*tangents)))

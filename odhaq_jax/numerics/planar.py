@@ -3,9 +3,11 @@
 `log1p` and `sqrt` take ordinary arrays too, so that a formula is written once for both.
 """
 
+import jax
 import jax.numpy as jnp
 
 from odhaq_jax.numerics import elementary
+from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.pytree import Array, Pytree
 
 
@@ -55,9 +57,16 @@ class Complex(Pytree):
         return self.real * self.real + self.imag * self.imag
 
 
+@jax.custom_jvp
 def exp(z: Complex) -> Complex:
     modulus = jnp.exp(z.real)
     return Complex(modulus * elementary.cos(z.imag), modulus * elementary.sin(z.imag))
+
+
+@exp.defjvp
+def _exp_jvp(primals: tuple[Complex], tangents: tuple[Complex]) -> tuple[Complex, Complex]:
+    value = kept(exp(*primals))
+    return value, value * tangents[0]
 
 
 def log(z: Complex) -> Complex:

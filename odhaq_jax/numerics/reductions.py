@@ -3,17 +3,26 @@
 import functools
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 
+from odhaq_jax.numerics.compiling import kept_for_derivatives
 from odhaq_jax.numerics.pytree import Array
 
 UNROLLED = 8
 """Up to this many assets, loops over them are written out. Beyond it, compiling would cost more than it saves."""
 
 
-def _over_rows(pairwise: Callable[[Array, Array], Array], reduce: Callable[..., Array]) -> Callable[[Array], Array]:
-    return lambda rows: functools.reduce(pairwise, rows) if len(rows) <= UNROLLED else reduce(rows, axis=0)
+def _over_rows(pairwise: Callable[[Array, Array], Array], reduce: Callable[..., Array]) -> Callable[..., Array]:
+    def over_rows(*arrays: Array, of: Any = None) -> Array:
+        """Reduce `of(*arrays)` along the first axis. XLA vectorises `of` a row, but not a row of `of`."""
+        if len(arrays[0]) > UNROLLED:
+            return reduce(of(*arrays) if of else arrays[0], axis=0)
+        rows = kept_for_derivatives([list(array) for array in arrays]) if of else arrays
+        return functools.reduce(pairwise, kept_for_derivatives(list(map(of, *rows))) if of else arrays[0])
+
+    return over_rows
 
 
 add_rows = _over_rows(operator.add, jnp.sum)

@@ -146,11 +146,19 @@ def _price(schedule: Schedule, purpose: tuple[Any, ...], model: Model, option: O
         lambda leaf: jnp.asarray(leaf, dtype=float), (model, market, payoff, option.strike, option.maturity)
     )
     surface = in_bounded_batches(functools.partial(_price_surface, assets))
-    return sharded_like(surface, strike + maturity, len(option.shape))(schedule, model, market, payoff, strike, maturity)
+    return sharded_like(surface, strike + maturity, len(option.shape))(
+        schedule, model, market, payoff, strike, maturity
+    )
 
 
 def _price_surface(
-    assets: tuple[int, ...], schedule: Schedule, model: Model, market: Market, payoff: Payoff, strike: Array, maturity: Array
+    assets: tuple[int, ...],
+    schedule: Schedule,
+    model: Model,
+    market: Market,
+    payoff: Payoff,
+    strike: Array,
+    maturity: Array,
 ) -> Array:
     """Lay the strikes out with a row for each maturity, price the rows, and put them back."""
     shape = jnp.broadcast_shapes(strike.shape, maturity.shape)

@@ -14,7 +14,7 @@ from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.numerics.compiling import cold_jit, host_jit
 from odhaq_jax.numerics.packing import Packed, pack
 from odhaq_jax.numerics.pytree import Array, Pytree, require, static
-from odhaq_jax.pricing.measures import Prices
+from odhaq_jax.pricing.measures import Prices, in_batches
 from odhaq_jax.pricing.request import Request, Slice
 from odhaq_jax.pricing.survey import Survey
 
@@ -89,9 +89,9 @@ class _Derivatives(Prices):
 
     def closed(self, closed: Closed, strikes: Array) -> Array:
         problem = pack((closed, self.contract.law, self.contract.payoff))
-        rows = _closed_rows(problem, self._tangents, np.resize(strikes, 1 << (len(strikes) - 1).bit_length()))
-        gammas = np.zeros((self.rows - len(rows), len(strikes)))  # closed forms are piecewise linear in the spots
-        return np.concatenate([np.asarray(rows)[:, : len(strikes)], gammas])
+        rows = in_batches(lambda batch: _closed_rows(problem, self._tangents, batch[0]), strikes[None], 64)
+        # A closed form is piecewise linear in the spots, and so has no gamma.
+        return np.concatenate([rows, np.zeros((self.rows - len(rows), len(strikes)))])
 
     def kernel(self, problem: Packed) -> Callable[[Array], Array]:
         return functools.partial(_integrand_rows, problem, self._tangents, self._spots)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from odhaq_jax.conditioning.method import Conditioning
 from odhaq_jax.formula.terms import Method
 from odhaq_jax.fourier.method import Fourier
 from odhaq_jax.models.mixtures import Mixture
@@ -84,9 +83,9 @@ class Survey:
     def _advice(self) -> str:
         fixed = self._method is not None and isinstance(self._method.rule, TensorProduct | Smolyak)
         advice = "Loosen rtol or atol, or raise " + ("the rule's level" if fixed else "max_evaluations")
-        if isinstance(self._method, Fourier) and isinstance(self.slices[0].contract.law.returns, Mixture):
-            return f"{advice}, or try method={Conditioning.__name__}()."
-        return advice + "."
+        if not isinstance(self.slices[0].contract.law.returns, Mixture):
+            return advice + (", or try method=MonteCarlo(sobol=True)." if len(self.request.assets) > 1 else ".")
+        return advice + (", or try method=Conditioning()." if isinstance(self._method, Fourier) else ".")
 
 
 def _distinct(strikes: Array) -> tuple[Array, Array]:

@@ -81,7 +81,9 @@ class AdaptiveSparseGrid(_Grid):
     def start(self, integrand: Integrand, budget: int) -> Quadrature:
         tensors = self._tensors(integrand)
         schedule = tuple(_DOUBLING if self.doubling else axis.sizes for axis in tensors.axes)
-        self.afford(tensors.count(tuple(sizes[0] for sizes in schedule)), max(budget, _LARGEST_FIRST_GRID), len(schedule))
+        self.afford(
+            tensors.count(tuple(sizes[0] for sizes in schedule)), max(budget, _LARGEST_FIRST_GRID), len(schedule)
+        )
         depth = _first_depth(tensors, schedule, integrand.batch)
         while depth and budget < 64 * _LARGEST_FIRST_GRID and simplex_cost(tensors, schedule, depth, budget) > budget:
             depth -= 1

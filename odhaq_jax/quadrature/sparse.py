@@ -43,26 +43,32 @@ class SparseGrid(Quadrature):
 
     def _update(self) -> None:
         # A missing parent has the row -1, where the padding stands.
-        parents, axes = self._parents, np.arange(len(self._top))
         surplus = np.concatenate([self._sums, np.zeros_like(self._sums[:1])])
-        for parent in parents.T:
+        for parent in self._parents.T:
             surplus[:-1] -= surplus[parent]
-        self.value, self.evaluations = surplus.sum(axis=0), sum(self._costs)
-        self._surplus, size = surplus[:-1], np.abs(surplus)
-        childless = np.ones((len(surplus), len(axes)), bool)
-        childless[parents, axes] = False
-        owing, fresh = childless[:-1] & (parents >= 0), ~np.array(self._refined)
+        self._surplus, self.value, self.evaluations = surplus[:-1], surplus.sum(axis=0), sum(self._costs)
+        children = np.full((len(surplus), len(self._top)), -1)
+        children[self._parents, np.arange(len(self._top))] = np.arange(len(self.indices))[:, None]
+        owing, fresh = (children[:-1] < 0) & (self._parents >= 0), ~np.array(self._refined)
         self._open = rows = np.flatnonzero(fresh | owing.any(axis=1))
         self._can_move = fresh[rows] | (owing[rows] & ~self._at_top[rows]).any(axis=1)
-        own, parents = size[rows], parents[rows]
-        below = size[parents] + 1e-300
-        trend = np.clip(below / (size[self._parents[parents, axes]] + 1e-300), _FASTEST_DECAY, _SLOWEST_DECAY)
-        predicted = np.where(parents[..., None] < 0, np.inf, below * trend).min(axis=1)
-        unrefined = np.maximum(own, np.where(np.isinf(predicted), 0, predicted))
-        owed = own * np.where(owing[rows, :, None], np.clip(own[:, None] / below, _FASTEST_DECAY, 1), 0).max(axis=1)
+        size = np.abs(surplus) + 1e-300
+        own = size[rows]
+        decay = np.where(owing[rows, :, None], _within(own[:, None] / size[self._parents[rows]], 1.0), 0).max(axis=1)
         settled = ~fresh[rows] & self._can_move
-        self._errors = np.where(settled[:, None], owed, unrefined)
-        self.error = _SCATTER * np.hypot.reduce(self._errors) + _BIAS * np.abs(fresh @ surplus[:-1])
+        self._errors = np.where(settled[:, None], own * decay, np.maximum(own, self._predicted(size, children[0])))
+        self.error = _SCATTER * np.hypot.reduce(self._errors) + _BIAS * np.abs(fresh @ self._surplus)
+
+    def _predicted(self, size: Array, first_rows: Array) -> Array:
+        """The least surplus that each open index's parents lead one to expect."""
+        parents = self._parents[self._open]
+        grandparents = self._parents[parents, np.arange(len(self._top))]
+        # An axis's first step has no trend yet, so it is judged by that axis's step from the centre.
+        trend = np.where(
+            grandparents[..., None] < 0, 10 * size[first_rows] / size[0], size[parents] / size[grandparents]
+        )
+        predicted = np.where(parents[..., None] < 0, np.inf, size[parents] * _within(trend, _SLOWEST_DECAY)).min(axis=1)
+        return np.where(np.isinf(predicted), 0, predicted)
 
     def refine(self, tolerance: Array, budget: int) -> bool:
         shares = (self._errors / tolerance).max(axis=1)
@@ -139,6 +145,10 @@ def simplex_cost(tensors: Tensors, schedule: tuple[Sizes, ...], depth: int, limi
         if total > limit:
             break
     return total
+
+
+def _within(decay: Array, slowest: float) -> Array:
+    return np.minimum(np.maximum(decay, _FASTEST_DECAY), slowest)
 
 
 def _with(entries: tuple[int, ...], axis: int, value: int) -> tuple[int, ...]:
