@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ def linearise(pricer: Surface | Planned, coordinates: Coordinates, point: Array)
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """`parts` is empty until `renewed`. It has the `vanillas` on their surface if that is accurate, and else on plans."""
+    """`parts` is empty until `renewed`. The `vanillas` stay on their surface if that is accurate, else go to plans."""
 
     space: Space
     targets: Targets

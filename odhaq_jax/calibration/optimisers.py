@@ -131,7 +131,7 @@ def by_optax(
 
 
 class _Unbounded(NamedTuple):
-    """Zero maps to `origin`, and each side runs smoothly and ever more slowly towards its bound."""
+    """Zero maps to `origin`. Each side is an arch of a sine that peaks at the bound, where an optimum is smooth."""
 
     origin: Array
     size: Array
@@ -142,7 +142,8 @@ class _Unbounded(NamedTuple):
 @jax.jit
 def _bounded(chart: _Unbounded, free: Array) -> Array:
     room = jnp.where(free > 0, chart.upper - chart.origin, chart.origin - chart.lower) / chart.size
-    return chart.origin + chart.size * free / jnp.sqrt(1 + (free / jnp.maximum(room, 1e-100)) ** 2)
+    room = jnp.clip(room, 1e-100, 1e100)
+    return chart.origin + chart.size * room * jnp.sin(jnp.clip(free / room, -np.pi, np.pi))
 
 
 class _Data(NamedTuple):

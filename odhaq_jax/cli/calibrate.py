@@ -1,6 +1,7 @@
 """`odhaq calibrate`: a file of quotes in; a fitted model, a report and a market file out."""
 
 import argparse
+import dataclasses
 import importlib.util
 import json
 import sys
@@ -50,7 +51,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--expiry", metavar="DATE", help="the expiry, as a date or as 30d; or choose one of several")
     add("--side", choices=("call", "put"), help="what the quotes are; or choose one side")
 
-    add = parser.add_argument_group("the fit", "Names are such as nu or 'sigma[1]'. Each may be repeated.").add_argument
+    add = parser.add_argument_group("the fit", "Parameters go by names such as nu or 'sigma[1]'.").add_argument
+    add("--moneyness", type=_range, default=":", metavar="LOW:HIGH", help="fit only these strikes over the spot")
+    add("--days", type=_range, default=":", metavar="LOW:HIGH", help="fit only these days to expiry")
     add("--weights", choices=("vega", "bid-ask"), help="fit volatilities, or errors in spreads, instead of prices")
     add("--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="a starting value")
     add("--fix", type=_fixing, action="append", default=[], metavar="NAME[=VALUE]", help="hold a parameter")
@@ -78,7 +81,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     earlier = arguments.market and MarketFile.read(arguments.market)
     reading = {name: getattr(arguments, name) for name in _READING} | table_keywords(arguments)
-    quotes = read_quotes(arguments.quotes, market=earlier, **reading)
+    quotes = _within(read_quotes(arguments.quotes, market=earlier, **reading), arguments.moneyness, arguments.days)
     values = {name: value for name, value in arguments.set + arguments.fix if value is not None}
     model = starting_model(arguments.model, values, quotes, earlier)
 
@@ -122,6 +125,20 @@ def _check_before_fitting(arguments: argparse.Namespace) -> None:
         check_writable(file)
 
 
+def _within(file: Any, moneyness: tuple[float, float], days: tuple[float, float]) -> Any:
+    kept = [
+        (line, quote)
+        for line, quote in zip(file.lines, file, strict=True)
+        if moneyness[0] <= round(quote.option.strike / file.market.spot[quote.option.asset], 9) <= moneyness[1]
+        and days[0] <= round(365 * quote.option.maturity, 6) <= days[1]
+    ]
+    if not kept:
+        raise ValueError("no quote lies within --moneyness and --days. Moneyness is a fraction, as in 0.8:1.2")
+    note = f"The ranges asked for leave out {len(file) - len(kept):,} of the {len(file):,} usable quotes."
+    lines, quotes = zip(*kept, strict=True)
+    return dataclasses.replace(file, lines=lines, quotes=quotes, notes=file.notes + (note,) * (len(kept) < len(file)))
+
+
 @contextmanager
 def _progress(task: str) -> Iterator[Callable[[Any, float], None] | None]:
     """A line on standard error, which a terminal keeps up to date."""
@@ -160,10 +177,14 @@ def _fixing(text: str) -> tuple[str, float | None]:
     return _setting(text) if "=" in text else (text.strip(), None)
 
 
-def _bounds(text: str) -> tuple[str, tuple[float | None, float | None]]:
+def _bounds(text: str) -> tuple[str, tuple[float, float]]:
     name, _, limits = text.partition("=")
+    return name.strip(), _range(limits)
+
+
+def _range(text: str) -> tuple[float, float]:
     try:
-        low, high = (float(limit) if limit.strip() else None for limit in limits.split(":"))
+        low, high = map(str.strip, text.split(":"))
+        return float(low or "-inf"), float(high or "inf")
     except ValueError:
-        raise argparse.ArgumentTypeError(f"expected NAME=LOW:HIGH, such as nu=0.1:0.5, got {text!r}") from None
-    return name.strip(), (low, high)
+        raise argparse.ArgumentTypeError(f"expected a range LOW:HIGH, such as 0.1:0.5, got {text!r}") from None

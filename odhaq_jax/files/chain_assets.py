@@ -1,6 +1,7 @@
 """Which asset each row of a quote file is on."""
 
 import dataclasses
+import unicodedata
 from collections.abc import Collection, Mapping
 
 import numpy as np
@@ -27,6 +28,7 @@ def rows_by_asset(
     groups: dict[str, list[int]] = {}
     spellings: dict[str, str] = {}
     for row, name in zip(rows.tolist(), _names(table, rows, named), strict=True):
+        name = unicodedata.normalize("NFKC", name)
         name = "" if is_missing(name) or row in table.problems else _WEEKLY_ROOTS.get(name.upper(), name)
         groups.setdefault(spellings.setdefault(name.casefold(), name), []).append(row)
     nameless = groups.pop("", [])

@@ -18,6 +18,10 @@ _SPOT = re.compile(
 )
 _DATE = re.compile(r"\bas o[fn]\b|^date\b|\b(valo|valuation|value|quote|pricing|trade|market)[ _]?date\b", re.I)
 _EXPIRY = re.compile(r"\b(expiry|expiration|expires|expiring|maturity)\b( date)?", re.I)
+_YIELDS = {
+    "rate": re.compile(r"^((interest|risk.free) )?rate(?= *[:=]| *$| +[-\d])", re.I),
+    "dividend": re.compile(r"^div(idend)?\.? yield(?= *[:=]| *$| +[-\d])|^dividend(?= *[:=].*%)", re.I),
+}
 _NUMBER_AFTER_NAME = re.compile(r"(?:[\w^&]*[^\W\d][\w^&]*:? )*(\S*\d)(?:,? [^\W\d].*)?")
 _SPOT_DRIFT = 1.05  # A spot moves a little while its chain is being downloaded.
 _LARGEST_FRACTION = 0.2  # A rate above this is more likely in percent.
@@ -47,16 +51,29 @@ def titled_spot(table: Table) -> float | None:
 
 
 def stated_carry(table: Table, fields: Collection[str]) -> dict[str, NDArray[np.float64]]:
-    """Each row's forward, rate and dividend yield, for those of `fields` that have a column of numbers."""
+    """Each row's forward, rate and dividend yield, for those of `fields` that a column or a title gives."""
     carry: dict[str, NDArray[np.float64]] = {}
     for field in ("forward", "rate", "dividend"):
-        if field in fields and field in table and not (field == "dividend" and "forward" in carry):
+        if field not in fields or (field == "dividend" and "forward" in carry):
+            continue
+        if field in table:
             position = table.positions(field)[0]
             values = table.numbers(position).values
             values = np.where(values > 0, values, np.nan) if field == "forward" else _yields(table, position, values)
-            if np.isfinite(values).any():
-                carry[field] = values
+        else:
+            values = np.full(len(table), _titled_yield(table, field))
+        if np.isfinite(values).any():
+            carry[field] = values
     return carry
+
+
+def _titled_yield(table: Table, field: str) -> float:
+    """NaN unless a title gives it in a clear unit."""
+    for line, cell in _labelled(table, _YIELDS[field], _bare_number) if field in _YIELDS else ():
+        value = table.parse_numbers([cell], [line], f"the {field}").values[0]
+        if "%" in as_text(cell) or abs(value) <= _LARGEST_FRACTION:
+            return float(value)
+    return np.nan
 
 
 def _yields(table: Table, position: int, values: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -125,6 +142,10 @@ def _labelled(
                         if value := extract(candidate):
                             yield line, value
                             break
+
+
+def _bare_number(cell: Cell) -> Cell | None:
+    return cell if is_number(cell) else None
 
 
 def _number_in(cell: Cell) -> Cell | None:

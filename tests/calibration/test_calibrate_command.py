@@ -108,6 +108,12 @@ def test_bounds_and_fixed_values(report):
     assert (values(found)["nu"], values(found)["theta"]) == (0.2, pytest.approx(-0.05))
 
 
+def test_ranges_select_quotes(report):
+    found = report("flat.csv", "--asset", "A", "--model", "gbm", "--moneyness", "1:1.1", "--days", ":91")
+    assert [quote["line"] for quote in found["quotes"]] == [3, 4]
+    assert "leave out 4 of the 6" in found["notes"][-1]
+
+
 def test_a_users_model(report):
     found = report("flat.csv", "--asset", "B", "--model", "mine.py:Normal", "--set", "variance=0.05")
     assert values(found) == {"variance": pytest.approx(0.35**2)}
@@ -130,6 +136,7 @@ def test_a_fit_that_does_not_converge_says_so_everywhere(capsys):
         (["flat.csv", "--model", "gbm", "--out", "flat.csv"], "holds the quotes"),
         (["flat.csv", "--model", "gbm", "--out", "nowhere/fit.toml"], "nowhere"),
         (["flat.csv", "--model", "gbm", "--plot", "fit.txt"], ".png"),
+        (["flat.csv", "--model", "gbm", "--moneyness", "80:120"], "no quote lies within"),
         (["flat.csv", "--model", "gbm", "--rate", "3"], "fraction"),
         (["flat.csv", "--model", "gbm", "--fix", "nu=1"], "no parameter 'nu'"),
         (["flat.csv", "--model", "gbm", "--weights", "bid-ask"], "need a bid"),

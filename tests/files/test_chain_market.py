@@ -68,6 +68,16 @@ def test_columns_of_rates(tmp_path, cells):
     assert (market.rate, market.dividend) == pytest.approx((0.03, 0.01))
 
 
+@pytest.mark.parametrize(
+    ("title", "expected"),
+    [("Rate: 3%,Dividend yield: 0.01", (0.03, 0.01)), ("Interest rate,0.03\nDividend,0.15", (0.03, 0.0))],
+)
+def test_rates_in_titles(tmp_path, title, expected):
+    (tmp_path / "q.csv").write_text(f"{title}\ndays,strike,call,spot\n365,100,9,100\n")
+    market = oj.read_quotes(tmp_path / "q.csv").market
+    assert (market.rate, market.dividend) == pytest.approx(expected)
+
+
 @pytest.mark.parametrize("field", ["rate", "dividend"])
 def test_a_yield_of_unclear_unit_is_refused(field):
     frame = pd.DataFrame({"days": [365], "strike": 100, "call": 9, "spot": 100, field: 0.75})
