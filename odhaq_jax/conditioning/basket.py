@@ -1,5 +1,7 @@
 """A basket has a closed form along one direction, and is smooth in the others (Choi 2018)."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -41,9 +43,9 @@ class FoldedBasket(MonotoneBasket):
 
     def given(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> Array:
         line = self._line(normals, payoff, strikes, nodes)
-        points, total = roots.breakpoints(line), 0.0
+        points, total = roots.breakpoints(line), line.zeros()
         legs = line.amounts * normal.lognormal_mean(line.centres, line.slopes)
-        for low, high in zip(points[:-1], points[1:], strict=True):
+        for low, high in itertools.pairwise(points):
             value = normal.between(low, high)
             if not payoff.digital:
                 moments = legs * normal.between(low - line.slopes, high - line.slopes)

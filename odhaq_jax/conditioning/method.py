@@ -10,7 +10,7 @@ from odhaq_jax.conditioning.factors import Factors, common_factors, principal, r
 from odhaq_jax.conditioning.rainbow import FactorRainbow, LineRainbow
 from odhaq_jax.conditioning.term import Conditioned
 from odhaq_jax.formula.clock_axis import CLOCK_AXIS
-from odhaq_jax.formula.contract import Contract
+from odhaq_jax.formula.contract import Contract, middle
 from odhaq_jax.formula.terms import Closed, Formula, Integral, Method, forward_contract
 from odhaq_jax.models.mixtures import Mixture
 from odhaq_jax.numerics.pytree import Array, require
@@ -24,7 +24,6 @@ _MAX_FOLDED_ASSETS = 6
 _POOR_ALIGNMENT = 0.08
 _LITTLE_OWN_VARIANCE = 4e-4
 _MOSTLY_STILL = 2.0  # the clock's shape
-_RAINBOW_FLOOR = 4e-15  # what is lost in one minus a probability
 
 _Candidate = tuple[Callable[..., Conditioned], Factors, tuple[Axis, ...], Rule]
 
@@ -40,13 +39,13 @@ class Conditioning(Method):
             isinstance(returns, Mixture),
             "Conditioning needs a model that is normal given a clock: GBM, VarianceGamma or NIG; use Fourier()",
         )
-        middle, side = 0.5 * float(strikes[0] + strikes[-1]), payoff.side
+        strike, side = middle(strikes), payoff.side
         closed, factor = Closed(np.zeros(len(payoff.weights))), 1.0
-        if payoff.underlying == "basket" and side * contract.score(middle) < 0:
+        if payoff.underlying == "basket" and side * contract.score(strike) < 0:
             side, closed, factor = -side, forward_contract(payoff, side), -1.0 if payoff.digital else 1.0
         distance, anchored = _clock_layout(contract, strikes, side)
-        candidates = _baskets(contract, middle) if payoff.underlying == "basket" else _rainbows(contract)
-        floor = 0.0 if payoff.underlying == "basket" else _RAINBOW_FLOOR * (1 if payoff.digital else contract.notional)
+        candidates = _baskets(contract, strike) if payoff.underlying == "basket" else _rainbows(contract)
+        floor = 0.0 if payoff.underlying == "basket" else _rainbow_floor(contract)
         for kind, factors, axes, rule in candidates:
             # A closed form has no axis left, and one that it ignores spares every rule a special case.
             axes = (*axes, CLOCK_AXIS) if returns.clock.random else axes or (Normal(),)
@@ -64,6 +63,14 @@ def _clock_layout(contract: Contract, strikes: Array, side: int) -> tuple[float,
     distance = max(scores.min(), -scores.max() if anchored else 0.0, 0.0)
     # A plan must also serve after the spot has moved closer.
     return min(max(distance - 2, 0.0) if contract.flexible else distance, 30.0), float(anchored)
+
+
+def _rainbow_floor(contract: Contract) -> float:
+    """What is lost in one minus a probability and, in a plan, to the ridge that holds twin assets apart."""
+    returns = contract.law.returns
+    twins = (returns.corr > 1 - 1e-12) & (np.abs(returns.volatility[:, None] - returns.volatility) < 1e-6)
+    ridge = 1e-7 * contract.deviations.max() * (twins.sum() - len(twins)) * contract.flexible
+    return (4e-15 + ridge) * (1.0 if contract.payoff.digital else contract.notional)
 
 
 def _baskets(contract: Contract, strike: float) -> Iterator[_Candidate]:

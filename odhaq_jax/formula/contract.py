@@ -64,6 +64,11 @@ class Contract:
         return np.log(np.maximum(strikes / level, 1e-300)) * level / self.spread
 
 
+def middle(strikes: Array) -> float:
+    """The strike that a band of increasing `strikes` is laid out for."""
+    return 0.5 * float(strikes[0] + strikes[-1])
+
+
 def notional(law: Law, payoff: Payoff) -> Array:
     return abs(payoff.weights) @ law.forward if payoff.underlying == "basket" else payoff.level(law.forward)
 

@@ -34,7 +34,7 @@ def in_bounded_batches(function: Callable[..., Array]) -> Callable[..., Array]:
 
         def one(rows: list[Array]) -> Array:
             given = dict(zip(moving, rows, strict=True))
-            return function(*structure.unflatten([given.get(k, leaf) for k, leaf in enumerate(leaves)]))
+            return function(*jax.tree.unflatten(structure, [given.get(k, leaf) for k, leaf in enumerate(leaves)]))
 
         rows = [leaves[k] for k in moving]
         spread = max(rows, key=lambda leaf: any(jax.typeof(leaf).sharding.spec))
@@ -49,7 +49,7 @@ def in_bounded_batches(function: Callable[..., Array]) -> Callable[..., Array]:
         moving = {k: each for k, each in enumerate(jax.tree.leaves(tangents)) if not isinstance(each, zero)}
 
         def of_moving(given: dict[int, Array]) -> Array:
-            return function(*structure.unflatten([given.get(k, leaf) for k, leaf in enumerate(leaves)]))
+            return function(*jax.tree.unflatten(structure, [given.get(k, leaf) for k, leaf in enumerate(leaves)]))
 
         return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))
 

@@ -1,7 +1,6 @@
 """A pytree as one vector. A jitted call costs microseconds for each array, which a small kernel would notice."""
 
 import math
-from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -12,10 +11,10 @@ from odhaq_jax.numerics.pytree import Array, Pytree, static
 
 class Packed(Pytree):
     vector: Array
-    layout: Hashable = static()
+    layout: Any = static()
 
     def unpack(self) -> Any:
-        structure, shapes = self.layout  # type: ignore[misc]
+        structure, shapes = self.layout
         leaves, start = [], 0
         for shape in shapes:
             leaves.append(self.vector[start : (start := start + math.prod(shape))].reshape(shape))

@@ -45,7 +45,7 @@ def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Ar
     tangents = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t, tangents)
     if x_is_fixed:
         change = _written_out if len(primals[2]) == 1 else _by_products
-        return quadratic(*primals), change(*tangents[:2], primals[2])
+        return quadratic(*primals), change(tangents[0], tangents[1], primals[2])
     return jax.jvp(quadratic.fun, primals, tangents)
 
 

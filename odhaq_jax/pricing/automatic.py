@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from odhaq_jax.conditioning.method import Conditioning
-from odhaq_jax.formula.contract import Contract
+from odhaq_jax.formula.contract import Contract, middle
 from odhaq_jax.formula.terms import Formula, Method
 from odhaq_jax.fourier.method import Fourier
 from odhaq_jax.fourier.parity import has_transform
@@ -30,7 +30,7 @@ class Automatic(Method):
         if not isinstance(contract.law.returns, Mixture):
             yield from _FOURIER.formulas(contract, strikes)
             return
-        if self._suits_fourier(contract, 0.5 * float(strikes[0] + strikes[-1])):
+        if self._suits_fourier(contract, middle(strikes)):
             for formula in itertools.islice(_FOURIER.formulas(contract, strikes), 1):
                 yield dataclasses.replace(formula, patience=_PATIENCE)
         yield from _CONDITIONING.formulas(contract, strikes)

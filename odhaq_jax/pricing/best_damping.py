@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.fourier.damping import EMPTY_STRIP, NO_BARRIER, saddle
-from odhaq_jax.fourier.method import damping_of
 from odhaq_jax.fourier.parity import own_transform
+from odhaq_jax.fourier.piece import damping_of
 from odhaq_jax.fourier.transforms import Transform, log_amounts, log_size
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model, law_at

@@ -14,7 +14,7 @@ from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.models.diagnosis import check_model
 from odhaq_jax.models.factor import FactorModel
 from odhaq_jax.numerics.packing import Packed, pack
-from odhaq_jax.numerics.pytree import Array, is_traced, require, to_host
+from odhaq_jax.numerics.pytree import Array, is_traced, require
 from odhaq_jax.options import Option, Payoff
 from odhaq_jax.quadrature.base import MAX_EVALUATIONS
 
@@ -59,7 +59,9 @@ class Request:
         if self.differentiated:
             inputs = jax.lax.stop_gradient(inputs)
             require(not is_traced(inputs), NEEDS_A_PLAN)
-        self.model, self.option, self.market = (each if each.is_checked else _checked(each) for each in inputs)
+        self.model: Model = _checked(inputs[0])
+        self.option: Option = _checked(inputs[1])
+        self.market: Market = _checked(inputs[2])
         self.assets, self.payoff = legs_of(self.model, self.option, self.market)
         self.shape = self.option.shape
         require(np.prod(self.shape) <= MAX_PRICES, f"one call has a limit of {MAX_PRICES:,} strikes and maturities")
@@ -96,7 +98,7 @@ class Request:
             yield Slice(maturity, where, strikes[where], contract, tolerance)
 
     def _tolerance(self, level: float) -> Tolerance:
-        rtol = default_rtol(np.count_nonzero(self.payoff.weights)) if self.rtol is None else self.rtol
+        rtol = default_rtol(int(np.count_nonzero(self.payoff.weights))) if self.rtol is None else self.rtol
         atol = max(1e-6 * rtol, 1e-12) * level if self.atol is None else self.atol
         return Tolerance(self.tightening * rtol, self.tightening * atol)
 
@@ -128,7 +130,7 @@ def legs_of(model: Model, option: Option, market: Market) -> tuple[tuple[int, ..
 
 def _checked(tree: Any) -> Any:
     """A tree that JAX rebuilt, as an optimiser's update does, has met neither its constructor nor the host."""
-    return jax.tree.map(lambda leaf: leaf.astype(np.float64), to_host(tree)).replace()
+    return tree if tree.is_checked else jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), tree).replace()
 
 
 def _tolerance(name: str, value: Any) -> float | None:

@@ -59,7 +59,8 @@ def survey_greeks(request: Request, method: Any) -> Greeks:
     slices = list(request.slices(flexible=True))
     survey = Survey(request, method, slices, lambda part: _Derivatives(request, groups, part))
     value, error = (_arrange(request, groups, rows) for rows in (survey.value, survey.error))
-    return Greeks(*value, Sensitivities(*error), survey.converged("greek"), survey.evaluations, survey.method)
+    outcome = Sensitivities(*error), survey.converged("greek"), survey.evaluations, survey.method
+    return Greeks(*(value + outcome))
 
 
 class _Derivatives(Prices):
@@ -70,7 +71,7 @@ class _Derivatives(Prices):
         assets = np.array(request.assets)
         packed = pack((request.model, request.market, part.maturity))
         tangents = np.asarray(_law_tangents(packed, assets, groups, int(groups.max()) + 1))
-        matters = tangents.any(axis=1)
+        matters = np.count_nonzero(tangents, axis=1) > 0
         matters[: 2 + len(assets)] = True
         self._tangents, self._spots = jnp.asarray(tangents[matters]), request.market.spot[assets]
         pairs = np.triu_indices(len(assets))
@@ -125,7 +126,9 @@ def _arrange(request: Request, groups: Array, rows: Array) -> tuple[Any, ...]:
     delta[..., assets], gamma[..., first, second], gamma[..., second, first] = deltas, gammas, gammas
     leaves, structure = jax.tree.flatten(request.model)
     pieces = np.split(by_parameter[..., groups], np.cumsum([np.size(leaf) for leaf in leaves])[:-1], axis=-1)
-    model = structure.unflatten([p.reshape(shape + np.shape(leaf))[()] for p, leaf in zip(pieces, leaves, strict=True)])
+    model = jax.tree.unflatten(
+        structure, [p.reshape(shape + np.shape(leaf))[()] for p, leaf in zip(pieces, leaves, strict=True)]
+    )
     value, theta, rho = (figures[..., k][()] for k in range(3))
     return value, delta, gamma, theta, rho, model
 

@@ -1,5 +1,7 @@
 """Limits have their limiting values, and finite gradients."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -21,7 +23,7 @@ def on_one_factor(sigmas, payoff):
         return payoff(MARKET.spot / BOND * np.exp(sigmas * z - sigmas**2 / 2)) * stats.norm.pdf(z)
 
     edges = np.linspace(-10, 10, 41)
-    return BOND * sum(integrate.quad(paid, a, b, epsabs=1e-12)[0] for a, b in zip(edges, edges[1:], strict=False))
+    return BOND * sum(integrate.quad(paid, a, b, epsabs=1e-12)[0] for a, b in itertools.pairwise(edges))
 
 
 LIMITS = {
