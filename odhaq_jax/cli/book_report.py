@@ -54,7 +54,7 @@ def _risk_by_trade(trades: pandas.DataFrame) -> dict[str, Any]:
     names = np.array([column.removeprefix("delta_") for column in trades if column.startswith("delta_")])
     risks = {risk: trades.filter(regex=f"^{risk}_").to_numpy(dtype=float) for risk in ASSET_RISKS}
     risks = {risk: values for risk, values in risks.items() if values.shape[1] == len(names)}
-    rows, slots = np.nonzero(sum(np.abs(values) for values in risks.values()) > 0)
+    rows, slots = np.nonzero(np.abs(list(risks.values())).sum(axis=0) > 0)
     labels = {"id": trades["id"].to_numpy()[rows], "asset": names[slots]}
     return labels | {risk: values[rows, slots] for risk, values in risks.items()}
 

@@ -56,7 +56,8 @@ def read_book(
 
 
 def read_book_table(source: Source, **reading: Any) -> Table:
-    return read_table(source, SYNONYMS, **{"short_rows": "drop"} | reading)
+    reading.setdefault("short_rows", "drop")
+    return read_table(source, SYNONYMS, **reading)
 
 
 def parse_book(table: Table, assets: Sequence[str], date: datetime.date | None, time_unit: str | None) -> Book:
@@ -72,7 +73,7 @@ def parse_book(table: Table, assets: Sequence[str], date: datetime.date | None, 
         _read_quantities(table, column["quantity"]) if "quantity" in column else Parsed(np.ones(len(table)), {})
     )
     weights, bad_weights = _read_weights(table, column["weights"]) if "weights" in column else ([()] * len(table), {})
-    problems = quantities.problems | maturities.problems | strikes.problems | bad_weights | _misaligned(table)
+    problems = {**quantities.problems, **maturities.problems, **strikes.problems, **bad_weights, **_misaligned(table)}
 
     positions = {name.casefold(): position for position, name in enumerate(assets)}
 

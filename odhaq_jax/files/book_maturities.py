@@ -33,7 +33,7 @@ def read_maturities(table: Table, columns: list[int], today: datetime.date | Non
 
 def _read_column(table: Table, column: int, today: datetime.date | None, time_unit: str | None) -> Parsed:
     cells, label = table.cells(column), table.label(column)
-    tenors = {cell: years for cell in set(cells) if (years := tenor_years(cell)) is not None}
+    tenors = {cell: span for cell in set(cells) if (span := tenor_years(cell)) is not None}
     numeric = {cell for cell in set(cells) if is_number(cell) and parse_date(cell) is None}
     counts, bad_counts = table.parse_numbers([cell if cell in numeric else "" for cell in cells], table.lines, label)
     others: list[Cell] = ["" if cell in numeric or cell in tenors else cell for cell in cells]
