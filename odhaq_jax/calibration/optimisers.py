@@ -131,7 +131,7 @@ def by_optax(
 
 
 class _Unbounded(NamedTuple):
-    """Zero maps to `origin`. Each side is an arch of a sine that peaks at the bound, where an optimum is smooth."""
+    """Free numbers fold back at a bound, so that an optimum on it is a smooth one. Zero maps to `origin`."""
 
     origin: Array
     size: Array
@@ -141,9 +141,15 @@ class _Unbounded(NamedTuple):
 
 @jax.jit
 def _bounded(chart: _Unbounded, free: Array) -> Array:
-    room = jnp.where(free > 0, chart.upper - chart.origin, chart.origin - chart.lower) / chart.size
-    room = jnp.clip(room, 1e-100, 1e100)
-    return chart.origin + chart.size * room * jnp.sin(jnp.clip(free / room, -np.pi, np.pi))
+    """MINUIT's maps: a sine between two bounds, and a hyperbola beside one."""
+    has_lower, has_upper = jnp.isfinite(chart.lower), jnp.isfinite(chart.upper)
+    below = jnp.where(has_lower, (chart.origin - chart.lower) / chart.size, 1.0)
+    above = jnp.where(has_upper, (chart.upper - chart.origin) / chart.size, 1.0)
+    half, gap = (below + above) / 2, jnp.where(has_lower, below, above)
+    between = half * (1 + jnp.sin(jnp.arcsin((below - above) / (below + above)) + free / jnp.maximum(half, 1))) - below
+    beside = jnp.sqrt(1 + (jnp.sqrt(gap * (gap + 2)) + free) ** 2) - 1 - gap
+    move = jnp.select([has_lower & has_upper, has_lower, has_upper], [between, beside, -beside], free)
+    return jnp.clip(chart.origin + chart.size * move, chart.lower, chart.upper)
 
 
 class _Data(NamedTuple):

@@ -46,8 +46,8 @@ class Surface(Pytree):
     unit: Array
     parity: Array
     n_bands: Array
-    chunks: Array
-    witness: Array
+    chunks: Array = np.int64(1)
+    witness: Array = np.False_
 
     def prices(self, model: Model) -> Array:
         """It can be differentiated in forward mode only."""
@@ -127,7 +127,7 @@ def lay_out(targets: Targets, rows: Array, asset: Array) -> Surface:
     parity = np.where(side == wing, 0.0, side)
     bands = asset[first], targets.maturity[rows][first], wing[first]
     arrays = jax.device_put((*bands, band, log_strike, targets.level[rows], parity, n_bands))
-    return Surface(*arrays, chunks=np.int64(1), witness=np.False_)
+    return Surface(*arrays)
 
 
 def _bucket(count: int, least: int = 128) -> Array:

@@ -163,12 +163,36 @@ def test_every_built_in_model_is_recovered(true, start):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.03)], ids=["lbfgs", "adam"])
-@pytest.mark.parametrize("bounds", [None, {"sigma": (0.25, 0.4)}])
+@pytest.mark.parametrize("bounds", [None, {"sigma": (0.25, 0.4)}, {"theta": (None, -0.4)}])
 def test_optax_finds_the_same_optimum(optimizer, bounds):
     quote = oj.Quote(CALLS, volatility=SMILE - 0.1 * np.log(STRIKE / 100))
     expected = oj.calibrate(VG_START, quote, MARKET, bounds=bounds)
     fit = oj.calibrate(VG_START, quote, MARKET, bounds=bounds, optimizer=optimizer, max_steps=3000)
     assert fit.rmse == pytest.approx(expected.rmse, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the fit did not converge: it is still", "ignore:the quotes do not identify")
+@pytest.mark.parametrize("kind", [oj.VarianceGamma, oj.NIG])
+def test_the_prices_of_extreme_models_meet_their_tolerance(kind):
+    random = np.random.default_rng(0)
+    for _ in range(40):
+        sigma, nu, maturity = np.exp(random.uniform(np.log([0.03, 0.005, 1 / 365]), np.log([0.7, 1.5, 10])))
+        theta = random.uniform(-0.6, 0.05)
+        beta = theta / sigma**2
+        terms = sigma, theta, nu
+        model = kind(*terms) if kind is not oj.NIG else kind(np.hypot(beta, nu**-0.5 / sigma), beta, sigma / nu**0.5)
+        cusp = float(MARKET.forward(maturity)[0] * np.exp(model.log_drift(maturity)[0]))
+        puts = oj.Put([cusp, *(100 * np.exp(sigma * maturity**0.5 * np.linspace(-8, 8, 9)))], maturity)
+        fit = oj.calibrate(model, quoted(model, puts), MARKET, rtol=1e-6, max_steps=1)
+        assert np.all(np.abs(fit.residuals) <= 1e-6 * (fit.prices + np.exp(-0.01 * maturity)))
+
+
+@pytest.mark.slow
+def test_a_tolerance_that_no_contour_can_meet_is_reported():
+    with pytest.warns(oj.ConvergenceWarning, match="miss their tolerance"):
+        fit = oj.calibrate(oj.GBM(0.3), oj.Quote(CALLS, volatility=0.2), MARKET, rtol=1e-18)
+    assert not fit.converged and fit.model.sigma == pytest.approx(0.2)
 
 
 QUOTE = oj.Quote(oj.Call(100, 1.0), 9.0)
