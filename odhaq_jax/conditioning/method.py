@@ -117,8 +117,8 @@ def _levels(contract: Contract, deviations: Array) -> tuple[float, Axis]:
     """
     negligible = min(contract.accuracy, 1e-3) * (1e-4 if contract.flexible else 1e-2) / len(deviations)
     window = np.sqrt(-2 * np.log(max(negligible, 1e-17)))
-    needed = 0.4 * window**2 * np.sqrt(deviations.max() / deviations.min())
-    return window, Interval(least=min(4 * int(needed / 4), 96))
+    needed = 0.6 * window**2 * (deviations.max() / deviations.min()) ** 0.35
+    return window, Interval(least=min(2 * round(needed / 2), 96))
 
 
 def _factor_axes(factors: Factors) -> tuple[Axis, ...]:

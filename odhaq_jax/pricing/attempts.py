@@ -90,6 +90,6 @@ def solve(
         left -= attempt.evaluations
         if attempt.converged or left < 2 * attempt.evaluations:
             break
-    best = min(attempts, key=lambda each: (not each.converged, each.hope(each.evaluations + left)))
+    best = min(attempts, key=lambda each: (not each.converged, each.hope(2 * each.formula.patience)))
     best.advance(best.evaluations + left, may_give_up=False)
     return best, sum(each.evaluations for each in attempts)

@@ -79,11 +79,11 @@ class SteepNormal(Normal):
 class Interval(Axis):
     """The integral over (0, 1), by Gauss-Legendre rules of at `least` so many nodes."""
 
-    least: int = 0
+    least: int = 12
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return tuple(size for size in (12, 16, 22, 30, 40, 54, 72, 96, 128, 172, 230, 308) if size >= self.least)
+        return tuple(round(self.least * 1.35**level) for level in range(8))
 
     def rule(self, size: int) -> tuple[Array, Array]:
         nodes, weights = _legendre(size)

@@ -15,7 +15,7 @@ Index = tuple[int, ...]
 
 # Frontier surpluses partly cancel, so the error has a share for their scatter and one for their common sign.
 # On the reference contracts, the true error is typically a twentieth of this, and none exceeds it.
-_SCATTER, _BIAS = 3.0, 2.0
+_SCATTER, _BIAS = 3.5, 3.0
 _FASTEST_DECAY, _SLOWEST_DECAY = 0.05, 0.5  # from a level to the next, as far as a trend is believed
 # A step refines the most profitable indices until they hold this share of the error.
 _STEP_SHARE = 0.8
