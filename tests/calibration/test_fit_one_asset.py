@@ -172,7 +172,7 @@ def test_optax_finds_the_same_optimum(optimizer, bounds):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:the fit did not converge: it is still", "ignore:the quotes do not identify")
+@pytest.mark.filterwarnings("ignore:the fit did not converge. it is still", "ignore:the quotes do not identify")
 @pytest.mark.parametrize("kind", [oj.VarianceGamma, oj.NIG])
 def test_the_prices_of_extreme_models_meet_their_tolerance(kind):
     random = np.random.default_rng(0)
