@@ -60,7 +60,8 @@ def _clock_layout(contract: Contract, strikes: Array, side: int) -> tuple[float,
     clock = contract.law.returns.clock
     anchored = clock.random and clock.shape < _MOSTLY_STILL
     scores = side * contract.score(strikes[[0, -1]], np.exp(contract.law.location) if anchored else None)
-    distance = max(scores.min(), -scores.max() if anchored else 0.0, 0.0)
+    # In the money, only a digital stays at its resting value until the underlying can reach the strike.
+    distance = max(scores.min(), -scores.max() if anchored and contract.payoff.digital else 0.0, 0.0)
     # A plan must also serve after the spot has moved closer.
     return min(max(distance - 2, 0.0) if contract.flexible else distance, 30.0), float(anchored)
 

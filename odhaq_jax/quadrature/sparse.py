@@ -53,22 +53,22 @@ class SparseGrid(Quadrature):
         self._open = rows = np.flatnonzero(fresh | owing.any(axis=1))
         self._can_move = fresh[rows] | (owing[rows] & ~self._at_top[rows]).any(axis=1)
         size = np.abs(surplus) + 1e-300
-        own = size[rows]
-        decay = np.where(owing[rows, :, None], _within(own[:, None] / size[self._parents[rows]], 1.0), 0).max(axis=1)
-        settled = ~fresh[rows] & self._can_move
-        self._errors = np.where(settled[:, None], own * decay, np.maximum(own, self._predicted(size, children[0])))
+        own, settled = size[rows], ~fresh[rows] & self._can_move
+        from_parents, to_children = self._trends(size, children)
+        owed = own * np.where(owing[rows, :, None], to_children, 0).max(axis=1)
+        self._errors = np.where(settled[:, None], owed, np.maximum(own, from_parents))
         self.error = _SCATTER * np.hypot.reduce(self._errors) + _BIAS * np.abs(fresh @ self._surplus)
 
-    def _predicted(self, size: Array, first_rows: Array) -> Array:
-        """The least surplus that each open index's parents lead one to expect."""
-        parents = self._parents[self._open]
-        grandparents = self._parents[parents, np.arange(len(self._top))]
-        # An axis's first step has no trend yet, so it is judged by that axis's step from the centre.
-        trend = np.where(
-            grandparents[..., None] < 0, 10 * size[first_rows] / size[0], size[parents] / size[grandparents]
-        )
+    def _trends(self, size: Array, children: Array) -> tuple[Array, Array]:
+        """For each open index, the least surplus that its parents predict, and the decay to expect on each axis."""
+        parents, axes = self._parents[self._open], np.arange(len(self._top))
+        grandparents = self._parents[parents, axes]
+        # An axis's first step has no trend yet, so it is judged by that axis's own steps from the centre.
+        is_first, first, second = grandparents[..., None] < 0, size[children[0]], size[children[children[0], axes]]
+        trend = np.where(is_first, 10 * first / size[0], size[parents] / size[grandparents])
         predicted = np.where(parents[..., None] < 0, np.inf, size[parents] * _within(trend, _SLOWEST_DECAY)).min(axis=1)
-        return np.where(np.isinf(predicted), 0, predicted)
+        decay = np.maximum(size[self._open, None] / size[parents], is_first * second / first)
+        return np.where(np.isinf(predicted), 0, predicted), _within(decay, 1.0)
 
     def refine(self, tolerance: Array, budget: int) -> bool:
         shares = (self._errors / tolerance).max(axis=1)
