@@ -22,6 +22,7 @@ import numpy as np
 import pandas as pd
 
 import odhaq_jax as oj
+from benchmarks.harness import cost_row, print_rows, show_number, speed_row
 from odhaq_jax.cli import main
 
 NAMES = [f"S{number:02}" for number in range(20)]
@@ -72,12 +73,9 @@ def run_command(folder):
     with contextlib.redirect_stdout(io.StringIO()):
         main(["price", *map(str, files), f"--rtol={RTOL}", f"--atol={ATOL}"])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {
-        "seconds": time.process_time() - start,
-        "peak GB": peak / 1e9,
-        "compilations": sum("backend_compile" in event for event in events),
-        "trades not ok": (pd.read_csv(folder / "prices.csv")["status"] != "ok").sum(),
-    }
+    seconds = time.process_time() - start
+    assert (pd.read_csv(folder / "prices.csv")["status"] == "ok").all()
+    return seconds, peak / 1e9, sum("backend_compile" in event for event in events)
 
 
 def in_a_fresh_process(size):
@@ -125,17 +123,13 @@ def quantlib_prices(book, file, fineness):
 
 
 def growth_rows(small=10_000, large=100_000):
-    few, many = in_a_fresh_process(small), in_a_fresh_process(large)
-    targets = {"compilations": "1", "trades not ok": "", "peak GB": f"at most 10; under 2 GB at {small:,}"}
+    seconds, (less, more), (few, many) = zip(in_a_fresh_process(small), in_a_fresh_process(large), strict=True)
+    what = f"A VG book of {large:,} trades against {small:,}"
+    memory = f"{show_number(more)} GB", f"{show_number(less)} GB", f"{show_number(more / less)} times as much"
     return [
-        (
-            f"Variance Gamma book, {large:,} trades against {small:,}: {what}",
-            f"{many[what]:.4g}",
-            f"{few[what]:.4g}",
-            f"{many[what] / few[what]:.2f}" if few[what] else "",
-            targets.get(what, "at most 10"),
-        )
-        for what in few
+        cost_row(f"{what}, cold", seconds[1], seconds[0], 10),
+        (f"{what}: peak memory", *memory, "at most 10, from under 2 GB"),
+        (f"{what}: compilations", many, few, f"{many - few} more", "no more"),
     ]
 
 
@@ -149,11 +143,12 @@ def quantlib_rows(size=10_000):
         start = time.process_time()
         theirs = np.array(list(quantlib_prices(book, file, fineness)))
         their_time = time.process_time() - start
-        if (gap := np.max(np.abs(ours - theirs) / (ATOL + RTOL * theirs))) <= 1:
+        if np.all(np.abs(ours - theirs) <= ATOL + RTOL * theirs):
             break
-    what = f"GBM book of {size:,}, warm, against a QuantLib loop (Choi's lambda {fineness:g})"
-    speeds = f"{size / our_time:,.0f}", f"{size / their_time:,.0f}", f"{their_time / our_time:.2f}"
-    return [(f"{what}: trades a second", *speeds, ""), (f"{what}: widest gap, in tolerances", "", "", f"{gap:.2f}", "")]
+    else:
+        raise AssertionError("QuantLib's prices do not agree with ours")
+    notes = f"{show_number(size / our_time)} a second", f"a QuantLib loop, {show_number(size / their_time)} a second"
+    return [speed_row(f"A GBM book of {size:,} trades", our_time, their_time, "", *notes)]
 
 
 def measure():
@@ -161,5 +156,4 @@ def measure():
 
 
 if __name__ == "__main__":
-    for row in measure():
-        print(*row, sep=" | ")
+    print_rows(measure())

@@ -14,7 +14,7 @@ import sys
 import numpy as np
 
 import odhaq_jax as oj
-from benchmarks.harness import ROOT, best_time, print_rows, show_number, show_time
+from benchmarks.harness import ROOT, best_time, cost_row, print_rows, show_time, speed_row
 
 SPOT, RATE, DIVIDEND, NOISE = 100.0, 0.02, 0.01, 0.02
 MARKET = oj.Market(SPOT, RATE, DIVIDEND)
@@ -71,24 +71,10 @@ def compare(name, build, kind):
     ours, larger = (best_time(lambda q=each: oj.calibrate(start, q, MARKET), seconds=2) for each in (quotes, many))
     theirs = best_time(lambda: fit_with_pyfeng(kind, *table), seconds=2)
     rmse, their_rmse = oj.calibrate(start, quotes, MARKET).rmse, fit_with_pyfeng(kind, *table)
-    cold = cold_time(start, quotes)
+    notes = f"RMSE {rmse:.4f}; cold {show_time(cold_time(start, quotes))}", f"SciPy over PyFENG, RMSE {their_rmse:.4f}"
     return [
-        (
-            f"{name}, 100 quotes, warm",
-            show_time(ours),
-            show_time(theirs),
-            f"{show_number(theirs / ours)}x faster",
-            "10x",
-        ),
-        (f"{name}, RMSE", f"{rmse:.5f}", f"{their_rmse:.5f}", f"{rmse / their_rmse:.3f}", "1"),
-        (f"{name}, 100 quotes, cold", show_time(cold), show_time(theirs), f"{show_number(cold / theirs)}x slower", ""),
-        (
-            f"{name}, 1,000 quotes beside 100",
-            show_time(larger),
-            show_time(ours),
-            f"{show_number(larger / ours)}x",
-            "at most 10x",
-        ),
+        speed_row(f"Fitting {name} to 100 quotes", ours, theirs, 10, *notes),
+        cost_row(f"Fitting {name} to 1,000 quotes against 100", larger, ours, 10),
     ]
 
 
@@ -99,8 +85,7 @@ def compare_optimisers():
     ours, theirs = (
         best_time(lambda o=each: oj.calibrate(start, quotes, MARKET, optimizer=o), 2) for each in (None, lbfgs)
     )
-    what = "NIG, Levenberg-Marquardt beside optax's L-BFGS"
-    return what, show_time(ours), show_time(theirs), f"{show_number(theirs / ours)}x faster", ""
+    return speed_row("Fitting NIG by Levenberg-Marquardt, against optax's L-BFGS", ours, theirs)
 
 
 def measure():

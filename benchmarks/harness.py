@@ -52,6 +52,21 @@ def show_number(number):
     return f"{float(f'{number:.2g}'):,.10g}"
 
 
+def speed_row(what, ours, theirs, target="", our_note="", their_note=""):
+    """Two times, and how much faster ours is."""
+    ratio = (
+        f"{show_number(theirs / ours)} times faster" if theirs >= ours else f"{show_number(ours / theirs)} times slower"
+    )
+    shown = (show_time(time) + (note and f" ({note})") for time, note in ((ours, our_note), (theirs, their_note)))
+    return what, *shown, ratio, target and f"at least {target}"
+
+
+def cost_row(what, larger, smaller, target):
+    """The times of two of our own jobs, and how much longer the `larger` takes."""
+    ratio = f"{show_number(larger / smaller)} times as long"
+    return what, show_time(larger), show_time(smaller), ratio, f"at most {target}"
+
+
 def table(rows, header=HEADER):
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows))
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import odhaq_jax as oj
-from benchmarks.harness import best_time, print_rows, show_number, show_time
+from benchmarks.harness import best_time, print_rows, speed_row
 
 SIGMA = np.array([0.2, 0.3, 0.4, 0.25])
 OPTION, MARKET = oj.BasketPut(100.0, 1.0), oj.Market([100.0] * 4)
@@ -30,7 +30,7 @@ def row(name, model, theta, nu):
     ours = best_time(lambda: plan.price(model, OPTION, MARKET)) / len(z)
     plain = best_time(lambda: plain_sum(*arguments)) / len(z)
     what = f"One node of a 4-asset {name} plan, against complex `jax.numpy`"
-    return what, show_time(ours), show_time(plain), f"{show_number(plain / ours)} times faster", "4"
+    return speed_row(what, ours, plain, 4)
 
 
 def measure():

@@ -9,7 +9,7 @@ import pyfeng
 import QuantLib as ql
 
 import odhaq_jax as oj
-from benchmarks.harness import best_time, one_time, print_rows, show_number, show_time
+from benchmarks.harness import best_time, one_time, print_rows, show_time, speed_row
 
 SIGMA, RATE = np.array([0.2, 0.3, 0.4, 0.25]), 0.03
 CORR = np.array([[1, 0.5, 0.3, 0.4], [0.5, 1, 0.45, 0.35], [0.3, 0.45, 1, 0.55], [0.4, 0.35, 0.55, 1]])
@@ -61,12 +61,8 @@ def plan_row(what, inputs, peer, target, **options):
     plan, planning = oj.plan(*inputs, **options), best_time(lambda: oj.plan(*inputs, **options), least=2)
     assert np.all(plan.converged)
     ours = best_time(lambda: plan.price(*inputs))
-    shown = f"{show_time(ours)} (planning {show_time(planning)}, compiling {show_time(cold - planning)})"
-    return what, shown, f"{show_time(peer[0])} ({peer[1]})", speedup(peer[0] / ours), target
-
-
-def speedup(ratio):
-    return f"{show_number(ratio)} times faster" if ratio >= 1 else f"{show_number(1 / ratio)} times slower"
+    note = f"planning {show_time(planning)}, compiling {show_time(cold - planning)}"
+    return speed_row(what, ours, peer[0], target, note, peer[1])
 
 
 def basket_rows(strikes, label, targets):
@@ -102,8 +98,7 @@ def worst_of_row():
         times[type(method).__name__] = best_time(lambda m=method: oj.price(MODEL, option, MARKET, rtol=1e-4, method=m))
     best = min(times, key=times.get)
     what = "A 4-asset GBM worst-of at 1e-4, planning included"
-    peer = f"{show_time(theirs)} (QuantLib Sobol, {paths:,} paths)"
-    return what, f"{show_time(times[best])} ({best})", peer, speedup(theirs / times[best]), "100"
+    return speed_row(what, times[best], theirs, 100, best, f"QuantLib Sobol, {paths:,} paths")
 
 
 def vanilla_row():

@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-from benchmarks.harness import ROOT, one_time, print_rows, show_number, show_time
+from benchmarks.harness import ROOT, cost_row, one_time, print_rows, show_number
 
 START = "import jax, numpy as np, odhaq_jax as oj\njax.config.update('jax_enable_x64', True)\n"
 PAPER = """
@@ -36,16 +36,16 @@ def cold_row():
     rounds = [[one_time(lambda code=code: run(code)) for code in programs] for _ in range(3)]
     ours, bare = map(min, zip(*rounds, strict=True))
     what = "The first example as a cold process, against importing JAX and adding two arrays"
-    return what, show_time(ours), show_time(bare), f"{show_number(ours / bare)} times as long", "6"
+    return cost_row(what, ours, bare, 6)
 
 
 def measure():
     rows = [cold_row()]
     if sys.platform == "linux":
         for what, code, target in [
-            ("all 36 of the paper's examples by Fourier", PAPER, "1.5 GB"),
-            ("a 50-asset VG basket and worst-of at 1e-3", FIFTY, "2 GB"),
-            ("100,000 scenarios of a two-asset VG basket", SCENARIOS, "2 GB"),
+            ("all 36 of the paper's examples by Fourier", PAPER, "under 1.5 GB"),
+            ("a 50-asset VG basket and worst-of at 1e-3", FIFTY, "under 2 GB"),
+            ("100,000 scenarios of a two-asset VG basket", SCENARIOS, "under 2 GB"),
         ]:
             rows.append(
                 (f"Peak memory: {what}", f"{show_number(int(run(START + code + PEAK)) / 1e6)} GB", "", "", target)

@@ -28,11 +28,11 @@ class Curve(Input):
     def check(self) -> None:
         require(self.times[0] >= 0 and np.all(np.diff(self.times) > 0), "times must increase from 0 on", self.times)
 
-    def accrued(self, maturity: Array) -> Array:
-        """The zero rate at `maturity`, times `maturity`."""
-        between = jnp.interp(maturity, self.times, self.times * self.zero_rates)
-        outside = jnp.where(maturity <= self.times[0], self.zero_rates[0], self.zero_rates[-1]) * maturity
-        return jnp.where((maturity <= self.times[0]) | (maturity > self.times[-1]), outside, between)
+    def accrued(self, maturity: Array, xp: Any = jnp) -> Array:
+        """The zero rate at `maturity`, times `maturity`. With `xp=numpy` it compiles nothing."""
+        between = xp.interp(maturity, self.times, self.times * self.zero_rates)
+        outside = xp.where(maturity <= self.times[0], self.zero_rates[0], self.zero_rates[-1]) * maturity
+        return xp.where((maturity <= self.times[0]) | (maturity > self.times[-1]), outside, between)
 
 
 class Market(Input):

@@ -19,13 +19,7 @@ def carry(market: Market, maturity: Array) -> tuple[Array, Array]:
 
 
 def accrued(rate: Any, maturity: Array) -> Array:
-    """`Curve.accrued` in NumPy, for a curve or a number."""
-    if not isinstance(rate, Curve):
-        return np.multiply(rate, maturity)
-    times, zero_rates = np.asarray(rate.times), np.asarray(rate.zero_rates)
-    inside = np.clip(maturity, times[0], times[-1])
-    beyond = (maturity - inside) * np.where(maturity < inside, zero_rates[0], zero_rates[-1])
-    return np.interp(inside, times, times * zero_rates) + beyond
+    return rate.accrued(maturity, np) if isinstance(rate, Curve) else np.multiply(rate, maturity)
 
 
 def dividends(market: Market) -> list[Any]:

@@ -20,8 +20,7 @@ from odhaq_jax.calibration.targets import Targets, gather
 from odhaq_jax.calibration.uncertainty import standard_errors
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
-from odhaq_jax.models.diagnosis import check_model
-from odhaq_jax.models.factor import FactorModel
+from odhaq_jax.models.diagnosis import check_model, is_users_own
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import Array, is_traced, require
 from odhaq_jax.pricing.result import ConvergenceWarning
@@ -148,9 +147,8 @@ def _checked(model: Any, market: Any) -> tuple[Model, Market]:
 
 
 def _fault_of_users_model(model: Model, targets: Targets) -> str:
-    parts = [model, *model.own, *model.common] if isinstance(model, FactorModel) else [model]
     try:
-        if not all(type(part).__module__.startswith("odhaq_jax.") for part in parts):
+        if is_users_own(model):
             check_model(model, float(targets.maturity.max()))
     except ValueError as error:
         return str(error)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.models.base import Model
+from odhaq_jax.models.factor import FactorModel
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import Array, require, to_host
 
@@ -40,6 +41,13 @@ def check_model(model: Model, maturity: float = 1.0) -> None:
         raise ValueError(f"{type(model).__name__}: log_cf and strip {advice}") from error
     except ValueError as error:
         raise ValueError(f"{type(model).__name__} at maturity {maturity:g}: {error}") from error
+
+
+def is_users_own(model: Model) -> bool:
+    """Whether `model` needs `check_model`: a built-in one checks itself when it is made."""
+    if isinstance(model, FactorModel):
+        return any(map(is_users_own, (*model.own, *model.common)))
+    return not type(model).__module__.startswith("odhaq_jax.")
 
 
 def _check_declarations(model: Model) -> None:

@@ -11,8 +11,7 @@ import numpy as np
 from odhaq_jax.formula.contract import Contract, notional
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Law, Model, law_at
-from odhaq_jax.models.diagnosis import check_model
-from odhaq_jax.models.factor import FactorModel
+from odhaq_jax.models.diagnosis import check_model, is_users_own
 from odhaq_jax.numerics.packing import Packed, pack
 from odhaq_jax.numerics.pytree import Array, is_traced, require
 from odhaq_jax.options import Option, Payoff
@@ -68,7 +67,7 @@ class Request:
         self.rtol, self.atol, self.tightening = _tolerance("rtol", rtol), _tolerance("atol", atol), 1.0
         require(self.rtol != 0 or self.atol != 0, "rtol and atol must not both be zero")
         self.max_evaluations = _budget(max_evaluations)
-        if not type(self.model).__module__.startswith("odhaq_jax.") or isinstance(self.model, FactorModel):
+        if is_users_own(self.model):
             check_model(self.model, float(self.option.maturity.max()) or 1.0)
 
     def without_idle_assets(self) -> None:
