@@ -1,6 +1,7 @@
 """Lays out the conditioned integrals of a contract."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -9,7 +10,7 @@ from odhaq_jax.conditioning.basket import Directions, FoldedBasket, MonotoneBask
 from odhaq_jax.conditioning.factors import Factors, common_factors, principal, root_of, without_ridge
 from odhaq_jax.conditioning.rainbow import FactorRainbow, LineRainbow
 from odhaq_jax.conditioning.term import Conditioned
-from odhaq_jax.formula.clock_axis import CLOCK_AXIS
+from odhaq_jax.formula.clock_axis import clock_axis
 from odhaq_jax.formula.contract import Contract, middle
 from odhaq_jax.formula.terms import Closed, Formula, Integral, Method, forward_contract
 from odhaq_jax.models.mixtures import Mixture
@@ -20,6 +21,7 @@ from odhaq_jax.quadrature.grids import AdaptiveSparseGrid
 from odhaq_jax.quadrature.sobol import Sobol
 
 _MAX_BASKET_GRID, _MAX_RAINBOW_GRID = 21, 5  # factors
+_MAX_COARSEST_GRID = 50_000  # nodes; past it, a few steps would spend the budget
 _MAX_FOLDED_ASSETS = 6
 _POOR_ALIGNMENT = 0.08
 _LITTLE_OWN_VARIANCE = 4e-4
@@ -47,9 +49,11 @@ class Conditioning(Method):
         candidates = _baskets(contract, strike) if payoff.underlying == "basket" else _rainbows(contract)
         floor = 0.0 if payoff.underlying == "basket" else _rainbow_floor(contract)
         for kind, factors, axes, rule in candidates:
+            term = kind(factors, side, distance, anchored)
+            if returns.clock.random:
+                axes = (*axes, clock_axis(returns.clock, distance, term.rise(payoff)))
             # A closed form has no axis left, and one that it ignores spares every rule a special case.
-            axes = (*axes, CLOCK_AXIS) if returns.clock.random else axes or (Normal(),)
-            integral = Integral(kind(factors, side, distance, anchored), axes, self.rule or rule, factor=factor)
+            integral = Integral(term, axes or (Normal(),), self.rule or rule, factor=factor)
             yield Formula(self.name, closed, (integral,), floor=floor)
             if self.rule:
                 return
@@ -97,7 +101,8 @@ def _rainbows(contract: Contract) -> Iterator[_Candidate]:
         window, levels = _levels(contract, returns.volatility * np.sqrt(common.own))
         kind, factor_axes = functools.partial(FactorRainbow, window=window), _factor_axes(common)
         axes = factor_axes if contract.payoff.digital else (levels, *factor_axes)
-        if len(factor_axes) <= _MAX_RAINBOW_GRID + contract.flexible:
+        coarsest = math.prod(axis.sizes[0] for axis in axes)
+        if len(factor_axes) <= _MAX_RAINBOW_GRID + contract.flexible and coarsest <= _MAX_COARSEST_GRID:
             yield kind, common, axes, AdaptiveSparseGrid()
         yield kind, common, axes, Sobol()
     factors = principal(*root_of(returns.corr), returns.volatility)

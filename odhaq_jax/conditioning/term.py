@@ -34,10 +34,14 @@ class Conditioned(Term):
     def moved(self, law: Law) -> Self:
         return self.replace(factors=self.factors.moved(law.returns.corr))
 
+    def rise(self, payoff: Payoff) -> Array:
+        """The power of the time with which the integrand leaves zero. A digital's may jump."""
+        return 0.0 if payoff.digital else 0.5 * self.anchored
+
     def values(self, law: Law, payoff: Payoff, strikes: Array, nodes: Array) -> Array:
         returns, strikes = law.returns, strikes[:, None]
         if returns.clock.random:
-            times, weights = clock_times(returns.clock, self.clock_distance, nodes[-1])
+            times, weights = clock_times(returns.clock, self.clock_distance, nodes[-1], self.rise(payoff))
         else:
             times = returns.clock.mean
         centre = law.location[:, None] + returns.skew[:, None] * times

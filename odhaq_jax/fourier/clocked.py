@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.formula.clock_axis import CLOCK_AXIS, clock_times
+from odhaq_jax.formula.clock_axis import clock_axis, clock_times
 from odhaq_jax.formula.terms import Chart, Integral
 from odhaq_jax.fourier.damping import saddle
 from odhaq_jax.fourier.integrand import Nodes, nodes_at
@@ -23,8 +23,9 @@ from odhaq_jax.numerics.packing import Packed, pack
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.numerics.reductions import add_rows
+from odhaq_jax.quadrature.axes import Normal
 
-TABULATED_CLOCK_AXIS = replace(CLOCK_AXIS, last=11)
+_TABULATED = Normal(first=1, last=11)
 _BLOCK = 16
 
 
@@ -50,6 +51,7 @@ class SaddleTable:
     def __init__(self, transform: Transform, returns: Mixture, moneyness: Array, distance: float) -> None:
         n, rows = transform.n_variables, len(_scores()[0])
         self._problem = pack((transform, returns, moneyness, distance))
+        self.axis = replace(clock_axis(returns.clock, distance), last=_TABULATED.last)
         self._found = np.zeros(rows, bool)
         self.chart = Tabulated(transform, np.zeros((n, rows)), np.zeros((n, n, rows)), np.zeros(rows))
 
@@ -78,7 +80,7 @@ class ClockedIntegral(Integral):
 @functools.cache
 def _scores() -> tuple[Array, Array, Array]:
     """The distinct scores in order, the midpoints between them, and their positions from the coarsest rule on."""
-    listed = np.concatenate([CLOCK_AXIS.rule(size)[0] for size in TABULATED_CLOCK_AXIS.sizes])
+    listed = np.concatenate([_TABULATED.rule(size)[0] for size in _TABULATED.sizes])
     scores, first = np.unique(listed.round(12), return_index=True)
     return scores, 0.5 * (scores[1:] + scores[:-1]), np.argsort(first)
 

@@ -8,7 +8,7 @@ import numpy as np
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.formula.terms import Integral
 from odhaq_jax.fourier import contour
-from odhaq_jax.fourier.clocked import TABULATED_CLOCK_AXIS, ClockedIntegral, SaddleTable
+from odhaq_jax.fourier.clocked import ClockedIntegral, SaddleTable
 from odhaq_jax.fourier.damping import EMPTY_STRIP, NO_BARRIER, curvature, saddle
 from odhaq_jax.fourier.integrand import FourierTerm, Straight
 from odhaq_jax.fourier.transforms import Transform, log_amounts, log_size
@@ -68,7 +68,7 @@ class Piece:
             logs = self.moneyness + returns.skew * returns.clock.mean
             distance = float(np.clip(transform.distance(logs, self.contract.covariance), 0, 30))
             table = SaddleTable(transform, returns, self.moneyness, distance)
-            axes = (Hermite(_NORMAL_STRETCH),) * n + (TABULATED_CLOCK_AXIS,)
+            axes = (Hermite(_NORMAL_STRETCH),) * n + (table.axis,)
             return ClockedIntegral(term.replace(clock_distance=distance), axes, rule, factor=factor, table=table)
         chart = Straight(transform, self.centre, *whiten(self.hessian))
         return Integral(term, (Hermite(_NORMAL_STRETCH if is_normal else _HEAVY_STRETCH),) * n, rule, chart, factor)

@@ -8,6 +8,7 @@ from odhaq_jax.formula.terms import Formula
 from odhaq_jax.numerics.precision import EPSILON
 from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.pricing.measures import Batched, Prices
+from odhaq_jax.quadrature.base import Unaffordable
 
 DEFAULT_BUDGET = 5 * 10**6
 _FIXED_RULE_BUDGET = 10**8
@@ -82,14 +83,20 @@ def solve(
 ) -> tuple[Attempt, int]:
     """The first attempt to meet `share` of the tolerance, or else the nearest; and the evaluations of all."""
     attempts: list[Attempt] = []
-    left = budget or DEFAULT_BUDGET
+    left, refusals = budget or DEFAULT_BUDGET, []
     for formula in formulas:
-        attempt = Attempt(measure, formula, strikes, share, budget and left)
+        try:
+            attempt = Attempt(measure, formula, strikes, share, budget and left)
+        except Unaffordable as refusal:
+            refusals.append(refusal)
+            continue
         attempt.advance(min(formula.patience, left // 2), may_give_up=True)
         attempts.append(attempt)
         left -= attempt.evaluations
         if attempt.converged or left < 2 * attempt.evaluations:
             break
+    if not attempts:
+        raise refusals[0]
     best = min(attempts, key=lambda each: (not each.converged, each.hope(2 * each.formula.patience)))
     best.advance(best.evaluations + left, may_give_up=False)
     return best, sum(each.evaluations for each in attempts)

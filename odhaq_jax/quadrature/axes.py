@@ -15,6 +15,8 @@ MAX_GAUSS_NODES = 305
 
 # Gauss rules are not nested, so doubling would waste most of the last level. Odd sizes keep the peak as a node.
 GAUSS_SIZES = (1, 3, 5, 9, 13, 19, 27, 39, 55, 77, 109, 155, 217, MAX_GAUSS_NODES)
+_TRAPEZOID_SIZES = (431, 609, 861, 1217, 1721)
+_FURTHEST = 30.0  # deviations; a little further, the normal density underflows
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
@@ -65,7 +67,7 @@ class SteepNormal(Normal):
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return (*super().sizes, 431, 609, 861, 1217, 1721)
+        return super().sizes + _TRAPEZOID_SIZES
 
     def rule(self, size: int) -> tuple[Array, Array]:
         if size < 27:
@@ -73,6 +75,19 @@ class SteepNormal(Normal):
         nodes = np.linspace(-1, 1, size) * (3.2 + math.log(size))
         weights = np.exp(-0.5 * nodes**2)
         return nodes, weights / weights.sum()
+
+
+@dataclass(frozen=True)
+class WideNormal(Normal):
+    """For integrands that grow in the tails. Samples are logistic, with the scales `left` and `right`."""
+
+    left: float = 0.6
+    right: float = 0.6
+
+    def sample(self, uniform: Array) -> tuple[Array, Array]:
+        nodes = np.clip(self.left * np.log(uniform) - self.right * np.log1p(-uniform), -_FURTHEST, _FURTHEST)
+        slope = self.left / uniform + self.right / (1 - uniform)
+        return nodes, slope * np.exp(-0.5 * nodes**2) / _ROOT_TWO_PI
 
 
 @dataclass(frozen=True)
@@ -101,9 +116,18 @@ class Hermite(Axis):
 
     mirrored = True
 
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return GAUSS_SIZES + _TRAPEZOID_SIZES if self.stretch else GAUSS_SIZES
+
     def rule(self, size: int) -> tuple[Array, Array]:
-        nodes, weights = _hermite(size)
-        weights = weights * _ROOT_TWO_PI * np.exp(0.5 * nodes**2)
+        if size <= MAX_GAUSS_NODES:
+            nodes, weights = _hermite(size)
+            weights = weights * _ROOT_TWO_PI * np.exp(0.5 * nodes**2)
+        else:  # a trapezoid, which goes on growing both wider and finer than the last Gauss rule
+            nodes, step = np.linspace(-1, 1, size, retstep=True)
+            reach = 2 * math.sqrt(MAX_GAUSS_NODES) * (size / MAX_GAUSS_NODES) ** 0.15
+            nodes, weights = reach * nodes, np.full(size, reach * step)
         if not self.stretch:
             return nodes, weights
         return np.sinh(self.stretch * nodes) / self.stretch, weights * np.cosh(self.stretch * nodes)

@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.quadrature.axes import Axis
 
 MAX_EVALUATIONS = 10**9
+
+
+class Unaffordable(ValueError):
+    """A rule's first estimate would take more than the budget."""
 
 
 class Integrand(Protocol):
@@ -48,8 +52,8 @@ class Rule:
 
     def afford(self, evaluations: int, budget: int, n_axes: int) -> None:
         """Refuse a grid that is too large, before any of it exists."""
-        require(
-            evaluations <= budget,
-            f"{self} needs more than {budget:,} evaluations in {n_axes} dimensions: lower its level, use "
-            f"AdaptiveSparseGrid() or Sobol(), or raise max_evaluations, whose limit is {MAX_EVALUATIONS:,}",
-        )
+        if evaluations > budget:
+            raise Unaffordable(
+                f"{self} needs more than {budget:,} evaluations in {n_axes} dimensions: take a lower level or a "
+                f"sparser rule such as Sobol(), or raise max_evaluations, whose limit is {MAX_EVALUATIONS:,}"
+            )
