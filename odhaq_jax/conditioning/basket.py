@@ -13,7 +13,8 @@ from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.numerics.reductions import add_rows, mix_rows
 from odhaq_jax.options import Payoff
 
-_LEAN = 0.02  # how far each leg leans the right way, as a share of the largest, so that it still does after a move
+# The least slope of a leg, as a share of the largest. A flat leg that can reach the strike alone makes a kink.
+_LEANS, _KEPT_ALIGNMENT = (0.3, 0.1, 0.02), 0.95
 
 
 class MonotoneBasket(Conditioned):
@@ -89,19 +90,25 @@ def _exposure(contract: Contract, strike: float, root: Array) -> Array:
 
 
 def _nearest_monotone(root: Array, exposure: Array, steepest: Array) -> Array:
-    """Turn `steepest` as little as makes every leg rise with it."""
-    legs = np.sign(exposure)[:, None] * root
-    direction, held = steepest, np.zeros(len(root), bool)
-    while (falling := ~held & (exposure != 0) & (legs @ direction < 0)).any():
-        held[np.argmin(np.where(falling, legs @ direction, 0))] = True
-        direction = steepest - np.linalg.lstsq(legs[held], legs[held] @ steepest)[0]
-    if held.any():
-        lean = np.linalg.lstsq(legs[held], np.full(held.sum(), _LEAN * np.max(legs @ direction)))[0]
-        leaning = direction + lean
-        direction = leaning if np.min(legs @ leaning) >= 0 and lean @ lean < 0.1 * direction @ direction else direction
-    if direction @ direction < 1e-16:  # no turn will do, so take one that moves all legs equally, however little
-        direction = np.linalg.solve(root, np.sign(exposure))
-    return _unit(direction)
+    """Turn `steepest` as little as makes every leg rise with it, and then a little more if that costs little."""
+    legs = (np.sign(exposure)[:, None] * root)[exposure != 0]
+    least = _turned(steepest, legs, 0.0)
+    if least @ least < 1e-16:  # no turn will do, so take one that moves all legs equally, however little
+        return _unit(np.linalg.solve(root, np.sign(exposure)))
+    for lean in _LEANS:
+        direction = _unit(_turned(steepest, legs, lean * np.max(legs @ least, initial=0)))
+        if direction @ steepest > _KEPT_ALIGNMENT * np.linalg.norm(least) and np.all(legs @ direction >= 0):
+            return direction
+    return _unit(least)
+
+
+def _turned(vector: Array, legs: Array, slope: float) -> Array:
+    """Nearly the closest to `vector` along which all `legs` have at least this `slope`."""
+    turned, held = vector, np.zeros(len(legs), bool)
+    while (falling := ~held & (legs @ turned < slope)).any():
+        held[np.argmin(np.where(falling, legs @ turned, np.inf))] = True
+        turned = vector + np.linalg.lstsq(legs[held], slope - legs[held] @ vector)[0]
+    return turned
 
 
 def _unit(vector: Array) -> Array:

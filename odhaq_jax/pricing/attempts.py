@@ -97,6 +97,19 @@ def solve(
             break
     if not attempts:
         raise refusals[0]
-    best = min(attempts, key=lambda each: (not each.converged, each.hope(2 * each.formula.patience)))
-    best.advance(best.evaluations + left, may_give_up=False)
-    return best, sum(each.evaluations for each in attempts)
+    _race(attempts, left)
+    return min(attempts, key=lambda each: each.shortfall.max()), sum(each.evaluations for each in attempts)
+
+
+def _race(attempts: list[Attempt], left: int) -> None:
+    """Spend what is `left` on the most hopeful attempt, in stages, since a hope is often disappointed."""
+    running = list(attempts)
+    while running and (nearest := min(each.shortfall.max() for each in attempts)) > 1:
+        hopeful = min(running, key=lambda each: each.hope(each.evaluations + left))
+        before = hopeful.evaluations
+        if hopeful.hope(before + left) > nearest:
+            return
+        hopeful.advance(before + (min(left, 2 * before) if len(running) > 1 else left), may_give_up=False)
+        left -= hopeful.evaluations - before
+        if hopeful.evaluations == before:
+            running.remove(hopeful)

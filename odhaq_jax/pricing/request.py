@@ -110,7 +110,7 @@ class Request:
 
 
 def default_rtol(n_assets: int) -> float:
-    """What every contract on this many assets reaches within milliseconds."""
+    """What a typical contract on this many assets reaches within milliseconds."""
     return next((rtol for most, rtol in [(1, 1e-8), (2, 1e-6), (4, 1e-5), (6, 1e-4)] if n_assets <= most), 1e-3)
 
 
