@@ -1,7 +1,7 @@
 """Ways to write a correlation matrix as `loadings @ loadings.T + diag(own)`."""
 
 import functools
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +26,8 @@ class Factors(Pytree):
     rotation: Array
     own: Array
 
-    def moved(self, corr: Array) -> Self:
-        return self.replace(loadings=jnp.linalg.cholesky(corr - jnp.diag(self.own)) @ self.rotation)
+    def moved(self, returns: Any) -> Self:
+        return self.replace(loadings=jnp.linalg.cholesky(returns.corr - jnp.diag(self.own)) @ self.rotation)
 
 
 class CommonFactors(Factors):
@@ -35,9 +35,9 @@ class CommonFactors(Factors):
 
     tightness: Array = None
 
-    def moved(self, corr: Array) -> Self:
-        own = self.own * self.tightness / _tightness(jax.lax.stop_gradient(corr), self.own, jnp)
-        return Factors.moved(self.replace(own=own), corr)
+    def moved(self, returns: Any) -> Self:
+        own = self.own * self.tightness / _tightness(jax.lax.stop_gradient(returns.corr), self.own, jnp)
+        return Factors.moved(self.replace(own=own), returns)
 
 
 def root_of(corr: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """Lays out the conditioned integrals of a contract."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 
@@ -9,6 +10,7 @@ import numpy as np
 from odhaq_jax.conditioning.basket import Directions, FoldedBasket, MonotoneBasket
 from odhaq_jax.conditioning.factors import Factors, common_factors, principal, root_of, without_ridge
 from odhaq_jax.conditioning.rainbow import FactorRainbow, LineRainbow
+from odhaq_jax.conditioning.sequential import Conditions, SequentialRainbow, conditions_of
 from odhaq_jax.conditioning.term import Conditioned
 from odhaq_jax.formula.clock_axis import clock_axis
 from odhaq_jax.formula.contract import Contract, middle
@@ -22,12 +24,13 @@ from odhaq_jax.quadrature.sobol import Sobol
 
 _MAX_BASKET_GRID, _MAX_RAINBOW_GRID = 21, 5  # factors
 _MAX_COARSEST_GRID = 50_000  # nodes; past it, a few steps would spend the budget
-_MAX_FOLDED_ASSETS = 6
+_MAX_FOLDED_ASSETS, _MAX_SEQUENCE_GRID, _MAX_SEQUENCE = 6, 6, 12  # assets
+_STEEPEST = 12.0
 _POOR_ALIGNMENT = 0.08
 _LITTLE_OWN_VARIANCE = 4e-4
 _MOSTLY_STILL = 2.0  # the clock's shape
 
-_Candidate = tuple[Callable[..., Conditioned], Factors, tuple[Axis, ...], Rule]
+_Candidate = tuple[Callable[..., Conditioned], Factors | Conditions, tuple[Axis, ...], Rule]
 
 
 class Conditioning(Method):
@@ -54,7 +57,7 @@ class Conditioning(Method):
                 axes = (*axes, clock_axis(returns.clock, distance, term.rise(payoff)))
             # A closed form has no axis left, and one that it ignores spares every rule a special case.
             integral = Integral(term, axes or (Normal(),), self.rule or rule, factor=factor)
-            yield Formula(self.name, closed, (integral,), floor=floor)
+            yield Formula(self.name, closed, (integral,), patience=term.patience, floor=floor)
             if self.rule:
                 return
 
@@ -95,25 +98,46 @@ def _baskets(contract: Contract, strike: float) -> Iterator[_Candidate]:
 
 
 def _rainbows(contract: Contract) -> Iterator[_Candidate]:
+    """Each of the first two forms is slow on some contracts that the other finds easy."""
     returns = contract.law.returns
-    common = common_factors(returns.corr, contract.flexible)
+    common, n_assets = common_factors(returns.corr, contract.flexible), len(returns.corr)
     if common is not None and common.own.min() > _LITTLE_OWN_VARIANCE and returns.volatility.min() > 0:
-        window, levels = _levels(contract, returns.volatility * np.sqrt(common.own))
-        kind, factor_axes = functools.partial(FactorRainbow, window=window), _factor_axes(common)
-        axes = factor_axes if contract.payoff.digital else (levels, *factor_axes)
-        coarsest = math.prod(axis.sizes[0] for axis in axes)
-        if len(factor_axes) <= _MAX_RAINBOW_GRID + contract.flexible and coarsest <= _MAX_COARSEST_GRID:
-            yield kind, common, axes, AdaptiveSparseGrid()
-        yield kind, common, axes, Sobol()
+        forms = [_by_factors(contract, common), _in_sequence(contract)]
+        if common.loadings.shape[1] >= min(n_assets - 1, 2):
+            forms.reverse()
+        yield from filter(None, itertools.chain(*zip(*forms, strict=True)))
+        if n_assets <= _MAX_SEQUENCE:
+            return
     factors = principal(*root_of(returns.corr), returns.volatility)
-    axes = (Normal(),) * (len(returns.corr) - 1)
     still = np.abs(returns.volatility[:, None] * factors.loadings[:, 1:]).max() <= 1e-6 * returns.volatility.max()
-    yield (
-        LineRainbow,
-        factors if contract.flexible else without_ridge(factors),
-        axes,
-        AdaptiveSparseGrid() if still else Sobol(),
+    factors = factors if contract.flexible else without_ridge(factors)
+    yield LineRainbow, factors, (Normal(),) * (n_assets - 1), AdaptiveSparseGrid() if still else Sobol()
+
+
+def _by_factors(contract: Contract, common: Factors) -> Iterator[_Candidate | None]:
+    """On a grid, if one can serve, and by Sobol."""
+    window, levels = _levels(contract, contract.law.returns.volatility * np.sqrt(common.own))
+    kind, factor_axes = functools.partial(FactorRainbow, window=window), _factor_axes(common)
+    axes = factor_axes if contract.payoff.digital else (levels, *factor_axes)
+    few = len(factor_axes) <= _MAX_RAINBOW_GRID + contract.flexible
+    coarse = math.prod(axis.sizes[0] for axis in axes) <= _MAX_COARSEST_GRID
+    yield (kind, common, axes, AdaptiveSparseGrid()) if few and coarse else None
+    yield kind, common, axes, Sobol()
+
+
+def _in_sequence(contract: Contract) -> Iterator[_Candidate | None]:
+    """On a grid, if one can serve, and by Sobol."""
+    n_assets = len(contract.payoff.weights)
+    if n_assets > _MAX_SEQUENCE:
+        yield from (None, None)
+        return
+    conditions, axes = (
+        conditions_of(contract.law, contract.payoff),
+        (SteepNormal(2),) + (SteepNormal(),) * (n_assets - 2),
     )
+    smooth = n_assets <= _MAX_SEQUENCE_GRID and conditions.steepness < _STEEPEST
+    yield (SequentialRainbow, conditions, axes, AdaptiveSparseGrid()) if smooth else None
+    yield SequentialRainbow, conditions, axes, Sobol()
 
 
 def _levels(contract: Contract, deviations: Array) -> tuple[float, Axis]:

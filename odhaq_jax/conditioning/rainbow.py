@@ -22,12 +22,12 @@ class FactorRainbow(Conditioned):
     window: Array = None
 
     def given(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> Array:
-        flip, loadings = _flip(payoff), self.factors.loadings
+        flip, loadings = flip_of(payoff), self.factors.loadings
         deviation = normals.deviation + _STILL
         factors = nodes[0 if payoff.digital else 1 :][: loadings.shape[1]]
         centre = flip * normals.centre + deviation * mix_rows(loadings, factors)
         deviation = deviation * jnp.sqrt(self.factors.own)[:, None]
-        all_must_pass, strike = flip * payoff.side > 0, flip * _log_strikes(strikes)
+        all_must_pass, strike = flip * payoff.side > 0, flip * log_strikes(strikes)
 
         centre, deviation = centre[:, None], deviation[:, None]
 
@@ -55,9 +55,9 @@ class FactorRainbow(Conditioned):
             start = low
         level = start + (end - start) * nodes[0]
         # Between the strike and the window, exercise is certain.
-        certain = payoff.side * (_price(flip * sure) - strikes)
+        certain = payoff.side * (price_of(flip * sure) - strikes)
         certain = jnp.where((sure == strike) & (strikes > 0), 0.0, certain)
-        return certain + (end - start) * _price(flip * level) * exercised(level)
+        return certain + (end - start) * price_of(flip * level) * exercised(level)
 
 
 class LineRainbow(Conditioned):
@@ -66,13 +66,13 @@ class LineRainbow(Conditioned):
     def given(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> Array:
         first, others = self.factors.loadings[:, :1], self.factors.loadings[:, 1:]
         centres = normals.centre + normals.deviation * mix_rows(others, nodes[: others.shape[1]])
-        slopes, flip, index = normals.deviation * first, _flip(payoff), np.arange(len(first))
+        slopes, flip, index = normals.deviation * first, flip_of(payoff), np.arange(len(first))
         order = np.sign(index[:, None] - index)[..., None]  # breaks ties
         lows, highs = _where_positive(flip * (centres[:, None] - centres), flip * (slopes[:, None] - slopes), order)
         low = largest_row(jnp.where(order == 0, -normal.REACH, lows))[:, None]
         high = -largest_row(jnp.where(order == 0, -normal.REACH, -highs))[:, None]
         centres, slopes = centres[:, None], slopes[:, None]
-        paying = _where_positive(payoff.side * (centres - _log_strikes(strikes)), payoff.side * slopes, 1.0)
+        paying = _where_positive(payoff.side * (centres - log_strikes(strikes)), payoff.side * slopes, 1.0)
         low = jnp.maximum(low, paying[0])
         high = jnp.maximum(jnp.minimum(high, paying[1]), low)
         exercised = add_rows(normal.between(low, high))
@@ -82,15 +82,15 @@ class LineRainbow(Conditioned):
         return payoff.side * (add_rows(moments) - strikes * exercised)
 
 
-def _flip(payoff: Payoff) -> int:
+def flip_of(payoff: Payoff) -> int:
     return 1 if payoff.underlying == "min" else -1
 
 
-def _log_strikes(strikes: Array) -> Array:
+def log_strikes(strikes: Array) -> Array:
     return jnp.where(strikes > 0, jnp.log(jnp.where(strikes > 0, strikes, 1.0)), -normal.LARGEST_LOG)
 
 
-def _price(log_price: Array) -> Array:
+def price_of(log_price: Array) -> Array:
     return jnp.exp(jnp.minimum(log_price, normal.LARGEST_LOG))
 
 

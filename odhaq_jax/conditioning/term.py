@@ -1,12 +1,11 @@
 """What the conditioned integrands share: the clock, and the factors."""
 
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 
-from odhaq_jax.conditioning.factors import Factors
 from odhaq_jax.formula.clock_axis import clock_times
-from odhaq_jax.formula.terms import Term
+from odhaq_jax.formula.terms import Formula, Term
 from odhaq_jax.models.base import Law
 from odhaq_jax.numerics.pytree import Array, Pytree
 from odhaq_jax.options import Payoff
@@ -26,13 +25,15 @@ class Conditioned(Term):
     time at all is taken out of the integrand, which then vanishes there.
     """
 
-    factors: Factors
+    factors: Any
     side: Array
     clock_distance: Array
     anchored: Array
 
+    patience: ClassVar[int] = Formula.patience
+
     def moved(self, law: Law) -> Self:
-        return self.replace(factors=self.factors.moved(law.returns.corr))
+        return self.replace(factors=self.factors.moved(law.returns))
 
     def rise(self, payoff: Payoff) -> Array:
         """The power of the time with which the integrand leaves zero. A digital's may jump."""
