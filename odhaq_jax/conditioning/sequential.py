@@ -55,7 +55,6 @@ def conditions_of(law: Law, payoff: Payoff) -> Conditions:
 class SequentialRainbow(Conditioned):
     """It has an axis for each condition but the last. Arrays have the shape (extreme asset, strikes, nodes)."""
 
-    batch = 512
     patience = 100_000  # a node costs ten times what others do
 
     def given(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> Array:

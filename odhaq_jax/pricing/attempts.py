@@ -32,15 +32,13 @@ class Attempt:
         self._floor[0] += formula.floor
         each = (budget or _FIXED_RULE_BUDGET) // max(len(formula.integrals), 1)
         self.quadratures = [i.rule.start(Batched(measure, i, strikes), each) for i in formula.integrals]
+        self._factors = np.array([integral.factor for integral in formula.integrals])[:, None, None]
         self._review()
 
     def _review(self) -> None:
-        shape = (len(self.quadratures), *self._closed.shape)
-        values, errors, masses = (
-            np.reshape([getattr(each, name) for each in self.quadratures], shape) for name in ("value", "error", "mass")
-        )
-        factors = np.array([integral.factor for integral in self.formula.integrals])
-        self.integrals = (factors[:, None, None] * values).sum(axis=0)
+        figures = np.array([(each.value, each.error, each.mass) for each in self.quadratures])
+        values, errors, masses = figures.reshape(-1, 3, *self._closed.shape).swapaxes(0, 1)
+        self.integrals = (self._factors * values).sum(axis=0)
         self.value = self._closed + self.integrals
         self._allowed = self._share * self._measure.allowed(self.value) + 1e-300
         unseen = errors[:, 0] > _SEEN * np.abs(values[:, 0])
@@ -49,8 +47,8 @@ class Attempt:
             errors[:, 0] = np.where(unseen, doubted, errors[:, 0])
         self._errors, rounding = errors, self._floor + _ROUNDING * masses.sum(axis=0)
         self.error = np.where(np.isfinite(self.value), errors.sum(axis=0) + rounding, np.inf)
-        self.shortfall = np.nan_to_num(self.error / self._allowed, nan=np.inf).max(axis=0)
-        self._improvable = np.any((self.error > self._allowed) & (self.error > 2 * rounding) & (self.error < np.inf))
+        self.shortfall = np.fmin(self.error / self._allowed, np.inf).max(axis=0)  # NaN counts as infinite
+        self._improvable = ((self.error > np.maximum(self._allowed, 2 * rounding)) & (self.error < np.inf)).any()
         self.evaluations = sum(each.evaluations for each in self.quadratures)
 
     @property

@@ -62,7 +62,8 @@ class Batched:
 def in_batches(function: Callable[[Array], Any], points: Array, size: int) -> Any:
     """Apply `function`, which maps the last axis to the last axis, to `size` points at a time."""
     count = points.shape[1]
-    padded = np.concatenate([points, np.repeat(points[:, :1], -count % size, axis=1)], axis=1)
+    padded = np.empty((len(points), count + -count % size))
+    padded[:, :count], padded[:, count:] = points, points[:, :1]
     results = [function(padded[:, start : start + size]) for start in range(0, count, size)]
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *results)
 

@@ -87,7 +87,7 @@ class AdaptiveSparseGrid(_Grid):
         depth = _first_depth(tensors, schedule, integrand.batch)
         while depth and budget < 64 * _LARGEST_FIRST_GRID and simplex_cost(tensors, schedule, depth, budget) > budget:
             depth -= 1
-        return SparseGrid(integrand, tensors, schedule, depth)
+        return SparseGrid(integrand, tensors, schedule, depth, thrifty=self.doubling)
 
 
 class _FixedGrid(SparseGrid):

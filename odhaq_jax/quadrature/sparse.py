@@ -28,10 +28,14 @@ class SparseGrid(Quadrature):
     two guards against a grid that agrees with itself. A surplus may be small by accident, so it counts for no less
     than its parents' trend predicts. And a small surplus blocks all the indices above it, which hides a ridge along
     a diagonal; so a refined index stays in the error until it has a child on each axis that it has raised.
+
+    Unless it is `thrifty` with evaluations, a step goes on until its last batch is full, which takes no more time.
     """
 
-    def __init__(self, integrand: Integrand, tensors: Tensors, schedule: tuple[Sizes, ...], depth: int) -> None:
-        self._integrand, self._tensors, self._schedule = integrand, tensors, schedule
+    def __init__(
+        self, integrand: Integrand, tensors: Tensors, schedule: tuple[Sizes, ...], depth: int, thrifty: bool = True
+    ) -> None:
+        self._integrand, self._tensors, self._schedule, self._thrifty = integrand, tensors, schedule, thrifty
         indices, grids, self._parents, self._at_top = _simplex(schedule, depth)
         self.indices, self._grids = list(indices), list(grids)
         self._row = {index: row for row, index in enumerate(indices)}
@@ -77,15 +81,19 @@ class SparseGrid(Quadrature):
             return False
         order = np.argsort(-shares / np.take(self._costs, rows))
         wanted = min(_STEP_SHARE, 1 - 0.5 / max(np.max(self.error / tolerance), 1.0)) * shares.sum()
-        chosen = rows[order[: np.searchsorted(np.cumsum(shares[order]), wanted) + 1]].tolist()
-        known, moved = len(self.indices), False
-        for row in chosen:
+        n_wanted = np.searchsorted(np.cumsum(shares[order]), wanted) + 1
+        known, moved, spent = len(self.indices), False, 0
+        for rank, row in enumerate(rows[order].tolist()):
+            if rank == n_wanted:
+                if self._thrifty:
+                    break
+                budget = min(budget, spent + -spent % self._integrand.batch)
             new = self._owed(row) if self._refined[row] else self._admitted(row)
             grids = [_grid(self._schedule, index) for index in new]
             costs = list(map(self._tensors.count, grids))
-            if sum(costs) > budget:
+            if spent + sum(costs) > budget:
                 break
-            budget -= sum(costs)
+            spent += sum(costs)
             self._refined[row] = moved = True
             self._row.update(zip(new, itertools.count(len(self.indices))))
             self.indices += new
