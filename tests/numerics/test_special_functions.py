@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from odhaq_jax.conditioning import normal
 from odhaq_jax.models.clocks import GammaClock, InverseGaussianClock
 from odhaq_jax.numerics import elementary, planar
 from odhaq_jax.numerics.gamma import split_gamma, stirling_remainder
@@ -129,3 +130,10 @@ def test_clock_densities(shape):
     for clock, law in laws.items():
         density = jax.jit(clock.log_density)(clock(2.0, 2 / shape), y)
         np.testing.assert_allclose(density, law.logpdf(np.exp(y)) + y, rtol=1e-11)
+
+
+def test_the_normal_quantile_and_its_slope():
+    probabilities = np.r_[np.geomspace(1e-100, 0.5, 500), 1 - np.geomspace(2e-16, 0.5, 500)]
+    x, slope = jax.jvp(normal.quantile, (probabilities,), (np.ones(1000),))
+    np.testing.assert_allclose(x, special.ndtri(probabilities), rtol=3e-14, atol=1e-15)
+    np.testing.assert_allclose(slope, 1 / stats.norm.pdf(x), rtol=1e-12)

@@ -91,6 +91,15 @@ def test_a_clock_that_mostly_stands_still(method, rtol):
     assert result.converged and abs(result.value - exact) <= result.error
 
 
+@pytest.mark.parametrize("kind", [oj.CallOnMin, oj.PutOnMax, oj.PutOnMin, oj.CallOnMax])
+def test_a_rainbow_with_a_general_correlation_takes_few_evaluations(kind):
+    model = oj.GBM([0.2, 0.3, 0.4], [[1, 0.5, -0.3], [0.5, 1, 0.4], [-0.3, 0.4, 1]])
+    inputs = model, kind(100.0, 1.0), oj.Market([100.0, 95.0, 108.0], 0.03)
+    result, fourier = (oj.price(*inputs, rtol=1e-5, method=method) for method in (oj.Conditioning(), oj.Fourier()))
+    assert result.converged and abs(result.value - fourier.value) <= result.error + fourier.error
+    assert result.evaluations < 10_000
+
+
 def test_a_grid_too_large_to_start_gives_way_to_sobol():
     inputs = random_contract(np.random.default_rng(5), 5)[0], oj.CallOnMin(90.0, 1.0), oj.Market([100.0] * 5)
     result = oj.price(*inputs, rtol=0.05, method=oj.Conditioning(), max_evaluations=17_000)
