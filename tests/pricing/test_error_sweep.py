@@ -100,8 +100,9 @@ def test_a_rainbow_with_a_general_correlation_takes_few_evaluations(kind):
     assert result.evaluations < 10_000
 
 
-def test_a_grid_too_large_to_start_gives_way_to_sobol():
+def test_a_budget_too_small_for_the_first_grid_still_gives_an_honest_price():
     inputs = random_contract(np.random.default_rng(5), 5)[0], oj.CallOnMin(90.0, 1.0), oj.Market([100.0] * 5)
-    result = oj.price(*inputs, rtol=0.05, method=oj.Conditioning(), max_evaluations=17_000)
+    with pytest.warns(oj.ConvergenceWarning, match="max_evaluations"):
+        result = oj.price(*inputs, rtol=1e-6, method=oj.Conditioning(), max_evaluations=17_000)
     tight = oj.price(*inputs, rtol=1e-3)
-    assert result.converged and abs(result.value - tight.value) <= result.error + tight.error
+    assert abs(result.value - tight.value) <= result.error + tight.error < 0.2 * tight.value
