@@ -11,7 +11,7 @@ from odhaq_jax.conditioning.basket import Directions, FoldedBasket, MonotoneBask
 from odhaq_jax.conditioning.factors import Factors, common_factors, principal, root_of, without_ridge
 from odhaq_jax.conditioning.rainbow import FactorRainbow, LineRainbow
 from odhaq_jax.conditioning.sequential import Conditions, SequentialRainbow, conditions_of
-from odhaq_jax.conditioning.term import Conditioned
+from odhaq_jax.conditioning.term import Conditioned, is_mostly_still
 from odhaq_jax.formula.clock_axis import clock_axis
 from odhaq_jax.formula.contract import Contract, middle
 from odhaq_jax.formula.terms import Closed, Formula, Integral, Method, forward_contract
@@ -26,9 +26,9 @@ _MAX_BASKET_GRID, _MAX_RAINBOW_GRID = 21, 5  # factors
 _MAX_COARSEST_GRID = 50_000  # nodes; past it, a few steps would spend the budget
 _MAX_FOLDED_ASSETS, _MAX_SEQUENCE_GRID, _MAX_SEQUENCE = 6, 6, 12  # assets
 _STEEPEST = 12.0
+_RESOLVED = (0.5, 1.0, 2.0, 2.8, 4.0, 5.6, 8.0, 11.0, 16.0, 22.0, 32.0)  # the steepness that each level's rule can see
 _POOR_ALIGNMENT = 0.08
 _LITTLE_OWN_VARIANCE = 4e-4
-_MOSTLY_STILL = 2.0  # the clock's shape
 
 _Candidate = tuple[Callable[..., Conditioned], Factors | Conditions, tuple[Axis, ...], Rule]
 
@@ -64,8 +64,7 @@ class Conditioning(Method):
 
 def _clock_layout(contract: Contract, strikes: Array, side: int) -> tuple[float, float]:
     """How many deviations the clock has to carry the underlying before the integrand matters, and `anchored`."""
-    clock = contract.law.returns.clock
-    anchored = clock.random and clock.shape < _MOSTLY_STILL
+    anchored = is_mostly_still(contract.law.returns.clock)
     scores = side * contract.score(strikes[[0, -1]], np.exp(contract.law.location) if anchored else None)
     # In the money, only a digital stays at its resting value until the underlying can reach the strike.
     distance = max(scores.min(), -scores.max() if anchored and contract.payoff.digital else 0.0, 0.0)
@@ -152,9 +151,12 @@ def _levels(contract: Contract, deviations: Array) -> tuple[float, Axis]:
 
 
 def _factor_axes(factors: Factors) -> tuple[Axis, ...]:
-    """A strong factor starts finer: at its centre alone, an option out of the money would seem worthless."""
+    """A strong factor starts finer: at its centre alone, an option out of the money would seem worthless.
+
+    Until a rule resolves the factor's front, its surpluses are erratic, and one that is small hides the others.
+    """
     steepness = np.sqrt(np.sum(factors.loadings**2 / factors.own[:, None], axis=0))
-    return tuple(map(SteepNormal, np.searchsorted([0.5, 1.0, 2.0], steepness).tolist()))
+    return tuple(map(SteepNormal, np.searchsorted(_RESOLVED, steepness).tolist()))
 
 
 def _has_rank_one(factors: Factors) -> bool:

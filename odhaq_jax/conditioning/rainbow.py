@@ -9,7 +9,7 @@ from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.numerics.reductions import add_rows, largest_row, mix_rows, multiply_rows
 from odhaq_jax.options import Payoff
 
-_STILL = 1e-14  # a deviation that stands in for none
+STILL = 1e-14  # a deviation that stands in for none
 
 
 class FactorRainbow(Conditioned):
@@ -23,7 +23,7 @@ class FactorRainbow(Conditioned):
 
     def given(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> Array:
         flip, loadings = flip_of(payoff), self.factors.loadings
-        deviation = normals.deviation + _STILL
+        deviation = normals.deviation + STILL
         factors = nodes[0 if payoff.digital else 1 :][: loadings.shape[1]]
         centre = flip * normals.centre + deviation * mix_rows(loadings, factors)
         deviation = deviation * jnp.sqrt(self.factors.own)[:, None]
@@ -96,6 +96,6 @@ def price_of(log_price: Array) -> Array:
 
 def _where_positive(intercept: Array, slope: Array, tie: Array) -> tuple[Array, Array]:
     """The interval of `z` on which `intercept + slope z` is positive. A flat line tilts the way of `tie`."""
-    slope = jnp.where(jnp.abs(slope) > _STILL, slope, jnp.where(tie < 0, -_STILL, _STILL))
+    slope = jnp.where(jnp.abs(slope) > STILL, slope, jnp.where(tie < 0, -STILL, STILL))
     root = jnp.clip(-intercept / slope, -normal.REACH, normal.REACH)
     return jnp.where(slope > 0, root, -normal.REACH), jnp.where(slope > 0, normal.REACH, root)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.conditioning import normal
-from odhaq_jax.conditioning.rainbow import flip_of, log_strikes, price_of
+from odhaq_jax.conditioning.rainbow import STILL, flip_of, log_strikes, price_of
 from odhaq_jax.conditioning.term import Conditioned, Normals
 from odhaq_jax.models.base import Law
 from odhaq_jax.numerics.compiling import kept
@@ -58,7 +58,7 @@ class SequentialRainbow(Conditioned):
     patience = 100_000  # a node costs ten times what others do
 
     def given(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> Array:
-        scale, n_assets = normals.deviation[0], len(payoff.weights)
+        scale, n_assets = normals.deviation[0] + STILL, len(payoff.weights)
         means = jnp.einsum("kia,an->ikn", self.factors.rows, normals.centre)[:, :, None] / scale
         columns = self.factors.roots.T[..., None, None]
         uniforms = kept(normal.below(-nodes[: n_assets - 1]))

@@ -7,8 +7,13 @@ import jax.numpy as jnp
 from odhaq_jax.formula.clock_axis import clock_times
 from odhaq_jax.formula.terms import Formula, Term
 from odhaq_jax.models.base import Law
+from odhaq_jax.models.clocks import Clock
 from odhaq_jax.numerics.pytree import Array, Pytree
 from odhaq_jax.options import Payoff
+
+
+def is_mostly_still(clock: Clock) -> Array:
+    return clock.random and clock.shape < 2
 
 
 class Normals(Pytree):
@@ -33,7 +38,8 @@ class Conditioned(Term):
     patience: ClassVar[int] = Formula.patience
 
     def moved(self, law: Law) -> Self:
-        return self.replace(factors=self.factors.moved(law.returns))
+        anchored = jnp.maximum(self.anchored, is_mostly_still(law.returns.clock))  # a plan may near its expiry
+        return self.replace(factors=self.factors.moved(law.returns), anchored=anchored)
 
     def rise(self, payoff: Payoff) -> Array:
         """The power of the time with which the integrand leaves zero. A digital's may jump."""

@@ -111,6 +111,8 @@ def _find_columns(table: Table, needs_assets: bool) -> dict[str, int]:
 
     unused = [as_text(name) for position, name in enumerate(table.header) if position not in found.values()]
     absent = [field for field in SYNONYMS if field not in found]
+    if {"bid", "ask"} <= set(map(bare_key, unused)) and "quantity" in absent and "id" in absent:
+        raise table.error(table.header_line, "it has a bid and an ask but no id or quantity: quotes are not a book")
     for name in unused:
         if meant := difflib.get_close_matches(bare_key(name), absent, n=1, cutoff=_MISSPELLING):
             advice = f"Did you mean {meant[0]!r}? {settle_with('columns', f'{meant[0]}={name}')} If not, rename it."

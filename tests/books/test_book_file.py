@@ -130,6 +130,8 @@ def test_an_expiry_needs_a_valuation_date(read):
 def test_no_column_is_passed_over_in_silence(read):
     with pytest.raises(ValueError, match=r"unknown column 'wieghts'\. Did you mean 'weights'"):
         read(HEADER.replace("weights", "wieghts") + GOOD)
+    with pytest.raises(ValueError, match="quotes are not a book"):
+        read("asset,type,strike,expiry,bid,ask\nALDER,put,90,2027-01-15,1.1,1.2\n")
     with pytest.raises(ValueError, match="no strike column"):
         read(HEADER.replace("strike", "level") + GOOD)
     with pytest.warns(UserWarning, match="not used: 'type', 'barrier'"):

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import squareform
 
 import odhaq_jax as oj
 
@@ -106,3 +107,19 @@ def test_a_budget_too_small_for_the_first_grid_still_gives_an_honest_price():
         result = oj.price(*inputs, rtol=1e-6, method=oj.Conditioning(), max_evaluations=17_000)
     tight = oj.price(*inputs, rtol=1e-3)
     assert abs(result.value - tight.value) <= result.error + tight.error < 0.2 * tight.value
+
+
+@pytest.mark.parametrize(
+    ("option", "sigma", "corr", "rtol", "exact"),
+    [
+        (oj.CallOnMin(110, 5.0), [0.28, 0.08, 0.19], (0.88, 0.66, 0.90), 1e-4, 6.743831),
+        (oj.CallOnMax(40.83, 30.0), [0.44, 0.05, 0.49], (0.659, 0.137, 0.781), 1e-5, 233.68402),
+        (oj.PutOnMin(90, 0.5), [0.40, 0.06, 0.30], (0.86, 0.71, 0.96), 1e-3, 6.948564),
+        (oj.PutOnMax(106.33, 0.5), [0.30, 0.07, 0.05], (0.888, 0.752, 0.956), 1e-3, 3.744383),
+    ],
+)
+def test_steep_common_factors(option, sigma, corr, rtol, exact):
+    """The values are Johnson's (1987) closed form, with the trivariate normal law by quadrature."""
+    model = oj.GBM(sigma, squareform(corr) + np.eye(3))
+    result = oj.price(model, option, oj.Market([100.0] * 3, 0.03), rtol=rtol, method=oj.Conditioning())
+    assert result.converged and result.value == pytest.approx(exact, rel=rtol)

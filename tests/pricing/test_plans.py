@@ -136,3 +136,12 @@ for kind in AxisType.Auto, AxisType.Explicit:
 """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | flags)
+
+
+@pytest.mark.parametrize("kind", [oj.BasketPut, oj.PutOnMin])
+def test_a_conditioned_plan_rolls_to_expiry(kind):
+    model, market = oj.VarianceGamma([0.2, 0.3], -0.1, 0.2, 0.5), oj.Market([100.0, 100.0], 0.03)
+    plan = oj.plan(model, kind(110.0, 1.0), market, method=oj.Conditioning())
+    exact = oj.price(model, kind(110.0, 0.01), market).value
+    assert plan.price(model, kind(110.0, 0.01), market) == pytest.approx(exact, rel=1e-3)
+    assert plan.price(model, kind(110.0, 0.0), market) == pytest.approx(10.0)
