@@ -10,8 +10,6 @@ Seconds are of processor time, summed over threads.
 import contextlib
 import io
 import multiprocessing
-import resource
-import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -22,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 import odhaq_jax as oj
-from benchmarks.harness import cost_row, print_rows, show_number, speed_row
+from benchmarks.harness import cost_row, peak_gigabytes, print_rows, show_number, speed_row
 from odhaq_jax.cli import main
 
 NAMES = [f"S{number:02}" for number in range(20)]
@@ -72,10 +70,9 @@ def run_command(folder):
     start = time.process_time()
     with contextlib.redirect_stdout(io.StringIO()):
         main(["price", *map(str, files), f"--rtol={RTOL}", f"--atol={ATOL}"])
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     seconds = time.process_time() - start
     assert (pd.read_csv(folder / "prices.csv")["status"] == "ok").all()
-    return seconds, peak / 1e9, sum("backend_compile" in event for event in events)
+    return seconds, peak_gigabytes(), sum("backend_compile" in event for event in events)
 
 
 def in_a_fresh_process(size):

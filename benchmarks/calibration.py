@@ -14,7 +14,7 @@ import sys
 import numpy as np
 
 import odhaq_jax as oj
-from benchmarks.harness import ROOT, best_time, cost_row, print_rows, show_time, speed_row
+from benchmarks.harness import ROOT, best_times, cost_row, print_rows, show_time, speed_row
 
 SPOT, RATE, DIVIDEND, NOISE = 100.0, 0.02, 0.01, 0.02
 MARKET = oj.Market(SPOT, RATE, DIVIDEND)
@@ -68,8 +68,12 @@ def cold_time(start, quotes):
 def compare(name, build, kind):
     start, table = build(*START), surface(build(*TRUE), 10, 10)
     quotes, many = as_quotes(*table), as_quotes(*surface(build(*TRUE), 20, 50))
-    ours, larger = (best_time(lambda q=each: oj.calibrate(start, q, MARKET), seconds=2) for each in (quotes, many))
-    theirs = best_time(lambda: fit_with_pyfeng(kind, *table), seconds=2)
+    ours, larger, theirs = best_times(
+        lambda: oj.calibrate(start, quotes, MARKET),
+        lambda: oj.calibrate(start, many, MARKET),
+        lambda: fit_with_pyfeng(kind, *table),
+        seconds=0.4,
+    )
     rmse, their_rmse = oj.calibrate(start, quotes, MARKET).rmse, fit_with_pyfeng(kind, *table)
     notes = f"RMSE {rmse:.4f}; cold {show_time(cold_time(start, quotes))}", f"SciPy over PyFENG, RMSE {their_rmse:.4f}"
     return [
@@ -82,8 +86,8 @@ def compare_optimisers():
     import optax
 
     start, quotes, lbfgs = nig(*START), as_quotes(*surface(nig(*TRUE), 10, 10)), optax.lbfgs()
-    ours, theirs = (
-        best_time(lambda o=each: oj.calibrate(start, quotes, MARKET, optimizer=o), 2) for each in (None, lbfgs)
+    ours, theirs = best_times(
+        *(lambda o=each: oj.calibrate(start, quotes, MARKET, optimizer=o) for each in (None, lbfgs))
     )
     return speed_row("Fitting NIG by Levenberg-Marquardt, against optax's L-BFGS", ours, theirs)
 

@@ -1,10 +1,13 @@
 """What the benchmarks share: the reference contracts, a timer and a table."""
 
 import json
+import re
+import resource
 import time
 from pathlib import Path
 
 import jax
+import numpy as np
 
 import odhaq_jax as oj
 
@@ -38,6 +41,19 @@ def best_time(function, seconds=0.3, least=3):
     while len(times) < least or sum(times) < seconds:
         times.append(one_time(function))
     return min(times)
+
+
+def best_times(*functions, rounds=5, seconds=0.1):
+    """`best_time` of each, taken in turns, so that a slow spell of the machine does not fall on one side."""
+    return np.min([[best_time(each, seconds, least=1) for each in functions] for _ in range(rounds)], axis=0)
+
+
+def peak_gigabytes():
+    """Of this process. Linux's `ru_maxrss` would count the peak of the process that started it."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
 def show_time(seconds):

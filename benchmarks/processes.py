@@ -24,7 +24,7 @@ plan, moves = oj.plan(model, option, oj.Market([100, 100])), np.random.default_r
 price = lambda move: plan.price(model.replace(sigma=model.sigma * move[2:]), option, oj.Market(100 * move[:2]))
 assert np.isfinite(jax.jit(jax.vmap(price))(moves)).all()
 """
-PEAK = "\nimport re; print(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1])"
+PEAK = "\nfrom benchmarks.harness import peak_gigabytes; print(peak_gigabytes())"
 
 
 def run(code):
@@ -39,18 +39,17 @@ def cold_row():
     return cost_row(what, ours, bare, 6)
 
 
+def memory_row(what, code, target):
+    return f"Peak memory: {what}", f"{show_number(float(run(START + code + PEAK)))} GB", "", "", f"under {target} GB"
+
+
 def measure():
-    rows = [cold_row()]
-    if sys.platform == "linux":
-        for what, code, target in [
-            ("all 36 of the paper's examples by Fourier", PAPER, "under 1.5 GB"),
-            ("a 50-asset VG basket and worst-of at 1e-3", FIFTY, "under 2 GB"),
-            ("100,000 scenarios of a two-asset VG basket", SCENARIOS, "under 2 GB"),
-        ]:
-            rows.append(
-                (f"Peak memory: {what}", f"{show_number(int(run(START + code + PEAK)) / 1e6)} GB", "", "", target)
-            )
-    return rows
+    return [
+        cold_row(),
+        memory_row("all 36 of the paper's examples by Fourier", PAPER, 1.5),
+        memory_row("a 50-asset VG basket and worst-of at 1e-3", FIFTY, 2),
+        memory_row("100,000 scenarios of a two-asset VG basket", SCENARIOS, 2),
+    ]
 
 
 if __name__ == "__main__":
