@@ -61,7 +61,8 @@ class Survey:
 
     def converged(self, what: str) -> Array:
         """Whether all of each column's figures meet the tolerance. Warns if not."""
-        converged = np.all(self.error <= self.allowed, axis=0).reshape(self.request.shape)
+        within = (self.error <= self.allowed) & np.isfinite(self.value)  # an infinite value allows any error
+        converged = np.all(within, axis=0).reshape(self.request.shape)
         if not converged.all():
             with np.errstate(all="ignore"):
                 warn_unless(converged, self.error / (self.allowed + 1e-300), what, self._advice())

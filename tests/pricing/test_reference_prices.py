@@ -88,3 +88,10 @@ def test_fourier_is_right_or_says_that_it_is_not():
         assert miss(case, result) <= 1 if result.converged else caught, case["id"]
         converged.append(result.converged)
     assert np.mean(converged) > 0.7
+
+
+def test_an_integral_that_overflows_has_not_converged():
+    (case,) = [case for case in DESK if case["id"] == "desk-1-052"]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = priced(case, method=oj.Fourier(), max_evaluations=100_000)
+    assert np.isfinite(result.value) and miss(case, result) <= 1 if result.converged else caught
