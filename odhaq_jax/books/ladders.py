@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.book_file import Book
-from odhaq_jax.files.book_terms import Terms
+from odhaq_jax.files.books.reader import Book
+from odhaq_jax.files.books.terms import Terms
 
 MAX_STRIKES = 1024
 """A longer ladder is cut, so that the memory of one call is bounded and workers can share it."""

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from odhaq_jax.books.ladders import Holders, Ladder
 from odhaq_jax.books.valuation import FAILED, Columns, Job
-from odhaq_jax.files.book_file import Book
+from odhaq_jax.files.books.reader import Book
 
 ASSET_RISKS = ("delta", "gamma", "vega")
 

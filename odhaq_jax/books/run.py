@@ -14,9 +14,9 @@ from odhaq_jax.books.ladders import split
 from odhaq_jax.books.progress import progress_bar
 from odhaq_jax.books.results import Ledger
 from odhaq_jax.books.valuation import OK, Job, value
-from odhaq_jax.files.book_file import Book, read_book
-from odhaq_jax.files.market_file import MarketFile
-from odhaq_jax.files.sheets import Source
+from odhaq_jax.files.books.reader import Book, read_book
+from odhaq_jax.files.markets.market_file import MarketFile
+from odhaq_jax.files.tables.sheets import Source
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.pricing.request import Request
 

@@ -9,7 +9,6 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.calibration.carry import dividends
 from odhaq_jax.calibration.targets import Family, Targets
 from odhaq_jax.conditioning.method import Conditioning
 from odhaq_jax.market import Market
@@ -20,6 +19,7 @@ from odhaq_jax.options import Option, Payoff
 from odhaq_jax.pricing.api import plan
 from odhaq_jax.pricing.plans import Plan
 from odhaq_jax.pricing.result import ConvergenceWarning
+from odhaq_jax.volatility.carry import dividends
 
 
 class Planned(Pytree):

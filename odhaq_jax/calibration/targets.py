@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from odhaq_jax.calibration import black
-from odhaq_jax.calibration.carry import carry
-from odhaq_jax.calibration.implied import WITH_VOLATILITY, has_volatility, invert
 from odhaq_jax.calibration.quote import MAX_QUOTES, Quote
 from odhaq_jax.market import Market
 from odhaq_jax.numerics.pytree import Array, require
 from odhaq_jax.options import Payoff
+from odhaq_jax.volatility import black
+from odhaq_jax.volatility.carry import carry
+from odhaq_jax.volatility.implied import WITH_VOLATILITY, has_volatility, invert
 
 WEIGHTS = ("vega", "bid-ask")
 _LEAST_VEGA = 0.01  # Of its value at the money: three deviations out, a price is mostly rounding to the tick.

@@ -75,8 +75,8 @@ def run(arguments: argparse.Namespace) -> int:
     from odhaq_jax.calibration.fit import IdentificationWarning, calibrate
     from odhaq_jax.cli import calibrate_report
     from odhaq_jax.cli.calibrate_models import starting_model
-    from odhaq_jax.files.market_file import MarketFile
-    from odhaq_jax.files.quotes import read_quotes
+    from odhaq_jax.files.markets.market_file import MarketFile
+    from odhaq_jax.files.quotes.reader import read_quotes
     from odhaq_jax.models.factor import FactorModel
 
     earlier = arguments.market and MarketFile.read(arguments.market)

@@ -9,10 +9,10 @@ import numpy as np
 
 from odhaq_jax.calibration.entries import with_values
 from odhaq_jax.calibration.targets import gather
-from odhaq_jax.files.cells import name_key
-from odhaq_jax.files.market_file import MarketFile
-from odhaq_jax.files.quotes import QuoteFile
+from odhaq_jax.files.markets.market_file import MarketFile
+from odhaq_jax.files.quotes.reader import QuoteFile
 from odhaq_jax.files.spelling import suggest
+from odhaq_jax.files.tables.cells import name_key
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.cgmy import CGMY
 from odhaq_jax.models.heston import Heston

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from odhaq_jax.cli.table_options import add_table_options, table_keywords
-from odhaq_jax.files import output
+from odhaq_jax.files.tables import output
 
 SOME_NOT_OK = 1
 _FAULTS_BESIDE_A_FILE = 20
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from odhaq_jax.files.book_file import parse_book, read_book_table
+    from odhaq_jax.files.books.reader import parse_book, read_book_table
 
     kind, files = _plan_output(arguments)
     table = read_book_table(arguments.book, **table_keywords(arguments))
@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
     from odhaq_jax.books.results import risk_by_asset
     from odhaq_jax.books.run import prepare, value_book
     from odhaq_jax.cli import book_report
-    from odhaq_jax.files.market_file import MarketFile
+    from odhaq_jax.files.markets.market_file import MarketFile
 
     market = MarketFile.read(arguments.market)
     check = arguments.check if arguments.paths is None else arguments.paths

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from odhaq_jax.books.ladders import MAX_STRIKES, split
-from odhaq_jax.files.book_file import read_book
-from odhaq_jax.files.book_terms import Terms
+from odhaq_jax.files.books.reader import read_book
+from odhaq_jax.files.books.terms import Terms
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "book.csv"
 NAMES = ["ALDER", "BIRCH", "CEDAR", "ELM", "HAZEL", "LARCH", "S&P 500"]

@@ -8,8 +8,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from odhaq_jax.files import output
 from odhaq_jax.files.atomic import replacing
+from odhaq_jax.files.tables import output
 
 IDS = ["=1+1", "007", "[red]", "#N/A", "@A1", "-5", "-A1", 'a,"b"\nc', "Zürich", "1E5"]
 TRADES = pd.DataFrame({"id": IDS, "price": [np.nan, *np.pi * np.arange(-4.0, 5)]})

@@ -12,7 +12,7 @@ import pytest
 import odhaq_jax as oj
 from odhaq_jax.cli import main
 from odhaq_jax.cli.dispatch import COMMANDS
-from odhaq_jax.files.cells import MAX_BYTES
+from odhaq_jax.files.tables.cells import MAX_BYTES
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 MARKET = 'version = 1\nassets = ["A"]\nspot = 100\nrate = 0.05\n[model]\ntype = "GBM"\nsigma = 0.2\n'

@@ -7,7 +7,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from odhaq_jax.files.chain import ChainOptions, read_chains
+from odhaq_jax.files.quotes.chain import ChainOptions, read_chains
 
 DAY = datetime.date(2025, 3, 14)
 CLEAN = """\

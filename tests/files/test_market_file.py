@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import odhaq_jax as oj
-from odhaq_jax.files.market_file import MAX_MARKET_BYTES, MarketFile, built_in_models
+from odhaq_jax.files.markets.market_file import MAX_MARKET_BYTES, MarketFile, built_in_models
 
 FROZEN = Path(__file__).parent / "samples" / "market_version_1.toml"
 SMALL = """version = 1

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from odhaq_jax.files.dates import dates_in, likely_orders, parse_date
-from odhaq_jax.files.numerals import depends_on_mark, parse_number
 from odhaq_jax.files.spelling import Spelling, suggest
+from odhaq_jax.files.tables.dates import dates_in, likely_orders, parse_date
+from odhaq_jax.files.tables.numerals import depends_on_mark, parse_number
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from odhaq_jax.files import cells
-from odhaq_jax.files.reader import read_table
+from odhaq_jax.files.tables import cells
+from odhaq_jax.files.tables.reader import read_table
 
 SYNONYMS = {"name": ["label"], "amount": ["sum due"], "day": ["date"]}
 CLEAN = "name,amount,day\nCafé,1234.5,2025-03-21\n007,-0.25,2025-01-02\n"
@@ -171,7 +171,7 @@ def test_a_file_over_the_limit_is_refused_unread(tmp_path):
 
 
 def test_a_workbook_is_limited_by_its_unpacked_size(tmp_path, monkeypatch):
-    monkeypatch.setattr("odhaq_jax.files.sheets._MAX_UNPACKED_BYTES", 10**6)
+    monkeypatch.setattr("odhaq_jax.files.tables.sheets._MAX_UNPACKED_BYTES", 10**6)
     with zipfile.ZipFile(tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", " " * (10**6 + 1))
     with pytest.raises(ValueError, match="unpacks to over the limit of 1 MB"):

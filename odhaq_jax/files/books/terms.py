@@ -4,9 +4,9 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from odhaq_jax.files.cells import Cell, is_missing, name_key
-from odhaq_jax.files.numerals import is_number
 from odhaq_jax.files.spelling import suggest
+from odhaq_jax.files.tables.cells import Cell, is_missing, name_key
+from odhaq_jax.files.tables.numerals import is_number
 
 PAYOFFS = {
     "call": "BasketCall",

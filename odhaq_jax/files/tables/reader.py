@@ -5,11 +5,21 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from odhaq_jax.files.cells import HEADER_DEPTH, Cell, HeaderScore, Row, Sheet, as_text, filled, is_missing, name_key
-from odhaq_jax.files.numerals import is_number
-from odhaq_jax.files.sheets import Source, read_sheets, source_name
 from odhaq_jax.files.spelling import Spelling, settle_with, suggest
-from odhaq_jax.files.table import Table
+from odhaq_jax.files.tables.cells import (
+    HEADER_DEPTH,
+    Cell,
+    HeaderScore,
+    Row,
+    Sheet,
+    as_text,
+    filled,
+    is_missing,
+    name_key,
+)
+from odhaq_jax.files.tables.numerals import is_number
+from odhaq_jax.files.tables.sheets import Source, read_sheets, source_name
+from odhaq_jax.files.tables.table import Table
 
 _TRAILING_UNIT = re.compile(r"\s*[(\[][^(\[]*[)\]]$|\.\d$")  # pandas tells repeated names apart as Bid and Bid.1.
 _UNIT = re.compile(r"[(\[].*[)\]]|[%$€£¥]|units?|usd|eur|gbp|chf|jpy|inr|p(oin)?ts|days|months|years|date|[ymd/.-]{8,}")

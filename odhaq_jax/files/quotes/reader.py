@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from odhaq_jax.calibration.carry import carry
 from odhaq_jax.calibration.quote import MAX_QUOTES, MAX_VOLATILITY, Quote
-from odhaq_jax.files.chain import Chain, ChainOptions, read_chains
-from odhaq_jax.files.chain_market import settle_market
-from odhaq_jax.files.market_file import MarketFile
-from odhaq_jax.files.sheets import Source, source_name
+from odhaq_jax.files.markets.market_file import MarketFile
+from odhaq_jax.files.quotes.chain import Chain, ChainOptions, read_chains
+from odhaq_jax.files.quotes.market import settle_market
 from odhaq_jax.files.spelling import settle_with, suggest
-from odhaq_jax.files.table import Dropped
+from odhaq_jax.files.tables.sheets import Source, source_name
+from odhaq_jax.files.tables.table import Dropped
 from odhaq_jax.market import Curve, Market
 from odhaq_jax.options import Call, Put
+from odhaq_jax.volatility.carry import carry
 
 UNNAMED = "ASSET"
 

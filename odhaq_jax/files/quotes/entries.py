@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.cells import Row
-from odhaq_jax.files.chain_columns import sides_named
-from odhaq_jax.files.maturities import Terms
+from odhaq_jax.files.quotes.columns import sides_named
 from odhaq_jax.files.spelling import settle_with
-from odhaq_jax.files.table import Parsed, Table
+from odhaq_jax.files.tables.cells import Row
+from odhaq_jax.files.tables.maturities import Terms
+from odhaq_jax.files.tables.table import Parsed, Table
 
 VOL_UNITS = {"percent": 0.01, "fraction": 1.0}
 

@@ -6,7 +6,7 @@ import re
 import tomllib
 from typing import Any
 
-from odhaq_jax.files.delimited import decode
+from odhaq_jax.files.tables.delimited import decode
 
 _WIDTH = 100
 _HINTS = {

@@ -10,8 +10,8 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
-from odhaq_jax.files.cells import HEADER_DEPTH, HeaderScore, Row, Sheet, check_size
 from odhaq_jax.files.spelling import Spelling, settle_with
+from odhaq_jax.files.tables.cells import HEADER_DEPTH, HeaderScore, Row, Sheet, check_size
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {

@@ -6,13 +6,13 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.cells import as_text, filled
-from odhaq_jax.files.chain_columns import QUOTE_NAMES, Contract, decode_symbol, is_call_cell, sides_named
-from odhaq_jax.files.chain_entries import Entries, problem_array, read_volatilities, unstated_sides
-from odhaq_jax.files.maturities import Terms
-from odhaq_jax.files.reader import bare_key
+from odhaq_jax.files.quotes.columns import QUOTE_NAMES, Contract, decode_symbol, is_call_cell, sides_named
+from odhaq_jax.files.quotes.entries import Entries, problem_array, read_volatilities, unstated_sides
 from odhaq_jax.files.spelling import settle_with
-from odhaq_jax.files.table import Parsed, Table
+from odhaq_jax.files.tables.cells import as_text, filled
+from odhaq_jax.files.tables.maturities import Terms
+from odhaq_jax.files.tables.reader import bare_key
+from odhaq_jax.files.tables.table import Parsed, Table
 
 _PRICE_FIELDS = ("price", "settlement", "last")  # The freshest first.
 

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.book_maturities import read_maturities
-from odhaq_jax.files.book_terms import Terms, parse_assets, parse_payoff, settle_terms, split_weights
-from odhaq_jax.files.cells import Cell, as_text
-from odhaq_jax.files.maturities import TIME_UNITS
-from odhaq_jax.files.numerals import decimal_votes, depends_on_mark, parse_number
-from odhaq_jax.files.reader import bare_key, read_table
-from odhaq_jax.files.sheets import Source
+from odhaq_jax.files.books.maturities import read_maturities
+from odhaq_jax.files.books.terms import Terms, parse_assets, parse_payoff, settle_terms, split_weights
 from odhaq_jax.files.spelling import check_choice, settle_with
-from odhaq_jax.files.table import Parsed, Table
+from odhaq_jax.files.tables.cells import Cell, as_text
+from odhaq_jax.files.tables.maturities import TIME_UNITS
+from odhaq_jax.files.tables.numerals import decimal_votes, depends_on_mark, parse_number
+from odhaq_jax.files.tables.reader import bare_key, read_table
+from odhaq_jax.files.tables.sheets import Source
+from odhaq_jax.files.tables.table import Parsed, Table
 
 SYNONYMS = {
     "id": ["trade id", "trade", "deal id", "deal", "reference", "ref", "trade ref"],

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.cells import Cell, Row, Sheet, as_text, is_missing
-from odhaq_jax.files.dates import likely_orders, parse_date
-from odhaq_jax.files.numerals import decimal_votes, depends_on_mark, parse_number
 from odhaq_jax.files.spelling import Spelling, settle_with
+from odhaq_jax.files.tables.cells import Cell, Row, Sheet, as_text, is_missing
+from odhaq_jax.files.tables.dates import likely_orders, parse_date
+from odhaq_jax.files.tables.numerals import decimal_votes, depends_on_mark, parse_number
 
 
 class Parsed(NamedTuple):

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.chain_columns import decode_symbol, grid_axis
-from odhaq_jax.files.chain_context import date_in_name, implied_date, titled_date, titled_expiry
-from odhaq_jax.files.chain_entries import Entries
-from odhaq_jax.files.chain_listing import symbol_columns
-from odhaq_jax.files.dates import dates_in, likely_orders, parse_date
-from odhaq_jax.files.maturities import Terms, read_terms, tenor_years, years_between
+from odhaq_jax.files.quotes.columns import decode_symbol, grid_axis
+from odhaq_jax.files.quotes.context import date_in_name, implied_date, titled_date, titled_expiry
+from odhaq_jax.files.quotes.entries import Entries
+from odhaq_jax.files.quotes.listing import symbol_columns
 from odhaq_jax.files.spelling import settle_with
-from odhaq_jax.files.table import Table
+from odhaq_jax.files.tables.dates import dates_in, likely_orders, parse_date
+from odhaq_jax.files.tables.maturities import Terms, read_terms, tenor_years, years_between
+from odhaq_jax.files.tables.table import Table
 
 When = datetime.date | str
 

@@ -13,10 +13,10 @@ from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from odhaq_jax.files.cells import MAX_BYTES, Cell, HeaderScore, Row, Sheet, check_size
-from odhaq_jax.files.delimited import read_delimited
-from odhaq_jax.files.numerals import depends_on_mark
 from odhaq_jax.files.spelling import Spelling
+from odhaq_jax.files.tables.cells import MAX_BYTES, Cell, HeaderScore, Row, Sheet, check_size
+from odhaq_jax.files.tables.delimited import read_delimited
+from odhaq_jax.files.tables.numerals import depends_on_mark
 
 if TYPE_CHECKING:
     import pandas

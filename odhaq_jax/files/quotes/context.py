@@ -6,12 +6,12 @@ from collections.abc import Callable, Collection, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.cells import Cell, as_text
-from odhaq_jax.files.dates import dates_in, likely_orders, parse_date
-from odhaq_jax.files.maturities import DAYS_A_YEAR
-from odhaq_jax.files.numerals import is_number
 from odhaq_jax.files.spelling import settle_with
-from odhaq_jax.files.table import Table
+from odhaq_jax.files.tables.cells import Cell, as_text
+from odhaq_jax.files.tables.dates import dates_in, likely_orders, parse_date
+from odhaq_jax.files.tables.maturities import DAYS_A_YEAR
+from odhaq_jax.files.tables.numerals import is_number
+from odhaq_jax.files.tables.table import Table
 
 _SPOT = re.compile(
     r"\b(spot|underlying|index level|stock price)\b(?: (?:price|level|value|index|last))*|^(last|close|s0)\b", re.I

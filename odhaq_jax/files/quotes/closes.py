@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.cells import Row, as_text, filled, is_missing, name_key
-from odhaq_jax.files.dates import is_written_date
-from odhaq_jax.files.numerals import is_number
-from odhaq_jax.files.reader import Vocabulary, read_table
-from odhaq_jax.files.sheets import Source
 from odhaq_jax.files.spelling import suggest
-from odhaq_jax.files.table import Dropped, Table
+from odhaq_jax.files.tables.cells import Row, as_text, filled, is_missing, name_key
+from odhaq_jax.files.tables.dates import is_written_date
+from odhaq_jax.files.tables.numerals import is_number
+from odhaq_jax.files.tables.reader import Vocabulary, read_table
+from odhaq_jax.files.tables.sheets import Source
+from odhaq_jax.files.tables.table import Dropped, Table
 
 _SYNONYMS = {
     "date": ("dates", "day", "time", "datetime", "timestamp", "trade date", "datum", "fecha"),

@@ -14,10 +14,10 @@ import numpy as np
 
 import odhaq_jax
 from odhaq_jax.files.atomic import replacing
-from odhaq_jax.files.cells import name_key
-from odhaq_jax.files.sheets import read_bytes
+from odhaq_jax.files.markets.toml import format_toml, parse_toml
 from odhaq_jax.files.spelling import suggest
-from odhaq_jax.files.toml import format_toml, parse_toml
+from odhaq_jax.files.tables.cells import name_key
+from odhaq_jax.files.tables.sheets import read_bytes
 from odhaq_jax.market import Curve, Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.pytree import Pytree

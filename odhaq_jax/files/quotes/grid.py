@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.cells import Row, as_text, filled, is_missing, name_key
-from odhaq_jax.files.chain_columns import grid_axis, is_term
-from odhaq_jax.files.chain_entries import Entries, problem_array, read_volatilities, unstated_sides
-from odhaq_jax.files.maturities import Terms, read_terms
+from odhaq_jax.files.quotes.columns import grid_axis, is_term
+from odhaq_jax.files.quotes.entries import Entries, problem_array, read_volatilities, unstated_sides
 from odhaq_jax.files.spelling import settle_with
-from odhaq_jax.files.table import Parsed, Table
+from odhaq_jax.files.tables.cells import Row, as_text, filled, is_missing, name_key
+from odhaq_jax.files.tables.maturities import Terms, read_terms
+from odhaq_jax.files.tables.table import Parsed, Table
 
 STRIKE_UNITS = ("absolute", "percent", "fraction")
 GRID_CONTENTS = ("volatility", "price")

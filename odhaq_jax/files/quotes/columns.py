@@ -3,11 +3,11 @@
 import re
 from typing import NamedTuple
 
-from odhaq_jax.files.cells import Cell, Row, as_text, name_key
-from odhaq_jax.files.dates import is_written_date
-from odhaq_jax.files.maturities import tenor_years
-from odhaq_jax.files.numerals import is_number
-from odhaq_jax.files.reader import Vocabulary
+from odhaq_jax.files.tables.cells import Cell, Row, as_text, name_key
+from odhaq_jax.files.tables.dates import is_written_date
+from odhaq_jax.files.tables.maturities import tenor_years
+from odhaq_jax.files.tables.numerals import is_number
+from odhaq_jax.files.tables.reader import Vocabulary
 
 
 def _names(text: str) -> list[str]:

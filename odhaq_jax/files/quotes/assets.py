@@ -7,13 +7,13 @@ from collections.abc import Collection, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.cells import is_missing, name_key
-from odhaq_jax.files.chain_columns import decode_symbol
-from odhaq_jax.files.chain_listing import symbol_columns
-from odhaq_jax.files.maturities import Terms
-from odhaq_jax.files.numerals import is_number
+from odhaq_jax.files.quotes.columns import decode_symbol
+from odhaq_jax.files.quotes.listing import symbol_columns
 from odhaq_jax.files.spelling import suggest
-from odhaq_jax.files.table import Dropped, Table
+from odhaq_jax.files.tables.cells import is_missing, name_key
+from odhaq_jax.files.tables.maturities import Terms
+from odhaq_jax.files.tables.numerals import is_number
+from odhaq_jax.files.tables.table import Dropped, Table
 
 Groups = dict[str | None, NDArray[np.int64]]
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from odhaq_jax.calibration import carry, parity
-from odhaq_jax.files.chain import Chain
+from odhaq_jax.files.quotes.chain import Chain
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.market import Curve, Market
 from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.volatility import carry, parity
 
 Yield = Any  # A number or a Curve.
 

@@ -5,8 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from odhaq_jax.files.cells import Cell, as_text
 from odhaq_jax.files.spelling import DATE_ORDERS
+from odhaq_jax.files.tables.cells import Cell, as_text
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY = r"\d\d?(?:st|nd|rd|th|\.)?"

@@ -6,12 +6,12 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.cells import Cell
-from odhaq_jax.files.dates import parse_date
-from odhaq_jax.files.maturities import TIME_UNITS, tenor_years, years_between
-from odhaq_jax.files.numerals import is_number
 from odhaq_jax.files.spelling import settle_with
-from odhaq_jax.files.table import Parsed, Table
+from odhaq_jax.files.tables.cells import Cell
+from odhaq_jax.files.tables.dates import parse_date
+from odhaq_jax.files.tables.maturities import TIME_UNITS, tenor_years, years_between
+from odhaq_jax.files.tables.numerals import is_number
+from odhaq_jax.files.tables.table import Parsed, Table
 
 MAX_YEARS = 100
 _PLAUSIBLE_YEARS = 30

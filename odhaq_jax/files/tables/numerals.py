@@ -6,7 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
-from odhaq_jax.files.cells import Cell
+from odhaq_jax.files.tables.cells import Cell
 
 _CURRENCY = r"(?:[$€£¥₹]|USD|EUR|GBP|CHF|JPY|INR)"
 _ORNAMENTS = re.compile(rf"^'|^([+-]?){_CURRENCY} ?| ?{_CURRENCY}$")

@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.calibration import black
-from odhaq_jax.calibration.carry import carry
 from odhaq_jax.market import Market
 from odhaq_jax.numerics.precision import EPSILON, in_float64
 from odhaq_jax.numerics.pytree import Array, Pytree, is_traced, require, to_host
 from odhaq_jax.options import Option, Payoff
+from odhaq_jax.volatility import black
+from odhaq_jax.volatility.carry import carry
 
 REASONS = ("", "no price", "expired", "no strike", "below intrinsic", "no time value", "above the upper bound")
 

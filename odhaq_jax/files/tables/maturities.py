@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.cells import Cell, Row, is_missing
-from odhaq_jax.files.dates import parse_date
-from odhaq_jax.files.numerals import is_number
 from odhaq_jax.files.spelling import settle_with
-from odhaq_jax.files.table import Table
+from odhaq_jax.files.tables.cells import Cell, Row, is_missing
+from odhaq_jax.files.tables.dates import parse_date
+from odhaq_jax.files.tables.numerals import is_number
+from odhaq_jax.files.tables.table import Table
 
 DAYS_A_YEAR = 365
 TIME_UNITS = {"days": 1 / DAYS_A_YEAR, "weeks": 7 / DAYS_A_YEAR, "months": 1 / 12, "years": 1.0}

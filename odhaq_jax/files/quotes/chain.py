@@ -12,18 +12,18 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.chain_assets import chosen_asset, rows_by_asset, some_rows, some_terms
-from odhaq_jax.files.chain_columns import SYNONYMS, grid_axis, header_score
-from odhaq_jax.files.chain_context import stated_carry, stated_spot, titled_spot
-from odhaq_jax.files.chain_entries import VOL_UNITS, Entries, problem_array
-from odhaq_jax.files.chain_grid import GRID_CONTENTS, STRIKE_UNITS, read_grid
-from odhaq_jax.files.chain_listing import read_listing
-from odhaq_jax.files.chain_schedule import When, expiring, maturities, read_schedule, single_expiry
-from odhaq_jax.files.maturities import TIME_UNITS, Terms
-from odhaq_jax.files.reader import Vocabulary, read_table
-from odhaq_jax.files.sheets import Source
+from odhaq_jax.files.quotes.assets import chosen_asset, rows_by_asset, some_rows, some_terms
+from odhaq_jax.files.quotes.columns import SYNONYMS, grid_axis, header_score
+from odhaq_jax.files.quotes.context import stated_carry, stated_spot, titled_spot
+from odhaq_jax.files.quotes.entries import VOL_UNITS, Entries, problem_array
+from odhaq_jax.files.quotes.grid import GRID_CONTENTS, STRIKE_UNITS, read_grid
+from odhaq_jax.files.quotes.listing import read_listing
+from odhaq_jax.files.quotes.schedule import When, expiring, maturities, read_schedule, single_expiry
 from odhaq_jax.files.spelling import check_choice, settle_with
-from odhaq_jax.files.table import Dropped, Table
+from odhaq_jax.files.tables.maturities import TIME_UNITS, Terms
+from odhaq_jax.files.tables.reader import Vocabulary, read_table
+from odhaq_jax.files.tables.sheets import Source
+from odhaq_jax.files.tables.table import Dropped, Table
 
 
 @dataclass(frozen=True, eq=False)

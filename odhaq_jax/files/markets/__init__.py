@@ -1,0 +1,1 @@
+"""Market files: assets, rates and a model, in TOML."""

@@ -1,0 +1,1 @@
+"""Option chains, volatility grids and closing prices."""

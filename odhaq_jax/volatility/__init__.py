@@ -1,0 +1,1 @@
+"""Black's formula, and the volatilities that prices imply."""
