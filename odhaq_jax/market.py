@@ -26,13 +26,20 @@ class Curve(Input):
         return {}
 
     def check(self) -> None:
-        require(self.times[0] >= 0 and np.all(np.diff(self.times) > 0), "times must increase from 0 on", self.times)
+        increasing = (self.times[0] >= 0) & (self.times[1:] > self.times[:-1]).all()
+        require(increasing, "times must increase from 0 on", self.times)
 
     def accrued(self, maturity: Array, xp: Any = jnp) -> Array:
         """The zero rate at `maturity`, times `maturity`. With `xp=numpy` it compiles nothing."""
-        between = xp.interp(maturity, self.times, self.times * self.zero_rates)
-        outside = xp.where(maturity <= self.times[0], self.zero_rates[0], self.zero_rates[-1]) * maturity
-        return xp.where((maturity <= self.times[0]) | (maturity > self.times[-1]), outside, between)
+        # On a pillar the slope is that of the stretch before it, which is the one that passing time uncovers.
+        times, totals = self.times, self.times * self.zero_rates
+        after = xp.clip((times < xp.asarray(maturity)[..., None]).sum(axis=-1), 0, len(times) - 1)
+        before = xp.maximum(after - 1, 0)
+        times, totals = xp.asarray(times), xp.asarray(totals)
+        forward = (totals[after] - totals[before]) / xp.where(after > 0, times[after] - times[before], 1.0)
+        between = totals[after] - forward * (times[after] - maturity)
+        outside = xp.where(maturity <= times[0], self.zero_rates[0], self.zero_rates[-1]) * maturity
+        return xp.where((maturity <= times[0]) | (maturity > times[-1]), outside, between)
 
 
 class Market(Input):
@@ -46,8 +53,8 @@ class Market(Input):
     dividend: Array = 0.0
 
     def shaped(self) -> dict[str, Any]:
-        require(self.spot is not None and np.ndim(self.spot) <= 1, "spot must be a number or a list, one per asset")
-        spot = self.spot.reshape(-1)
+        require(getattr(self.spot, "ndim", 2) <= 1, "spot must be a number or a list, one per asset")
+        spot = self.spot if self.spot.ndim else self.spot[None]
         require(spot.size > 0, "spot must hold at least one asset")
         require(_is_single(self.rate), "rate must be a number or a Curve")
         if not _is_single(self.dividend):

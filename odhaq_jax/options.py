@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.numerics.pytree import Array, Input, Pytree, require, static
+from odhaq_jax.numerics.reductions import add_rows, largest_row
 
 Underlying = Literal["basket", "min", "max"]
 CALL, PUT = 1, -1
@@ -15,19 +16,20 @@ CALL, PUT = 1, -1
 class Payoff(Pytree):
     """`max(side * (U - strike), 0)` or, if `digital`, one unit where that is positive.
 
-    `U` is the sum, minimum or maximum of `weights * prices`. A minimum or maximum has unit weights.
+    `U` is the sum of `weights * prices` or, in a `rainbow`, their minimum for a `flip` of 1 and their maximum for -1.
+    `side` and `flip` are numbers, so that calls and puts, minima and maxima share a compiled program.
     """
 
     weights: Array
-    underlying: Underlying = static()
-    side: int = static()
+    side: Array
+    flip: Array = 0
+    rainbow: bool = static(default=False)
     digital: bool = static(default=False)
 
     def level(self, prices: Array) -> Array:
         """`U`, with the assets on the first axis of `prices`."""
-        if self.underlying == "basket":
-            return self.weights @ prices
-        return prices.min(axis=0) if self.underlying == "min" else prices.max(axis=0)
+        legs = self.weights.reshape(-1, *[1] * (prices.ndim - 1)) * prices
+        return -self.flip * largest_row(-self.flip * legs) if self.rainbow else add_rows(legs)
 
     def at(self, level: Array, strike: Array) -> Array:
         """What the option pays when `U` ends at `level`."""
@@ -45,6 +47,8 @@ class Option(Input):
     side: ClassVar[int]
 
     def shaped(self) -> dict[str, Any]:
+        if type(self.strike) is type(self.maturity) is np.float64:
+            return {}
         require(self.strike is not None and self.maturity is not None, "strike and maturity must be numbers")
         try:
             shape = self.shape
@@ -67,42 +71,48 @@ class Option(Input):
         raise NotImplementedError
 
 
+def _on_several_assets(option: Any) -> dict[str, Any]:
+    require(option.weights is None or np.ndim(option.weights) == 1, "weights must be a list, one per asset")
+    return Option.shaped(option) | {"assets": _indices("assets", option.assets)}
+
+
 class _Basket(Option):
     weights: Array = None
     assets: Any = static(default=None)
 
     underlying = "basket"
 
-    def shaped(self) -> dict[str, Any]:
-        require(self.weights is None or np.ndim(self.weights) == 1, "weights must be a list, one per asset")
-        return super().shaped() | {"assets": _indices("assets", self.assets)}
+    shaped = _on_several_assets
 
     def legs(self, n_assets: int) -> tuple[tuple[int, ...], Payoff]:
         assets = _within(self.assets, n_assets)
-        weights = np.full(len(assets), 1 / len(assets)) if self.weights is None else self.weights
-        require(len(weights) == len(assets), f"weights has {len(weights)} entries for {len(assets)} assets")
-        return assets, Payoff(weights, "basket", self.side)
+        return assets, Payoff(_weights(self.weights, len(assets), 1 / len(assets)), self.side)
 
 
 class _Rainbow(Option):
     assets: Any = static(default=None)
+    weights: Array = None
 
-    def shaped(self) -> dict[str, Any]:
-        return super().shaped() | {"assets": _indices("assets", self.assets)}
+    shaped = _on_several_assets
+
+    def check(self) -> None:
+        super().check()
+        require(self.weights is None or self.weights > 0, "weights must be positive", self.weights)
 
     def legs(self, n_assets: int) -> tuple[tuple[int, ...], Payoff]:
         assets = _within(self.assets, n_assets)
-        return assets, Payoff(np.ones(len(assets)), self.underlying if len(assets) > 1 else "basket", self.side)
+        flip = 1 if self.underlying == "min" else -1
+        return assets, Payoff(_weights(self.weights, len(assets), 1.0), self.side, flip, rainbow=len(assets) > 1)
 
 
 class _Vanilla(Option):
     asset: int = static(default=0)
 
     def shaped(self) -> dict[str, Any]:
-        return super().shaped() | {"asset": _indices("asset", [self.asset])[0]}
+        return super().shaped() | ({} if type(self.asset) is int else {"asset": _indices("asset", [self.asset])[0]})
 
     def legs(self, n_assets: int) -> tuple[tuple[int, ...], Payoff]:
-        return _within((self.asset,), n_assets), Payoff(np.ones(1), "basket", self.side)
+        return _within((self.asset,), n_assets), Payoff(np.ones(1), self.side)
 
 
 class Call(_Vanilla):
@@ -130,25 +140,25 @@ class BasketPut(_Basket):
 
 
 class CallOnMin(_Rainbow):
-    """Pays `max(min(S[assets]) - strike, 0)`: the worst-of call."""
+    """Pays `max(min(weights * S[assets]) - strike, 0)`: the worst-of call."""
 
     underlying, side = "min", CALL
 
 
 class PutOnMin(_Rainbow):
-    """Pays `max(strike - min(S[assets]), 0)`: the worst-of put."""
+    """Pays `max(strike - min(weights * S[assets]), 0)`: the worst-of put."""
 
     underlying, side = "min", PUT
 
 
 class CallOnMax(_Rainbow):
-    """Pays `max(max(S[assets]) - strike, 0)`: the best-of call."""
+    """Pays `max(max(weights * S[assets]) - strike, 0)`: the best-of call."""
 
     underlying, side = "max", CALL
 
 
 class PutOnMax(_Rainbow):
-    """Pays `max(strike - max(S[assets]), 0)`: the best-of put."""
+    """Pays `max(strike - max(weights * S[assets]), 0)`: the best-of put."""
 
     underlying, side = "max", PUT
 
@@ -187,6 +197,12 @@ def _indices(name: str, assets: Any) -> Any:
         raise ValueError(f"{name} must give positions in the model as whole numbers, got {assets!r}") from None
     require(0 < len(set(indices)) == len(indices), f"{name} must list each asset once, got {indices}")
     return indices
+
+
+def _weights(given: Array, n_assets: int, default: float) -> Array:
+    weights = np.full(n_assets, default) if given is None else given
+    require(len(weights) == n_assets, f"weights has {len(weights)} entries for {n_assets} assets")
+    return weights
 
 
 def _within(assets: tuple[int, ...] | None, n_assets: int) -> tuple[int, ...]:

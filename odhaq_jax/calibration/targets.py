@@ -91,7 +91,7 @@ def gather(quotes: Iterable[Quote] | Quote, market: Market) -> Targets:
     forward, level, side = np.full((3, len(strike)), np.nan)
     for assets, payoff, rows, _ in families:
         legs = forwards[rows][:, assets] * payoff.weights
-        size = np.abs(legs).sum(axis=1) / (1 if payoff.underlying == "basket" else len(assets))
+        size = np.abs(legs).sum(axis=1) / (len(assets) if payoff.rainbow else 1)
         side[rows], level[rows] = payoff.side, discount[rows] * (1.0 if payoff.digital else size)
         if has_volatility(payoff):
             forward[rows] = np.where(strike[rows] > 0, size, np.nan)

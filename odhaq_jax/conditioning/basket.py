@@ -1,116 +1,153 @@
 """A basket has a closed form along one direction, and is smooth in the others (Choi 2018)."""
 
 import itertools
+from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 
-from odhaq_jax.conditioning import normal, roots
+from odhaq_jax.conditioning import roots
+from odhaq_jax.conditioning.conditioned import Conditioned, Normals
 from odhaq_jax.conditioning.factors import Factors, principal, root_of
-from odhaq_jax.conditioning.term import Conditioned, Normals
 from odhaq_jax.formula.contract import Contract
+from odhaq_jax.numerics import elementary, linalg, normal
+from odhaq_jax.numerics.compiling import kept
+from odhaq_jax.numerics.linalg import dot
 from odhaq_jax.numerics.pytree import Array
-from odhaq_jax.numerics.reductions import add_rows, mix_rows
-from odhaq_jax.options import Payoff
+from odhaq_jax.numerics.reductions import add_rows, largest_row, mix_rows
 
-# The least slope of a leg, as a share of the largest. A flat leg that can reach the strike alone makes a kink.
-_LEANS, _KEPT_ALIGNMENT = (0.3, 0.1, 0.02), 0.95
+# A flat leg that can reach the strike alone makes a kink. So the line leans until each leg has this share of the
+# largest slope, but by no more than an angle of this tangent.
+_LEAN, _LARGEST_TURN = 0.3, 0.33
+# Cosines between the line and the steepest direction: below the first, the other axes are too steep for a grid, and
+# above the second, folding gains nothing.
+_POOR_ALIGNMENT, _GOOD_ALIGNMENT = 0.08, 0.9
+_FURTHEST_CROSSING = 6.0  # deviations
+_EXACT_ROOT = 1e-6  # a last Newton step that leaves a root right to rounding
+
+
+class Line(Factors):
+    """The first factor is the line. `alignment` is that of the monotone line, and `last_step` ends the root search."""
+
+    alignment: Array = None
+    last_step: Array = None
+
+    def moved(self, returns: object) -> Self:
+        return super().moved(returns).replace(last_step=_EXACT_ROOT)
 
 
 class MonotoneBasket(Conditioned):
     """The first factor moves every leg the same way, so the basket crosses the strike once."""
 
-    batch = 256
+    folds: ClassVar[bool] = False
 
-    def _line(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> roots.Exponentials:
+    @classmethod
+    def factorise(cls, contract: Contract) -> Line:
+        root, exposure = root_of(contract.law.returns.corr), _exposure(contract)
+        steepest, monotone = (linalg.unit(dot(each, root)) for each in (exposure, _nearest_monotone(contract, exposure)))
+        factors = principal(root, jnp.abs(exposure), steepest if cls.folds else monotone)
+        # The root's error is below the square of the last step, and an option pays nothing at its root.
+        accuracy = jnp.minimum(contract.accuracy, 1e-3)
+        last_step = 0.1 * jnp.sqrt(accuracy) if contract.payoff.digital else 0.3 * jnp.sqrt(jnp.sqrt(accuracy))
+        return Line(factors.loadings, factors.rotation, factors.own, dot(steepest, monotone), last_step)
+
+    def floor(self, contract: Contract) -> Array:
+        return jnp.where(self.factors.alignment > _POOR_ALIGNMENT, super().floor(contract), jnp.inf)
+
+    def _line(self, normals: Normals, contract: Contract, points: Array) -> roots.Exponentials:
         first, others = self.factors.loadings[:, :1], self.factors.loadings[:, 1:]
-        centres = normals.centre + normals.deviation * mix_rows(others, nodes[: others.shape[1]])
-        slopes = normals.deviation * first
-        return roots.Exponentials(payoff.weights[:, None, None], centres[:, None], slopes[:, None], strikes)
+        centres = kept(normals.centre + normals.deviation * mix_rows(others, points[: others.shape[1]]))
+        return roots.Exponentials(contract.payoff.weights[:, None], centres, normals.deviation * first, contract.strike)
 
-    def given(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> Array:
-        line = self._line(normals, payoff, strikes, nodes)
-        root = roots.only_root(line, 1e-6 if payoff.digital else 1e-4)  # an option pays nothing at its root
+    def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
+        line = self._line(normals, contract, points)
+        root = roots.only_root(line, self.factors.last_step)
         exercised = normal.below(-self.side * root)
-        if payoff.digital:
+        if contract.payoff.digital:
             return exercised
-        legs = line.amounts * normal.lognormal_mean(line.centres, line.slopes)
-        received = add_rows(legs, line.slopes, of=lambda leg, slope: leg * normal.below(self.side * (slope - root)))
-        return self.side * (received - strikes * exercised)
+
+        def received(amount: Array, centre: Array, slope: Array) -> Array:
+            return amount * normal.lognormal_mean(centre, slope) * normal.below(self.side * (slope - root))
+
+        return self.side * (add_rows(line.amounts, line.centres, line.slopes, of=received) - line.strike * exercised)
+
+
+class SteepBasket(MonotoneBasket):
+    """The same, however poorly the line is aligned. Only Sobol points can follow its other axes."""
+
+    floor = Conditioned.floor
 
 
 class FoldedBasket(MonotoneBasket):
-    """The basket may cross the strike several times, as when correlations near one pull its legs apart."""
+    """On the steepest line, which may cross the strike several times, as when correlations near one pull legs apart."""
 
-    def given(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> Array:
-        line = self._line(normals, payoff, strikes, nodes)
-        points, total = roots.breakpoints(line), line.zeros()
-        legs = line.amounts * normal.lognormal_mean(line.centres, line.slopes)
-        for low, high in itertools.pairwise(points):
+    folds = True
+
+    def floor(self, contract: Contract) -> Array:
+        return jnp.where(self.factors.alignment < _GOOD_ALIGNMENT, Conditioned.floor(self, contract), jnp.inf)
+
+    def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
+        line = self._line(normals, contract, points)
+        legs, total = line.amounts * normal.lognormal_mean(line.centres, line.slopes), line.zeros()
+        for low, high in itertools.pairwise(roots.breakpoints(line)):
             value = normal.between(low, high)
-            if not payoff.digital:
+            if not contract.payoff.digital:
                 moments = legs * normal.between(low - line.slopes, high - line.slopes)
-                value = self.side * (add_rows(moments) - strikes * value)
+                value = self.side * (add_rows(moments) - line.strike * value)
             total += jnp.where(self.side * line.excess(0.5 * (low + high)) > 0, value, 0.0)
         return total
 
 
-class Directions:
-    """The factors of a basket, led by the `steepest` direction or by the nearest `monotone` one."""
+class FlatBasket(FoldedBasket):
+    """A folded basket with no other factor than its line, so that a grid has no kink to miss."""
 
-    def __init__(self, contract: Contract, strike: float) -> None:
-        returns = contract.law.returns
-        self._root, self._own = root_of(returns.corr)
-        self._exposure = _exposure(contract, strike, self._root)
-        self._steepest = _unit(self._exposure @ self._root)
-        self._monotone = _nearest_monotone(self._root, self._exposure, self._steepest)
-        self.alignment = float(self._monotone @ self._steepest)
-
-    def steepest(self) -> Factors:
-        return principal(self._root, self._own, np.abs(self._exposure), self._steepest)
-
-    def monotone(self) -> Factors:
-        return principal(self._root, self._own, np.abs(self._exposure), self._monotone)
+    def floor(self, contract: Contract) -> Array:
+        return jnp.where(jnp.abs(self.factors.loadings[:, 1:]).max() < 1e-6, super().floor(contract), jnp.inf)
 
 
-def _exposure(contract: Contract, strike: float, root: Array) -> Array:
-    """Each leg's amount times its volatility, near the likeliest point where the basket meets the strike."""
-    law, weights = contract.law, contract.payoff.weights
-    deviation = law.returns.volatility * np.sqrt(law.returns.clock.mean)
-    amounts = np.append(weights * np.exp(law.location + law.returns.skew * law.returns.clock.mean), -strike)
-    slopes, long = np.vstack([deviation[:, None] * root, np.zeros(len(root))]), amounts > 0
-    point = np.zeros(len(root))
-    for _ in range(4):
-        legs = amounts * np.exp(slopes @ point)
-        gain, loss = legs @ long + 1e-150, -(legs @ ~long) + 1e-150
-        slope = legs / np.where(long, gain, loss) @ slopes
-        target = slope * (slope @ point - np.log(gain / loss)) / (slope @ slope + 1e-150)
-        point = 0.3 * point + 0.7 * target * min(1.0, 6 / (np.linalg.norm(target) + 1e-150))
-    return amounts[:-1] * np.exp(slopes[:-1] @ point) * (deviation + 1e-12)
+def _exposure(contract: Contract) -> Array:
+    """Each leg's amount times its deviation, near the likeliest point where the basket meets the strike."""
+    law, returns = contract.law, contract.law.returns
+    deviation = returns.volatility * jnp.sqrt(returns.clock.mean)
+    amounts, long = contract.payoff.weights * jnp.exp(law.location + returns.skew * returns.clock.mean), contract.legs > 0
+
+    def approach(_: Array, scores: Array) -> Array:
+        legs = jnp.append(amounts * jnp.exp(deviation * scores), -contract.strike)
+        gain, loss = add_rows(legs * long) + 1e-150, 1e-150 - add_rows(legs * ~long)
+        slope = (legs / jnp.where(long, gain, loss))[:-1] * deviation
+        towards = dot(slope, returns.corr)
+        steepness = jnp.sqrt(jnp.abs(dot(slope, towards)) + 1e-150)
+        distance = (dot(slope, scores) - elementary.log(gain / loss)) / steepness
+        return 0.3 * scores + 0.7 * towards * (jnp.clip(distance, -_FURTHEST_CROSSING, _FURTHEST_CROSSING) / steepness)
+
+    scores = jax.lax.fori_loop(0, 3, approach, jnp.zeros_like(amounts))
+    return linalg.unit(amounts * jnp.exp(deviation * scores) * (deviation + 1e-12))
 
 
-def _nearest_monotone(root: Array, exposure: Array, steepest: Array) -> Array:
-    """Turn `steepest` as little as makes every leg rise with it, and then a little more if that costs little."""
-    legs = (np.sign(exposure)[:, None] * root)[exposure != 0]
-    least = _turned(steepest, legs, 0.0)
-    if least @ least < 1e-16:  # no turn will do, so take one that moves all legs equally, however little
-        return _unit(np.linalg.solve(root, np.sign(exposure)))
-    for lean in _LEANS:
-        direction = _unit(_turned(steepest, legs, lean * np.max(legs @ least, initial=0)))
-        if direction @ steepest > _KEPT_ALIGNMENT * np.linalg.norm(least) and np.all(legs @ direction >= 0):
-            return direction
-    return _unit(least)
+def _nearest_monotone(contract: Contract, exposure: Array) -> Array:
+    """The exposure nearest to the given one along whose steepest direction every leg rises.
 
+    Each turn holds the flattest leg at the least slope, as in an active-set method.
+    """
+    signs, identity = jnp.sign(contract.payoff.weights), jnp.eye(len(exposure))
+    corr, size = contract.law.returns.corr * signs * signs[:, None] + 1e-13 * identity, jnp.abs(exposure)
+    matters = (signs != 0) & (contract.law.returns.volatility > 0)
 
-def _turned(vector: Array, legs: Array, slope: float) -> Array:
-    """Nearly the closest to `vector` along which all `legs` have at least this `slope`."""
-    turned, held = vector, np.zeros(len(legs), bool)
-    while (falling := ~held & (legs @ turned < slope)).any():
-        held[np.argmin(np.where(falling, legs @ turned, np.inf))] = True
-        turned = vector + np.linalg.lstsq(legs[held], slope - legs[held] @ vector)[0]
-    return turned
+    def flattest(amounts: Array, held: Array, least: Array) -> Array:
+        slopes = jnp.where(matters & ~held, dot(amounts, corr), jnp.inf)
+        lowest = -largest_row(-slopes)
+        return (slopes == lowest) & (lowest < least)
 
+    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        held = state[1] | state[2]
+        targets = jnp.stack([-dot(size, corr), jnp.ones_like(size)], axis=1) * held[:, None]
+        level, per_lean = linalg.solve(jnp.where(held & held[:, None], corr, identity), targets)[0].T
+        slopes = dot(size + level, corr)
+        affordable = _LARGEST_TURN * jnp.sqrt(jnp.abs(dot(size + level, slopes)) / (add_rows(per_lean) + 1e-300))
+        lean = jnp.minimum(_LEAN * largest_row(slopes), affordable).clip(1e-13)
+        amounts = size + level + lean * per_lean
+        return amounts, held, flattest(amounts, held, 0.999 * lean)
 
-def _unit(vector: Array) -> Array:
-    length = np.linalg.norm(vector)
-    return vector / length if length else np.eye(len(vector))[0]
+    none = jnp.zeros(len(size), bool)
+    start = size, none, flattest(size, none, 0.1 * largest_row(dot(size, corr)) + 1e-13)
+    return signs * jax.lax.while_loop(lambda state: add_rows(1.0 * state[2]) > 0, turn, start)[0]

@@ -1,93 +1,143 @@
 """Options on the minimum or the maximum. A maximum is minus the minimum of the negated log prices."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.conditioning import normal
-from odhaq_jax.conditioning.term import Conditioned, Normals
+from odhaq_jax.conditioning.conditioned import Conditioned, Normals
+from odhaq_jax.conditioning.factors import Factors, common_factors, principal, root_of
+from odhaq_jax.formula.base import rounding
+from odhaq_jax.formula.contract import Contract
+from odhaq_jax.numerics import elementary, normal
+from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.numerics.reductions import add_rows, largest_row, mix_rows, multiply_rows
-from odhaq_jax.options import Payoff
+from odhaq_jax.quadrature.axes import Axis, Interval, SteepNormal
 
-STILL = 1e-14  # a deviation that stands in for none
+FLAT = 1e-14  # a slope that stands in for none
+_LITTLE_OWN_VARIANCE, _NO_FACTOR = 4e-4, 1e-10
+_MOST_GRID_FACTORS, _MOST_COARSE_NODES = 6, 50_000
+_RESOLVED = (0.5, 1.0, 2.0, 2.8, 4.0, 5.6, 8.0, 11.0, 16.0, 22.0, 32.0)  # the steepness that each level's rule can see
+
+
+class Windowed(Factors):
+    """The chance of exercise changes only within a `window` of so many deviations, which so many `levels` resolve."""
+
+    window: Array = None
+    levels: Array = None
 
 
 class FactorRainbow(Conditioned):
     """Given the common factors the assets are independent, so the chance that all pass a level is a product.
 
     The price is the integral of the chance of exercise over the levels beyond the strike, which are the first axis.
-    That chance changes only within a `window` of so many deviations.
     """
 
-    window: Array = None
+    @classmethod
+    def factorise(cls, contract: Contract) -> Windowed:
+        common = common_factors(contract.law.returns.corr, cls.movable or contract.risk is not None)
+        deviations = contract.law.returns.volatility * jnp.sqrt(common.own)
+        negligible = jnp.minimum(contract.accuracy, 1e-3) * 1e-3 / contract.n_assets
+        window = jnp.sqrt(-2 * jnp.log(jnp.maximum(negligible, 1e-17)))
+        levels = 0.6 * window**2 * (deviations.max() / deviations.min()) ** 0.35
+        return Windowed(common.loadings, common.rotation, common.own, window, levels)
 
-    def given(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> Array:
-        flip, loadings = flip_of(payoff), self.factors.loadings
-        deviation = normals.deviation + STILL
-        factors = nodes[0 if payoff.digital else 1 :][: loadings.shape[1]]
-        centre = flip * normals.centre + deviation * mix_rows(loadings, factors)
+    def floor(self, contract: Contract) -> Array:
+        suits = (self.factors.own.min() > _LITTLE_OWN_VARIANCE) & (contract.law.returns.volatility.min() > 0)
+        return jnp.where(suits, 4 * rounding(contract), jnp.inf)
+
+    def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
+        payoff, flip = contract.payoff, contract.payoff.flip
+        deviation = normals.deviation + FLAT
+        centre = kept(flip * normals.centre + deviation * mix_rows(self.factors.loadings, points[1 : 1 + len(deviation)]))
         deviation = deviation * jnp.sqrt(self.factors.own)[:, None]
-        all_must_pass, strike = flip * payoff.side > 0, flip * log_strikes(strikes)
-
-        centre, deviation = centre[:, None], deviation[:, None]
+        joint, strike = flip * payoff.side > 0, flip * log_strike(contract.strike)
 
         def exercised(level: Array) -> Array:
             all_pass = multiply_rows(centre, 1 / deviation, of=lambda mean, sharp: normal.below((mean - level) * sharp))
-            return all_pass if all_must_pass else 1 - all_pass
+            return jnp.where(joint, all_pass, 1 - all_pass)
 
         def edge(side: int) -> Array:
             def own_edge(mean: Array, spread: Array) -> Array:
-                reach = (self.window + spread) * spread
-                if (side > 0) == all_must_pass:  # out of the money, reach as far past the strike as matters as much
-                    reach = jnp.sqrt(reach**2 + jnp.maximum(side * (strike - mean), 0.0) ** 2)
-                return -(mean + side * reach)
+                # Out of the money, reach as far past the strike as matters as much.
+                beyond = jnp.where(joint == (side > 0), jnp.maximum(side * (strike - mean), 0.0), 0.0)
+                return -(mean + side * jnp.sqrt(((self.factors.window + spread) * spread) ** 2 + beyond**2))
 
             return -largest_row(centre, deviation, of=own_edge)
 
         if payoff.digital:
             return exercised(strike)
-        low, high = edge(-1), edge(1)
-        if all_must_pass:
-            sure = start = jnp.maximum(strike, low)
-            end = high
-        else:
-            sure = end = jnp.minimum(strike, high)
-            start = low
-        level = start + (end - start) * nodes[0]
+        low, high = kept((edge(-1), edge(1)))
+        sure = jnp.where(joint, jnp.maximum(strike, low), jnp.minimum(strike, high))
+        start, end = jnp.where(joint, sure, low), jnp.where(joint, high, sure)
+        level = start + (end - start) * points[0]
         # Between the strike and the window, exercise is certain.
-        certain = payoff.side * (price_of(flip * sure) - strikes)
-        certain = jnp.where((sure == strike) & (strikes > 0), 0.0, certain)
+        certain = payoff.side * (price_of(flip * sure) - contract.strike)
+        certain = jnp.where((sure == strike) & (contract.strike > 0), 0.0, certain)
         return certain + (end - start) * price_of(flip * level) * exercised(level)
+
+
+class FewFactorRainbow(FactorRainbow):
+    """The same on as few factors as possible, for the adaptive grid."""
+
+    movable = False
+
+    def adapted(self, axes: tuple[Axis, ...]) -> tuple[Axis | None, ...] | None:
+        """A strong factor starts finer: at its centre alone, an option out of the money would seem worthless."""
+        squares = self.factors.loadings**2
+        firsts = np.searchsorted(_RESOLVED, np.sqrt(np.sum(squares / self.factors.own[:, None], axis=0))).tolist()
+        factors = [SteepNormal(k) if size > _NO_FACTOR else None for k, size in zip(firsts, squares.sum(0), strict=True)]
+        used = Interval(least=min(2 * round(self.factors.levels / 2), 96)), *filter(None, factors)
+        if len(used) > 1 + _MOST_GRID_FACTORS or math.prod(axis.sizes[0] for axis in used) > _MOST_COARSE_NODES:
+            return None
+        return used[0], *factors, *axes[1 + len(factors) :]
 
 
 class LineRainbow(Conditioned):
     """Along the first factor, each asset is the extreme one on an interval. This needs no variance of its own."""
 
-    def given(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> Array:
-        first, others = self.factors.loadings[:, :1], self.factors.loadings[:, 1:]
-        centres = normals.centre + normals.deviation * mix_rows(others, nodes[: others.shape[1]])
-        slopes, flip, index = normals.deviation * first, flip_of(payoff), np.arange(len(first))
+    @classmethod
+    def factorise(cls, contract: Contract) -> Factors:
+        """Factors that only the ridge made are cleared: between twin assets, a price feels its square root."""
+        factors = principal(root_of(contract.law.returns.corr), contract.law.returns.volatility)
+        return factors.replace(loadings=factors.loadings * (add_rows(factors.loadings**2) > _NO_FACTOR))
+
+    def floor(self, contract: Contract) -> Array:
+        returns = contract.law.returns
+        twins = (returns.corr > 1 - 1e-12) & (jnp.abs(returns.volatility[:, None] - returns.volatility) < 1e-6)
+        ridge = 0.0 if contract.risk is None else 1e-7 * (twins.sum() - len(twins)) * contract.notional
+        return 4 * rounding(contract) + ridge * jnp.sqrt(contract.law.variance.max())
+
+    def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
+        payoff, first, others = contract.payoff, self.factors.loadings[:, :1], self.factors.loadings[:, 1:]
+        centres = kept(normals.centre + normals.deviation * mix_rows(others, points[: others.shape[1]]))
+        slopes, flip, index = normals.deviation * first, payoff.flip, np.arange(len(first))
         order = np.sign(index[:, None] - index)[..., None]  # breaks ties
         lows, highs = _where_positive(flip * (centres[:, None] - centres), flip * (slopes[:, None] - slopes), order)
-        low = largest_row(jnp.where(order == 0, -normal.REACH, lows))[:, None]
-        high = -largest_row(jnp.where(order == 0, -normal.REACH, -highs))[:, None]
-        centres, slopes = centres[:, None], slopes[:, None]
-        paying = _where_positive(payoff.side * (centres - log_strikes(strikes)), payoff.side * slopes, 1.0)
+        low = largest_row(jnp.where(order == 0, -normal.REACH, lows))
+        high = -largest_row(jnp.where(order == 0, -normal.REACH, -highs))
+        paying = _where_positive(payoff.side * (centres - log_strike(contract.strike)), payoff.side * slopes, 1.0)
         low = jnp.maximum(low, paying[0])
-        high = jnp.maximum(jnp.minimum(high, paying[1]), low)
+        low, high = kept((low, jnp.maximum(jnp.minimum(high, paying[1]), low)))
         exercised = add_rows(normal.between(low, high))
         if payoff.digital:
             return exercised
         moments = normal.lognormal_mean(centres, slopes) * normal.between(low - slopes, high - slopes)
-        return payoff.side * (add_rows(moments) - strikes * exercised)
+        return payoff.side * (add_rows(moments) - contract.strike * exercised)
 
 
-def flip_of(payoff: Payoff) -> int:
-    return 1 if payoff.underlying == "min" else -1
+class FlatRainbow(LineRainbow):
+    """The same with no other factor than the line, so that a grid has no kink to miss."""
+
+    def floor(self, contract: Contract) -> Array:
+        volatility = contract.law.returns.volatility
+        flat = jnp.abs(volatility[:, None] * self.factors.loadings[:, 1:]).max() <= 1e-6 * volatility.max()
+        return jnp.where(flat, super().floor(contract), jnp.inf)
 
 
-def log_strikes(strikes: Array) -> Array:
-    return jnp.where(strikes > 0, jnp.log(jnp.where(strikes > 0, strikes, 1.0)), -normal.LARGEST_LOG)
+def log_strike(strike: Array) -> Array:
+    return jnp.where(strike > 0, elementary.log(jnp.where(strike > 0, strike, 1.0)), -normal.LARGEST_LOG)
 
 
 def price_of(log_price: Array) -> Array:
@@ -96,6 +146,6 @@ def price_of(log_price: Array) -> Array:
 
 def _where_positive(intercept: Array, slope: Array, tie: Array) -> tuple[Array, Array]:
     """The interval of `z` on which `intercept + slope z` is positive. A flat line tilts the way of `tie`."""
-    slope = jnp.where(jnp.abs(slope) > STILL, slope, jnp.where(tie < 0, -STILL, STILL))
+    slope = jnp.where(jnp.abs(slope) > FLAT, slope, jnp.where(tie < 0, -FLAT, FLAT))
     root = jnp.clip(-intercept / slope, -normal.REACH, normal.REACH)
     return jnp.where(slope > 0, root, -normal.REACH), jnp.where(slope > 0, normal.REACH, root)

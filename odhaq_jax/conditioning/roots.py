@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from odhaq_jax.conditioning.normal import REACH
+from odhaq_jax.numerics.normal import REACH
 from odhaq_jax.numerics import elementary
+from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.pytree import Array, Pytree
 from odhaq_jax.numerics.reductions import add_rows
 
@@ -14,32 +15,39 @@ _LARGEST_LOG = 300.0
 
 
 class Exponentials(Pytree):
-    """Assets are on the first axis. The other two broadcast with `strikes` to (strikes, nodes)."""
+    """Assets are on the first axis. The second is for the nodes."""
 
     amounts: Array
     centres: Array
     slopes: Array
-    strikes: Array
+    strike: Array
 
     def terms(self, z: Array) -> Array:
-        return self.amounts * jnp.exp(jnp.minimum(self.centres + self.slopes * z, _LARGEST_LOG))
+        return self.amounts * _growth(self.centres + self.slopes * z)
 
     def excess(self, z: Array) -> Array:
-        return add_rows(self.terms(z)) - self.strikes
+        return add_rows(self.terms(z)) - self.strike
 
     def log_ratio(self, z: Array) -> tuple[Array, Array]:
         """The log of the gains over the losses, which is nearly linear in `z`, and its slope."""
-        terms, long = self.terms(z), self.amounts >= 0
-        gains, losses = jnp.where(long, terms, 0.0), jnp.where(long, 0.0, -terms)
-        gain = add_rows(gains) + jnp.where(self.strikes < 0, -self.strikes, 0.0) + _TINY
-        loss = add_rows(losses) + jnp.where(self.strikes < 0, 0.0, self.strikes) + _TINY
-        return elementary.log(gain / loss), add_rows(gains * self.slopes) / gain - add_rows(losses * self.slopes) / loss
+        def total(sign: int, power: int) -> Array:
+            def term(amount: Array, centre: Array, slope: Array) -> Array:
+                return jnp.maximum(sign * amount, 0.0) * slope**power * _growth(centre + slope * z)
+
+            return add_rows(self.amounts, self.centres, self.slopes, of=term)
+
+        gain, loss = total(1, 0) + jnp.maximum(-self.strike, _TINY), total(-1, 0) + jnp.maximum(self.strike, _TINY)
+        return elementary.log(gain / loss), total(1, 1) / gain - total(-1, 1) / loss
 
     def zeros(self) -> Array:
-        return jnp.zeros(jnp.broadcast_shapes(self.centres.shape[1:], self.slopes.shape[1:], self.strikes.shape))
+        return jnp.zeros(jnp.broadcast_shapes(self.centres.shape[1:], self.slopes.shape[1:]))
 
 
-def only_root(function: Exponentials, last_step: float) -> Array:
+def _growth(log: Array) -> Array:
+    return jnp.exp(jnp.minimum(log, _LARGEST_LOG))
+
+
+def only_root(function: Exponentials, last_step: Array) -> Array:
     """The root of an increasing sum, by Newton's method inside a bracket; an end of the range if there is none.
 
     Its error is far below the square of `last_step`.
@@ -49,14 +57,14 @@ def only_root(function: Exponentials, last_step: float) -> Array:
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         z, low, high, _, count = state
         value, slope = fixed.log_ratio(z)
-        low, high = jnp.where(value < 0, z, low), jnp.where(value < 0, high, z)
-        newton = jnp.clip(z - value / jnp.maximum(slope, _TINY), -REACH, REACH)
-        moved = jnp.where((low <= newton) & (newton <= high), newton, 0.5 * (low + high))
-        return moved, low, high, jnp.abs(moved - z).max(), count + 1
+        newton = kept(jnp.clip(z - value / jnp.maximum(slope, _TINY), -REACH, REACH))
+        low, high = jnp.where(newton > z, z, low), jnp.where(newton < z, z, high)
+        inside = (low <= newton) & (newton <= high)
+        doubt = jnp.where(inside, jnp.abs(newton - z), (high - low) / last_step)
+        return jnp.where(inside, newton, 0.5 * (low + high)), low, high, (doubt > last_step).any(), count + 1
 
     zeros = fixed.zeros()
-    start = (zeros, zeros - REACH, zeros + REACH, jnp.inf, 0)
-    z = jax.lax.while_loop(lambda state: (state[3] > last_step) & (state[4] < _MAX_STEPS), step, start)[0]
+    z = jax.lax.while_loop(lambda state: state[3] & (state[4] < _MAX_STEPS), step, (zeros, zeros - REACH, zeros + REACH, True, 0))[0]
     return _implicit(function, z)
 
 
@@ -66,7 +74,7 @@ def breakpoints(function: Exponentials) -> Array:
     By Rolle's theorem, the roots of a sum are separated by those of a derivative that has one term fewer.
     """
     fixed = jax.lax.stop_gradient(function)
-    chain = [fixed, fixed.replace(amounts=fixed.amounts * fixed.slopes, strikes=0 * fixed.strikes)]
+    chain = [fixed, fixed.replace(amounts=fixed.amounts * fixed.slopes, strike=0 * fixed.strike)]
     for slope in fixed.slopes[:-2]:
         chain.append(chain[-1].replace(amounts=chain[-1].amounts * (fixed.slopes - slope)))
     ends = fixed.zeros()[None] + REACH

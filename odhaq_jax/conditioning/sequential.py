@@ -10,62 +10,68 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.conditioning import normal
-from odhaq_jax.conditioning.rainbow import STILL, flip_of, log_strikes, price_of
-from odhaq_jax.conditioning.term import Conditioned, Normals
-from odhaq_jax.models.base import Law
+from odhaq_jax.conditioning.conditioned import Conditioned, Normals
+from odhaq_jax.conditioning.rainbow import FLAT, log_strike, price_of
+from odhaq_jax.formula.contract import Contract
+from odhaq_jax.numerics import linalg, normal
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.pytree import Array, Pytree
-from odhaq_jax.numerics.reductions import add_rows
-from odhaq_jax.options import Payoff
+from odhaq_jax.numerics.reductions import add_rows, mix_rows
 
 _LEAST_CHANCE = 1e-100  # keeps a draw's second derivatives finite
+_STEEPEST_FOR_GRIDS, _STEEPEST = 12.0, 1e4
 
 
 class Conditions(Pytree):
     """`rows[k] @ log prices` lists asset `k`, and then how far each other asset is beyond it.
 
-    `roots[k]` is the Cholesky factor of their covariance, in units of the first asset's variance.
+    `roots[k]` is the Cholesky factor of their covariance, per unit of the clock.
     """
 
     rows: Array
     roots: Array = None
 
     @property
-    def steepness(self) -> float:
-        """The most deviations by which one draw moves a later condition."""
-        return float(np.abs(self.roots / np.diagonal(self.roots, axis1=1, axis2=2)[..., None]).max())
+    def steepness(self) -> Array:
+        """The most deviations by which one draw moves a later condition. It is NaN if the covariance is singular."""
+        return jnp.abs(self.roots / jnp.diagonal(self.roots, axis1=1, axis2=2)[..., None]).max()
 
-    def moved(self, returns: Any, xp: Any = jnp) -> Self:
-        scaled = self.rows * (returns.volatility / returns.volatility[0])
-        return self.replace(roots=xp.linalg.cholesky(scaled @ returns.corr @ scaled.swapaxes(1, 2)))
+    def moved(self, returns: Any) -> Self:
+        def root(rows: Array) -> Array:
+            return linalg.cholesky(mix_rows(mix_rows(rows, returns.covariance), rows.T))
 
-
-def conditions_of(law: Law, payoff: Payoff) -> Conditions:
-    """The least likely come first, which leaves the later axes little to do."""
-    returns, assets = law.returns, np.eye(len(payoff.weights))
-    rows = flip_of(payoff) * (assets - assets[:, None])
-    scaled = rows * returns.volatility
-    deviations = np.sqrt(np.sum(scaled @ returns.corr * scaled, axis=2)) + assets
-    scores = np.where(assets, -np.inf, rows @ (law.location + returns.skew * returns.clock.mean) / deviations)
-    rows = np.take_along_axis(rows + assets[..., None] * assets, np.argsort(scores)[..., None], axis=1)
-    return Conditions(rows).moved(returns, np)
+        return self.replace(roots=jax.vmap(root)(self.rows))
 
 
 class SequentialRainbow(Conditioned):
-    """It has an axis for each condition but the last. Arrays have the shape (extreme asset, strikes, nodes)."""
+    """It has an axis for each condition but the last. Arrays have the shape (extreme asset, nodes)."""
 
-    patience = 100_000  # a node costs ten times what others do
+    steepest = _STEEPEST_FOR_GRIDS
 
-    def given(self, normals: Normals, payoff: Payoff, strikes: Array, nodes: Array) -> Array:
-        scale, n_assets = normals.deviation[0] + STILL, len(payoff.weights)
-        means = jnp.einsum("kia,an->ikn", self.factors.rows, normals.centre)[:, :, None] / scale
-        columns = self.factors.roots.T[..., None, None]
-        uniforms = kept(normal.below(-nodes[: n_assets - 1]))
+    @classmethod
+    def factorise(cls, contract: Contract) -> Conditions:
+        """The least likely conditions come first, which leaves the later axes little to do."""
+        returns, flip, assets = contract.law.returns, contract.payoff.flip, np.eye(contract.n_assets)
+        centre, variance = contract.log_legs[:-1] + returns.skew * returns.clock.mean, returns.volatility**2
+        apart = jnp.sqrt(jnp.abs(variance + variance[:, None] - 2 * returns.covariance)) + FLAT
+        order = jnp.argsort(jnp.where(assets, -jnp.inf, flip * (centre - centre[:, None]) / apart))
+        others = flip * ((order[..., None] == np.arange(len(assets))) - assets[:, None])
+        return Conditions(others.at[:, 0].set(assets)).moved(returns)
 
-        chance, draw = _cut(payoff.side * (means[0] - log_strikes(strikes) / scale) / columns[0, 0], uniforms[0])
-        means = means + columns[0] * (payoff.side * draw)
-        value = chance if payoff.digital else chance * payoff.side * (price_of(scale * means[0]) - strikes)
+    def floor(self, contract: Contract) -> Array:
+        return jnp.where(self.factors.steepness < self.steepest, super().floor(contract), jnp.inf)
+
+    def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
+        side, n_assets = contract.payoff.side, contract.n_assets
+        scale = normals.deviation[0] / contract.law.returns.volatility[0] + FLAT
+        rows = self.factors.rows.swapaxes(0, 1).reshape(-1, n_assets)
+        means = (mix_rows(rows, normals.centre) / scale).reshape(n_assets, n_assets, -1)
+        columns = self.factors.roots.T[..., None]
+        means, uniforms = kept((means, normal.below(-points[: n_assets - 1])))
+
+        chance, draw = _cut(side * (means[0] - log_strike(contract.strike) / scale) / columns[0, 0], uniforms[0])
+        means = means + columns[0] * (side * draw)
+        value = chance if contract.payoff.digital else chance * side * (price_of(scale * means[0]) - contract.strike)
 
         def impose(state: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
             (value, means), (row, column, uniform) = state, step
@@ -74,7 +80,13 @@ class SequentialRainbow(Conditioned):
 
         steps = np.arange(n_assets - 2), columns[1:-1, 1:], uniforms[1:]
         (value, means), _ = jax.lax.scan(impose, (jnp.broadcast_to(value, draw.shape), means[1:]), steps)
-        return add_rows(value * normal.below(means[-1] / columns[-1, -1]))
+        return add_rows(kept(value * normal.below(means[-1] / columns[-1, -1])))
+
+
+class SteepRainbow(SequentialRainbow):
+    """The same on nearly singular correlations, whose fronts only Sobol points can follow."""
+
+    steepest = _STEEPEST
 
 
 def _cut(margin: Array, uniform: Array) -> tuple[Array, Array]:

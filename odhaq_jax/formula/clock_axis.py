@@ -1,11 +1,9 @@
 """The random clock as one more variable of an integral, given which the log prices are normal."""
 
-import math
-
 import jax.numpy as jnp
 
 from odhaq_jax.models.clocks import Clock, GammaClock
-from odhaq_jax.numerics.elementary import exp_excess
+from odhaq_jax.numerics.elementary import exp_excess, log
 from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI
 from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.quadrature.axes import WideNormal
@@ -13,13 +11,8 @@ from odhaq_jax.quadrature.axes import WideNormal
 _SHORTEST = -70.0  # the log of a share of the mean time so small that nothing moves in it
 _NEVER = -600.0  # a log density that no payoff with a finite forward can outgrow
 
-
-def clock_axis(clock: Clock, distance: float, rise: float = 0.0) -> WideNormal:
-    """The axis for `clock_times`, whose weights grow in the tails. Sampling must reach as far, or its error lies."""
-    _, power, curvature = map(float, _profile(clock, distance, rise))
-    right = 0.6 + 0.3 * math.log1p(1 / curvature)
-    left = right + 0.4 * power * math.sqrt(curvature + 1) / curvature**2
-    return WideNormal(first=1, left=round(min(left, 4.0), 1), right=round(min(right, 4.0), 1))
+# The weights of `clock_times` grow in the tails. Sampling must reach as far, or its error lies.
+CLOCK_AXIS = WideNormal(first=1, left=1.3, right=0.9)
 
 
 def _profile(clock: Clock, distance: Array, rise: Array) -> tuple[Array, Array, Array]:
@@ -31,7 +24,7 @@ def _profile(clock: Clock, distance: Array, rise: Array) -> tuple[Array, Array, 
     shape = clock.shape
     late, power, early = (shape, shape + rise, 0.0) if isinstance(clock, GammaClock) else (shape / 2, 0.0, shape / 2)
     early = early + distance**2 / 4
-    peak = (power + (power**2 + 4 * late * early) ** 0.5) / (2 * late)
+    peak = (power + jnp.sqrt(power**2 + 4 * late * early)) / (2 * late)
     return peak, power, late * peak + early / peak
 
 
@@ -42,7 +35,7 @@ def clock_times(clock: Clock, distance: Array, x: Array, rise: Array = 0.0) -> t
     """
     peak, power, curvature = _profile(clock, distance, rise)
     scale = 1 / jnp.sqrt(curvature + 1)
-    y, slope = jnp.log(peak) + scale * x, scale
+    y, slope = log(peak) + scale * x, scale
     if isinstance(clock, GammaClock):
         rate, stretch = 0.25 * scale, 0.8 * power / curvature
         excess = exp_excess(-rate * x)

@@ -1,80 +1,95 @@
-"""One payoff at one maturity, as the methods see it when they lay out their integrals."""
+"""One payoff at one strike and maturity, with the accuracy that is asked for. It is all that the engine sees."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
-import numpy as np
+import jax.numpy as jnp
 
 from odhaq_jax.models.base import Law
-from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.numerics import elementary
+from odhaq_jax.numerics.linalg import dot
+from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.numerics.reductions import add_rows, largest_row
 from odhaq_jax.options import Payoff
 
 NO_VARIANCE = 1e-30
 
 
-@dataclass(frozen=True)
-class Contract:
-    """The `law` of the payoff's assets and the `payoff`, both on the host.
+def notional(payoff: Payoff, forward: Array) -> Array:
+    """The price level against which an error counts as negligible."""
+    level = payoff.replace(weights=abs(payoff.weights)).level(forward)
+    return 1 + 0 * level if payoff.digital else level + (level == 0)
 
-    `flexible` asks for integrals that stay right as the inputs move, which plans and derivatives need.
-    `accuracy` is about the relative error that is asked for.
+
+class Contract(Pytree):
+    """The `law` of the payoff's assets, the `payoff` and its `strike`, to be priced within `atol + rtol * price`.
+
+    `budget` is in evaluations; at zero the contract is passed over. `damping` is the user's own, if there is one, and
+    `risk` is what Greeks need besides.
     """
 
     law: Law
     payoff: Payoff
-    flexible: bool
-    accuracy: float
+    strike: Array
+    rtol: Array
+    atol: Array
+    budget: Array
+    damping: Array = None
+    risk: Any = None
 
-    @cached_property
-    def covariance(self) -> Array:
-        return self.law.returns.moments()[1]
+    @property
+    def n_assets(self) -> int:
+        return len(self.payoff.weights)
 
-    @cached_property
-    def deviations(self) -> Array:
-        """The standard deviation of each log price."""
-        return np.sqrt(np.maximum(np.diagonal(self.covariance), NO_VARIANCE))
+    @property
+    def notional(self) -> Array:
+        return notional(self.payoff, self.law.forward)
 
-    @cached_property
-    def notional(self) -> float:
-        """The price level against which an error counts as negligible."""
-        return float(notional(self.law, self.payoff))
+    @property
+    def accuracy(self) -> Array:
+        """About the relative error that is asked for."""
+        return self.rtol + self.atol / self.notional
 
-    @cached_property
-    def spread(self) -> float:
-        """About one standard deviation of the underlying."""
-        amounts = self.payoff.weights * self.law.forward
-        if self.payoff.underlying != "basket":
-            return self.notional * float(self.deviations.mean())
-        return float(np.sqrt(max(amounts @ self.covariance @ amounts, NO_VARIANCE * self.notional**2)))
+    @property
+    def legs(self) -> Array:
+        """The amounts of the assets, and last that of cash, which a basket call receives."""
+        return jnp.append(self.payoff.weights, -self.strike)
 
-    def is_certain(self, strikes: Array) -> Array:
-        """Where the price is the discounted payoff at the forwards."""
-        moving = self.deviations[self.payoff.weights != 0] ** 2 > 2 * NO_VARIANCE
-        return is_linear(self.payoff, strikes) | ~moving.any()
+    @property
+    def log_legs(self) -> Array:
+        """The log size of each leg, less its return. An empty leg has no exponent, so any number serves for it."""
+        return jnp.append(self.law.location, 0.0) + elementary.log(jnp.abs(self.legs) + (self.legs == 0))
 
-    def score(self, strikes: Array, prices: Array = None) -> Array:
-        """Roughly how many standard deviations each strike lies above the underlying at `prices`, or the forwards."""
-        prices, weights = self.law.forward if prices is None else prices, self.payoff.weights
-        if self.payoff.underlying != "basket":
-            scores = np.log(np.maximum(np.asarray(strikes)[..., None] / prices, 1e-300)) / self.deviations
-            return scores.max(axis=-1) if self.payoff.underlying == "min" else scores.min(axis=-1)
-        level = weights @ prices
-        if weights.min() < 0 < weights.max():
-            return (strikes - level) / self.spread
-        return np.log(np.maximum(strikes / level, 1e-300)) * level / self.spread
+    @property
+    def intrinsic(self) -> Array:
+        """The payoff at the forwards."""
+        return self.payoff.at(self.payoff.level(self.law.forward), self.strike)
 
+    @property
+    def is_still(self) -> Array:
+        """Whether nothing that the payoff holds is random."""
+        return largest_row(jnp.where(self.payoff.weights != 0, self.law.variance, 0.0)) <= NO_VARIANCE
 
-def middle(strikes: Array) -> float:
-    """The strike that a band of increasing `strikes` is laid out for."""
-    return 0.5 * float(strikes[0] + strikes[-1])
+    @property
+    def is_certain(self) -> Array:
+        """Whether the price is the discounted `intrinsic` value, as when the underlying cannot reach the strike."""
+        payoff = self.payoff
+        linear = (largest_row(self.legs) <= 0) | (largest_row(-self.legs) <= 0)
+        return self.is_still | (linear & (payoff.side < 0) if payoff.rainbow and not payoff.digital else linear)
 
+    def parity(self) -> Array:
+        """What a basket option is worth beyond its twin on the other side; a digital, together with its twin."""
+        if self.payoff.digital:
+            return jnp.ones(())
+        return self.payoff.side * (dot(self.payoff.weights, self.law.forward) - self.strike)
 
-def notional(law: Law, payoff: Payoff) -> Array:
-    return abs(payoff.weights) @ law.forward if payoff.underlying == "basket" else payoff.level(law.forward)
-
-
-def is_linear(payoff: Payoff, strikes: Array) -> Array:
-    """Where the payoff is linear in the prices, because the underlying cannot reach the strike."""
-    if payoff.underlying != "basket" and payoff.side > 0 and not payoff.digital:
-        return strikes != strikes
-    return ((payoff.weights >= 0).all() & (strikes <= 0)) | ((payoff.weights <= 0).all() & (strikes >= 0))
+    def score(self, prices: Array, covariance: Array) -> Array:
+        """Roughly how many standard deviations the strike lies above the underlying at these `prices`."""
+        amounts = self.payoff.weights * prices
+        if self.payoff.rainbow:
+            logs = elementary.log(jnp.maximum(self.strike / amounts, 1e-300))
+            flip = self.payoff.flip
+            return flip * largest_row(flip * logs / jnp.sqrt(self.law.variance + NO_VARIANCE))
+        level, gross = add_rows(amounts), add_rows(jnp.abs(amounts))
+        spread = jnp.sqrt(jnp.maximum(dot(amounts, dot(amounts, covariance)), NO_VARIANCE * gross**2))
+        in_logs = elementary.log(jnp.maximum(self.strike / level, 1e-300)) * level
+        return jnp.where(jnp.abs(level) < gross, self.strike - level, in_logs) / spread

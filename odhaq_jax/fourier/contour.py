@@ -4,56 +4,153 @@ Bending the contour to the side where the strike's factor decays turns slow osci
 """
 
 import math
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from odhaq_jax.formula.terms import Chart
-from odhaq_jax.fourier.integrand import FourierTerm, Nodes, log_integrand, nodes_at, real_part
-from odhaq_jax.fourier.transforms import Transform
-from odhaq_jax.models.base import Law
-from odhaq_jax.numerics import planar
+from odhaq_jax.formula.base import Formula
+from odhaq_jax.formula.contract import Contract
+from odhaq_jax.fourier.parity import no_slope_if_absent
+from odhaq_jax.fourier.revivals import SCAN, revivals
+from odhaq_jax.numerics import elementary, planar
+from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.planar import Complex
-from odhaq_jax.numerics.pytree import Array, static
-from odhaq_jax.options import Payoff
-
-BARRIER = 1.0
-"""Keeps the contour as far from the edge of the strip as from a pole."""
+from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.numerics.reductions import add_rows, largest_row
 
 _WIDTH = 1.5  # in deviations of the peak: as wide as leaves the nearest singularity outside the cone
+_NEGLIGIBLE = -36.0  # the log of a share of the peak that rounding hides
+_PROBES = np.array([1.5, 2.1, 2.6, 3.1, 3.6, 4.2, 5.0, 6.2, 8.5, 13.0, 22.0, 36.0])
+
+# The search for the damping tries these logs of the distance from a pole: to the right of both poles, to their left,
+# and between them. It then looks closer around the best.
+_SIDES = np.repeat([1.0, -1.0, 0.0], [10, 10, 4])
+_COARSE = 2.8 * np.r_[np.arange(10) - 2.5, np.arange(10) - 2.5, np.arange(4) - 1.5]
+_CLOSER = np.linspace(-2.9, 2.9, len(_COARSE))
 
 
-class Bent(Chart):
-    """`w = centre + width (i cos(angle) sinh(t) +- sin(angle) (cosh(t) - 1))`: a right and a left wing."""
+class Contour(Formula):
+    """`w = centre + width (i cos(angle) sinh(t) + sin(angle) (cosh(t) - 1))`, for `t` from `-reach` to `reach`.
 
-    transform: Transform
-    centre: Array
-    hessian: Array
-    angle: float = static()
-
-    def nodes(self, points: Array) -> tuple[Nodes, Nodes]:
-        growth = jnp.exp(points)
-        width = 0.5 * _WIDTH / jnp.sqrt(self.hessian[0, 0])
-        sinh, cosh = width * (growth - 1 / growth), width * (growth + 1 / growth)
-
-        def wing(angle: float) -> Nodes:
-            w = Complex(self.centre + math.sin(angle) * (cosh - 2 * width), math.cos(angle) * sinh)
-            slope = Complex(math.cos(angle) * cosh[0], -math.sin(angle) * sinh[0])
-            return nodes_at(self.transform, w, planar.log(slope))
-
-        return wing(self.angle), wing(-self.angle)
-
-
-class ContourTerm(FourierTerm):
-    """Each strike takes the wing that suits it now, so that a plan outlasts a move of the spot across the strike.
-
-    `direction` is the transform's basis vector.
+    The payoff has two legs, whose exponents are `w` and what is left of one. Which option the integral is depends on
+    where the centre lies among the poles at 0 and 1. `unseen` is what revivals beyond the reach may add.
     """
 
-    direction: Array = None
+    centre: Array
+    width: Array
+    sine: Array
+    reach: Array
+    needed: Array = 0.0
+    unseen: Array = 0.0
 
-    def values(self, law: Law, payoff: Payoff, strikes: Array, nodes: tuple[Nodes, Nodes]) -> Array:  # type: ignore[override]
-        moneyness, log_unit, shifts = self.logs(law, payoff, strikes)
-        right, left = (log_integrand(law.returns.cumulant(n.exponent), n, moneyness, shifts, payoff) for n in nodes)
-        rising = self.direction @ moneyness > self.direction.sum() * shifts
-        return real_part(jax.tree.map(lambda a, b: jnp.where(rising, a, b), left, right) + log_unit)
+    method = "fourier"
+
+    @classmethod
+    def place(cls, contract: Contract) -> Self:
+        centre, deviation, log_peak = _lowest_peak(contract)
+        sine = math.sin(0.5 * contract.law.returns.cone)
+        wings = cls(centre, _WIDTH * deviation, np.array([[sine], [-sine]]) if sine else np.zeros((1, 1)), None)
+        w, slope = wings._point(_PROBES)
+        log_sizes = kept(_log_size(contract, w) + 0.5 * elementary.log(slope.norm() / wings.width**2) - log_peak).T
+        beyond = np.append(_PROBES[1:], _PROBES[-1])[:, None]
+        reaches = largest_row(jnp.where(log_sizes > _NEGLIGIBLE, beyond, _PROBES[0]))
+        if not sine:
+            return wings.replace(sine=0.0, reach=reaches[0])._past_revivals(contract, deviation, log_peak)
+        effort = reaches + largest_row(jnp.where(log_sizes > 0, log_sizes, 0.0))
+        right = effort[0] <= effort[1]
+        return wings.replace(sine=jnp.where(right, sine, -sine), reach=jnp.where(right, reaches[0], reaches[1]))
+
+    def _past_revivals(self, contract: Contract, deviation: Array, log_peak: Array) -> Self:
+        """Where the integrand revives, spread the nodes evenly, out to the last revival."""
+        log_sizes = _log_size(contract, Complex(jnp.full(len(SCAN), self.centre), deviation * SCAN)) - log_peak
+        revives = revivals(log_sizes).max() > _NEGLIGIBLE
+        last = 1.1 * jnp.where(log_sizes > _NEGLIGIBLE, SCAN, 0.0).max()
+        unseen = jnp.exp(log_sizes[len(SCAN) // 2 :].max() + log_peak) * deviation * SCAN[-1]
+        even = type(self)(self.centre, deviation * last, 0.0, math.asinh(1.0), 3 * last, unseen)
+        return jax.tree.map(lambda *pair: jnp.where(revives, *pair), even, self)
+
+    def _point(self, t: Array) -> tuple[Complex, Complex]:
+        """`w`, and its derivative over `i`."""
+        growth, cosine = jnp.exp(t), jnp.sqrt(1 - self.sine**2)
+        sinh, cosh = 0.5 * self.width * (growth - 1 / growth), 0.5 * self.width * (growth + 1 / growth)
+        w = Complex(self.centre + self.sine * (cosh - self.width), cosine * sinh)
+        return kept((w, Complex(cosine * cosh, -self.sine * sinh)))
+
+    def values(self, contract: Contract, points: Array) -> Array:
+        w, slope = self._point(self.reach * points[0])
+        values = (planar.exp(kept(_log_moment(contract, w))) * slope / _poles(contract, w)).real * self.reach
+        return values * ((_side(contract) if contract.payoff.digital else 1.0) / (2 * math.pi))
+
+    def closed(self, contract: Contract) -> Array:
+        """The residues at the poles between the centre and the option's own strip."""
+        rising = _side(contract) > 0
+        past_zero, past_one = (jnp.where(rising, self.centre < pole, -1.0 * (self.centre > pole)) for pole in (0, 1))
+        if contract.payoff.digital:
+            return jnp.abs(past_zero)
+        first, second = jnp.abs(contract.legs[:2]) * jnp.append(contract.law.forward, 1.0)[:2]
+        return past_one * first - past_zero * second + no_slope_if_absent(contract)
+
+    def floor(self, contract: Contract) -> Array:
+        has_two_legs = (contract.n_assets == 1) | (contract.strike == 0)
+        return jnp.where(has_two_legs & jnp.isfinite(self.centre), super().floor(contract) + self.unseen, jnp.inf)
+
+    def least_nodes(self) -> Array:
+        return self.needed
+
+
+def _side(contract: Contract) -> Array:
+    """Whether the option pays as its first leg rises."""
+    return contract.payoff.side * jnp.sign(contract.legs[0])
+
+
+def _exponents(contract: Contract, w: Array) -> list[Array]:
+    return [w, float(not contract.payoff.digital) - w][: contract.n_assets]
+
+
+def _log_moment(contract: Contract, w: Array) -> Array:
+    first, second = contract.log_legs[:2]
+    cumulant = contract.law.returns.cumulant(_exponents(contract, w))
+    return cumulant + w * (first - second) + (0.0 if contract.payoff.digital else second)
+
+
+def _poles(contract: Contract, w: Array) -> Array:
+    return w if contract.payoff.digital else w * (w - 1)
+
+
+def _log_size(contract: Contract, w: Complex) -> Array:
+    return _log_moment(contract, w).real - 0.5 * elementary.log(_poles(contract, w).norm())
+
+
+def _lowest_peak(contract: Contract) -> tuple[Array, Array, Array]:
+    """The paper's rule for the damping, by a search: the centre, the peak's deviation there, and its log.
+
+    In one variable two rounds of trials are near enough, and compile and run in far less time than Newton's method.
+    """
+
+    def heights(w: Array) -> tuple[Array, Array]:
+        margins = jax.vmap(lambda each: contract.law.returns.margins(jnp.stack(_exponents(contract, each))))(w)
+        margins = jnp.concatenate([margins.T, jnp.ones((1, len(w)))])
+        peaks = _log_moment(contract, w) - elementary.log(jnp.abs(_poles(contract, w)))
+        penalised = peaks - add_rows(margins, of=elementary.log)
+        return kept((jnp.where((largest_row(-margins) < 0) & jnp.isfinite(penalised), penalised, jnp.inf), peaks))
+
+    def search(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        sides, logs = state
+        distance = jnp.exp(logs)
+        w = kept(jnp.where(sides == 0, distance / (1 + distance), (sides > 0) + sides * distance))
+        penalised, peaks = heights(w)
+        best = jnp.argmin(penalised)
+        return (jnp.full_like(sides, sides[best]), logs[best] + _CLOSER), (w, penalised, peaks)
+
+    if contract.damping is None:
+        w, penalised, peaks = (rounds[-1] for rounds in jax.lax.scan(search, (_SIDES, _COARSE), length=2)[1])
+    else:
+        w = -contract.damping[0] * (1 + 1e-3 * np.arange(-1, 2))
+        penalised, peaks = heights(w)
+    slopes = jnp.diff(penalised) / jnp.diff(w)
+    curvature = 2 * jnp.diff(slopes) / (w[2:] - w[:-2])
+    best = jnp.argmin(jnp.where(jnp.isfinite(curvature), penalised[1:-1], jnp.inf))
+    centre = jnp.where(jnp.isfinite(curvature[best]), w[best + 1], jnp.nan)
+    return centre, jax.lax.rsqrt(jnp.maximum(curvature[best], centre**-2)), peaks[best + 1]

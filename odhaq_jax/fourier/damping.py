@@ -7,41 +7,37 @@ is also the integrand's curvature in `u`, which gives the nodes their scale.
 import jax
 import jax.numpy as jnp
 
+from odhaq_jax.fourier.parity import exponent_of
 from odhaq_jax.fourier.transforms import Transform
 from odhaq_jax.models.base import Returns
-from odhaq_jax.numerics.barrier import minimise
+from odhaq_jax.numerics import barrier, linalg
 from odhaq_jax.numerics.pytree import Array
 
 NO_BARRIER = 1e-10
 EMPTY_STRIP = "the strip is empty: no damping suits both the model and the payoff, as the model lacks the moments"
-
-_NEGLIGIBLE_LOG_PEAK = -200.0
-
-
-def log_peak(transform: Transform, returns: Returns, moneyness: Array, w: Array) -> Array:
-    """The log of the integrand at the real point `w`. `moneyness` is the log of each leg over the strike."""
-    exponent = transform.basis @ w + transform.origin
-    value = returns.log_moment(exponent) + (exponent - transform.origin) @ moneyness + transform.log_peak(w)
-    return jnp.where((transform.margins(w) > 0).all(), value, jnp.nan)
+NEGLIGIBLE_LOG_PEAK = -200.0
 
 
-def saddle(transform: Transform, returns: Returns, moneyness: Array, barrier: Array) -> tuple[Array, Array]:
-    """The best `w`, which is minus the damping, and the Hessian there; NaN if the strip is empty.
+def peak_problem(transform: Transform, returns: Returns, log_legs: Array, weight: Array) -> barrier.Problem:
+    """In terms of the transform's real point `w`. `weight` is that of the barrier at the edge of the model's strip.
 
-    `barrier` weighs the distance from the edge of the model's strip. The payoff's poles are their own barrier.
+    The payoff's poles are their own barrier.
     """
-    transform, returns, moneyness = jax.lax.stop_gradient((transform, returns, moneyness))
-    return minimise(
-        lambda w: log_peak(transform, returns, moneyness, w),
-        lambda w: returns.margins(transform.basis @ w + transform.origin),
-        transform.corner(),
-        jnp.full(transform.n_variables, transform.sign, dtype=float),
-        barrier,
-        _NEGLIGIBLE_LOG_PEAK,
-    )
+
+    def log_peak(w: Array) -> Array:
+        moneyness = linalg.dot(w, linalg.dot(log_legs, transform.basis))
+        return returns.log_moment(transform.exponent(w)[:-1]) + moneyness + transform.log_peak(w)
+
+    def margins(w: Array) -> Array:
+        return returns.margins(transform.exponent(w)[:-1])
+
+    return barrier.Problem(log_peak, margins, transform.corner(), transform.signs, weight)
 
 
-def curvature(transform: Transform, returns: Returns, w: Array) -> tuple[Array, Array]:
-    """Whether a given `w` lies in the payoff's strip and in the model's, and the Hessian there."""
-    inside = (transform.margins(w) > 0).all(), (returns.margins(transform.basis @ w + transform.origin) > 0).all()
-    return jnp.stack(inside), jax.hessian(log_peak, 3)(transform, returns, 0 * transform.origin, w)
+def given_point(transform: Transform, problem: barrier.Problem, damping: Array, order: int) -> tuple[Array, Array]:
+    """The point that has the user's `damping`, and the Hessian there. It is NaN outside either strip."""
+    shift = exponent_of(damping, order) - transform.origin
+    gram = transform.basis.T @ transform.basis + jnp.diag(transform.signs == 0)
+    w = linalg.solve(gram, shift @ transform.basis)[0]
+    valid = jnp.allclose(transform.basis @ w, shift) & jnp.isfinite(problem.penalised(w, 1.0))
+    return jnp.where(valid, w, jnp.nan), jax.hessian(problem.function)(w)

@@ -1,127 +1,129 @@
-"""The two payoff transforms from which every Fourier price is put together."""
+"""The two payoff transforms from which every Fourier price on several assets is put together."""
 
 import functools
 import operator
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from odhaq_jax.models.base import Law
-from odhaq_jax.numerics import planar
-from odhaq_jax.numerics.gamma import log_gamma, split_gamma
+from odhaq_jax.numerics import elementary, planar
+from odhaq_jax.numerics.compiling import kept
+from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI, log_gamma, split_gamma
+from odhaq_jax.numerics.linalg import dot
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Array, Pytree, static
-from odhaq_jax.numerics.reductions import UNROLLED, add_rows, mix_rows
-from odhaq_jax.options import Payoff
+from odhaq_jax.numerics.reductions import UNROLLED, add_rows, largest_row, mix_rows
 
 
 class Transform(Pytree):
-    """`integral of exp(-w . y) P(y) dy`, for a payoff `P` of `y = basis' log(|weights| prices / |strike|)`.
+    """`integral of exp(-w . y) P(y) dy`, for a payoff `P` of `y = basis' log|legs|`. The last leg is the strike.
 
-    The payoff is paid in units of the asset that `origin` picks, or in cash. So the assets' exponents are
-    `basis @ w + origin`. `order` is 1 for an option and 0 for a digital.
+    The payoff is paid in units of the leg that `origin` picks, so the legs' exponents are `basis @ w + origin`. The
+    real part of each variable has its entry of `signs`. Where that is zero the payoff has no such variable, as for an
+    empty leg, and a unit Gaussian takes its place, so that one compiled program serves.
     """
 
     basis: Array
     origin: Array
-    sign: Array
-    order: int = static()
+    signs: Array
 
-    @property
-    def n_variables(self) -> int:
-        return self.basis.shape[1]
+    def exponent(self, w: Array) -> Array:
+        """Of each leg, at one real vector."""
+        return dot(w, self.basis.T) + self.origin
+
+    def exponents(self, w: Complex) -> Complex:
+        """The same for variables on the first axis, and nodes on the second."""
+        return Complex(mix_rows(self.basis, w.real) + self.origin[:, None], mix_rows(self.basis, w.imag))
 
     def log_value(self, w: Complex) -> Complex:
-        """For variables on the first axis, and nodes on the second."""
-        raise NotImplementedError
+        absent = planar.where(self.signs[:, None] == 0, w * w * 0.5 + HALF_LOG_TWO_PI, 0.0)
+        return self._log_value(w) + jax.tree.map(add_rows, absent)
 
     def log_peak(self, w: Array) -> Array:
-        """`log_value` at one real vector."""
-        raise NotImplementedError
+        """`log_value` at one real vector, but for a constant. It is NaN outside the strip."""
+        value = self._log_peak(w) + add_rows(jnp.where(self.signs == 0, 0.5 * w * w, 0.0))
+        return jnp.where(largest_row(-self.margins(w)) < 0, value, jnp.nan)
 
     def margins(self, w: Array) -> Array:
         """Positive throughout when the transform exists at the real vector `w`."""
-        raise NotImplementedError
+        return jnp.where(self.signs == 0, 1.0, self.signs * w)
 
     def corner(self) -> Array:
-        """A point on the edge of the strip, which lies towards `sign` from it. Every model has that moment."""
-        return jnp.zeros(self.n_variables)
+        """A point on the edge of the strip, which lies towards `signs` from it. Every model has that moment."""
+        return jnp.zeros_like(self.signs)
 
-    def distance(self, logs: Array, covariance: Array) -> float:
-        """Roughly how many deviations the payoff is out of the money, at these `logs` of the assets. On the host."""
+    def distance(self, logs: Array, covariance: Array) -> Array:
+        """Roughly how many deviations the payoff is out of the money, at these `logs` of the legs."""
         raise NotImplementedError
 
-    def exponent(self, w: Complex) -> Complex:
-        return Complex(mix_rows(self.basis, w.real) + self.origin[:, None], mix_rows(self.basis, w.imag))
+    def _log_value(self, w: Complex) -> Complex:
+        raise NotImplementedError
+
+    def _log_peak(self, w: Array) -> Array:
+        raise NotImplementedError
+
+    def _factors(self, w: Complex) -> Complex:
+        return planar.where(self.signs[:, None] == 0, 1.0, w * self.signs[:, None])
 
 
 class Simplex(Transform):
     """`P = max(1 - sum(exp(y)), 0)`: a basket put or, in units of its long asset, Hurd and Zhou's spread.
 
-    The transform is `prod(gamma(-w)) / gamma(1 + order - sum(w))`, for `Re w < 0`.
+    The transform is `prod(gamma(-w)) / gamma(1 + order - sum(w))`, where `order` is 1, or 0 for a digital.
     """
 
-    def log_value(self, w: Complex) -> Complex:
-        total = 1 + self.order - jax.tree.map(add_rows, w)
-        logs, divisors = split_gamma(jax.tree.map(lambda rows, last: jnp.vstack([rows, last]), -w, total))
+    order: int = static()
+
+    def _log_value(self, w: Complex) -> Complex:
+        total = 1 + self.order + jax.tree.map(add_rows, w * self.signs[:, None])
+        arguments = kept(jax.tree.map(lambda rows, last: jnp.vstack([rows, last]), self._factors(w), total))
+        logs, divisors = kept(split_gamma(arguments))
+        *others, last = _rows(divisors)
         log_ratio = jax.tree.map(lambda rows: add_rows(rows[:-1]) - rows[-1], logs)
-        return log_ratio - _log_product(_rows(divisors)[:-1], _rows(divisors)[-1])
+        return log_ratio - _log_product([others[0] / last, *others[1:]])
 
-    def log_peak(self, w: Array) -> Array:
-        signs = np.append(np.ones(len(w)), -1.0)
-        return (signs * log_gamma(jnp.append(-w, 1 + self.order - w.sum()))).sum()
+    def _log_peak(self, w: Array) -> Array:
+        logs = log_gamma(jnp.append(self.margins(w), 1 + self.order + dot(self.signs, w)))
+        return add_rows(logs[:-1]) - logs[-1]
 
-    def margins(self, w: Array) -> Array:
-        return -w
-
-    def distance(self, logs: Array, covariance: Array) -> float:
-        y = logs @ self.basis
-        total = np.logaddexp.reduce(y)
-        slope = self.basis @ np.exp(y - total)
-        return total / np.sqrt(max(slope @ covariance @ slope, 1e-30))
+    def distance(self, logs: Array, covariance: Array) -> Array:
+        y = jnp.where(self.signs == 0, -jnp.inf, logs @ self.basis)
+        slope = (self.basis @ jax.nn.softmax(y))[:-1]
+        return jax.nn.logsumexp(y) / jnp.sqrt(jnp.maximum(slope @ covariance @ slope, 1e-30))
 
 
 class Orthant(Transform):
-    """`P = max(min(sign * (exp(y) - 1)), 0)`: a call on the minimum, a put on the maximum, or a vanilla.
+    """Pays where every `signs * y` is positive: one unit, or how far the least `exp(y)` in `pole` lies beyond one.
 
-    The transform is `1 / ((sign (sum(w) - 1))^order prod(sign w))`, where every factor has a positive real part.
+    The transform is `1 / (side (pole . w - 1) prod(signs w))`. A digital has no `pole`, and a `side` of -1.
     """
 
-    def log_value(self, w: Complex) -> Complex:
-        return -_log_product(_rows(w * self.sign) + [(jax.tree.map(add_rows, w) - 1) * self.sign] * self.order)
+    pole: Array
+    side: Array
 
-    def log_peak(self, w: Array) -> Array:
-        return -jnp.log(self.margins(w)).sum()
+    def _log_value(self, w: Complex) -> Complex:
+        payment = (jax.tree.map(add_rows, w * self.pole[:, None]) - 1) * self.side
+        return -_log_product([*_rows(self._factors(w)), payment])
+
+    def _log_peak(self, w: Array) -> Array:
+        return -add_rows(elementary.log(self.margins(w)))
 
     def margins(self, w: Array) -> Array:
-        return self.sign * (jnp.append(w, w.sum() - 1) if self.order else w)
+        return jnp.append(super().margins(w), self.side * (dot(self.pole, w) - 1))
 
     def corner(self) -> Array:
-        return jnp.full(self.n_variables, (self.sign > 0) * self.order / self.n_variables)
+        return (self.side > 0) * self.pole / jnp.maximum(add_rows(self.pole), 1.0)
 
-    def distance(self, logs: Array, covariance: Array) -> float:
-        variances = np.maximum(np.sum(self.basis * (covariance @ self.basis), axis=0), 1e-30)
-        return np.max(-self.sign * (logs @ self.basis) / np.sqrt(variances))
-
-
-def log_amounts(law: Law, payoff: Payoff) -> Array:
-    """The log of each leg of the payoff, less its return. Works on the host and under a trace alike."""
-    return law.location + log_size(payoff.weights)
-
-
-def log_size(amount: Array) -> Array:
-    """`log|amount|`. A zero amount has a zero exponent in every transform, so any finite number serves for it."""
-    return (np if isinstance(amount, np.ndarray | float) else jnp).log(abs(amount) + (amount == 0))
+    def distance(self, logs: Array, covariance: Array) -> Array:
+        variances = jnp.maximum(jnp.sum(self.basis[:-1] * (covariance @ self.basis[:-1]), axis=0), 1e-30)
+        return jnp.max(-self.signs * (logs @ self.basis) / jnp.sqrt(variances))
 
 
 def _rows(z: Complex) -> list[Complex]:
     return list(map(Complex, z.real, z.imag))
 
 
-def _log_product(factors: list[Complex], divisor: Complex | None = None) -> Complex:
+def _log_product(factors: list[Complex]) -> Complex:
     """One logarithm for each group of factors that cannot overflow. Its branch does not matter to an exponent."""
-    if divisor is not None:
-        factors = [factors[0] / divisor, *factors[1:]]
     groups = (factors[start : start + UNROLLED] for start in range(0, len(factors), UNROLLED))
     return functools.reduce(operator.add, (planar.log(functools.reduce(operator.mul, group)) for group in groups))

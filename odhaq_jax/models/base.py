@@ -5,7 +5,6 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from odhaq_jax.market import Market
 from odhaq_jax.models.noise import Noise
@@ -79,6 +78,10 @@ class Returns(Pytree):
         """`log E exp(X)` for each asset."""
         raise NotImplementedError
 
+    def variances(self, n_assets: int) -> Array:
+        """About each asset's variance, from the gap in Jensen's inequality. It is zero only if nothing is random."""
+        return 4 * (self.log_growth() - 2 * self.cumulant(list(0.5 * jnp.eye(n_assets))))
+
     def moments(self) -> tuple[Array, Array]:
         """The mean and covariance of `X`, on the host."""
         raise NotImplementedError
@@ -144,14 +147,15 @@ class Law(Pytree):
     returns: Any
     location: Array
     forward: Array
+    variance: Array
     discount: Array
 
     def take(self, assets: Array) -> "Law":
-        """The law of some of the assets."""
-        if isinstance(assets, tuple) and assets == tuple(range(len(self.location))):
+        """The law of the assets at these positions, or of all if `assets` is `None`."""
+        if assets is None:
             return self
-        index = np.asarray(assets) if isinstance(assets, tuple) else assets
-        return Law(self.returns.take(index), self.location[index], self.forward[index], self.discount)
+        by_asset = self.location[assets], self.forward[assets], self.variance[assets]
+        return Law(self.returns.take(assets), *by_asset, self.discount)
 
 
 @jax.jit
@@ -159,4 +163,5 @@ def law_at(model: Model, market: Market, maturity: Array) -> Law:
     """The law of all the model's prices at one `maturity`."""
     returns, carried, drift = model.returns(maturity), market.forward(maturity), model.log_drift(maturity)
     forward = carried * jnp.exp(drift + returns.log_growth())
-    return Law(returns, jnp.log(carried) + drift, forward, market.discount(maturity))
+    variance = jax.lax.stop_gradient(returns.variances(model.n_assets))
+    return Law(returns, jnp.log(carried) + drift, forward, variance, market.discount(maturity))

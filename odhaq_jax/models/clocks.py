@@ -6,11 +6,10 @@ import jax.numpy as jnp
 
 from odhaq_jax.models.noise import Noise
 from odhaq_jax.numerics import planar
-from odhaq_jax.numerics.elementary import exp_excess
+from odhaq_jax.numerics.elementary import exp_excess, log
 from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI, stirling_remainder
 from odhaq_jax.numerics.pytree import Array, Pytree
 
-_EXCESS_SERIES = [1 / 2, 1 / 6, 1 / 24, 1 / 120, 1 / 720, 1 / 5040]
 _OVERFLOW = 300.0
 
 
@@ -54,7 +53,7 @@ class GammaClock(Clock):
         return 1 - s * self.dispersion
 
     def log_density(self, y: Array) -> Array:
-        peak = 0.5 * jnp.log(self.shape) - HALF_LOG_TWO_PI - stirling_remainder(self.shape)
+        peak = 0.5 * log(self.shape) - HALF_LOG_TWO_PI - stirling_remainder(self.shape)
         return peak - self.shape * exp_excess(y)
 
     def sample(self, noise: Noise) -> Array:
@@ -71,7 +70,7 @@ class InverseGaussianClock(Clock):
         return 1 - s * (2 * self.dispersion)
 
     def log_density(self, y: Array) -> Array:
-        return 0.5 * (jnp.log(self.shape) - y - self.shape * (exp_excess(y) + exp_excess(-y))) - HALF_LOG_TWO_PI
+        return 0.5 * (log(self.shape) - y - self.shape * (exp_excess(y) + exp_excess(-y))) - HALF_LOG_TWO_PI
 
     def sample(self, noise: Noise) -> Array:
         """Michael, Schucany and Haas (1976), with the smaller root written so that it does not cancel."""

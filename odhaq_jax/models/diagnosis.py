@@ -45,8 +45,9 @@ def check_model(model: Model, maturity: float = 1.0) -> None:
 
 def is_users_own(model: Model) -> bool:
     """Whether `model` needs `check_model`: a built-in one checks itself when it is made."""
-    factors = (*model.own, *model.common) if isinstance(model, FactorModel) else ()
-    return not type(model).__module__.startswith("odhaq_jax.") or any(map(is_users_own, factors))
+    if not type(model).__module__.startswith("odhaq_jax."):
+        return True
+    return isinstance(model, FactorModel) and any(map(is_users_own, model.own + model.common))
 
 
 def _check_declarations(model: Model) -> None:

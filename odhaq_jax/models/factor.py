@@ -1,5 +1,6 @@
 """Several assets built from independent one-asset models."""
 
+import contextlib
 import functools
 import operator
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ import numpy as np
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model, Returns, ReturnsModel
 from odhaq_jax.models.noise import Noise
-from odhaq_jax.numerics.pytree import Array, require, static
+from odhaq_jax.numerics.pytree import Array, is_traced, require, static
 
 _ONE_DAY = 1 / 365
 
@@ -90,10 +91,10 @@ class FactorModel(ReturnsModel):
         return {"own": own, "common": common, "loadings": loadings}
 
     def check(self) -> None:
-        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        with contextlib.nullcontext() if is_traced(self) else jax.ensure_compile_time_eval(), jax.enable_x64(True):
             for k, factor in enumerate(self.common):
                 require(
-                    np.asarray(_strips(factor, -self.loadings[:, k, None])) > 0,
+                    _strips(factor, -self.loadings[:, k, None]) > 0,
                     f"loadings on common factor {k} are too large for its tails, so a forward is infinite",
                     self.loadings[:, k],
                 )

@@ -34,6 +34,9 @@ class Sum(Returns):
     def log_growth(self) -> Array:
         return sum(part.log_growth() for part in self.parts)
 
+    def variances(self, n_assets: int) -> Array:
+        return sum(part.variances(n_assets) for part in self.parts)
+
     def moments(self) -> tuple[Array, Array]:
         means, covariances = zip(*(part.moments() for part in self.parts), strict=True)
         return sum(means), sum(covariances)
@@ -145,7 +148,7 @@ class Kou(ReturnsModel):
     def check(self) -> None:
         require(self.sigma >= 0, "sigma must not be negative", self.sigma)
         require(self.jump_intensity >= 0, "jump_intensity must not be negative", self.jump_intensity)
-        require(0 <= self.p_up <= 1, "p_up must lie between 0 and 1", self.p_up)
+        require(abs(self.p_up - 0.5) <= 0.5, "p_up must lie between 0 and 1", self.p_up)
         require(self.eta_up > 1, "eta_up must exceed 1 for the forward to be finite", self.eta_up)
         require(self.eta_down > 0, "eta_down must be positive", self.eta_down)
 
@@ -154,6 +157,10 @@ class Kou(ReturnsModel):
         rises = ExponentialJumps(count * self.p_up, 1 / self.eta_up)
         falls = ExponentialJumps(count * (1 - self.p_up), -1 / self.eta_down)
         return Sum((_diffusion(self.sigma[None], np.eye(1), maturity), rises, falls))
+
+
+def is_merton(returns: object) -> bool:
+    return isinstance(returns, Sum) and isinstance(returns.parts[-1], NormalJumps)
 
 
 def _diffusion(sigma: Array, corr: Array, maturity: Array) -> Mixture:

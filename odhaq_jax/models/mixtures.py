@@ -10,6 +10,7 @@ from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Returns, ReturnsModel
 from odhaq_jax.models.clocks import Clock, GammaClock, InverseGaussianClock
 from odhaq_jax.models.noise import Noise
+from odhaq_jax.numerics.linalg import dot
 from odhaq_jax.numerics.pytree import Array, require, static
 from odhaq_jax.numerics.quadratic import quadratic
 
@@ -45,13 +46,16 @@ class Mixture(Returns):
         return self.clock.margin(self._real_rate(exponent))[None]
 
     def _real_rate(self, exponent: Array) -> Array:
-        return exponent @ (self.skew + 0.5 * self.covariance @ exponent)
+        return dot(exponent, self.skew + 0.5 * dot(exponent, self.covariance))
 
     def log_growth(self) -> Array:
         return self.clock.cumulant(self.skew + 0.5 * self.volatility**2)
 
+    def variances(self, n_assets: int) -> Array:
+        return self.clock.mean * (self.volatility**2 + self.clock.dispersion * self.skew**2)
+
     def moments(self) -> tuple[Array, Array]:
-        per_unit = self.covariance + self.clock.dispersion * np.outer(self.skew, self.skew)
+        per_unit = self.covariance + self.clock.dispersion * self.skew * self.skew[:, None]
         return self.clock.mean * self.skew, self.clock.mean * per_unit
 
     def take(self, assets: Array) -> Self:
@@ -76,7 +80,7 @@ class GBM(MixtureModel):
 
     @property
     def n_assets(self) -> int:
-        return np.shape(self.sigma)[-1]
+        return self.sigma.shape[-1]
 
     def shaped(self) -> dict[str, Any]:
         sigma = parameters.per_asset("sigma", self.sigma)
@@ -104,7 +108,7 @@ class VarianceGamma(MixtureModel):
 
     @property
     def n_assets(self) -> int:
-        return np.shape(self.sigma)[-1]
+        return self.sigma.shape[-1]
 
     def shaped(self) -> dict[str, Any]:
         sigma = parameters.per_asset("sigma", self.sigma)
@@ -145,7 +149,7 @@ class NIG(MixtureModel):
 
     @property
     def n_assets(self) -> int:
-        return np.shape(self.beta)[-1]
+        return self.beta.shape[-1]
 
     def shaped(self) -> dict[str, Any]:
         require(self.drift in ("martingale", "marginal"), f'drift must be "martingale" or "marginal": {self.drift!r}')
@@ -161,15 +165,15 @@ class NIG(MixtureModel):
         require(self.alpha > 0, "alpha must be positive", self.alpha)
         require(self.delta > 0, "delta must be positive", self.delta)
         parameters.check_symmetric("Delta", self.Delta)
-        require(np.linalg.eigvalsh(self.Delta)[0] > 0, "Delta must be positive definite")
+        require(parameters.is_definite(self.Delta), "Delta must be positive definite")
         tilted = self.beta + np.eye(self.n_assets)
         require(self.alpha**2 > self.beta @ self.Delta @ self.beta, "alpha^2 must exceed beta' Delta beta")
         require(
-            self.alpha**2 > np.sum(tilted @ self.Delta * tilted, axis=1),
+            self.alpha**2 > (tilted @ self.Delta * tilted).sum(axis=1),
             "alpha^2 must exceed (beta + e)' Delta (beta + e) for each unit vector e, for the forward to be finite",
         )
         if self.drift == "marginal":
-            require(self.alpha > np.abs(self.beta + 0.5) + 0.5, "alpha must exceed |beta| and |beta + 1|")
+            require(self.alpha > abs(self.beta + 0.5) + 0.5, "alpha must exceed |beta| and |beta + 1|")
 
     def log_drift(self, maturity: Array) -> Array:
         if self.drift == "martingale":
@@ -179,7 +183,7 @@ class NIG(MixtureModel):
 
     def returns(self, maturity: Array) -> Mixture:
         covariance = 0.5 * (self.Delta + self.Delta.T)
-        skew, volatility = covariance @ self.beta, jnp.sqrt(jnp.diagonal(covariance))
-        dispersion = 1 / (self.alpha**2 - self.beta @ skew)
+        skew, volatility = dot(self.beta, covariance), jnp.sqrt(jnp.diagonal(covariance))
+        dispersion = 1 / (self.alpha**2 - dot(self.beta, skew))
         clock = InverseGaussianClock(self.delta * maturity * jnp.sqrt(dispersion), dispersion)
         return Mixture(skew, volatility, covariance / volatility / volatility[:, None], clock)

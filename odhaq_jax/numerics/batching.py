@@ -1,7 +1,9 @@
-"""Long batches: a part at a time, and spread over devices."""
+"""Functions of a whole batch: under `vmap`, a block at a time, and spread over devices.
+
+A batch is a pytree whose leaves have the items on their first axis. A leaf that all items share has length one there.
+"""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,61 +13,59 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from odhaq_jax.numerics.pytree import Array
 
-_PART = 128
+BLOCK = 128
+"""Items that are worked on together. It bounds the memory, and is enough to hide the cost of a loop's turn."""
 
 
-def sharded_like(function: Callable[..., Array], example: Array, n_axes: int) -> Callable[..., Array]:
-    """On a mesh of explicit axes, let the compiler shard `function`, whose first `n_axes` follow `example`'s."""
-    sharding = jax.typeof(example).sharding
-    if not sharding.mesh.explicit_axes:
-        return function
-    output = NamedSharding(sharding.mesh, PartitionSpec(*tuple(sharding.spec)[:n_axes]))
-    return jax.sharding.auto_axes(function, out_sharding=output)
+def size_of(batch: Any) -> int:
+    return max(len(leaf) for leaf in jax.tree.leaves(batch))
 
 
-def in_bounded_batches(function: Callable[..., Array]) -> Callable[..., Array]:
-    """The same function, but under `vmap` its working memory does not grow with the batch."""
-    mapped = jax.custom_batching.custom_vmap(function)
+def in_blocks(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Extend a function of one block to any batch. Each `vmap` around it makes the batch longer."""
 
-    @mapped.def_vmap
-    def _by_parts(size: int, batched: list[Any], *arguments: Any) -> tuple[Array, bool]:
-        leaves, structure = jax.tree.flatten(arguments)
-        moving = [k for k, flag in enumerate(jax.tree.leaves(batched)) if flag]
+    @jax.custom_batching.custom_vmap
+    def whole(batch: Any) -> Any:
+        return _on_each_device(functools.partial(_map_blocks, function), batch)
 
-        def one(rows: list[Array]) -> Array:
-            given = dict(zip(moving, rows, strict=True))
-            return function(*jax.tree.unflatten(structure, [given.get(k, leaf) for k, leaf in enumerate(leaves)]))
+    @whole.def_vmap
+    def _(outer: int, mapped: list[Any], batch: Any) -> tuple[Any, Any]:
+        inner = size_of(jax.tree.map(lambda leaf, flag: range(leaf.shape[int(flag)]), batch, mapped[0]))
 
-        rows = [leaves[k] for k in moving]
-        spread = max(rows, key=lambda leaf: any(jax.typeof(leaf).sharding.spec))
-        return sharded_like(functools.partial(_map_by_parts, one, size), spread, 1)(rows), True
+        def joined(leaf: Array, flag: bool) -> Array:
+            if not flag and len(leaf) == 1:
+                return leaf
+            item = leaf.shape[1 + flag :]
+            return jnp.broadcast_to(leaf, (outer, inner, *item)).reshape(-1, *item)
 
-    # A custom vmap has no reverse mode, so derivatives go through the plain function.
-    wrapped = jax.custom_jvp(mapped)
+        results = whole(jax.tree.map(joined, batch, mapped[0]))
+        results = jax.tree.map(lambda leaf: leaf.reshape(outer, inner, *leaf.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
 
-    def jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        leaves, structure = jax.tree.flatten(primals)
-        zero = jax.custom_derivatives.SymbolicZero
-        moving = {k: each for k, each in enumerate(jax.tree.leaves(tangents)) if not isinstance(each, zero)}
-
-        def of_moving(given: dict[int, Array]) -> Array:
-            return function(*jax.tree.unflatten(structure, [given.get(k, leaf) for k, leaf in enumerate(leaves)]))
-
-        return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))
-
-    wrapped.defjvp(jvp, symbolic_zeros=True)
-    return wrapped
+    return whole
 
 
-def _map_by_parts(function: Callable[[list[Array]], Array], size: int, rows: list[Array]) -> Array:
-    if size <= _PART:
-        return jax.vmap(function)(rows)
-    steps = math.ceil(size / _PART)
+def _map_blocks(function: Callable[[Any], Any], batch: Any) -> Any:
+    size = size_of(batch)
+    length = min(size, BLOCK)
 
-    def cut(leaf: Array) -> Array:
-        # Each part takes rows from all along the batch, so that a batch spread over devices keeps all of them busy.
-        padded = jnp.pad(leaf, [(0, steps * _PART - size)] + [(0, 0)] * (leaf.ndim - 1))
-        return padded.reshape(_PART, steps, *leaf.shape[1:]).swapaxes(0, 1)
+    def block(start: Array) -> Any:
+        rows = jnp.minimum(start + jnp.arange(length), size - 1)
+        return function(jax.tree.map(lambda leaf: leaf[rows] if len(leaf) > 1 else leaf.repeat(length, 0), batch))
 
-    parts = jax.lax.map(jax.vmap(function), list(map(cut, rows)))
-    return parts.swapaxes(0, 1).reshape(-1, *parts.shape[2:])[:size]
+    if size == length:
+        return function(jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), batch))
+    results = jax.lax.map(block, jnp.arange(0, size, length))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], results)
+
+
+def _on_each_device(function: Callable[[Any], Any], batch: Any) -> Any:
+    """If the batch lies on a mesh of devices, each takes its own share and refines it alone."""
+    mesh = max((jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(batch)), key=lambda each: each.size)
+    if mesh.size <= 1 or mesh.manual_axes or size_of(batch) % mesh.size:
+        return function(batch)
+    spread = PartitionSpec(mesh.axis_names)
+    specs = jax.tree.map(lambda leaf: spread if len(leaf) > 1 else PartitionSpec(), batch)
+    if mesh.explicit_axes:
+        batch = jax.tree.map(lambda leaf, spec: jax.reshard(leaf, NamedSharding(mesh, spec)), batch, specs)
+    return jax.shard_map(function, mesh=mesh, in_specs=(specs,), out_specs=spread, check_vma=False)(batch)

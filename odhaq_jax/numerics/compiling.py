@@ -1,38 +1,26 @@
 """Hints to XLA's compiler."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import os, json
 
 # For kernels that read their parameters from one packed vector, the classic CPU emitters compile in half the time
 # and run three times faster. Other devices ignore both options.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-_BOOKKEEPING = {"xla_backend_optimization_level": 1}
+_QUICK = json.loads(os.environ.get("OPTS", '{"xla_cpu_use_fusion_emitters": false, "xla_cpu_parallel_codegen_split_count": 1}'))
 
 
-def host_jit(function: Callable[..., Any], hot: bool = True) -> Callable[..., Any]:
-    """`jax.jit` for a function that only the host calls. If it is not `hot`, it works on a few numbers."""
-    compiled = jax.jit(function, compiler_options=_QUICK if hot else _QUICK | _BOOKKEEPING)
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        nonlocal compiled
-        try:
-            return compiled(*arguments)
-        except jax.errors.JaxRuntimeError as error:
-            if "compile option" not in str(error):
-                raise
-            compiled = jax.jit(function)  # this release of XLA has dropped an option
-            return compiled(*arguments)
-
-    return call
-
-
-def cold_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    return host_jit(function, hot=False)
+def compile_for_host(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """Compile `function` for arguments shaped like `examples`. It runs at once, even inside a user's `jit`."""
+    lowered = jax.jit(function).lower(*examples)
+    try:
+        return lowered.compile(_QUICK)
+    except jax.errors.JaxRuntimeError as error:
+        if "compile option" not in str(error):
+            raise
+        return lowered.compile()  # this release of XLA has dropped an option
 
 
 def kept(tree: Any) -> Any:

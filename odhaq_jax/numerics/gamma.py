@@ -4,11 +4,9 @@ import functools
 import math
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from odhaq_jax.numerics import planar
-from odhaq_jax.numerics.elementary import horner
+from odhaq_jax.numerics.elementary import horner, log, log_near_one
 from odhaq_jax.numerics.pytree import Array
 
 # Bernoulli numbers over 2k (2k - 1). Seven terms leave 1e-15 once the argument is shifted past eight.
@@ -34,7 +32,7 @@ def split_gamma(z: Array) -> tuple[Array, Array]:
     `b` is at most about one in size, so callers can multiply many together and save a logarithm for each.
     """
     w, series, rising = _shifted(z)
-    log_w = planar.log(w) if isinstance(z, planar.Complex) else jnp.log(w)
+    log_w = planar.log(w) if isinstance(z, planar.Complex) else log(w)
     return (z - 0.5) * log_w - w + series + HALF_LOG_TWO_PI, rising
 
 
@@ -46,12 +44,12 @@ def log_gamma(x: Array, derivative: int = 0) -> Array:
     """
     if derivative == 0:
         exponent, divisor = split_gamma(x)
-        return exponent - jnp.log(divisor)
-    inverse, steps = 1 / (x + _SHIFT), (1 / (x[..., None] + np.arange(_SHIFT))) ** derivative
+        return exponent - log(divisor)
+    inverse, steps = 1 / (x + _SHIFT), sum((1 / (x + k)) ** derivative for k in range(_SHIFT))
     series = horner(_DERIVED[derivative - 1], inverse * inverse) * inverse ** (derivative + 1)
     if derivative == 1:
-        return series - jnp.log(inverse) - 0.5 * inverse - steps.sum(axis=-1)
-    return series + inverse * (1 + 0.5 * inverse) + steps.sum(axis=-1)
+        return series - log(inverse) - 0.5 * inverse - steps
+    return series + inverse * (1 + 0.5 * inverse) + steps
 
 
 log_gamma.defjvp(lambda order, primal, tangent: (log_gamma(*primal, order), log_gamma(*primal, order + 1) * tangent[0]))
@@ -60,4 +58,4 @@ log_gamma.defjvp(lambda order, primal, tangent: (log_gamma(*primal, order), log_
 def stirling_remainder(x: Array) -> Array:
     """`log gamma(x) - (x - 1/2) log x + x - log sqrt(2 pi)`, without the cancellation at large `x`."""
     _, series, rising = _shifted(x)
-    return (x - 0.5) * jnp.log1p(_SHIFT / x) - _SHIFT + series - jnp.log(rising)
+    return (x - 0.5) * log_near_one(1 + _SHIFT / x, _SHIFT / x) - _SHIFT + series - log(rising)

@@ -1,29 +1,37 @@
-"""A pytree as one vector. A jitted call costs microseconds for each array, which a small kernel would notice."""
+"""A pytree as one vector. A compiled call costs microseconds for each array, and a gather one loop for each."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.numerics.pytree import Array, Pytree, static
+from odhaq_jax.numerics.pytree import Array
 
 
-class Packed(Pytree):
-    vector: Array
-    layout: Any = static()
+class Packing(NamedTuple):
+    """Where each leaf of a pytree stands in its vector."""
 
-    def unpack(self) -> Any:
-        structure, shapes = self.layout
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def unpack(self, vector: Array) -> Any:
         leaves, start = [], 0
-        for shape in shapes:
-            leaves.append(self.vector[start : (start := start + math.prod(shape))].reshape(shape))
-        return structure.unflatten(leaves)
+        for shape in self.shapes:
+            leaves.append(vector[start : (start := start + math.prod(shape))].reshape(shape))
+        return self.structure.unflatten(leaves)
 
 
-def pack(tree: Any, xp: Any = np) -> Packed:
-    """Pack a pytree of floats, on the host or with `xp=jax.numpy`."""
+def packing_of(tree: Any, batch_axes: int = 0) -> Packing:
+    """Of one item, where the leaves of `tree` begin with so many `batch_axes`."""
     leaves, structure = jax.tree.flatten(tree)
-    arrays = list(map(xp.asarray, leaves))
-    vector = xp.concatenate(arrays, axis=None, dtype=np.float64)
-    return Packed(vector, (structure, tuple([array.shape for array in arrays])))
+    return Packing(structure, tuple(np.shape(leaf)[batch_axes:] for leaf in leaves))
+
+
+def pack(tree: Any, xp: Any = jnp) -> Array:
+    return xp.concatenate([xp.ravel(xp.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)])

@@ -75,15 +75,21 @@ def log(z: Complex) -> Complex:
 
 def log1p(z: Array) -> Array:
     if not isinstance(z, Complex):
-        return jnp.log1p(z)
+        return jnp.log1p(z) if jnp.iscomplexobj(z) else jnp.where(z > -1, elementary.log_near_one(1 + z, z), jnp.nan)
     shifted = z + 1
     log_norm = elementary.log_near_one(shifted.norm(), 2 * z.real + z.norm())
     return Complex(0.5 * log_norm, elementary.atan2(z.imag, shifted.real))
 
 
 def sqrt(z: Array) -> Array:
-    """The principal root; a `Complex` must have a positive real part, as it has inside a strip."""
+    """The principal root. A `Complex` must not be zero."""
     if not isinstance(z, Complex):
         return jnp.sqrt(z)
-    real = jnp.sqrt(0.5 * (jnp.sqrt(z.norm()) + z.real))
-    return Complex(real, 0.5 * z.imag / real)
+    right = z.real >= 0
+    large = jnp.sqrt(0.5 * (jnp.sqrt(z.norm()) + jnp.where(right, z.real, -z.real)))
+    small, sign = 0.5 * z.imag / large, jnp.where(z.imag < 0, -1.0, 1.0)
+    return Complex(jnp.where(right, large, sign * small), jnp.where(right, small, sign * large))
+
+
+def where(condition: Array, first: Array, second: Array) -> Complex:
+    return Complex(jnp.where(condition, first.real, second.real), jnp.where(condition, first.imag, second.imag))

@@ -1,14 +1,21 @@
 """Immutable dataclasses that JAX can trace, map and differentiate."""
 
+import contextlib
+import contextvars
 import dataclasses
+from collections.abc import Hashable
 from typing import Any, Self, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 Array: TypeAlias = Any
 """A NumPy array on the host and a JAX array under a trace. Constructors also take numbers and lists."""
+
+_FLOAT = np.dtype(np.float64)
+_traced_conditions = contextvars.ContextVar[list[Array]]("traced_conditions")
 
 
 def static(**options: Any) -> Any:
@@ -25,16 +32,16 @@ class Pytree:
     """
 
     _leaf_names = ()  # type: tuple[str, ...]
+    _static_names = ()  # type: tuple[str, ...]
 
     def __init_subclass__(cls) -> None:
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
-        statics = tuple(field.name for field in fields if field.metadata.get("static"))
+        statics = cls._static_names = tuple(field.name for field in fields if field.metadata.get("static"))
         leaves = cls._leaf_names = tuple(field.name for field in fields if field.name not in statics)
         keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
 
         def flatten(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
-            values = tree.__dict__
-            return [values[name] for name in leaves], tuple([values[name] for name in statics])
+            return tree._children(), tuple([tree.__dict__[name] for name in statics])
 
         def flatten_with_keys(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
             children, structure = flatten(tree)
@@ -47,56 +54,96 @@ class Pytree:
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
+    def _children(self) -> list[Any]:
+        return [self.__dict__[name] for name in self._leaf_names]
+
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed."""
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        return type(self)(**{name: self.__dict__[name] for name in self._leaf_names + self._static_names} | changes)
 
 
 class Input(Pytree):
-    """A pytree that users build: numbers become float64 arrays, and impossible values are refused."""
+    """A pytree that users build: numbers become float64, and impossible values are refused.
+
+    Once checked, it keeps its `_form`, which selects a compiled program, and its `_numbers`, which that program reads.
+    Both are `None` in a tree that is traced, or that JAX has rebuilt.
+    """
+
+    _form = None  # type: Hashable
+    _numbers = None  # type: Any
 
     def __post_init__(self) -> None:
+        fields = self.__dict__
         for name in self._leaf_names:
-            self.__dict__[name] = _as_leaf(name, self.__dict__[name])
-        self.__dict__.update(self.shaped())
-        if not is_traced(self):
-            self.validate()
+            value = fields[name]
+            fields[name] = np.float64(value) if type(value) is float else _as_leaf(name, value)
+        fields.update(self.shaped())
+        self.validate()
 
     def shaped(self) -> dict[str, Any]:
         """Check shapes, which are known under a trace too, and return the fields to store in a fuller form."""
         return {}
 
     def check(self) -> None:
-        """Raise `ValueError` if the values, which are concrete and finite here, are impossible."""
-
-    @property
-    def is_checked(self) -> bool:
-        return "_valid" in self.__dict__
+        """Raise `ValueError` if the values, which are finite here, are impossible."""
 
     def validate(self) -> None:
-        """Check the values once. A tree that JAX rebuilt has not been through its constructor."""
-        if self.is_checked:
+        """Check the values once, unless they are traced. A tree that JAX rebuilt has not met its constructor."""
+        if self._numbers is not None:
             return
-        for name in self._leaf_names:
-            for leaf in jax.tree.leaves(self.__dict__[name], is_leaf=lambda node: isinstance(node, Input)):
-                if isinstance(leaf, Input):
-                    leaf.validate()
-                else:
+        fields, parts = self.__dict__, []  # type: tuple[dict[str, Any], list[Any]]
+        try:
+            form = [_describe(fields[name], parts) for name in self._leaf_names]
+        except _Traced:
+            return
+        numbers = b"".join(parts)
+        if 0 in np.isfinite(np.frombuffer(numbers)).tobytes():
+            for name in self._leaf_names:
+                for leaf in jax.tree.leaves(fields[name]):
                     require(np.isfinite(leaf), f"{name} must be finite", leaf)
         self.check()
-        self.__dict__["_valid"] = True
+        fields["_form"] = type(self), *form, *[fields[name] for name in self._static_names]
+        fields["_numbers"] = numbers
+
+
+def is_valid(tree: Any) -> Array:
+    """What `Input.validate` would say of traced inputs. A `check` that needs concrete values is passed over."""
+    conditions = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]
+
+    def check(node: Any) -> None:
+        for each in jax.tree.leaves(node, is_leaf=lambda child: isinstance(child, Input)):
+            if isinstance(each, Input):
+                check(each._children())
+                with contextlib.suppress(jax.errors.JAXTypeError):
+                    each.check()
+
+    token = _traced_conditions.set(conditions)
+    try:
+        check(tree)
+    finally:
+        _traced_conditions.reset(token)
+    return jnp.stack(conditions).all()
 
 
 def require(holds: Array, message: str, got: Array = None) -> None:
-    """Raise `ValueError` unless `holds` is true everywhere."""
-    if holds is not True and not np.all(holds):
+    """Raise `ValueError` unless `holds` is true everywhere. A traced condition goes to `is_valid` instead."""
+    if holds is True or holds is np.True_ or (type(holds) is np.ndarray and 0 not in holds.tobytes()):
+        return
+    if isinstance(holds, Tracer):
+        _traced_conditions.get([]).append(jnp.all(holds))
+    elif not np.all(holds):
         shown = "" if got is None else f", got {np.array2string(np.asarray(got), threshold=12, separator=', ')}"
         raise ValueError(message + shown)
 
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(tree: Any) -> Any:
+    """`jax.numpy` if `tree` is traced, and otherwise NumPy, which compiles nothing."""
+    return jnp if is_traced(tree) else np
 
 
 def to_host(tree: Any) -> Any:
@@ -104,21 +151,62 @@ def to_host(tree: Any) -> Any:
     return jax.tree.map(np.asarray, tree)
 
 
+class _Traced(Exception):
+    """An input has a leaf with no concrete value."""
+
+
+def _describe(value: Any, parts: list[Any]) -> Hashable:
+    """The form of one field. Its numbers are added to `parts`, in the order of its leaves."""
+    if type(value) is np.float64:
+        parts.append(value)
+        return ()
+    if value is None:
+        return None
+    if isinstance(value, tuple):
+        return tuple, *[_describe(item, parts) for item in value]
+    if isinstance(value, Input):
+        value.validate()
+        if value._numbers is None:
+            raise _Traced
+        parts.append(value._numbers)
+        return value._form
+    if isinstance(value, Tracer):
+        raise _Traced
+    array = np.asarray(value, _FLOAT)
+    parts.append(array.tobytes())
+    return array.shape
+
+
 def _as_leaf(name: str, value: Any) -> Any:
-    if value is None or isinstance(value, Pytree | jax.core.Tracer):
-        return value
-    if isinstance(value, jax.Array) and value.dtype == np.float64 and len(value.devices()) > 1:
-        return value  # keep the user's sharding
-    if isinstance(value, list | tuple):
-        if any(isinstance(item, Pytree) for item in value):
-            return tuple(_as_leaf(name, item) for item in value)
-        if is_traced(value):
-            return jnp.asarray(value)
+    if value is None:
+        return None
+    if type(value) not in (list, int, np.ndarray):
+        if isinstance(value, Pytree | Tracer):
+            return value
+        if isinstance(value, jax.Array) and value.dtype == _FLOAT and len(value.devices()) > 1:
+            return value  # keep the user's sharding
     try:
-        if np.iscomplexobj(value):
-            raise TypeError
-        array = np.array(value, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be a real number or a rectangular array of them, got {value!r}") from None
-    array.flags.writeable = False
+        array = np.array(value)
+    except (TypeError, ValueError):  # traced or ragged
+        array = np.array(None)
+    if array.dtype is not _FLOAT:
+        if isinstance(value, list | tuple) and array.dtype == object:
+            if any(isinstance(item, Pytree) for item in value):
+                return tuple(_as_leaf(name, item) for item in value)
+            if is_traced(value):
+                return jnp.asarray(value)
+        array = _as_floats(name, value, array)
+    if not array.ndim:
+        return array[()]
+    array.setflags(write=False)
     return array
+
+
+def _as_floats(name: str, value: Any, array: Array) -> Array:
+    kinds = {np.asarray(item).dtype.kind for item in array.flat} if array.dtype == object else {array.dtype.kind}
+    advice = "give a time in years, such as days / 365"
+    require(not kinds & {"m", "M"}, f"{name} must be a number, not a date or a duration: {advice}")
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        if "c" not in kinds:
+            return np.array(value, dtype=_FLOAT)
+    raise ValueError(f"{name} must be a real number or a rectangular array of them, got {value!r:.200}")

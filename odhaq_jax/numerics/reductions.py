@@ -35,8 +35,3 @@ def mix_rows(matrix: Array, rows: Array) -> Array:
     if not 0 < len(rows) <= UNROLLED:
         return matrix @ rows
     return functools.reduce(operator.add, [column[:, None] * row for column, row in zip(matrix.T, rows, strict=True)])
-
-
-def weighted_sum(values: Array, weights: Array) -> Array:
-    """Sum over the last axis. The mask drops padding, and keeps the sum from a library call that breaks the fusion."""
-    return jnp.where(weights != 0, values * weights, 0.0).sum(axis=-1)

@@ -1,50 +1,123 @@
-"""The paper's damping rule as a function of its own."""
+"""The paper's damping rule as a function of its own, and as the report on a price."""
+
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.fourier.damping import EMPTY_STRIP, NO_BARRIER, saddle
-from odhaq_jax.fourier.parity import own_transform
-from odhaq_jax.fourier.piece import damping_of
-from odhaq_jax.fourier.transforms import Transform, log_amounts, log_size
+from odhaq_jax.formula.contract import Contract
+from odhaq_jax.fourier import parity
+from odhaq_jax.fourier.damping import EMPTY_STRIP, NEGLIGIBLE_LOG_PEAK, NO_BARRIER, peak_problem
+from odhaq_jax.fourier.method import Fourier
+from odhaq_jax.fourier.transforms import Transform
 from odhaq_jax.market import Market
-from odhaq_jax.models.base import Model, law_at
+from odhaq_jax.models.base import Model
+from odhaq_jax.numerics import barrier
 from odhaq_jax.numerics.precision import in_float64
-from odhaq_jax.numerics.pytree import Array, is_traced, require
+from odhaq_jax.numerics.pytree import Array, Pytree, is_traced, require, static
 from odhaq_jax.options import Option
-from odhaq_jax.pricing.request import check_kinds, legs_of
+from odhaq_jax.pricing.programs import Programs
+from odhaq_jax.pricing.request import check_kinds, request_of
+from odhaq_jax.pricing.ticket import Ticket, contract_of
+
+_EXACT = 1e-21  # what a further Newton step may promise
 
 
 @in_float64
-def optimal_damping(model: Model, option: Option, market: Market) -> Array:
+def optimal_damping(model: Model, option: Option, market: Market, *, optimizer: Any = None) -> Array:
     """The admissible damping that makes the Fourier integrand's peak lowest: the option's shape, then its assets.
 
     A payoff with no transform of its own gets its twin's: a basket call that of the put, a put on the minimum that
     of the call, a call on the maximum that of the put. If the strip is empty it raises `ValueError` or, under `jit`
     and `vmap`, returns NaN. It is a constant for autodiff, as the price does not depend on it.
+
+    `optimizer` is any optax optimiser, such as `optax.lbfgs()`, to use in place of Newton's method.
     """
     check_kinds(model, option, market)
-    payoff, transform = legs_of(model, option, market)[1], None
+    usable = optimizer is None or (hasattr(optimizer, "init") and hasattr(optimizer, "update"))
+    require(usable, f"optimizer must be an optax optimiser, such as optax.lbfgs(), got {optimizer!r}")
+    ticket = request_of(model, option, market, (), traced=True).ticket
     if not is_traced(option):
         signs = np.unique(np.sign(option.strike))
         require(len(signs) == 1, "each sign of the strike has its own transform, so strike must have one sign")
-        require(payoff.underlying == "basket" or signs[0] > 0, "a minimum or maximum needs a positive strike")
-        transform = own_transform(payoff, signs[0])
+        require(not ticket.payoff.rainbow or signs[0] > 0, "a minimum or maximum needs a positive strike")
+        require(has_transform(ticket, signs[0]), parity.NO_TRANSFORM)
         require(np.all(option.maturity > 0), "there is no damping at a maturity of zero")
-    damping = _dampings(model, option, market, transform)
+    damping = dampings(model, market, ticket, option.strike, option.maturity, False, optimizer)
     require(is_traced(damping) or np.isfinite(damping), EMPTY_STRIP)
     return damping
 
 
-@jax.jit
-def _dampings(model: Model, option: Option, market: Market, known: Transform | None) -> Array:
-    assets, payoff = option.legs(model.n_assets)
-
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def dampings(
+    model: Model, market: Market, ticket: Ticket, strike: Array, maturity: Array, cheapest: bool, optimiser: Any = None
+) -> Array:
     def one(strike: Array, maturity: Array) -> Array:
-        law = law_at(model, market, maturity).take(assets)
-        transform = own_transform(payoff, strike) if known is None else known
-        w, _ = saddle(transform, law.returns, log_amounts(law, payoff) - log_size(strike), NO_BARRIER)
-        return damping_of(transform, w)
+        contract = contract_of(model, market, ticket.replace(strike=strike, maturity=maturity), greeks=False)
+        return _damping(jax.lax.stop_gradient(contract), cheapest, optimiser)
 
-    return jnp.vectorize(one, signature="(),()->(n)")(option.strike, option.maturity)
+    return jnp.vectorize(one, signature="(),()->(n)")(jnp.asarray(strike, float), jnp.asarray(maturity, float))
+
+
+class DeferredDamping(Pytree):
+    """The packed inputs of some prices, on a last axis. Their dampings are found only if they are read."""
+
+    settings: Array
+    tickets: Array
+    programs: Programs = static()
+
+    @in_float64
+    def __call__(self) -> Array:
+        settings, tickets = (np.reshape(each, (-1, np.shape(each)[-1])) for each in (self.settings, self.tickets))
+        found = self.programs.run("damping", _reported, settings, tickets).reshape(*np.shape(self.tickets)[:-1], -1)
+        return None if np.isnan(found).all() else found
+
+
+def has_transform(ticket: Ticket, strike: Array) -> bool:
+    legs = np.append(ticket.payoff.weights, -strike)
+    return ticket.payoff.rainbow or 1 in (np.sum(legs > 0), np.sum(legs < 0))
+
+
+def check_transform(method: Fourier, model: Model, market: Market, ticket: Ticket) -> None:
+    """Raise a `ValueError` if the Fourier `method` cannot price this ticket, with the reason."""
+    require(has_transform(ticket, ticket.strike), parity.NO_TRANSFORM)
+    if (damping := method.damping) is None:
+        require(np.isfinite(dampings(model, market, ticket, ticket.strike, ticket.maturity, True)), EMPTY_STRIP)
+        return
+    contract = contract_of(model, market, jax.tree.map(jnp.asarray, ticket), greeks=False)
+    transform, order = _transform(contract, False), int(not ticket.payoff.digital)
+    exponent = parity.exponent_of(damping, order)
+    w = np.linalg.lstsq(transform.basis, exponent - transform.origin)[0]
+    tied = f"with a zero strike, damping must add up to {-order}, and a zero weight has none"
+    require(np.allclose(transform.exponent(w), exponent), tied, damping)
+    if not np.all(transform.margins(w) > 0):
+        signs = np.where(transform.exponent(transform.corner() + transform.signs)[:-1] > 0, "negative", "positive")
+        total = f", and their sum below {-order}" * ("negative" in signs)
+        condition = f"its entries must be {', '.join(signs)}{total}"
+        raise ValueError(f"damping is outside the payoff's strip: {condition}, got {damping.tolist()}")
+    inside = np.all(contract.law.returns.margins(-jnp.asarray(damping)) > 0)
+    require(inside, "damping is outside the model's strip, so its moment is infinite", damping)
+
+
+def _reported(_: str, contracts: Contract) -> Array:
+    return jax.vmap(lambda contract: _damping(contract, True, None))(contracts)
+
+
+def _transform(contract: Contract, cheapest: bool) -> Transform:
+    if contract.payoff.rainbow:
+        return parity.own_rainbow(contract)
+    expansion = parity.basket(contract, contract.n_assets + 1, cheapest)
+    transform = jax.tree.map(lambda leaf: leaf[0], expansion.transforms)
+    return transform.replace(origin=jnp.where(expansion.suits, transform.origin, jnp.nan))
+
+
+def _damping(contract: Contract, cheapest: bool, optimiser: Any) -> Array:
+    """With `cheapest`, one asset takes the side that is out of the money, as its price does."""
+    if contract.damping is not None:
+        return contract.damping
+    transform = _transform(contract, cheapest)
+    problem = peak_problem(transform, contract.law.returns, contract.log_legs, NO_BARRIER)
+    w = barrier.newton(problem, _EXACT, NEGLIGIBLE_LOG_PEAK)[0] if optimiser is None else barrier.by_optax(problem, optimiser)
+    return jnp.where(contract.is_certain, jnp.nan, 0.0 - transform.exponent(w)[:-1])

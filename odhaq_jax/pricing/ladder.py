@@ -1,94 +1,85 @@
-"""Strikes in bands. A band shares one set of nodes, and its prices are interpolated between sixteen anchors."""
+"""Many strikes of one option. Each band of them is priced at sixteen anchors, and interpolated where that is enough."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from typing import Any
 
+import jax
 import numpy as np
 
-from odhaq_jax.formula.contract import Contract
-from odhaq_jax.formula.terms import Closed, Formula, Method
 from odhaq_jax.numerics import chebyshev
 from odhaq_jax.numerics.pytree import Array
-from odhaq_jax.pricing.attempts import Attempt, solve
-from odhaq_jax.pricing.measures import Prices
+from odhaq_jax.options import Option
+from odhaq_jax.pricing.estimate import Estimate
 
-FEW_STRIKES = 4
-"""Up to this many strikes cost less one by one."""
+_LEAST_STRIKES = 48  # fewer cost less one by one
+_MOST_BANDS = 32
+_LEBESGUE = 2.7  # the most by which interpolation magnifies the anchors' errors
+_ANCHORS_SHARE = 0.25  # of the tolerance
 
-_QUADRATURE_SHARE = 0.7  # of the tolerance; interpolation has the rest
-
-
-@dataclass(frozen=True)
-class Band:
-    """Increasing `strikes`, and their figures with shape (rows, strikes)."""
-
-    strikes: Array
-    value: Array
-    error: Array
-    attempt: Attempt
+Pricer = Callable[[Array, Array, float], Estimate]
+"""From strikes with a row for each maturity, a budget for each and a share of the tolerance, to estimates like them."""
 
 
-class Ladder:
-    """The `bands` that cover increasing `strikes`. With `anchored`, as in a plan, even short bands interpolate."""
+def price_surface(pricer: Pricer, option: Option, rtol: Array, budget: Array, shared: bool, xp: Any) -> Estimate:
+    """Estimates in the `option`'s shape. The `budget` is for each price, or is `shared` by all."""
+    shape, by_maturity = option.shape, np.shape(option.maturity)
+    order = np.argsort([size == 1 for size in (1,) * (len(shape) - len(by_maturity)) + by_maturity], kind="stable")
+    strikes = xp.broadcast_to(option.strike, shape).transpose(order)
+    found = _ladders(pricer, strikes.reshape(math.prod(by_maturity), -1), rtol, budget, shared, xp)
 
-    def __init__(self, measure: Prices, method: Method, strikes: Array, budget: int | None, anchored: bool) -> None:
-        self._measure, self._method, self._anchored = measure, method, anchored
-        self.bands: list[Band] = []
-        self.evaluations = 0
-        pending = _first_bands(measure.contract, strikes)[::-1]
-        while pending:
-            share = budget and max((budget - self.evaluations) // len(pending), 1)
-            run = pending.pop()
-            if band := self._band(run, share):
-                self.bands.append(band)
-            else:
-                pending += np.split(run, [np.searchsorted(run, 0.5 * (run[0] + run[-1])) or 1])[::-1]
+    def in_shape(field: Array) -> Array:
+        field = field.reshape(strikes.shape + field.shape[2:])
+        return field.transpose([*np.argsort(order), *range(len(shape), field.ndim)])
 
-    def _band(self, strikes: Array, budget: int | None) -> Band | None:
-        """`None` if the strikes are better served by two bands."""
-        contract, count = self._measure.contract, len(strikes)
-        if contract.is_certain(strikes[0]):
-            intrinsic = Closed(np.zeros(len(contract.payoff.weights)), intrinsic=1.0)
-            attempt = Attempt(self._measure, Formula(self._method.name, intrinsic), strikes, 1.0, None)
-            return Band(strikes, attempt.value, attempt.error, attempt)
-        direct = count == 1 or (count <= chebyshev.SIZE and not self._anchored)
-        if direct:
-            anchors = np.resize(strikes, 1 if count == 1 else chebyshev.SIZE)
-        else:
-            anchors = strikes[0] + (strikes[-1] - strikes[0]) * chebyshev.POINTS
-        formulas = self._method.formulas(contract, strikes)
-        attempt, evaluations = solve(self._measure, formulas, anchors, 1.0 if direct else _QUADRATURE_SHARE, budget)
-        self.evaluations += evaluations
-        # Splitting helps where the shared nodes suit some of the strikes, and only wastes budget where they suit none.
-        can_split = count > 1 and attempt.shortfall.min() <= 1 and (budget is None or evaluations < budget / 2)
-        if can_split and not attempt.converged:
-            return None
-        if direct:
-            return Band(strikes, attempt.value[:, :count], attempt.error[:, :count], attempt)
-        coefficients = chebyshev.fit(attempt.integrals)
-        position = (strikes - strikes[0]) / (strikes[-1] - strikes[0])
-        value = self._measure.closed(attempt.formula.closed, strikes) + chebyshev.evaluate(coefficients, position)
-        error = np.array([np.interp(strikes, anchors, row) for row in attempt.error])
-        error[:, 1:-1] += chebyshev.error(coefficients)[:, None]
-        if can_split and not np.all(error <= self._measure.allowed(value)):
-            return None
-        return Band(strikes, value, error, attempt)
-
-    def gather(self, name: str) -> Array:
-        """The `value` or `error` of every strike."""
-        return np.concatenate([getattr(band, name) for band in self.bands], axis=1)
+    return Estimate(*map(in_shape, found))
 
 
-def _first_bands(contract: Contract, strikes: Array) -> list[Array]:
-    """Bands about three deviations wide at the money, and narrower in the wings, where prices fall faster."""
-    if len(strikes) <= FEW_STRIKES:
-        return list(strikes[:, None])
-    bands = []
-    for run in np.split(strikes, np.flatnonzero(np.diff(np.sign(strikes))) + 1):
-        if contract.is_certain(run[0]):
-            bands.append(run)
-            continue
-        score = np.clip(contract.score(run), -9, 9)
-        reach = score / 3 + score * np.abs(score) / 40
-        edges = np.linspace(reach[0], reach[-1], int(np.ceil(reach[-1] - reach[0])) + 1)[1:-1]
-        bands += [band for band in np.split(run, np.searchsorted(reach, edges)) if len(band)]
-    return bands
+def _ladders(pricer: Pricer, strikes: Array, rtol: Array, budget: Array, shared: bool, xp: Any) -> Estimate:
+    rows, count = strikes.shape
+    if count < _LEAST_STRIKES:
+        return pricer(strikes, xp.full(strikes.shape, budget / (strikes.size if shared else 1)), 1.0)
+
+    bands = min(round(math.sqrt(count) / 10), _MOST_BANDS)
+    fixed = strikes if xp is np else jax.lax.stop_gradient(strikes)
+    low, high = xp.nanmin(fixed, axis=1, keepdims=True), xp.nanmax(fixed, axis=1, keepdims=True)
+    width = xp.maximum(high - low, 1e-4 * xp.abs(high) + 1e-100) / bands  # equal strikes still have a slope
+    anchors = low + width * (np.arange(bands)[:, None] + chebyshev.POINTS).ravel()
+    known = pricer(anchors, xp.full(anchors.shape, budget / (2 * anchors.size if shared else 1)), _ANCHORS_SHARE)
+    known = known._replace(slack=known.slack / _ANCHORS_SHARE)
+
+    band = xp.clip(xp.nan_to_num((fixed - low) / width), 0, bands - 1).astype(int)
+    position, row = (strikes - low) / width - band, np.arange(rows)[:, None]
+    # An error counts for the strikes nearby, as the polynomial through one anchor falls off with the distance.
+    nearest = band * chebyshev.SIZE + xp.searchsorted(_MIDPOINTS, position)
+
+    def by_band(figures: Array) -> Array:
+        return figures.reshape(rows, bands, chebyshev.SIZE, -1).swapaxes(2, 3)
+
+    sound = xp.isfinite(by_band(known.value + known.error)).all(axis=-1)
+    coefficients = xp.where(sound[..., None], by_band(known.value), 0.0) @ chebyshev.TO_COEFFICIENTS
+    value = sum(coefficients[row, band, :, k] * each[..., None] for k, each in enumerate(chebyshev.basis(position)))
+    inherited = (xp.where(sound[..., None], by_band(known.error), 0.0) @ _REACH).swapaxes(2, 3)
+    inherited = inherited.reshape(known.error.shape)[row, nearest]
+    own = xp.where(sound, chebyshev.error(coefficients), xp.inf)[row, band]
+    found = Estimate(*(field[row, nearest] for field in known))
+    spent = known.evaluations.sum(axis=1, keepdims=True) / count + 0 * fixed
+    found = found._replace(value=xp.where(sound[row, band], value, xp.nan), error=inherited + own, evaluations=spent)
+
+    # Where the anchors themselves were out of reach, pricing every strike would only spend its budget too.
+    hopeless = (known.shortfall(rtol, xp) > 1)[row, nearest] & (own <= _LEBESGUE * inherited).all(axis=-1)
+    redo = (found.shortfall(rtol, xp) > 1) & ~hopeless
+    each = (budget - spent.sum()) / xp.maximum(redo.sum(), 1) if shared else budget
+    return found.or_better(pricer(strikes, redo * each, 1.0), rtol, xp)
+
+
+def _largest_weights() -> Array:
+    """For each pair of anchors, the largest weight of the first at any position that is nearest to the second."""
+    positions = np.linspace(0, 1, 2001)
+    weights = np.abs(chebyshev.TO_COEFFICIENTS @ np.array(chebyshev.basis(positions)))
+    nearest = np.searchsorted(_MIDPOINTS, positions)
+    return np.column_stack([weights[:, nearest == k].max(axis=1) for k in range(chebyshev.SIZE)])
+
+
+_MIDPOINTS = 0.5 * (chebyshev.POINTS[1:] + chebyshev.POINTS[:-1])
+_REACH = _largest_weights()

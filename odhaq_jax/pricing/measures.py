@@ -1,78 +1,88 @@
-"""What is integrated: the price alone here, and the price with its derivatives in `sensitivities`."""
+"""What is integrated: a price alone, or a price and its Greeks, each as one more figure of the same integrand."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.formula.terms import Closed, Integral
-from odhaq_jax.numerics.compiling import host_jit
-from odhaq_jax.numerics.packing import Packed, pack
+from odhaq_jax.formula.base import Formula
+from odhaq_jax.formula.contract import Contract
+from odhaq_jax.models.base import Law
+from odhaq_jax.models.mixtures import Mixture
+from odhaq_jax.numerics.packing import pack, packing_of
 from odhaq_jax.numerics.pytree import Array
-from odhaq_jax.pricing.request import Slice
+
+_AT_THE_KINK = 1e-12  # of the price level
 
 
-class Prices:
-    """A measure has `rows` of figures for each strike. The first row is the price."""
+class Risk(NamedTuple):
+    """`tangents` has a row for each first derivative, which says how the packed law moves.
 
-    rows = 1
+    The figures are the price, those derivatives, and a triangle of gammas by the `spots`. `moves` has the typical
+    move that turns each into an amount of money.
+    """
 
-    def __init__(self, part: Slice) -> None:
-        self.contract, self.tolerance = part.contract, part.tolerance
-
-    def allowed(self, values: Array) -> Array:
-        """The error that each of `values`, of shape (rows, strikes), may have."""
-        return self.tolerance.at(values)
-
-    def closed(self, closed: Closed, strikes: Array) -> Array:
-        law = self.contract.law
-        return law.discount * closed.values(law, self.contract.payoff, strikes)[None]
-
-    def kernel(self, problem: Packed) -> Callable[[Array], Array]:
-        """From a packed `(term, chart, law, payoff, strikes)`, a function of points to (rows * strikes, points)."""
-        return functools.partial(_values, problem)
-
-    def publish(self, figures: Array) -> Array:
-        """Put the rows, on the last axis but one, in the form that is the same for every maturity."""
-        return figures
+    tangents: Array
+    spots: Array
+    moves: Array
 
 
-class Batched:
-    """An integrand for the rules. It calls the measure's kernel on batches of one size, so that it compiles once."""
+def figures(function: Callable[[Formula, Contract], Array], formula: Formula | None, contract: Contract) -> Array:
+    """The discounted `function`, and its derivatives if the contract has a risk. The figures are on the last axis."""
 
-    def __init__(self, measure: Prices, integral: Integral, strikes: Array) -> None:
-        self.axes, self._integral, self._measure, self._strikes = integral.axes, integral, measure, strikes
-        self._kernel: Any = None
-        outputs, n_assets = measure.rows * len(strikes), len(measure.contract.payoff.weights)
-        self.piece = _power_of_two(2**22 // outputs, 2**8, 2**15)
-        most = integral.term.batch if len(self.axes) > 1 else 256
-        self.batch = _power_of_two(min(4 * most // outputs, 2**17 // n_assets), 32, most)
+    def discounted(formula: Formula, law: Law) -> Array:
+        return law.discount * function(formula, contract.replace(law=law))
 
-    def __call__(self, points: Array) -> Array:
-        chart, points = self._integral.locate(points)
-        if self._kernel is None or chart is not self._integral.chart:
-            contract = self._measure.contract
-            problem = self._integral.term, chart, contract.law, contract.payoff, self._strikes
-            self._kernel = self._measure.kernel(pack(problem))
-        return in_batches(self._kernel, points, self.batch)
+    if contract.risk is None:
+        return discounted(formula, contract.law)[..., None]  # type: ignore[arg-type]
+    packing, spots = packing_of(contract.law), contract.risk.spots
 
+    def moved(law: Law) -> Formula:
+        return formula and formula.moved(contract.replace(law=law))  # type: ignore[return-value]
 
-def in_batches(function: Callable[[Array], Any], points: Array, size: int) -> Any:
-    """Apply `function`, which maps the last axis to the last axis, to `size` points at a time."""
-    count = points.shape[1]
-    padded = np.empty((len(points), count + -count % size))
-    padded[:, :count], padded[:, count:] = points, points[:, :1]
-    results = [function(padded[:, start : start + size]) for start in range(0, count, size)]
-    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *results)
+    def of_law(vector: Array) -> tuple[Array, Array]:
+        return (discounted(moved(packing.unpack(vector)), packing.unpack(vector)),) * 2
 
+    def gamma(first: Array, second: Array) -> Array:
+        def of_spots(moves: Array) -> Array:
+            return discounted(moved(contract.law), grown(contract.law, jnp.log1p(moves / spots)))
 
-def _power_of_two(number: int, least: int, most: int) -> int:
-    return min(1 << max(number, least).bit_length() - 1, most)
+        return jax.jvp(lambda at: jax.jvp(of_spots, (at,), (first,))[1], (jnp.zeros_like(spots),), (second,))[1]
+
+    slopes, value = jax.jacfwd(of_law, has_aux=True)(pack(contract.law))
+    gammas = jax.vmap(gamma, out_axes=-1)(*(np.eye(len(spots))[index] for index in np.triu_indices(len(spots))))
+    # A part of the law that nothing moves may have no derivative.
+    slopes = jnp.where(jnp.any(contract.risk.tangents != 0, axis=0), slopes, 0.0)
+    return jnp.concatenate([value[..., None], slopes @ contract.risk.tangents.T, gammas], axis=-1)
 
 
-@host_jit
-def _values(problem: Packed, points: Array) -> Array:
-    term, chart, law, payoff, strikes = problem.unpack()
-    return law.discount * term.values(law, payoff, strikes, chart.nodes(points))
+def grown(law: Law, log_factor: Array) -> Law:
+    return law.replace(location=law.location + log_factor, forward=law.forward * jnp.exp(log_factor))
+
+
+def slack(contract: Contract, price: Array, xp: Any = jnp) -> Array:
+    """What each figure may be off by, beyond `rtol` of itself: a Greek, what shifts the price by its tolerance."""
+    if contract.risk is None:
+        return contract.atol[None]
+    return xp.append(contract.atol, (contract.atol + contract.rtol * xp.abs(price)) / contract.risk.moves)
+
+
+def price_only(contract: Contract, amount: Array) -> Array:
+    """An `amount` for the price, and zero for any other figure."""
+    return amount[None] if contract.risk is None else jnp.append(amount, jnp.zeros_like(contract.risk.moves))
+
+
+def certain_error(contract: Contract) -> Array:
+    """The Greeks of a certain price are those of its payoff, unless it is at a kink, or a jump is about to move it."""
+    none = price_only(contract, jnp.zeros(()))
+    if contract.risk is None:
+        return none
+    payoff, returns = contract.payoff, contract.law.returns
+    legs, level = payoff.weights * contract.law.forward, payoff.level(contract.law.forward)
+    near = _AT_THE_KINK * jnp.abs(legs).sum()
+    tied = payoff.rainbow & ((jnp.abs(legs - level) <= near).sum() > 1) & (contract.intrinsic > 0)
+    diffuses = isinstance(returns, Mixture) and not returns.clock.random
+    unknown = contract.is_still & (near > 0) & ((jnp.abs(level - contract.strike) <= near) | tied | (not diffuses))
+    return none.at[1:].set(jnp.where(unknown, jnp.inf, 0.0))

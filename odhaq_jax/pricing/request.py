@@ -1,124 +1,104 @@
-"""The arguments of `price`, `plan` and `greeks`, checked once and brought to the host."""
+"""The arguments of `price` and its kin, checked, and reduced to a route and a ticket."""
 
+import functools
 import numbers
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.core import Tracer
 
-from odhaq_jax.formula.contract import Contract, notional
+from odhaq_jax.conditioning.method import Conditioning
+from odhaq_jax.formula.base import Kind, Method, Route
 from odhaq_jax.market import Market
-from odhaq_jax.models.base import Law, Model, law_at
+from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.models.diagnosis import check_model, is_users_own
-from odhaq_jax.numerics.packing import Packed, pack
 from odhaq_jax.numerics.pytree import Array, is_traced, require
 from odhaq_jax.options import Option, Payoff
-from odhaq_jax.quadrature.base import MAX_EVALUATIONS
+from odhaq_jax.pricing.route import route_of
+from odhaq_jax.pricing.ticket import Ticket
+from odhaq_jax.quadrature.base import MAX_EVALUATIONS, Rule
 
 MAX_PRICES = 10**7
-MAX_MATURITIES = 10**4
+DEFAULT_BUDGET = 5 * 10**6
 
-NEEDS_A_PLAN = (
-    "refining to a tolerance needs concrete values, which jit and vmap hide. Build plan = odhaq_jax.plan(model, "
-    "option, market) outside, and call plan.price(model, option, market) inside"
-)
-
-
-@dataclass(frozen=True)
-class Tolerance:
-    rtol: float
-    atol: float
-
-    def at(self, values: Array) -> Array:
-        return self.atol + self.rtol * np.abs(values)
+_DEFAULT_RTOLS = (1e-8, 1e-8, 1e-6, 1e-5, 1e-5, 1e-4, 1e-4, 1e-3)  # by the number of assets
+_DEFAULT_ATOL, _LEAST_DEFAULT_ATOL = 1e-6, 1e-12  # of rtol, and of the price level
+_returns_by_form: dict[Any, Any] = {}
 
 
-@dataclass(frozen=True)
-class Slice:
-    """The option's prices at one `maturity`. `where` are their positions in the flattened option."""
+class Accuracy(NamedTuple):
+    """`rtol`, `atol` and `max_evaluations` as they were given: checked, but `None` where they were left out."""
 
-    maturity: float
-    where: Array
-    strikes: Array
-    contract: Contract
-    tolerance: Tolerance
+    rtol: Any
+    atol: Any
+    budget: Any
 
+    def is_concrete(self) -> bool:
+        return not (isinstance(self.rtol, Tracer) or isinstance(self.atol, Tracer) or isinstance(self.budget, Tracer))
 
-class Request:
-    """Under `grad` the inputs are those at which the derivative is taken."""
-
-    def __init__(
-        self, model: Model, option: Option, market: Market, rtol: Any, atol: Any, max_evaluations: Any
-    ) -> None:
-        check_kinds(model, option, market)
-        inputs = model, option, market
-        self.differentiated = is_traced(inputs)
-        if self.differentiated:
-            inputs = jax.lax.stop_gradient(inputs)
-            require(not is_traced(inputs), NEEDS_A_PLAN)
-        self.model: Model = _checked(inputs[0])
-        self.option: Option = _checked(inputs[1])
-        self.market: Market = _checked(inputs[2])
-        self.assets, self.payoff = legs_of(self.model, self.option, self.market)
-        self.shape = self.option.shape
-        require(np.prod(self.shape) <= MAX_PRICES, f"one call has a limit of {MAX_PRICES:,} strikes and maturities")
-        self.rtol, self.atol, self.tightening = _tolerance("rtol", rtol), _tolerance("atol", atol), 1.0
-        require(self.rtol != 0 or self.atol != 0, "rtol and atol must not both be zero")
-        self.max_evaluations = _budget(max_evaluations)
-        if is_users_own(self.model):
-            check_model(self.model, float(self.option.maturity.max()) or 1.0)
-
-    def without_idle_assets(self) -> None:
-        """Drop the assets of zero weight, unless they are all that there is."""
-        held = self.payoff.weights != 0
-        if held.any() and not held.all():
-            self.assets = tuple(np.compress(held, self.assets).tolist())
-            self.payoff = self.payoff.replace(weights=self.payoff.weights[held])
-
-    def slices(self, flexible: bool, merge: bool = True) -> Iterator[Slice]:
-        """One for each entry of the option's maturity or, with `merge`, for each distinct one."""
-        strikes, maturities = np.broadcast_to(self.option.strike, self.shape).ravel(), self.option.maturity.ravel()
-        if len(maturities) == 1:
-            groups = [np.arange(len(strikes))]
-        else:
-            labels = np.arange(len(maturities))
-            if merge:
-                maturities, labels = np.unique(maturities, return_inverse=True)
-            require(len(maturities) <= MAX_MATURITIES, f"one call has a limit of {MAX_MATURITIES:,} maturities")
-            labels = np.broadcast_to(labels.reshape(self.option.maturity.shape), self.shape).ravel()
-            groups = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
-        for maturity, where in zip(maturities.tolist(), groups, strict=True):
-            law = self._law(maturity).take(self.assets)
-            level = 1.0 if self.payoff.digital else float(notional(law, self.payoff)) or 1.0
-            tolerance = self._tolerance(level)
-            contract = Contract(law, self.payoff, flexible, tolerance.at(level) / level)
-            yield Slice(maturity, where, strikes[where], contract, tolerance)
-
-    def _tolerance(self, level: float) -> Tolerance:
-        rtol = default_rtol(int(np.count_nonzero(self.payoff.weights))) if self.rtol is None else self.rtol
-        atol = max(1e-6 * rtol, 1e-12) * level if self.atol is None else self.atol
-        return Tolerance(self.tightening * rtol, self.tightening * atol)
-
-    def _law(self, maturity: float) -> Law:
-        packed = _packed_law(pack((self.model, self.market, maturity)))
-        require(not is_traced(packed), NEEDS_A_PLAN)
-        vector = np.asarray(packed.vector)
-        require(np.isfinite(vector), f"the forward or the discount is not finite at maturity {maturity:g}")
-        return packed.replace(vector=vector).unpack()
+    def numbers(self, n_assets: int) -> tuple[Any, ...]:
+        """A ticket's `rtol`, `atol`, `relative_atol` and `budget`."""
+        rtol = _DEFAULT_RTOLS[min(n_assets, len(_DEFAULT_RTOLS) - 1)] if self.rtol is None else self.rtol
+        budget = DEFAULT_BUDGET if self.budget is None else self.budget
+        if self.atol is not None:
+            return rtol, self.atol, 0.0, budget
+        share = _DEFAULT_ATOL * rtol
+        return rtol, 0.0, share + (share < _LEAST_DEFAULT_ATOL) * (_LEAST_DEFAULT_ATOL - share), budget
 
 
-def default_rtol(n_assets: int) -> float:
-    """What a typical contract on this many assets reaches within milliseconds."""
-    return next((rtol for most, rtol in [(1, 1e-8), (2, 1e-6), (4, 1e-5), (6, 1e-4)] if n_assets <= most), 1e-3)
+def accuracy_of(rtol: Any, atol: Any, max_evaluations: Any) -> Accuracy:
+    rtol, atol = _tolerance("rtol", rtol), _tolerance("atol", atol)
+    require((rtol != 0) | (atol != 0), "rtol and atol must not both be zero")
+    if max_evaluations is not None and not is_traced(max_evaluations):
+        valid = isinstance(max_evaluations, numbers.Real) and 1 <= float(max_evaluations) <= MAX_EVALUATIONS
+        require(valid, f"max_evaluations must be from 1 to the limit of {MAX_EVALUATIONS:,}, got {max_evaluations!r}")
+    return Accuracy(rtol, atol, max_evaluations)
+
+
+class Request(NamedTuple):
+    """All that depends on neither the model's and the market's numbers nor the strike and the maturity.
+
+    `ticket` has zeros for those and for the accuracy. `held` counts the assets that have a weight.
+    """
+
+    route: Route
+    assets: tuple[int, ...]
+    held: int
+    ticket: Ticket
+    can_condition: bool = False
+
+
+def request_of(model: Model, option: Option, market: Market, method: Method | Route | None, traced: bool, keep_assets: bool = False) -> Request:
+    """`method` may be a plan's route. A plain call leaves out the assets that have no weight."""
+    assets, payoff = legs_of(model, option, market)
+    held = len(assets) if is_traced(payoff) else int(np.count_nonzero(payoff.weights))
+    if isinstance(method, tuple):
+        return Request(method, assets, held, _ticket(model, assets, payoff, None))
+    if not (method is None or isinstance(method, Method)):
+        hint = f"Fourier(rule={method!r})" if isinstance(method, Rule) else "Fourier() or Conditioning()"
+        raise ValueError(f"method must be one such as {hint}, got {method!r}")
+    damping = getattr(method, "damping", None)
+    if not (traced or keep_assets) and 0 < held < len(assets) and (damping is None or len(damping) == held):
+        assets = tuple(np.compress(payoff.weights != 0, assets).tolist())
+        payoff = payoff.replace(weights=payoff.weights[payoff.weights != 0])
+    struck = is_traced(option.strike) or len(assets) == 1 or bool(np.any(option.strike))
+    joint = payoff.side * payoff.flip > 0
+    kind = Kind(_returns(model, market), len(assets), len(assets) + struck, payoff.rainbow, joint)
+    ticket = _ticket(model, assets, payoff, damping)
+    return Request(route_of(method, kind, traced), assets, held, ticket, Conditioning.serves(kind))
 
 
 def check_kinds(model: Any, option: Any, market: Any) -> None:
     for name, value, kind in (("model", model, Model), ("option", option, Option), ("market", market, Market)):
         if not isinstance(value, kind):
-            raise ValueError(f"{name} must be a {kind.__name__}, got {type(value).__name__}: the order is "
-                             "(model, option, market)")  # fmt: skip
+            order = "the order is (model, option, market)"
+            raise ValueError(f"{name} must be a {kind.__name__}, got {type(value).__name__}: {order}")
+
+
+def check_terms(option: Option) -> None:
+    require(np.prod(option.shape) <= MAX_PRICES, f"one call has a limit of {MAX_PRICES:,} strikes and maturities")
+    require(option.maturity >= 0, "maturity must not be negative", option.maturity)
 
 
 def legs_of(model: Model, option: Option, market: Market) -> tuple[tuple[int, ...], Payoff]:
@@ -127,27 +107,53 @@ def legs_of(model: Model, option: Option, market: Market) -> tuple[tuple[int, ..
     return option.legs(model.n_assets)
 
 
-def _checked(tree: Any) -> Any:
-    """A tree that JAX rebuilt, as an optimiser's update does, has met neither its constructor nor the host."""
-    return tree if tree.is_checked else jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), tree).replace()
+def concrete(model: Any, option: Any, market: Any) -> tuple[Model, Option, Market] | None:
+    """The inputs, checked and on the host, or `None` if any of them is traced."""
+    if not (isinstance(model, Model) and isinstance(option, Option) and isinstance(market, Market)):
+        check_kinds(model, option, market)
+    if model._numbers is None or option._numbers is None or market._numbers is None:
+        if is_traced((model, option, market)):
+            return None
+        # A tree that JAX rebuilt, as an optimiser's update does, has met neither its constructor nor the host.
+        model, option, market = (jax.tree.map(np.float64, each).replace() for each in (model, option, market))
+    if is_users_own(model):
+        _check_once(_Same(model), float(np.max(option.maturity)) or 1.0)
+    return model, option, market
 
 
-def _tolerance(name: str, value: Any) -> float | None:
-    if value is None:
-        return None
+class _Same(NamedTuple):
+    """Equal for models with the same numbers."""
+
+    model: Model
+
+    def __hash__(self) -> int:
+        return hash(self.model._numbers)
+
+    def __eq__(self, other: Any) -> bool:
+        return (self.model._form, self.model._numbers) == (other.model._form, other.model._numbers)
+
+
+@functools.lru_cache(256)
+def _check_once(same: _Same, maturity: float) -> None:
+    check_model(same.model, maturity)
+
+
+def _ticket(model: Model, assets: tuple[int, ...], payoff: Payoff, damping: Array) -> Ticket:
+    picks = None if assets == tuple(range(model.n_assets)) else np.array(assets, float)
+    return Ticket(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, payoff, picks, damping)
+
+
+def _returns(model: Model, market: Market) -> Any:
+    """The structure of the model's returns."""
+    key = jax.tree.structure(model), model.n_assets
+    if key not in _returns_by_form:
+        _returns_by_form[key] = law_at.eval_shape(model, market, np.zeros(())).returns
+    return _returns_by_form[key]
+
+
+def _tolerance(name: str, value: Any) -> Any:
+    if value is None or (type(value) is float and 0 <= value < np.inf) or is_traced(value):
+        return value
     valid = np.ndim(value) == 0 and not isinstance(value, str) and 0 <= value < np.inf
     require(valid, f"{name} must be one finite number that is not negative, got {value!r}")
     return float(value)
-
-
-def _budget(value: Any) -> int | None:
-    if value is None:
-        return None
-    valid = isinstance(value, numbers.Real) and 1 <= float(value) <= MAX_EVALUATIONS
-    require(valid, f"max_evaluations must be from 1 to the limit of {MAX_EVALUATIONS:,}, got {value!r}")
-    return int(value)
-
-
-@jax.jit
-def _packed_law(inputs: Packed) -> Packed:
-    return pack(law_at(*inputs.unpack()), jax.numpy)

@@ -29,6 +29,15 @@ class Result(Pytree):
     method: str = static()
 
 
+def _damping(result: Result) -> Array:
+    stored = result.__dict__["damping"]
+    return stored() if callable(stored) else stored
+
+
+# A price seldom needs the exact optimum, which costs more than many a price. So it is found when it is read.
+Result.damping = property(_damping, lambda result, value: result.__dict__.update(damping=value))
+
+
 def warn_unless(converged: Array, excess: Array, what: str, advice: str) -> None:
     """`excess` is the error over the tolerance."""
     if np.all(converged):

@@ -5,9 +5,12 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
+from odhaq_jax.numerics import normal
+from odhaq_jax.numerics.elementary import log
 from odhaq_jax.numerics.pytree import Array
 
 MAX_GAUSS_NODES = 305
@@ -58,7 +61,7 @@ class Normal(Axis):
         return _hermite(size)
 
     def sample(self, uniform: Array) -> tuple[Array, Array]:
-        return scipy.special.ndtri(uniform), np.ones_like(uniform)
+        return normal.quantile(uniform), jnp.ones_like(uniform)
 
 
 @dataclass(frozen=True)
@@ -70,11 +73,9 @@ class SteepNormal(Normal):
         return super().sizes + _TRAPEZOID_SIZES
 
     def rule(self, size: int) -> tuple[Array, Array]:
-        if size < 27:
+        if size < 27 or size % 2 == 0:
             return super().rule(size)
-        nodes = np.linspace(-1, 1, size) * (3.2 + math.log(size))
-        weights = np.exp(-0.5 * nodes**2)
-        return nodes, weights / weights.sum()
+        return _normal_weights(np.arange(-(size // 2), size // 2 + 1) * ((3.2 + math.log(size)) / (size // 2)))
 
 
 @dataclass(frozen=True)
@@ -85,9 +86,26 @@ class WideNormal(Normal):
     right: float = 0.6
 
     def sample(self, uniform: Array) -> tuple[Array, Array]:
-        nodes = np.clip(self.left * np.log(uniform) - self.right * np.log1p(-uniform), -_FURTHEST, _FURTHEST)
+        nodes = jnp.clip(self.left * log(uniform) - self.right * log(1 - uniform), -_FURTHEST, _FURTHEST)
         slope = self.left / uniform + self.right / (1 - uniform)
-        return nodes, slope * np.exp(-0.5 * nodes**2) / _ROOT_TWO_PI
+        return nodes, slope * jnp.exp(-0.5 * nodes**2) / _ROOT_TWO_PI
+
+
+@dataclass(frozen=True)
+class LatticeNormal(WideNormal):
+    """Trapezoid rules whose nodes are all multiples of `STEP`, so that a table can hold something for each."""
+
+    STEP: ClassVar[float] = 0.35
+    _STRIDES: ClassVar[dict[int, int]] = {3: 5, 5: 4, 9: 3, 17: 2, 41: 1}
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(self._STRIDES)
+
+    def rule(self, size: int) -> tuple[Array, Array]:
+        if size not in self._STRIDES:
+            return super().rule(size)
+        return _normal_weights(self.STEP * (self._STRIDES[size] * (np.arange(size) - size // 2)))
 
 
 @dataclass(frozen=True)
@@ -105,7 +123,7 @@ class Interval(Axis):
         return 0.5 * (nodes + 1), 0.5 * weights
 
     def sample(self, uniform: Array) -> tuple[Array, Array]:
-        return uniform, np.ones_like(uniform)
+        return uniform, jnp.ones_like(uniform)
 
 
 @dataclass(frozen=True)
@@ -136,7 +154,7 @@ class Hermite(Axis):
         # Tukey's lambda distribution has closed-form quantiles, and tails that grow heavier with the stretch.
         tail = max(self.stretch, 0.05)
         scale = _ROOT_TWO_PI / 2 ** (tail + 2)
-        left, right = uniform**-tail, (1 - uniform) ** -tail
+        left, right = jnp.exp(-tail * log(uniform)), jnp.exp(-tail * log(1 - uniform))
         return scale * (right - left) / tail, scale * (left / uniform + right / (1 - uniform))
 
 
@@ -160,19 +178,9 @@ class Laguerre(Axis):
         return self.scale * np.r_[-nodes[::-1], nodes], self.scale * np.r_[weights[::-1], weights]
 
 
-@dataclass(frozen=True)
-class Trapezoid(Axis):
-    """The integral over the line of an analytic function. Each rule is both finer and wider than the last."""
-
-    mirrored = True
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        return (23, 39, 63, 101, 161, 257, 411, 657, 1051, 1681, 2689, 4303, 6885)
-
-    def rule(self, size: int) -> tuple[Array, Array]:
-        step = 0.6 / math.sqrt(size // 2)
-        return step * (np.arange(size) - size // 2), np.full(size, step)
+def _normal_weights(nodes: Array) -> tuple[Array, Array]:
+    weights = np.exp(-0.5 * nodes**2)
+    return nodes, weights / weights.sum()
 
 
 @functools.cache

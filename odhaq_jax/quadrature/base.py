@@ -1,7 +1,7 @@
 """What a rule is asked for, and what it gives back."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import Protocol
 
 from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.quadrature.axes import Axis
@@ -9,51 +9,39 @@ from odhaq_jax.quadrature.axes import Axis
 MAX_EVALUATIONS = 10**9
 
 
-class Unaffordable(ValueError):
-    """A rule's first estimate would take more than the budget."""
+class Tiers(Protocol):
+    """Quadrature rules of rising size, cut into chunks of equal `length` for compiled code to read.
 
+    A node has several weights. The first gives the integral. The others are null rules: each would give zero on an
+    integrand that the nodes resolve, and the root of their summed squares estimates the error.
+    """
 
-class Integrand(Protocol):
-    axes: tuple[Axis, ...]
-    batch: int
-    """Fewer points than this cost as much as this many."""
-    piece: int
-    """A power of two: how many points' values fit comfortably in memory."""
+    length: int
+    sizes: Array
+    """The nodes in each tier."""
+    gain: float
+    """The most by which one tier is expected to cut the error of the last."""
 
-    def __call__(self, points: Array) -> Array:
-        """Map `points` of shape (axes, n) to values of shape (outputs, n)."""
-
-
-class Quadrature:
-    """An integral in progress. `value`, `error` and `mass`, the sum of absolute terms, have one entry per output."""
-
-    value: Array
-    error: Array
-    mass: Array
-    evaluations: int
-
-    def refine(self, tolerance: Array, budget: int) -> bool:
-        """Take one step towards `tolerance` in at most `budget` more evaluations, and say whether that was possible."""
-        return False
-
-    def nodes(self) -> tuple[Array, Array]:
-        """Points and weights that reproduce `value`."""
-        raise NotImplementedError
+    def chunk(self, tier: Array, index: Array) -> tuple[Array, Array]:
+        """Points of shape (axes, length), and weights of shape (rules, length)."""
 
 
 @dataclass(frozen=True)
 class Rule:
-    order: ClassVar[float] = 2.5
-    """Past the first few thousand, the error falls no faster than this power of the evaluations."""
+    """A way to place nodes on some axes."""
 
-    def start(self, integrand: Integrand, budget: int) -> Quadrature:
-        """Make a first estimate in at most `budget` evaluations."""
+    def tiers(self, axes: tuple[Axis, ...]) -> Tiers:
         raise NotImplementedError
 
-    def afford(self, evaluations: int, budget: int, n_axes: int) -> None:
-        """Refuse a grid that is too large, before any of it exists."""
-        if evaluations > budget:
-            raise Unaffordable(
-                f"{self} needs more than {budget:,} evaluations in {n_axes} dimensions: take a lower level or a "
-                f"sparser rule such as Sobol(), or raise max_evaluations, whose limit is {MAX_EVALUATIONS:,}"
-            )
+
+class Integrand(Protocol):
+    """What a grid that is summed on the host evaluates."""
+
+    axes: tuple[Axis, ...]
+    batch: int
+    """Fewer points than this cost as much as this many."""
+    piece: int
+    """How many points' values fit comfortably in memory."""
+
+    def __call__(self, points: Array) -> Array:
+        """Map `points` of shape (axes, n) to values of shape (outputs, n)."""

@@ -1,20 +1,54 @@
-"""The three deterministic rules of Bayer, Ben Hammouda, Papapantoleon, Samet and Tempone (2023)."""
+"""The three deterministic rules of Bayer, Ben Hammouda, Papapantoleon, Samet and Tempone (2023), and ready-made grids."""
 
 import functools
+import itertools
 import numbers
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import require
+from odhaq_jax.quadrature import indices
 from odhaq_jax.quadrature.axes import MAX_GAUSS_NODES, Axis, Hermite, Laguerre
-from odhaq_jax.quadrature.base import Integrand, Quadrature, Rule
-from odhaq_jax.quadrature.sparse import SparseGrid, simplex_cost
-from odhaq_jax.quadrature.tensor import Sizes, Tensors, tensors_on
+from odhaq_jax.quadrature.base import MAX_EVALUATIONS, Integrand, Rule, Tiers
+from odhaq_jax.quadrature.sparse import SparseGrid
+from odhaq_jax.quadrature.table import tabulate
+from odhaq_jax.quadrature.tensor import Combination, Tensors, tensors_on
+
+MAX_TABLE_NODES = 10**7
 
 _DOUBLING = (1, 3, 5, 9, 17, 33, 65, 129, 257)
 _WHITENED_LAGUERRE_SCALE = 0.3
 _LARGEST_FIRST_GRID = 1 << 14
+_GROWTH = 2.2  # of the nodes, from one ready-made tier to the next
+
+
+@dataclass(frozen=True)
+class ReadyMade(Rule):
+    """Sparse grids of about `first` to `last` nodes, for integrands whose surpluses fall by `exp(rates)` a level.
+
+    They are the grids that the adaptive algorithm would choose for such an integrand.
+    """
+
+    rates: tuple[float, ...]
+    first: int
+    last: int
+
+    @functools.cache  # noqa: B019
+    def tiers(self, axes: tuple[Axis, ...]) -> Tiers:
+        tensors, schedule = tensors_on(axes), tuple(axis.sizes for axis in axes)
+        chosen = dict.fromkeys(indices.simplex(schedule, 2))  # a coarser grid could agree with itself by seeing nothing
+        rules, cost, target = [], 0, self.first
+        for _, equals in itertools.groupby(indices.by_profit(tensors, schedule, self.rates), lambda pair: pair[0]):
+            for _, index in equals:
+                chosen[index] = None
+                cost += tensors.count(indices.grid_of(schedule, index))
+            if cost >= target:
+                rules.append(indices.combination(tensors, schedule, list(chosen)).nodes())
+                target = _GROWTH * max(cost, rules[-1][0].shape[1])
+                if target > self.last:
+                    break
+        return tabulate(rules)  # type: ignore[return-value]
 
 
 @dataclass(frozen=True)
@@ -25,47 +59,69 @@ class _Grid(Rule):
     def __post_init__(self) -> None:
         require(self.nodes in ("hermite", "laguerre"), f'nodes must be "hermite" or "laguerre", got {self.nodes!r}')
 
-    def _tensors(self, integrand: Integrand) -> Tensors:
-        return tensors_on(integrand.axes if self.nodes == "hermite" else tuple(map(_as_laguerre, integrand.axes)))
+    def _tensors(self, axes: tuple[Axis, ...]) -> Tensors:
+        return tensors_on(axes if self.nodes == "hermite" else tuple(map(_as_laguerre, axes)))
 
 
 @dataclass(frozen=True)
-class TensorProduct(_Grid):
+class FixedGrid(_Grid):
+    """A rule of one tier, whose size the user chooses."""
+
+    level: int
+
+    def combination(self, axes: tuple[Axis, ...], budget: int) -> Combination:
+        """The grid, which is refused before any of it exists if it has more than `budget` nodes."""
+        raise NotImplementedError
+
+    @functools.lru_cache(8)  # noqa: B019
+    def tiers(self, axes: tuple[Axis, ...]) -> Tiers:
+        return tabulate([self.combination(axes, MAX_TABLE_NODES).nodes()])  # type: ignore[return-value]
+
+    def _check_level(self, top: int) -> None:
+        valid = isinstance(self.level, numbers.Integral) and 0 <= self.level <= top
+        require(valid, f"level must be a whole number from 0 to the limit of {top}, got {self.level!r}")
+
+    def _afford(self, evaluations: int, budget: int, n_axes: int) -> None:
+        require(
+            evaluations <= budget,
+            f"{self} needs more than {budget:,} evaluations in {n_axes} dimensions: take a lower level or a sparser "
+            f"rule such as Sobol(), or raise max_evaluations, whose limit is {MAX_EVALUATIONS:,} in a plain call",
+        )
+
+
+@dataclass(frozen=True)
+class TensorProduct(FixedGrid):
     """`level + 1` nodes on every axis. Two coarser grids estimate the error.
 
     `nodes` is "hermite", or "laguerre" for that many Gauss-Laguerre nodes on each half of the axis.
     """
 
-    level: int
-
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_level(self.level, MAX_GAUSS_NODES - 1)
+        self._check_level(MAX_GAUSS_NODES - 1)
 
-    def start(self, integrand: Integrand, budget: int) -> Quadrature:
-        tensors, size = self._tensors(integrand), self.level + 1
-        sizes = sorted({size, max(int(0.7 * size), 1), max(size // 2, 1)}, reverse=True)
-        grids = [(each,) * len(tensors.axes) for each in sizes]
-        self.afford(sum(map(tensors.count, grids)), budget, len(tensors.axes))
-        return _Compared(integrand, tensors, grids)
+    def combination(self, axes: tuple[Axis, ...], budget: int) -> Combination:
+        tensors, size = self._tensors(axes), self.level + 1
+        grids = [(each,) * len(axes) for each in sorted({size, max(int(0.7 * size), 1), max(size // 2, 1)})[::-1]]
+        self._afford(sum(map(tensors.count, grids)), budget, len(axes))
+        # Doubling the last step covers convergence as slow as 1 / size.
+        return Combination(tensors, grids, np.array([[1, 0, 0], [2, -2, 0], [0, 0.2, -0.2]])[:, : len(grids)])
 
 
 @dataclass(frozen=True)
-class Smolyak(_Grid):
+class Smolyak(FixedGrid):
     """The sparse grid whose levels add up to at most `level`, with 1, 3, 5, 9, 17... `nodes` on an axis."""
-
-    level: int
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_level(self.level, len(_DOUBLING) - 1)
+        self._check_level(len(_DOUBLING) - 1)
 
-    def start(self, integrand: Integrand, budget: int) -> Quadrature:
-        tensors = self._tensors(integrand)
-        schedule = (_DOUBLING,) * len(tensors.axes)
-        self.afford(_smolyak_bound(tensors.axes, self.level) // 2, budget, len(schedule))
-        self.afford(simplex_cost(tensors, schedule, self.level, budget), budget, len(schedule))
-        return _FixedGrid(integrand, tensors, schedule, self.level)
+    def combination(self, axes: tuple[Axis, ...], budget: int) -> Combination:
+        tensors, schedule = self._tensors(axes), (_DOUBLING,) * len(axes)
+        self._afford(_smolyak_bound(tensors.axes, self.level) // 2, budget, len(axes))
+        self._afford(indices.simplex_cost(tensors, schedule, self.level, budget), budget, len(axes))
+        # It cannot follow a ridge as the adaptive grid does, so the layer inside its edge counts in full.
+        return indices.combination(tensors, schedule, list(indices.simplex(schedule, self.level)), inside=1.5)
 
 
 @dataclass(frozen=True)
@@ -73,51 +129,20 @@ class AdaptiveSparseGrid(_Grid):
     """A sparse grid that grows where it gains most per evaluation, until it meets the tolerance.
 
     A level has about 1.4 times the `nodes` of the last or, with `doubling`, the sizes of `Smolyak`, as in the paper.
+    It grows on the host, so under `jit` and `vmap` the ready-made grids stand in for it.
     """
 
     _: KW_ONLY
     doubling: bool = False
 
-    def start(self, integrand: Integrand, budget: int) -> Quadrature:
-        tensors = self._tensors(integrand)
+    def start(self, integrand: Integrand, budget: int) -> SparseGrid | None:
+        """The first grid, or `None` if even the coarsest is over the `budget`."""
+        tensors = self._tensors(integrand.axes)
         schedule = tuple(_DOUBLING if self.doubling else axis.sizes for axis in tensors.axes)
-        self.afford(
-            tensors.count(tuple(sizes[0] for sizes in schedule)), max(budget, _LARGEST_FIRST_GRID), len(schedule)
-        )
-        depth = _first_depth(tensors, schedule, integrand.batch)
-        while depth and budget < 64 * _LARGEST_FIRST_GRID and simplex_cost(tensors, schedule, depth, budget) > budget:
-            depth -= 1
-        return SparseGrid(integrand, tensors, schedule, depth, thrifty=self.doubling)
-
-
-class _FixedGrid(SparseGrid):
-    def _update(self) -> None:
-        super()._update()
-        # It cannot follow a ridge as the adaptive grid does, so its last two layers count in full.
-        depths = np.sum(self.indices, axis=1)
-        counts = np.clip(depths - depths.max() + 2, 0, 2)
-        self.error = np.maximum(self.error, counts @ np.abs(self._surplus))
-
-    def refine(self, tolerance: Array, budget: int) -> bool:
-        return False
-
-
-class _Compared(Quadrature):
-    def __init__(self, integrand: Integrand, tensors: Tensors, grids: list[Sizes]) -> None:
-        self._tensors, self._grid = tensors, grids[0]
-        sums, self.mass = tensors.sums(integrand, grids)
-        self.value, self.evaluations = sums[0], sum(map(tensors.count, grids))
-        steps = np.abs(np.diff(sums, axis=0, append=np.zeros((3 - len(grids), len(self.value)))))
-        # Doubling the last step covers convergence as slow as 1 / size.
-        self.error = np.maximum(2 * steps[0], 0.2 * steps[1])
-
-    def nodes(self) -> tuple[Array, Array]:
-        return self._tensors.combine([self._grid], [1.0])
-
-
-def _check_level(level: int, top: int) -> None:
-    valid = isinstance(level, numbers.Integral) and 0 <= level <= top
-    require(valid, f"level must be a whole number from 0 to the limit of {top}, got {level!r}")
+        for depth in range(_first_depth(tensors, schedule, integrand.batch), -1, -1):
+            if indices.simplex_cost(tensors, schedule, depth, budget) <= budget:
+                return SparseGrid(integrand, tensors, schedule, depth, thrifty=self.doubling)
+        return None
 
 
 def _as_laguerre(axis: Axis) -> Axis:
@@ -135,9 +160,9 @@ def _smolyak_bound(axes: tuple[Axis, ...], level: int) -> int:
 
 
 @functools.lru_cache(64)
-def _first_depth(tensors: Tensors, schedule: tuple[Sizes, ...], batch: int) -> int:
+def _first_depth(tensors: Tensors, schedule: indices.Schedule, batch: int) -> int:
     """Deep enough that a coarse grid cannot agree with itself by seeing nothing, and to fill the first batch."""
-    depth = 2 if simplex_cost(tensors, schedule, 2, _LARGEST_FIRST_GRID) <= _LARGEST_FIRST_GRID else 1
-    while depth < 4 and simplex_cost(tensors, schedule, depth + 1, batch) <= batch:
+    depth = 2 if indices.simplex_cost(tensors, schedule, 2, _LARGEST_FIRST_GRID) <= _LARGEST_FIRST_GRID else 1
+    while depth < 4 and indices.simplex_cost(tensors, schedule, depth + 1, batch) <= batch:
         depth += 1
     return depth

@@ -1,95 +1,87 @@
-"""Randomised quasi-Monte Carlo, for integrands with too many axes for a grid."""
+"""Randomised quasi-Monte Carlo, for integrands with too many axes for a grid, or too rough for one."""
 
-import copy
 import functools
+import itertools
+import math
 import numbers
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.reductions import multiply_rows
 from odhaq_jax.quadrature.axes import Axis
-from odhaq_jax.quadrature.base import Integrand, Quadrature, Rule
+from odhaq_jax.quadrature.base import Rule, Tiers
 
 _REPLICATES = 16
 _STANDARD_ERRORS = 4.5
 """With 16 normal replicates, the true error is larger once in 2,400 times."""
-_FIRST_POINTS = 256
-_CACHED_POINTS = 2048
-_BITS = 30
+_CHUNK_BITS, _MOST_BITS, _BITS = 8, 22, 30
+_WEIGHTS = np.vstack(
+    [
+        np.full(_REPLICATES, 1 / _REPLICATES),
+        (np.eye(_REPLICATES) - 1 / _REPLICATES) * _STANDARD_ERRORS / math.sqrt(_REPLICATES * (_REPLICATES - 1)),
+    ]
+)
+"""The mean of the replicates, and the deviation of each from it."""
 
 
 @dataclass(frozen=True)
 class Sobol(Rule):
-    """Sixteen scrambled Sobol sequences, doubled until they agree. The same `seed` gives the same price."""
+    """Sixteen scrambled Sobol sequences, lengthened until they agree. The same `seed` gives the same price."""
 
     seed: int = 0
-
-    order = 1.0
 
     def __post_init__(self) -> None:
         valid = isinstance(self.seed, numbers.Integral) and self.seed >= 0
         require(valid, f"seed must be a whole number that is not negative, got {self.seed!r}")
 
-    def start(self, integrand: Integrand, budget: int) -> Quadrature:
-        affordable = 1 << max(budget // _REPLICATES, 1).bit_length() - 1
-        return _Replicates(integrand, self.seed, min(_FIRST_POINTS, affordable))
+    @functools.lru_cache(64)  # noqa: B019
+    def tiers(self, axes: tuple[Axis, ...]) -> Tiers:
+        return _Sequences(axes, self.seed)
 
 
-class _Replicates(Quadrature):
-    def __init__(self, integrand: Integrand, seed: int, points: int) -> None:
-        self._integrand, self._seed, self._points = integrand, seed, 0
-        self._sums = self._absolute = self.error = 0.0
-        self._extend(points)
+class _Sequences:
+    """A point is the exclusive or of one direction number for each bit of its index, so none need be stored."""
 
-    def _extend(self, points: int) -> None:
-        for nodes, weights in self._pieces(self._points, points):
-            terms = self._integrand(nodes) * weights
-            self._sums = self._sums + terms.reshape(len(terms), _REPLICATES, -1).sum(axis=2)
-            self._absolute = self._absolute + np.abs(terms).sum(axis=1)
-        self._points, self.evaluations = points, points * _REPLICATES
-        means = np.asarray(self._sums) / points
-        self.value, self.mass = means.mean(axis=1), self._absolute / self.evaluations
-        spread = means.std(axis=1, ddof=1) / np.sqrt(_REPLICATES)
-        # Doubling the points cannot honestly gain more than 2^1.5.
-        self.error = np.maximum(_STANDARD_ERRORS * spread, self.error / 3)
+    length, gain = 1 << _CHUNK_BITS, 2.0
+    sizes = _REPLICATES << np.arange(_CHUNK_BITS, _MOST_BITS + 1)
 
-    def _pieces(self, start: int, stop: int) -> Iterable[tuple[Array, Array]]:
-        sample = _first_samples if stop <= _CACHED_POINTS else _sample
-        return sample(self._integrand.axes, self._seed, start, stop, self._integrand.piece // _REPLICATES)
+    def __init__(self, axes: tuple[Axis, ...], seed: int) -> None:
+        self._axes, random = axes, np.random.default_rng(seed)
+        # Matousek's scrambling: each bit of a coordinate flips random bits below it, and all points are shifted.
+        powers = 1 << np.arange(_BITS)
+        flips = powers + random.integers(powers, size=(_REPLICATES, len(axes), 1, _BITS))
+        self._directions = _combined(flips, _direction_numbers(len(axes))[..., None] & powers > 0, np)
+        bits = np.arange(self.length)[:, None] & powers[:_CHUNK_BITS] > 0
+        shifts = random.integers(1 << _BITS, size=(_REPLICATES, len(axes), 1))
+        self._first = (shifts ^ _combined(self._directions[:, :, None, :_CHUNK_BITS], bits, np)).astype(np.int32)
 
-    def refine(self, tolerance: Array, budget: int) -> bool:
-        if self.evaluations > budget:
-            return False
-        self._extend(2 * self._points)
-        return True
-
-    def nodes(self) -> tuple[Array, Array]:
-        nodes, weights = zip(*self._pieces(0, self._points), strict=True)
-        return np.concatenate(nodes, axis=1), np.concatenate(weights) / self.evaluations
+    def chunk(self, tier: Array, index: Array) -> tuple[Array, Array]:
+        replicate, high_bits = index % _REPLICATES, (index // _REPLICATES >> np.arange(_MOST_BITS - _CHUNK_BITS)) & 1
+        offset = _combined(jnp.asarray(self._directions[..., _CHUNK_BITS:], jnp.int32)[replicate], high_bits > 0, jnp)
+        uniform = kept(((jnp.asarray(self._first)[replicate] ^ offset[:, None]) + 0.5) * 2.0**-_BITS)
+        samples, start = [], 0
+        for axis, equals in itertools.groupby(self._axes):
+            samples.append(axis.sample(uniform[start : (start := start + len(list(equals)))]))
+        points, densities = (jnp.concatenate(parts) for parts in zip(*samples, strict=True))
+        share = jnp.asarray(_WEIGHTS)[:, replicate, None] * _REPLICATES / jnp.asarray(self.sizes)[tier]
+        return points, share * multiply_rows(densities)
 
 
-@functools.lru_cache(16)
-def _engines(n_axes: int, seed: int) -> list[Any]:
+def _combined(numbers: Array, chosen: Array, xp: Array) -> Array:
+    """The exclusive or of the `chosen` ones among `numbers`, along the last axis."""
+    return xp.bitwise_xor.reduce(xp.where(chosen, numbers, 0), axis=-1)
+
+
+@functools.cache
+def _direction_numbers(n_axes: int) -> Array:
+    """Of shape (axes, bits). In Gray-code order, the point at `2^(k+1) - 1` is the k-th direction number."""
     from scipy.stats import qmc  # slow to import, and few prices need it
 
-    return [qmc.Sobol(n_axes, bits=_BITS, rng=stream) for stream in np.random.default_rng(seed).spawn(_REPLICATES)]
-
-
-def _sample(axes: tuple[Axis, ...], seed: int, start: int, stop: int, piece: int) -> Iterator[tuple[Array, Array]]:
-    """Points `start` to `stop` of every sequence, with their importance weights, a piece at a time."""
-    engines = copy.deepcopy(_engines(len(axes), seed))
-    if start:
-        engines = [engine.fast_forward(start) for engine in engines]
-    for first in range(start, stop, piece):
-        corners = np.concatenate([engine.random(min(piece, stop - first)) for engine in engines])
-        uniform = corners.T + 2.0 ** -(_BITS + 1)
-        nodes, weights = zip(*(axis.sample(row) for axis, row in zip(axes, uniform, strict=True)), strict=True)
-        yield np.array(nodes), np.prod(weights, axis=0)
-
-
-@functools.lru_cache(12)
-def _first_samples(*request: Any) -> list[tuple[Array, Array]]:
-    return list(_sample(*request))
+    sequence = qmc.Sobol(n_axes, scramble=False, bits=_BITS)
+    sequence.random(1)
+    points = [sequence.fast_forward((1 << bit) - 1).random(1)[0] for bit in range(_MOST_BITS)]
+    return (np.transpose(points) * 2**_BITS).astype(np.int64)

@@ -1,4 +1,4 @@
-"""Sparse grids: sums of mixed differences of tensor grids, refined where they gain most for their cost."""
+"""The adaptive sparse grid: mixed differences of tensor grids, refined where they gain most for their cost."""
 
 import functools
 import itertools
@@ -7,11 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from odhaq_jax.numerics.pytree import Array
-from odhaq_jax.quadrature.base import Integrand, Quadrature
-from odhaq_jax.quadrature.tensor import Sizes, Tensors
-
-Index = tuple[int, ...]
-"""A level for each axis, from zero."""
+from odhaq_jax.quadrature.base import Integrand
+from odhaq_jax.quadrature.indices import Index, Schedule, child_rows, combination, grid_of, parent_rows, simplex, with_level
+from odhaq_jax.quadrature.tensor import Combination, Sizes, Tensors
 
 # Frontier surpluses partly cancel, so the error has a share for their scatter and one for their common sign.
 # On the reference contracts, the true error is typically a twentieth of this, and none exceeds it.
@@ -21,7 +19,7 @@ _FASTEST_DECAY, _SLOWEST_DECAY = 0.05, 0.5  # from a level to the next, as far a
 _STEP_SHARE = 0.8
 
 
-class SparseGrid(Quadrature):
+class SparseGrid:
     """The dimension-adaptive algorithm of Gerstner and Griebel (2003), from all indices of sum at most `depth`.
 
     `schedule` lists each axis's rule size by level. The error comes from the surpluses on the frontier, with
@@ -33,7 +31,7 @@ class SparseGrid(Quadrature):
     """
 
     def __init__(
-        self, integrand: Integrand, tensors: Tensors, schedule: tuple[Sizes, ...], depth: int, thrifty: bool = True
+        self, integrand: Integrand, tensors: Tensors, schedule: Schedule, depth: int, thrifty: bool = True
     ) -> None:
         self._integrand, self._tensors, self._schedule, self._thrifty = integrand, tensors, schedule, thrifty
         indices, grids, self._parents, self._at_top = _simplex(schedule, depth)
@@ -51,8 +49,7 @@ class SparseGrid(Quadrature):
         for parent in self._parents.T:
             surplus[:-1] -= surplus[parent]
         self._surplus, self.value, self.evaluations = surplus[:-1], surplus.sum(axis=0), sum(self._costs)
-        children = np.full((len(surplus), len(self._top)), -1)
-        children[self._parents, np.arange(len(self._top))] = np.arange(len(self.indices))[:, None]
+        children = child_rows(self._parents)
         owing, fresh = (children[:-1] < 0) & (self._parents >= 0), ~np.array(self._refined)
         self._open = rows = np.flatnonzero(fresh | owing.any(axis=1))
         self._can_move = fresh[rows] | (owing[rows] & ~self._at_top[rows]).any(axis=1)
@@ -75,6 +72,7 @@ class SparseGrid(Quadrature):
         return np.where(np.isinf(predicted), 0, predicted), _within(decay, 1.0)
 
     def refine(self, tolerance: Array, budget: int) -> bool:
+        """Take one step towards `tolerance` in at most `budget` more evaluations, and say whether that was possible."""
         shares = (self._errors / tolerance).max(axis=1)
         rows, shares, beyond_reach = self._open[self._can_move], shares[self._can_move], shares[~self._can_move].sum()
         if not shares.sum() > 0.1 * beyond_reach:
@@ -89,7 +87,7 @@ class SparseGrid(Quadrature):
                     break
                 budget = min(budget, spent + -spent % self._integrand.batch)
             new = self._owed(row) if self._refined[row] else self._admitted(row)
-            grids = [_grid(self._schedule, index) for index in new]
+            grids = [grid_of(self._schedule, index) for index in new]
             costs = list(map(self._tensors.count, grids))
             if spent + sum(costs) > budget:
                 break
@@ -103,14 +101,14 @@ class SparseGrid(Quadrature):
         if new := self.indices[known:]:
             sums, mass = self._tensors.sums(self._integrand, self._grids[known:])
             self._sums, self.mass = np.concatenate([self._sums, sums]), self.mass + mass
-            self._parents = np.concatenate([self._parents, _parent_rows(new, self._row)])
+            self._parents = np.concatenate([self._parents, parent_rows(new, self._row)])
             self._at_top = np.concatenate([self._at_top, np.equal(new, self._top)])
         self._update()
         return moved
 
     def _children(self, index: Index) -> Iterator[tuple[int, Index]]:
         for axis, level in enumerate(index):
-            if level < self._top[axis] and (child := _with(index, axis, level + 1)) not in self._row:
+            if level < self._top[axis] and (child := with_level(index, axis, level + 1)) not in self._row:
                 yield axis, child
 
     def _admitted(self, row: int) -> list[Index]:
@@ -119,7 +117,7 @@ class SparseGrid(Quadrature):
         raised = [axis for axis, level in enumerate(index) if level]
         for axis, child in self._children(index):
             for other in raised:
-                parent = self._row.get(_with(child, other, child[other] - 1))
+                parent = self._row.get(with_level(child, other, child[other] - 1))
                 if other != axis and (parent is None or not self._refined[parent]):
                     break
             else:
@@ -133,57 +131,24 @@ class SparseGrid(Quadrature):
         seen = set(owed)
         for each in owed:
             for axis, level in enumerate(each):
-                if level and (parent := _with(each, axis, level - 1)) not in self._row and parent not in seen:
+                if level and (parent := with_level(each, axis, level - 1)) not in self._row and parent not in seen:
                     seen.add(parent)
                     owed.append(parent)
         return owed
 
-    def nodes(self) -> tuple[Array, Array]:
-        coefficients = np.ones(len(self.indices) + 1)
-        for parent in self._parents.T:
-            coefficients[parent] -= coefficients[:-1].copy()
-        return self._tensors.combine(self._grids, coefficients[:-1].tolist())
-
-
-def simplex_cost(tensors: Tensors, schedule: tuple[Sizes, ...], depth: int, limit: int) -> int:
-    """The evaluations in a grid of this `depth`; counting stops once it passes `limit`."""
-    total = 0
-    for index in _indices(schedule, depth):
-        total += tensors.count(_grid(schedule, index))
-        if total > limit:
-            break
-    return total
+    def combination(self) -> Combination:
+        """The grid as it now stands."""
+        return combination(self._tensors, self._schedule, self.indices)
 
 
 def _within(decay: Array, slowest: float) -> Array:
     return np.minimum(np.maximum(decay, _FASTEST_DECAY), slowest)
 
 
-def _with(entries: tuple[int, ...], axis: int, value: int) -> tuple[int, ...]:
-    return (*entries[:axis], value, *entries[axis + 1 :])
-
-
-def _grid(schedule: tuple[Sizes, ...], index: Index) -> Sizes:
-    return tuple(map(tuple.__getitem__, schedule, index))
-
-
-def _indices(schedule: tuple[Sizes, ...], depth: int) -> Iterator[Index]:
-    if not schedule or not depth:
-        yield (0,) * len(schedule)
-        return
-    for level in range(min(depth + 1, len(schedule[0]))):
-        for rest in _indices(schedule[1:], depth - level):
-            yield (level, *rest)
-
-
-def _parent_rows(indices: list[Index], rows: dict[Index, int]) -> Array:
-    return np.array([[rows[_with(each, k, n - 1)] if n else -1 for k, n in enumerate(each)] for each in indices])
-
-
 @functools.lru_cache(64)
-def _simplex(schedule: tuple[Sizes, ...], depth: int) -> tuple[list[Index], list[Sizes], Array, Array]:
+def _simplex(schedule: Schedule, depth: int) -> tuple[list[Index], list[Sizes], Array, Array]:
     """The indices, their grids, their parents' rows, and the axes on which they can rise no further."""
-    indices = list(_indices(schedule, depth))
-    parents = _parent_rows(indices, {index: row for row, index in enumerate(indices)})
+    indices = list(simplex(schedule, depth))
+    parents = parent_rows(indices, {index: row for row, index in enumerate(indices)})
     at_top = np.equal(indices, [len(sizes) - 1 for sizes in schedule])
-    return indices, [_grid(schedule, index) for index in indices], parents, at_top
+    return indices, [grid_of(schedule, index) for index in indices], parents, at_top

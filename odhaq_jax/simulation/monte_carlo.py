@@ -20,7 +20,6 @@ from odhaq_jax.simulation.tally import STRIKES, Paths
 MIN_PATHS, MAX_PATHS = 100, 10**10
 REPLICATES = 32
 """Independent scramblings of the Sobol sequence, whose spread gives its error."""
-_COMBINE: dict[str, Any] = {"basket": jnp.add, "min": jnp.minimum, "max": jnp.maximum}
 
 
 class MonteCarlo(Pytree):
@@ -56,7 +55,7 @@ def simulate(method: MonteCarlo, model: Model, option: Option, market: Market) -
     strikes, maturities = (np.broadcast_to(terms, option.shape).ravel() for terms in (option.strike, option.maturity))
     value, error = np.empty(strikes.size), np.empty(strikes.size)
     for maturity in np.unique(maturities):
-        law = to_host(law_at(model, market, np.asarray(maturity))).take(assets)
+        law = to_host(law_at(model, market, np.asarray(maturity))).take(np.array(assets))
         expiring = np.flatnonzero(maturities == maturity)
         for block in np.split(expiring, range(STRIKES, len(expiring), STRIKES)):
             value[block], error[block] = _estimate(method, law, payoff, strikes[block])
@@ -84,8 +83,8 @@ def _estimate(method: MonteCarlo, law: Law, payoff: Payoff, strikes: Array) -> t
     # An event of probability 3 / n stays out of n draws one time in twenty, and could pay as much as the assets cost.
     # Sobol replicates of a digital can agree exactly, so its error is never taken to be less than that.
     sparse = tally.is_sparse(sums)[rows] | payoff.digital
-    if sparse.any() and np.any(law.returns.moments()[1]):
-        stake = np.abs(payoff.weights) @ law.forward if payoff.underlying == "basket" else law.forward.max()
+    if sparse.any() and np.any(law.variance > 0):
+        stake = (np.max if payoff.rainbow else np.sum)(np.abs(payoff.weights) * law.forward)
         error = error + sparse * (1.0 if payoff.digital else stake) * 3 / (replicates * draws)
     return law.discount * np.maximum(value, 0.0), law.discount * error
 
@@ -133,12 +132,7 @@ def _draw(law: Law, payoff: Payoff, seed: Array, chunk: Array, points: Array, an
     # Scaling the forward, rather than taking exp(location), leaves a certain price exact, as a digital needs.
     drift = law.location - jnp.log(law.forward)
     prices = law.forward[:, None, None] * jnp.exp(drift[:, None, None] + law.returns.sample(noise))
-
-    def combined(weights: Array, underlying: str) -> Array:
-        """Asset by asset, since XLA's reductions over a short axis are slow."""
-        return functools.reduce(_COMBINE[underlying], [weights[i] * prices[i] for i in range(len(prices))])
-
-    return Paths(combined(payoff.weights, payoff.underlying), combined(_holding(payoff), "basket"))
+    return Paths(payoff.level(prices), Payoff(_holding(payoff), payoff.side).level(prices))
 
 
 @jax.jit

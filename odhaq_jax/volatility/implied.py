@@ -59,7 +59,7 @@ WITH_VOLATILITY = "a call or a put, on one asset or on a basket with no negative
 def has_volatility(payoff: Payoff) -> bool:
     """Whether Black's formula is a fair way to quote this payoff."""
     positive = is_traced(payoff) or bool(payoff.weights.min() >= 0 and payoff.weights.max() > 0)
-    return payoff.underlying == "basket" and not payoff.digital and positive
+    return not payoff.rainbow and not payoff.digital and positive
 
 
 @np.errstate(all="ignore")

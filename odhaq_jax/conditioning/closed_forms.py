@@ -1,0 +1,103 @@
+"""Black's formula and its kin. Under GBM they are the price; under a random clock, they leave only its axis."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from odhaq_jax.conditioning.conditioned import STILL, Conditioned, Normals
+from odhaq_jax.conditioning.rainbow import log_strike
+from odhaq_jax.formula.base import Formula, rounding
+from odhaq_jax.formula.contract import Contract
+from odhaq_jax.numerics import elementary, normal
+from odhaq_jax.numerics.compiling import kept
+from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI, stirling_remainder
+from odhaq_jax.numerics.precision import EPSILON
+from odhaq_jax.numerics.pytree import Array
+
+_SERIES_DEVIATIONS, _SERIES_TERMS = 10, 32  # the Poisson weights beyond these add up to less than 1e-20
+
+
+def black(legs: Array, log_means: Array, deviation: Array, side: Array, digital: bool) -> Array:
+    """An option on `legs @ exp(logs)`, for two legs of opposite sign and normal `logs` this `deviation` apart."""
+    first, second = (leg * jnp.exp(jnp.minimum(log, normal.LARGEST_LOG)) for leg, log in zip(legs, log_means, strict=True))
+    sign, deviation = side * jnp.sign(legs[0]), deviation + STILL
+    score = (elementary.log(-legs[0] / legs[1]) + (log_means[0] - log_means[1])) / deviation
+    exercised = normal.below(sign * (score - 0.5 * deviation))
+    return exercised if digital else side * (first * normal.below(sign * (score + 0.5 * deviation)) + second * exercised)
+
+
+class Black(Conditioned):
+    """One asset against a strike."""
+
+    def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
+        log_mean, deviation = normals.centre[0] + 0.5 * normals.deviation[0] ** 2, normals.deviation[0]
+        return black(contract.legs, [log_mean, 0.0], deviation, self.side, contract.payoff.digital)
+
+    def floor(self, contract: Contract) -> Array:
+        """Its two terms nearly cancel when the variance is tiny."""
+        terms = self.values(contract.replace(payoff=contract.payoff.replace(digital=True)), jnp.zeros((1, 1)))[0]
+        return super().floor(contract) + rounding(contract) * jnp.minimum(jnp.abs(terms), 1.0)
+
+
+class Stulz(Conditioned):
+    """The minimum or maximum of two assets: each pays where it is both beyond the strike and the extreme one."""
+
+    def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
+        side, flip, gap = self.side, contract.payoff.flip, 1 - contract.law.returns.corr[0, 1]
+        centre, own = jnp.broadcast_arrays(normals.centre, normals.deviation + STILL)
+        other = own[::-1]
+        apart = jnp.sqrt((own - other) ** 2 + 2 * jnp.maximum(gap, 0.0) * own * other + STILL**2)
+        corr = jnp.clip((other - own - gap * other) / apart, EPSILON - 1, 1 - EPSILON)
+        beyond, extreme = (centre - log_strike(contract.strike)) / own, (centre[::-1] - centre) / apart
+        shifts = np.array([0.0] if contract.payoff.digital else [0.0, 1.0])[:, None, None] * own
+        arguments = side * (beyond + shifts), flip * (extreme + corr * shifts), side * flip * corr
+        chances = normal.both_below(*kept(jnp.broadcast_arrays(*arguments)))
+        if not contract.payoff.digital:
+            chances = side * (normal.lognormal_mean(centre, own) * chances[1] - contract.strike * chances[0])[None]
+        return chances[0, 0] + chances[0, 1]
+
+    def floor(self, contract: Contract) -> Array:
+        return 4 * rounding(contract.replace(payoff=contract.payoff.replace(rainbow=False)))
+
+
+class MertonSeries(Formula):
+    """Black's formula for each number of jumps. The terms start at the `mode` and move outwards."""
+
+    mode: Array
+    side: Array
+    needed: Array
+
+    method = "conditioning"
+
+    @classmethod
+    def place(cls, contract: Contract) -> Self:
+        jumps = contract.law.returns.parts[1]
+        mean = jumps.clock.mean
+        tilted = mean + jumps.log_growth()[0]  # the mean count when the asset is the unit of account
+        reach = _SERIES_DEVIATIONS * jnp.sqrt(jnp.maximum(mean, tilted)) + jnp.abs(tilted - mean)
+        side = jnp.where(contract.payoff.level(contract.law.forward) > contract.strike, -1.0, 1.0)
+        return cls(jnp.floor(mean), side, 2 * reach + _SERIES_TERMS)
+
+    closed = Conditioned.closed  # type: ignore[assignment]
+
+    def least_nodes(self) -> Array:
+        return self.needed
+
+    def floor(self, contract: Contract) -> Array:
+        return rounding(contract) * (1 + self.mode)
+
+    def values(self, contract: Contract, points: Array) -> Array:
+        (diffusion, jumps), term, payoff = contract.law.returns.parts, points[0], contract.payoff
+        outwards = self.mode + jnp.where(term % 2, -0.5 * (term + 1), 0.5 * term)
+        count, mean = jnp.where(term <= 2 * self.mode, outwards, term), jumps.clock.mean + 1e-100
+        some = jnp.maximum(count, 1.0)
+        stirling = some - some * elementary.log(some / mean) - 0.5 * elementary.log(some) - HALF_LOG_TWO_PI
+        log_chance = jnp.where(count > 0, stirling - stirling_remainder(some), 0.0) - mean
+        variance = diffusion.clock.mean * diffusion.volatility[0] ** 2 + count * jumps.volatility[0] ** 2
+        log_mean = contract.law.location[0] + count * jumps.skew[0] + 0.5 * variance
+        deviation = jnp.sqrt(variance + STILL**2)
+        if payoff.digital:
+            exercised = black(contract.legs, [log_mean, 0.0], deviation, self.side, True)
+            return self.side * payoff.side * jnp.exp(log_chance) * exercised
+        return black(contract.legs, [log_mean + log_chance, log_chance], deviation, self.side, False)

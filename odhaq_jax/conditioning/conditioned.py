@@ -1,0 +1,82 @@
+"""What the conditioned formulas share: given the clock, the log prices are normal."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+
+from odhaq_jax.formula.base import Formula
+from odhaq_jax.formula.clock_axis import clock_times
+from odhaq_jax.formula.contract import Contract
+from odhaq_jax.numerics.compiling import kept
+from odhaq_jax.numerics.pytree import Array
+
+STILL = 1e-16  # a deviation that stands in for none
+_MOSTLY_STILL = 2.0  # the squared mean of a clock over its variance, below which its left tail is too long for any rule
+_FURTHEST = 30.0
+
+
+class Normals(NamedTuple):
+    """Given the clock, log prices are `centre + deviation * N(0, corr)`. Both have shape (assets, nodes or 1)."""
+
+    centre: Array
+    deviation: Array
+
+
+class Conditioned(Formula):
+    """The option on this `side`, which for a basket is the one out of the money. A random clock is the last axis.
+
+    `distance` is how many deviations the clock has to carry the underlying before the integrand matters. Where the
+    clock is `anchored`, the value for no time at all is taken out of the integrand, which then vanishes there.
+    """
+
+    factors: Any
+    side: Array
+    distance: Array
+    anchored: Array
+
+    method = "conditioning"
+
+    @classmethod
+    def place(cls, contract: Contract) -> Self:
+        law, payoff, side = contract.law, contract.payoff, contract.payoff.side
+        clock, covariance = law.returns.clock, law.returns.moments()[1]
+        if not payoff.rainbow:
+            side = jnp.where(payoff.level(law.forward) > contract.strike, -1.0, 1.0)
+        if not clock.random:
+            return cls(cls.factorise(contract), side, None, None)
+        anchored = clock.shape < _MOSTLY_STILL
+        score = side * contract.score(jnp.where(anchored, jnp.exp(law.location), law.forward), covariance)
+        # In the money, only a digital stays at its resting value until the underlying can reach the strike.
+        distance = jnp.clip(jnp.where(anchored & payoff.digital, jnp.abs(score), score), 0.0, _FURTHEST)
+        return cls(cls.factorise(contract), side, distance, anchored.astype(float))
+
+    @classmethod
+    def factorise(cls, contract: Contract) -> Any:
+        """The normal variables to integrate over."""
+        return None
+
+    def moved(self, contract: Contract) -> Self:
+        return self.replace(factors=self.factors and self.factors.moved(contract.law.returns))
+
+    def closed(self, contract: Contract) -> Array:
+        if contract.payoff.rainbow:
+            return jnp.zeros(())
+        return jnp.where(self.side == contract.payoff.side, 0.0, contract.parity())
+
+    def values(self, contract: Contract, points: Array) -> Array:
+        law, payoff = contract.law, contract.payoff
+        clock, weights = law.returns.clock, 1.0
+        times = clock.mean
+        if clock.random:  # an option leaves its resting value like the root of the time, but a digital may jump
+            times, weights = kept(clock_times(clock, self.distance, points[-1], 0.5 * self.anchored * (not payoff.digital)))
+        location = contract.log_legs[:-1] if payoff.rainbow else law.location
+        centre = location[:, None] + law.returns.skew[:, None] * times
+        values = self.given(Normals(centre, law.returns.volatility[:, None] * jnp.sqrt(times)), contract, points)
+        if clock.random:
+            at_rest = self.anchored * payoff.replace(side=self.side).at(payoff.level(jnp.exp(law.location)), contract.strike)
+            values = at_rest + weights * (values - at_rest)
+        return jnp.broadcast_to(values * (self.side * payoff.side if payoff.digital else 1.0), points.shape[1:])
+
+    def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
+        """The option's value, given the clock and the `points`. A rainbow's `normals` include its weights."""
+        raise NotImplementedError

@@ -1,0 +1,19 @@
+"""Characteristic functions that come back to life after they have decayed, as jumps of nearly fixed size make them.
+
+A rule that spaces its nodes wider with the distance can step over a revival, and agree with itself. A revival is as
+wide as the central peak, so an even scan at that width cannot.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from odhaq_jax.numerics.pytree import Array
+
+SCAN = 2.0 * np.arange(1, 1025)
+"""Frequencies, in widths of the peak. Fixed jumps are within its reach while fewer than 100,000 are expected."""
+
+
+def revivals(log_sizes: Array) -> Array:
+    """The `log_sizes` along the scan that are more than a factor of e above an earlier one, and elsewhere -inf."""
+    return jnp.where(log_sizes > jax.lax.cummin(log_sizes, axis=log_sizes.ndim - 1) + 1, log_sizes, -jnp.inf)

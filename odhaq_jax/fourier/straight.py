@@ -1,0 +1,164 @@
+"""The paper's integral: the characteristic function times the payoff's transform, along straight lines."""
+
+import functools
+import math
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from odhaq_jax.formula.base import Formula
+from odhaq_jax.formula.clock_axis import clock_times
+from odhaq_jax.formula.contract import Contract
+from odhaq_jax.fourier import parity
+from odhaq_jax.fourier.damping import NEGLIGIBLE_LOG_PEAK, NO_BARRIER, given_point, peak_problem
+from odhaq_jax.fourier.revivals import SCAN, revivals
+from odhaq_jax.fourier.transforms import Transform
+from odhaq_jax.models.base import Returns
+from odhaq_jax.models.clocks import Clock
+from odhaq_jax.models.mixtures import Mixture
+from odhaq_jax.numerics import barrier, linalg, planar
+from odhaq_jax.numerics.compiling import kept
+from odhaq_jax.numerics.planar import Complex
+from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.numerics.quadratic import quadratic
+from odhaq_jax.numerics.reductions import add_rows, mix_rows
+from odhaq_jax.quadrature.axes import LatticeNormal
+
+_WIDENING = 1.08  # the peak falls more slowly than its curvature says; this saves a quarter of the nodes
+# The weight of the barrier, which keeps nodes from the singularities at the strip's edge. A clock's are mild.
+_CLOCK_BARRIER, _BARRIER = 0.1, 1.0
+_NEAR_ENOUGH, _EXACT = 1e-5, 1e-21  # what a further Newton step may promise
+_CLOCK_SCORES = LatticeNormal.STEP * np.arange(-16, 17)
+_FURTHEST = 30.0
+
+
+class Shape(NamedTuple):
+    """What is static about the integral. `legs` is for baskets; `joint` and `twin` are for rainbows."""
+
+    legs: int
+    joint: bool
+    twin: bool
+    tuned: bool
+
+
+class Chart(Pytree):
+    """`w = centre + i scale @ x`. The symmetric scale stays closest to the axes along which the poles lie."""
+
+    centre: Array
+    scale: Array
+    log_jacobian: Array
+
+
+def whitened(centre: Array, hessian: Array) -> Chart:
+    """The chart that gives the integrand's peak a unit width in every direction."""
+    scale = _WIDENING * linalg.inverse_root(hessian)
+    return Chart(centre, scale, linalg.solve(scale, centre)[1])
+
+
+class Straight(Formula):
+    """Each transform of the `expansion` has its chart, and all are summed on the same points."""
+
+    expansion: parity.Expansion
+    charts: Chart
+
+    method = "fourier"
+
+    @classmethod
+    def place(cls, contract: Contract, shape: Shape) -> Self:  # type: ignore[override]
+        cheapest = shape.tuned and contract.damping is None
+        if contract.payoff.rainbow:
+            expansion = parity.rainbow(contract, shape.joint, shape.twin, cheapest)
+        else:
+            expansion = parity.basket(contract, shape.legs, cheapest)
+        first = np.arange(len(expansion.factors)) == 0
+        return cls(expansion, jax.vmap(functools.partial(cls._chart, contract, shape.tuned))(expansion.transforms, first))
+
+    @classmethod
+    def _chart(cls, contract: Contract, tuned: bool, transform: Transform, is_first: Array) -> Chart:
+        returns = contract.law.returns
+        weight = (_CLOCK_BARRIER if isinstance(returns, Mixture) else _BARRIER) if tuned else NO_BARRIER
+        problem = peak_problem(transform, returns, contract.log_legs, weight)
+        centre, hessian = barrier.newton(problem, _NEAR_ENOUGH if tuned else _EXACT, NEGLIGIBLE_LOG_PEAK)
+        if contract.damping is not None:  # it is for the payoff's own transform, which comes first
+            given = given_point(transform, problem, contract.damping, int(not contract.payoff.digital))
+            centre, hessian = jax.tree.map(lambda *pair: jnp.where(is_first, *pair), given, (centre, hessian))
+        return whitened(centre, hessian) if tuned else Chart(centre, jnp.eye(len(centre)), jnp.zeros(()))
+
+    def closed(self, contract: Contract) -> Array:
+        return jnp.where(self.expansion.by_parity, parity.closed_part(contract), 0.0) + parity.no_slope_if_absent(contract)
+
+    def floor(self, contract: Contract) -> Array:
+        used = self.expansion.factors != 0
+        found = jnp.isfinite(self.charts.log_jacobian + self.charts.centre.sum(axis=1)).reshape(len(used), -1).all(axis=1)
+        if not contract.law.returns.cone:
+            heights = jax.vmap(_revival, (None, 0, 0))(contract.law.returns, self.expansion.transforms, self.charts)
+            found &= ~(heights > jnp.log(0.01 * contract.accuracy))
+        return jnp.where(self.expansion.suits & (found | ~used).all(), super().floor(contract), jnp.inf)
+
+    def values(self, contract: Contract, points: Array) -> Array:
+        pieces = jax.vmap(self._piece, (None, None, 0, 0))(contract, points, self.expansion.transforms, self.charts)
+        factors = self.expansion.factors[:, None]
+        return add_rows(jnp.where(factors != 0, factors * pieces, 0.0))
+
+    def _piece(self, contract: Contract, points: Array, transform: Transform, chart: Chart) -> Array:
+        w = Complex(jnp.broadcast_to(chart.centre[:, None], points.shape), mix_rows(chart.scale, points))
+        exponents, log_weight = _at_nodes(transform, w, chart.log_jacobian)
+        return _integrand(contract, contract.law.returns.cumulant(exponents[:-1]), exponents, log_weight)
+
+
+class ClockChart(Chart):
+    """A chart for each of some clock scores, on the last axis. `distance` centres the clock."""
+
+    distance: Array
+
+
+class Clocked(Straight):
+    """The clock is one more axis. Given it, the characteristic function is Gaussian, and decays fast at any maturity."""
+
+    @classmethod
+    def _chart(cls, contract: Contract, tuned: bool, transform: Transform, is_first: Array) -> ClockChart:
+        returns, clock = contract.law.returns, contract.law.returns.clock
+        logs = contract.log_legs + jnp.append(returns.skew * clock.mean, 0.0)
+        distance = jnp.clip(transform.distance(logs, returns.moments()[1]), 0, _FURTHEST)
+
+        def at(time: Array) -> Chart:
+            problem = peak_problem(transform, returns.replace(clock=Clock(time, 0.0)), contract.log_legs, 1.0)
+            return whitened(*barrier.newton(problem, _NEAR_ENOUGH, NEGLIGIBLE_LOG_PEAK))
+
+        charts = jax.vmap(at, out_axes=-1)(clock_times(clock, distance, _CLOCK_SCORES)[0])
+        return ClockChart(charts.centre, charts.scale, charts.log_jacobian, distance)
+
+    def _piece(self, contract: Contract, points: Array, transform: Transform, chart: ClockChart) -> Array:  # type: ignore[override]
+        returns, score = contract.law.returns, points[-1]
+        row = jnp.round((score - _CLOCK_SCORES[0]) / LatticeNormal.STEP).astype(jnp.int32)
+        tables = chart.centre, chart.scale, chart.log_jacobian
+        centre, scale, log_jacobian = kept([jnp.take(table, row, axis=-1, mode="clip") for table in tables])
+        exponents, log_weight = _at_nodes(transform, Complex(centre, add_rows(scale * points[:-1, None])), log_jacobian)
+        times, weights = kept(clock_times(returns.clock, chart.distance, score))
+        values = _integrand(contract, returns.rate(exponents[:-1]) * times, exponents, log_weight)
+        return jnp.where(weights > 0, weights * values, 0.0)
+
+
+def _at_nodes(transform: Transform, w: Complex, log_jacobian: Array) -> tuple[list[Complex], Complex]:
+    """Each leg's exponent, and the log of all that the model does not change."""
+    w = kept(w)
+    log_weight = transform.log_value(w) + (log_jacobian - len(w.real) * math.log(2 * math.pi))
+    exponents, log_weight = kept((transform.exponents(w), log_weight))
+    return list(map(Complex, exponents.real, exponents.imag)), log_weight
+
+
+def _integrand(contract: Contract, cumulant: Complex, exponents: list[Complex], log_weight: Complex) -> Array:
+    return planar.exp(kept(cumulant + log_weight + quadratic(contract.log_legs, None, exponents))).real
+
+
+def _revival(returns: Returns, transform: Transform, chart: Chart) -> Array:
+    """The log of the highest revival over the peak, along each asset's axis and the diagonal."""
+    n = len(chart.centre)
+    rays = chart.scale @ np.column_stack([np.eye(n), np.full(n, n**-0.5)])
+    steps = np.append(0.0, SCAN[: len(SCAN) // 4])
+    imag = (rays[..., None] * steps).reshape(n, -1)
+    exponents = transform.exponents(Complex(jnp.broadcast_to(chart.centre[:, None], imag.shape), imag))
+    log_sizes = returns.cumulant(list(map(Complex, exponents.real, exponents.imag))[:-1]).real.reshape(n + 1, -1)
+    return (revivals(log_sizes - log_sizes[:, :1]) - np.log1p(steps)).max()

@@ -1,0 +1,55 @@
+"""What the engine knows of a batch of prices, and when it vouches for one."""
+
+from typing import Any, NamedTuple
+
+from odhaq_jax.numerics.precision import EPSILON
+from odhaq_jax.numerics.pytree import Array
+
+CERTAIN, UNPRICED = -1, -2
+
+# Until an integral is known to this share of itself, the rule may not yet have seen where its mass is. So it is
+# held to that share, unless it is too small to matter even if it is wrong by the second factor.
+_SEEN, _NEGLIGIBLE = 0.02, 1e-3
+_ROUNDING = 16 * EPSILON
+
+
+class Estimate(NamedTuple):
+    """`value`, `error` and `slack` have a row for each contract, and a column for each figure, of which the price is first.
+
+    A figure may be off by `slack + rtol * |value|`. `stage` and `tier` say where on its route a contract was priced.
+    """
+
+    value: Array
+    error: Array
+    slack: Array
+    evaluations: Array
+    stage: Array
+    tier: Array
+
+    def shortfall(self, rtol: Array, xp: Any) -> Array:
+        """The worst error of each contract, as a multiple of what is allowed. `rtol` has an entry for each."""
+        return shortfall(self.error, self.slack + rtol[..., None] * xp.abs(self.value), xp)
+
+    def at_least_zero(self, xp: Any) -> "Estimate":
+        """An error can leave a worthless option's price below zero."""
+        is_price = xp.arange(self.value.shape[-1]) == 0
+        return self._replace(value=xp.where(is_price & (self.value < 0), 0.0, self.value))
+
+    def or_better(self, other: "Estimate", rtol: Array, xp: Any) -> "Estimate":
+        """For each contract, the estimate that comes closer to its tolerance, with the evaluations of both."""
+        better = (other.shortfall(rtol, xp) < self.shortfall(rtol, xp)) | (self.stage == UNPRICED)
+        chosen = Estimate(*(xp.where(better.T, new.T, old.T).T for new, old in zip(other, self, strict=True)))
+        return chosen._replace(evaluations=self.evaluations + other.evaluations)
+
+
+def shortfall(error: Array, allowed: Array, xp: Any) -> Array:
+    """An infinite value would allow any error, so it counts as an infinite shortfall, as NaN does."""
+    ratio = error / (allowed + 1e-300)
+    return xp.where((ratio < xp.inf) & (allowed < xp.inf), ratio, xp.inf).max(axis=-1)
+
+
+def full_error(integral: Array, error: Array, mass: Array, floor: Array, allowed: Array, xp: Any) -> Array:
+    """One contract's errors, from a rule's own `error`, the `mass` of its absolute terms and the formula's `floor`."""
+    is_price = xp.arange(len(error)) == 0
+    doubted = xp.clip(2 * allowed, error, error / _NEGLIGIBLE)
+    return xp.where(is_price & (error > _SEEN * xp.abs(integral)), doubted, error) + _ROUNDING * mass + floor

@@ -1,0 +1,86 @@
+"""The compiled programs of plain calls. Each is one stage, reads one packed vector, and compiles when first needed."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from odhaq_jax.formula.base import Stage
+from odhaq_jax.formula.contract import Contract
+from odhaq_jax.numerics.batching import BLOCK
+from odhaq_jax.numerics.compiling import compile_for_host, kept
+from odhaq_jax.numerics.packing import Packing
+from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.pricing.engine import price_block
+from odhaq_jax.pricing.estimate import Estimate
+from odhaq_jax.pricing.ticket import BUDGET, contract_of
+
+_FEW = 4  # up to this many contracts cost less one by one
+_GREEKS_BLOCK = 16
+_MOST_PROGRAMS = 64  # for one kind; plans bring stages of their own
+
+
+@dataclasses.dataclass(frozen=True)
+class Programs:
+    """For one form of `setting`, which is a model and a market, and of `ticket`."""
+
+    setting: Packing
+    ticket: Packing
+    greeks: bool
+    _compiled: dict[Hashable, Any] = dataclasses.field(default_factory=dict, compare=False, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return programs_for, (self.setting, self.ticket, self.greeks)
+
+    def compiled(self, key: Hashable, build: Callable[[], Any]) -> Any:
+        if (program := self._compiled.get(key)) is None:
+            program = self._compiled[key] = build()
+            for oldest in list(self._compiled)[:-_MOST_PROGRAMS]:
+                self._compiled.pop(oldest, None)
+        return program
+
+    def contract(self, setting: Array, ticket: Array) -> Contract:
+        return contract_of(*self.setting.unpack(setting), self.ticket.unpack(ticket), self.greeks)
+
+    def of_stage(self, stage: Stage, n_settings: int, n_tickets: int) -> Callable[[Array], Array]:
+        """From so many packed settings and then tickets, to a row for each with the fields of its `Estimate`."""
+        return self._of_block((dataclasses.replace(stage, reserve=False),), n_settings, n_tickets, self._estimates)
+
+    def run(self, key: Hashable, function: Callable[[Any, Contract], Array], settings: Array, tickets: Array) -> Array:
+        """`function(key, contracts)` on any number of `tickets`, with one row of `settings` for all or for each."""
+        count, shared = len(tickets), len(settings) == 1
+        size = 1 if count == 1 else _GREEKS_BLOCK if self.greeks else BLOCK
+        if 1 < count <= _FEW and (key, 1 if shared else size, size) not in self._compiled:
+            size = 1
+        program, results = self._of_block(key, 1 if shared else size, size, function), []
+        for start in range(0, count, size):
+            rows = np.minimum(np.arange(start, start + size), count - 1)
+            block = tickets[rows]
+            block[count - start :, BUDGET] = 0
+            results.append(program(np.concatenate([settings if shared else settings[rows], block], axis=None)))
+        return np.concatenate(results)[:count]
+
+    def estimates(self, stage: Stage, settings: Array, tickets: Array) -> Estimate:
+        table = self.run((dataclasses.replace(stage, reserve=False),), self._estimates, settings, tickets)
+        return Estimate(*np.split(table[:, :-3], 3, axis=1), *table[:, -3:].T)
+
+    @staticmethod
+    def _estimates(route: Any, contracts: Contract) -> Array:
+        return jnp.column_stack(price_block(route, (), contracts)[0])
+
+    def _of_block(self, key: Hashable, n_settings: int, n_tickets: int, function: Callable[..., Array]) -> Any:
+        def program(vector: Array) -> Array:
+            settings, tickets = jnp.split(vector, [n_settings * self.setting.size])
+            settings = settings if n_settings == 1 else settings.reshape(n_settings, -1)
+            contracts = jax.vmap(self.contract, (None if n_settings == 1 else 0, 0))(settings, tickets.reshape(n_tickets, -1))
+            return function(key, kept(contracts))
+
+        example = np.zeros(n_settings * self.setting.size + n_tickets * self.ticket.size)
+        return self.compiled((key, n_settings, n_tickets), lambda: compile_for_host(program, example))
+
+
+programs_for = functools.lru_cache(256)(Programs)

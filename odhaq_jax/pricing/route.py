@@ -1,0 +1,37 @@
+"""The route of a contract, which depends only on what is static: its model's class, its payoff and its size."""
+
+import dataclasses
+
+from odhaq_jax.conditioning.method import Conditioning
+from odhaq_jax.formula.base import Kind, Method, Route
+from odhaq_jax.fourier.method import Fourier
+from odhaq_jax.models.mixtures import Mixture
+from odhaq_jax.quadrature.grids import AdaptiveSparseGrid
+
+_FOURIER, _CONDITIONING = Fourier(), Conditioning()
+_FOURIER_RESERVE = 3  # assets, up to which Fourier sometimes reaches what Conditioning has missed
+
+
+def route_of(method: Method | None, kind: Kind, traced: bool) -> Route:
+    """By default the cheapest method goes first, as the benchmarks measure it, and the other is in reserve."""
+    if method is not None:
+        on_host = isinstance(method.rule, AdaptiveSparseGrid)
+        return (method.replace(rule=None) if traced and on_host else method).route(kind)
+    if not Conditioning.serves(kind):
+        return _FOURIER.route(kind)
+    conditioning = _CONDITIONING.route(kind)
+    if kind.n_assets > _FOURIER_RESERVE:
+        return conditioning
+    fourier = _FOURIER.route(kind)
+    if kind.n_assets == 1 and isinstance(kind.returns, Mixture) and kind.returns.clock.random:
+        return fourier + _in_reserve(conditioning)
+    return conditioning + _in_reserve(fourier)
+
+
+def on_device(route: Route) -> Route:
+    """The stages that a traced call compiles."""
+    return tuple(stage for stage in route if not stage.reserve)
+
+
+def _in_reserve(route: Route) -> Route:
+    return tuple(dataclasses.replace(stage, reserve=True) for stage in route)

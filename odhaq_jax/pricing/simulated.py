@@ -1,0 +1,32 @@
+"""A Monte Carlo price, judged by the same tolerance as any other."""
+
+import numpy as np
+
+from odhaq_jax.formula.contract import notional
+from odhaq_jax.market import Market
+from odhaq_jax.models.base import Model, law_at
+from odhaq_jax.numerics.pytree import require, to_host
+from odhaq_jax.options import Option
+from odhaq_jax.pricing.request import Accuracy, check_terms, concrete, legs_of
+from odhaq_jax.pricing.result import Result, warn_unless
+from odhaq_jax.pricing.verdict import check_law
+from odhaq_jax.simulation.monte_carlo import MonteCarlo, simulate
+
+
+def simulated(model: Model, option: Option, market: Market, accuracy: Accuracy, method: MonteCarlo) -> Result:
+    if (inputs := concrete(model, option, market)) is None:
+        raise ValueError("MonteCarlo cannot be traced or differentiated; use Fourier() or Conditioning()")
+    model, option, market = inputs
+    check_terms(option)
+    assets, payoff = legs_of(model, option, market)
+    maturities, where = np.unique(option.maturity, return_inverse=True)
+    levels = []
+    for maturity in maturities:
+        check_law(model, market, maturity)
+        levels.append(notional(payoff, to_host(law_at(model, market, maturity).forward)[list(assets)]))
+    rtol, atol, relative_atol, _ = accuracy.numbers(int(np.count_nonzero(payoff.weights)))
+    value, error, paths = simulate(method, model, option, market)
+    # One run in twenty is outside its 95% error, but hardly any is outside twice that.
+    excess = 2 * error / (atol + relative_atol * np.array(levels)[where] + rtol * np.abs(value) + 1e-300)
+    warn_unless(excess <= 1, excess, "price", "Loosen rtol or atol, or raise paths.")
+    return Result(np.asarray(value)[()], np.asarray(error)[()], (excess <= 1)[()], paths, None, "monte carlo")

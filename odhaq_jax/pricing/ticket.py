@@ -1,0 +1,74 @@
+"""What one price needs besides its model and its market, and the contract that the three make together."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from odhaq_jax.formula.contract import NO_VARIANCE, Contract
+from odhaq_jax.market import Market
+from odhaq_jax.models.base import Law, Model, law_at
+from odhaq_jax.numerics.packing import pack
+from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.options import Payoff
+from odhaq_jax.pricing.measures import Risk, grown
+
+_SMALLEST_MOVE = 0.25  # of a model parameter, in judging whether the error of its sensitivity matters
+
+STRIKE, MATURITY, RTOL, ATOL, RELATIVE_ATOL, BUDGET = range(6)
+"""Where the first fields of a packed ticket stand."""
+
+
+class Ticket(Pytree):
+    """`relative_atol` is in units of the price level, and adds to `atol`. `assets` is `None` for all of the model's."""
+
+    strike: Array
+    maturity: Array
+    rtol: Array
+    atol: Array
+    relative_atol: Array
+    budget: Array
+    payoff: Payoff
+    assets: Array
+    damping: Array
+
+
+def contract_of(model: Model, market: Market, ticket: Ticket, greeks: bool) -> Contract:
+    assets = None if ticket.assets is None else ticket.assets.astype(int)
+    law = law_at(model, market, ticket.maturity).take(assets)
+    contract = Contract(law, ticket.payoff, ticket.strike, ticket.rtol, ticket.atol, ticket.budget, ticket.damping)
+    atol = jax.lax.stop_gradient(ticket.atol + ticket.relative_atol * contract.notional)
+    return contract.replace(atol=atol, risk=_risk(model, market, ticket.maturity, assets, law) if greeks else None)
+
+
+def parameter_groups(model: Model) -> Array:
+    """Number the entries of the flattened model. Mirror images in a symmetric matrix share a number."""
+    groups, count = [], 0
+    for path, leaf in jax.tree.leaves_with_path(model):
+        numbers = np.arange(np.size(leaf)).reshape(np.shape(leaf))
+        name = getattr(path[-1], "name", "")
+        if (name.endswith("corr") or name == "Delta") and numbers.ndim == 2 and numbers.shape == numbers.T.shape:
+            numbers = np.unique(np.minimum(numbers, numbers.T), return_inverse=True)[1]
+        groups.append(count + numbers.ravel())
+        count += numbers.max(initial=-1) + 1
+    return np.concatenate(groups)
+
+
+def _risk(model: Model, market: Market, maturity: Array, assets: Array, law: Law) -> Risk:
+    """The first derivatives are by time, the rate, each of the option's spots and each of the model's parameters."""
+    (parameters, unravel), groups = ravel_pytree(model), parameter_groups(model)
+    spots = market.spot if assets is None else market.spot[assets]
+
+    def packed_law(moves: Array) -> Array:
+        time, rate, by_spot, by_group = jnp.split(moves, np.cumsum([1, 1, len(spots)]))
+        moved = law_at(unravel(parameters + by_group[groups]), market, maturity - time[0]).take(assets)
+        carry = rate[0] * maturity
+        moved = grown(moved, carry + jnp.log1p(by_spot / spots))
+        return pack(moved.replace(discount=moved.discount * jnp.exp(-carry)))
+
+    deviations, time = jnp.sqrt(jnp.maximum(law.variance, NO_VARIANCE)), jnp.maximum(maturity, 1e-30)
+    sizes = jnp.maximum(jnp.abs(parameters[np.unique(groups, return_index=True)[1]]), _SMALLEST_MOVE)
+    steps, (first, second) = spots * deviations, np.triu_indices(len(spots))
+    moves = jnp.hstack([time, deviations.mean() / time, steps, sizes, steps[first] * steps[second]])
+    tangents = jax.jacfwd(packed_law)(jnp.zeros(2 + len(spots) + len(sizes))).T
+    return Risk(tangents, spots, jax.lax.stop_gradient(moves))

@@ -1,0 +1,125 @@
+"""One stage on one block of contracts: all start on its first tier, and only those that miss go on to finer ones."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from odhaq_jax.formula.base import Formula, Stage
+from odhaq_jax.formula.contract import Contract
+from odhaq_jax.numerics.batching import size_of
+from odhaq_jax.numerics.compiling import kept
+from odhaq_jax.numerics.packing import pack, packing_of
+from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.numerics.reductions import add_rows
+from odhaq_jax.pricing import measures
+from odhaq_jax.pricing.estimate import UNPRICED, Estimate, full_error, shortfall
+from odhaq_jax.quadrature.base import Tiers
+
+import os
+_NODES_A_STEP = int(os.environ.get("STEP", 2048))  # enough to hide the cost of a loop's turn, and few enough to stay in the processor's cache
+_LONGEST_STRIDE = 3  # tiers
+
+Kernel = Callable[[Formula, Contract, Array, Array], Array]
+"""From one contract's formula, and a chunk's points and weights, to what the chunk adds."""
+
+
+def place(stage: Stage, contract: Contract) -> tuple[Formula, Array, Array]:
+    """The formula, its discounted closed form, and its floor, which is infinite if the stage is not for this contract."""
+    formula = stage.formula.place(contract, *stage.options)
+    closed = measures.figures(type(formula).closed, formula, contract)
+    floor = contract.law.discount * formula.floor(contract)
+    return formula, closed, measures.price_only(contract, jnp.where(floor >= 0, floor, jnp.inf))
+
+
+def refine(stage: Stage, contracts: Contract) -> tuple[Estimate, Formula]:
+    """Each contract's estimate from the first tier that meets its tolerance, or the last within its budget."""
+    tiers = stage.rule.tiers(stage.axes)
+    formulas, closed, floor = kept(jax.vmap(lambda contract: place(stage, contract))(contracts))
+    sizes, done = jnp.asarray(tiers.sizes, float), len(tiers.sizes)
+
+    def judge(contract: Contract, sums: Array, closed: Array, floor: Array) -> tuple[Array, ...]:
+        value = closed + sums[0]
+        slack = measures.slack(contract, value[0])
+        allowed = slack + contract.rtol * jnp.abs(value)
+        largest = jnp.abs(sums[-1]) + 1e-300  # the squares of tiny prices would underflow
+        spread = largest * jnp.sqrt(add_rows((sums[1:-1] / largest) ** 2))
+        error = full_error(sums[0], spread, sums[-1], floor, allowed, jnp)
+        lasting = full_error(sums[0], 0 * spread, sums[-1], floor, allowed, jnp)
+        return value, error, slack, shortfall(error, jnp.maximum(allowed, 2 * lasting), jnp)
+
+    def affordable(wanted: Array, after: Array, evaluations: Array) -> Array:
+        """The tier nearest to the one `wanted` that the budget allows, if it lies `after` the last."""
+        highest = add_rows(1.0 * (sizes[:, None] <= contracts.budget - evaluations)) - 1
+        return jnp.where(jnp.minimum(wanted, highest) > after, jnp.minimum(wanted, highest), done)
+
+    def step(state: tuple[Estimate, Array]) -> tuple[Estimate, Array]:
+        old, upcoming = state
+        tier = upcoming.min()
+        chosen = upcoming == tier
+        sums = add_chunks(_weighted_sums, tiers, tier.astype(int), chosen, formulas, contracts)
+        value, error, slack, short = jax.vmap(judge)(contracts, sums, closed, floor)
+        evaluations = old.evaluations + chosen * sizes[tier.astype(int)]
+        stride = 1 + add_rows(jnp.stack([1.0 * (short > tiers.gain**k) for k in range(2, _LONGEST_STRIDE + 1)]))
+        onward = jnp.where((short > 1) & (short < jnp.inf), affordable(tier + stride, tier, evaluations), done)
+        new = Estimate(value, error, slack, evaluations, 0 * upcoming, upcoming), onward
+        return jax.tree.map(lambda fresh, stale: jnp.where(chosen, fresh.T, stale.T).T, new, state)
+
+    needed = jnp.broadcast_to(jax.vmap(stage.formula.least_nodes)(formulas), contracts.budget.shape)
+    coarsest = add_rows(1.0 * (sizes[:, None] < needed))
+    first = affordable(jnp.maximum(coarsest, stage.first), coarsest - 1, 0.0)
+    start = unpriced(closed), jnp.where(floor[:, 0] < jnp.inf, first, done)
+    return jax.lax.while_loop(lambda state: state[1].min() < done, step, start)[0], formulas
+
+
+def unpriced(like: Array) -> Estimate:
+    """For contracts and figures in the shape of `like`."""
+    none = jnp.zeros(len(like))
+    return Estimate(jnp.full_like(like, jnp.nan), jnp.full_like(like, jnp.inf), jnp.zeros_like(like), none, none + UNPRICED, none)
+
+
+def add_chunks(kernel: Kernel, tiers: Tiers, tier: Array, chosen: Array, formulas: Formula, contracts: Contract) -> Array:
+    """The sum of `kernel` over the chunks of one tier, for each of the `chosen` contracts.
+
+    Each step takes a fixed number of pairs of a contract and a chunk. So many contracts on a small tier and one
+    contract on a large tier keep the processor equally busy, and the kernel is compiled once.
+    """
+    size, packing = size_of(contracts), packing_of((formulas, contracts), batch_axes=1)
+    rows = kept(jax.vmap(pack)((formulas, contracts)))
+    n_chunks = jnp.asarray(-(-tiers.sizes // tiers.length))[tier]
+
+    def on_chunk(row: Array, index: Array) -> Array:
+        return kernel(*packing.unpack(row), *kept(tiers.chunk(tier, index)))
+
+    on_chunk = jax.jit(on_chunk)  # traced once, for its shape and for its use
+    sums = jnp.zeros((size, *on_chunk.eval_shape(rows[0], n_chunks).shape))
+    if size == 1:
+        return jax.lax.fori_loop(0, n_chunks * chosen[0], lambda k, sums: sums + on_chunk(rows[0], k), sums)
+    lanes = max(min(_NODES_A_STEP // (tiers.length * sums.shape[-1] ** (contracts.risk is not None)), size), 1)
+    queue, n_items = jnp.argsort(~chosen, stable=True), chosen.sum() * n_chunks
+
+    def step(count: Array, sums: Array) -> Any:
+        items = count * lanes + jnp.arange(lanes)
+        owners = queue[jnp.minimum(items, n_items - 1) // n_chunks]
+        parts = kept(jax.vmap(on_chunk)(*kept((rows[owners], items % n_chunks))))
+        return sums.at[jnp.where(items < n_items, owners, size)].add(parts, mode="drop")
+
+    return jax.lax.fori_loop(0, -(-n_items // lanes), step, sums)
+
+
+def weighted(values: Array, weights: Array) -> Array:
+    """Sum over the last axis. The mask keeps the sum from a library call, which costs more than the work."""
+    return jnp.where(weights != 0, values * weights, 0.0).sum(axis=-1)
+
+
+def _weighted_sums(formula: Formula, contract: Contract, points: Array, weights: Array) -> Array:
+    """A row for each of the rules, and a last one for the absolute terms. A column for each figure."""
+
+    def sums(formula: Formula, contract: Contract) -> Array:
+        values = kept(formula.values(contract, points))
+        mass_weights = jax.lax.stop_gradient(jnp.abs(weights[:1]) * jnp.sign(values))
+        return weighted(values, jnp.concatenate([weights, mass_weights]))
+
+    totals = measures.figures(sums, formula, contract)
+    return totals if contract.risk is None else totals.at[-1].set(jnp.abs(totals[-1]))

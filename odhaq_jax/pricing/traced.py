@@ -1,0 +1,61 @@
+"""A price inside the user's own `jit`, `vmap` or `grad`: every stage of the route in one program."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import NamedSharding, PartitionSpec
+
+from odhaq_jax.formula.base import Route
+from odhaq_jax.market import Market
+from odhaq_jax.models.base import Model
+from odhaq_jax.numerics.pytree import Array, is_valid
+from odhaq_jax.options import Option
+from odhaq_jax.pricing import engine
+from odhaq_jax.pricing.estimate import Estimate
+from odhaq_jax.pricing.ladder import price_surface
+from odhaq_jax.pricing.request import Accuracy, Request
+from odhaq_jax.pricing.ticket import Ticket, contract_of
+
+
+def price_traced(
+    request: Request, model: Model, option: Option, market: Market, accuracy: Accuracy, greeks: bool
+) -> tuple[Estimate, Array]:
+    """Estimates in the option's shape, and their `rtol`. Invalid inputs give NaN."""
+    rtol, atol, relative_atol, budget = jax.lax.stop_gradient(accuracy.numbers(request.held))
+    ticket = request.ticket.replace(rtol=rtol, atol=atol, relative_atol=relative_atol, budget=budget)
+    inputs = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (model, option, market, ticket))
+    function = functools.partial(_surface, request.route, accuracy.budget is not None, greeks)
+    return _sharded_like(function, inputs[1])(*inputs), jnp.asarray(rtol)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _surface(
+    route: Route, shared: bool, greeks: bool, model: Model, option: Option, market: Market, ticket: Ticket
+) -> Estimate:
+    valid = is_valid((model, option.replace(strike=0.0, maturity=0.0), market)) & (ticket.rtol >= 0) & (ticket.atol >= 0)
+
+    def at(maturity: Array) -> object:
+        return contract_of(model, market, ticket.replace(maturity=maturity), greeks)
+
+    maturities = option.maturity.ravel()
+    by_maturity = jax.vmap(at)(maturities) if len(maturities) > 1 else jax.tree.map(lambda x: x[None], at(maturities[0]))
+
+    def pricer(strikes: Array, budgets: Array, share: float) -> Estimate:
+        contracts = jax.tree.map(lambda leaf: leaf.repeat(strikes.shape[1], 0) if len(leaf) > 1 else leaf, by_maturity)
+        sound = valid & (maturities[:, None] >= 0) & jnp.isfinite(strikes + maturities[:, None])
+        tolerances = {"rtol": share * contracts.rtol, "atol": share * contracts.atol}
+        contracts = contracts.replace(strike=strikes.ravel(), budget=(budgets * sound).ravel(), **tolerances)
+        found = jax.tree.map(lambda leaf: leaf.reshape(*strikes.shape, *leaf.shape[1:]), engine.estimate(route, contracts))
+        return found._replace(value=found.value * jnp.where(sound, 1.0, jnp.nan)[..., None])
+
+    return price_surface(pricer, option, ticket.rtol, ticket.budget, shared, jnp)
+
+
+def _sharded_like(function: Callable[..., Estimate], option: Option) -> Callable[..., Estimate]:
+    """On a mesh of explicit axes, let the compiler shard `function`, whose results follow the strikes."""
+    sharding = jax.typeof(option.strike + option.maturity).sharding
+    if not (sharding.mesh.explicit_axes and any(sharding.spec)):
+        return function
+    return jax.sharding.auto_axes(function, out_sharding=NamedSharding(sharding.mesh, PartitionSpec(*sharding.spec)))

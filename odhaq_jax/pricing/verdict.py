@@ -1,0 +1,48 @@
+"""What a plain call says about prices that it cannot vouch for: an error if it has none to give, or else a warning."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from odhaq_jax.fourier.method import Fourier
+from odhaq_jax.market import Market
+from odhaq_jax.models.base import Model, law_at
+from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.pricing.best_damping import check_transform
+from odhaq_jax.pricing.estimate import CERTAIN, Estimate
+from odhaq_jax.pricing.request import Request
+from odhaq_jax.quadrature.grids import FixedGrid
+
+_SPENT = 0.05  # of the budget; with less spent than this, it was not the budget that ended the refinement
+
+
+def check_law(model: Model, market: Market, maturity: float) -> None:
+    finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(law_at(model, market, np.float64(maturity))))
+    require(finite, f"the forward or the discount is not finite at maturity {maturity:g}")
+
+
+def refuse_if_impossible(request: Request, model: Model, market: Market, method: Any, strike: float, maturity: float) -> None:
+    """Raise a `ValueError` if something about the inputs explains why a price is missing."""
+    check_law(model, market, maturity)
+    if not isinstance(method, tuple) and all(stage.formula.method == "fourier" for stage in request.route):
+        check_transform(method or Fourier(), model, market, request.ticket.replace(strike=strike, maturity=maturity))
+
+
+def advice(request: Request, method: Any, missed: Estimate, budget: Array) -> str:
+    """What to change, for the estimates that `missed`. It names only what can help."""
+    if isinstance(method, tuple):
+        return "Build a new plan at these inputs, or loosen rtol or atol."
+    if np.all(missed.stage == CERTAIN):
+        return "Nothing is random here, and at a kink of the payoff, or before a jump, a Greek has no one value."
+    options = ["loosen rtol or atol"] if np.isfinite(missed.error).any() else []
+    if isinstance(request.route[0].rule, FixedGrid):
+        options.append("raise the rule's level")
+    elif np.any(missed.evaluations >= _SPENT * budget) or np.any(budget < 10**5):
+        options.append("raise max_evaluations")
+    if isinstance(method, Fourier) and request.can_condition:
+        options.append("try method=Conditioning()")
+    elif not request.can_condition and (len(request.assets) > 1 or not options):
+        options.append("try method=MonteCarlo(sobol=True), if the model can be sampled")
+    text = ", or ".join(options or ["move the inputs away from this degenerate case"])
+    return f"{text[0].upper()}{text[1:]}."
