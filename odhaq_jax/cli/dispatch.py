@@ -5,23 +5,27 @@ only inside `run`, so that `--help` answers at once. For a user's mistake it rai
 """
 
 import argparse
+import atexit
 import importlib
 import io
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
-from odhaq_jax import __version__
 from odhaq_jax.cli.cache import forget_damaged_entry, is_cache_warning, keep_compilations
 from odhaq_jax.files.spelling import suggest
+from odhaq_jax.interrupts import Stopped, stopping_on_signals
 
 COMMANDS = {
     "price": "price a book of trades, with their risk",
     "calibrate": "fit a model to option quotes and write a market file",
 }
-REFUSED, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
+REFUSED, PIPE_CLOSED = 2, 141
+SIGNALLED = 128  # Plus the signal's number, as in a shell.
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -30,12 +34,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A name that the console cannot show must not end a run.
     try:
-        with warnings.catch_warnings():
+        with stopping_on_signals(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             arguments = _parse(sys.argv[1:] if argv is None else list(argv))
             keep_compilations()
             status = arguments.run(arguments)
-        sys.stdout.flush()
+            sys.stdout.flush()
         return status
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more on its way out.
@@ -45,14 +49,31 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"odhaq: error: {_explain(error)}", file=sys.stderr)
         return REFUSED
-    except KeyboardInterrupt:
-        print("odhaq: interrupted", file=sys.stderr)
-        return INTERRUPTED
+    except KeyboardInterrupt as stop:
+        with suppress(OSError):  # After SIGHUP the terminal is gone.
+            print("odhaq: interrupted", file=sys.stderr)
+        return SIGNALLED + (stop.number if isinstance(stop, Stopped) else signal.SIGINT)
+    finally:
+        if argv is None:  # The outcome is settled, and Ctrl-C in JAX's exit handlers would only add a traceback.
+            atexit.register(signal.signal, signal.SIGINT, signal.SIG_IGN)
+
+
+class _PrintVersion(argparse.Action):
+    """Looks the version up only when asked, since that takes as long as all of `--help`."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *unused: Any, **more: Any) -> None:
+        from importlib import metadata
+
+        try:
+            print(f"odhaq-jax {metadata.version('odhaq-jax')}")
+        except metadata.PackageNotFoundError:
+            print("odhaq-jax, run from a clone that is not installed")
+        parser.exit()
 
 
 def _parse(argv: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="odhaq", description="Price European options on several assets.")
-    parser.add_argument("--version", action="version", version=f"odhaq-jax {__version__}")
+    parser.add_argument("--version", action=_PrintVersion, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     chosen = argv[0] if argv else "--help"
     if chosen not in COMMANDS and not chosen.startswith("-"):

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from odhaq_jax.interrupts import raise_if_stopped
+
 
 def check_writable(target: str | os.PathLike[str]) -> None:
     """Raise the `OSError` that `replacing` would, so that a long run need not end in it."""
@@ -42,6 +44,7 @@ def replacing(target: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        raise_if_stopped()
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
