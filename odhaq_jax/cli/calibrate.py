@@ -38,7 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("quotes", type=Path, metavar="QUOTES", help="an option chain or a volatility grid, as CSV, xlsx or Parquet")
     add("--model", metavar="NAME", help="gbm, vg, nig, merton, kou, cgmy, heston, or your own as FILE.py:NAME")
     add("--market", type=Path, metavar="FILE", help="a market file to start from; it keeps what the quotes do not tell")
-    add("--out", type=Path, metavar="FILE", help="write the fitted market file, which `odhaq price` reads")
+    add("--out", type=Path, metavar="FILE", help="write or update the market file, which `odhaq price` reads")
+    add("--force", action="store_true", help="let --out drop assets, or replace a file that is no market file")
     add("--plot", type=Path, nargs="?", const="fit.png", metavar="FILE", help="draw the smiles, by default in fit.png")
     add("--json", action="store_true", help="print JSON, with every quote, instead of tables")
 
@@ -75,6 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
     from odhaq_jax.calibration.fit import IdentificationWarning, calibrate
     from odhaq_jax.cli import calibrate_report
     from odhaq_jax.cli.calibrate_models import starting_model
+    from odhaq_jax.cli.calibrate_output import file_to_update, save_fit
     from odhaq_jax.files.markets.market_file import MarketFile
     from odhaq_jax.files.quotes.reader import read_quotes
     from odhaq_jax.models.factor import FactorModel
@@ -82,6 +84,8 @@ def run(arguments: argparse.Namespace) -> int:
     earlier = arguments.market and MarketFile.read(arguments.market)
     reading = {name: getattr(arguments, name) for name in _READING} | table_keywords(arguments)
     quotes = _within(read_quotes(arguments.quotes, market=earlier, **reading), arguments.moneyness, arguments.days)
+    if arguments.out:
+        file_to_update(arguments.out, quotes.assets, arguments.force)  # A refusal should not wait for the fit.
     values = {name: value for name, value in arguments.set + arguments.fix if value is not None}
     model = starting_model(arguments.model, values, quotes, earlier)
 
@@ -100,8 +104,8 @@ def run(arguments: argparse.Namespace) -> int:
     screen = sys.stderr if arguments.json else sys.stdout  # Standard output that carries data carries nothing else.
     if arguments.out:
         comment = "\n".join([f"Fitted to {arguments.quotes.name}.", calibrate_report.verdict(report), *report["notes"]])
-        MarketFile(quotes.assets, quotes.market, fit.model, quotes.date).write(arguments.out, comment)
-        print(f"Wrote {arguments.out}, with the assets {', '.join(quotes.assets)}.", file=screen)
+        fitted = MarketFile(quotes.assets, quotes.market, fit.model, quotes.date)
+        print(save_fit(fitted, fit.converged, arguments.out, comment, arguments.force), file=screen)
     if arguments.plot:
         from odhaq_jax.cli.calibrate_plot import draw_smiles
 
@@ -118,7 +122,7 @@ def _check_before_fitting(arguments: argparse.Namespace) -> None:
     if arguments.plot and arguments.plot.suffix.lower() not in _PICTURES:
         raise ValueError(f"--plot needs a file name that ends in {' or '.join(_PICTURES)}, got {arguments.plot}")
     if arguments.plot and importlib.util.find_spec("matplotlib") is None:
-        raise ValueError("--plot needs matplotlib. Install it with: pip install 'odhaq-jax[plot]'")
+        raise ValueError("--plot needs matplotlib. Install it with: pip install matplotlib")
     for file in filter(None, (arguments.out, arguments.plot)):
         if file.expanduser().resolve() == arguments.quotes.expanduser().resolve():
             raise ValueError(f"{file} holds the quotes. Give --out another name.")

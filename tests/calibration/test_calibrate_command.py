@@ -125,6 +125,69 @@ def test_a_fit_that_does_not_converge_says_so_everywhere(capsys):
     assert all("did not converge" in text for text in (out, err, Path("fit.toml").read_text()))
 
 
+DESK = """# Approved by risk.
+version = 1
+assets = ["A", "B"]
+spot = [100, 100]
+
+[model]
+type = "GBM"
+sigma = [0.1, 0.1]  # Refit daily.
+corr = 0.45
+"""
+REFIT = ["calibrate", "flat.csv", "--out", "desk.toml"]
+
+
+@pytest.fixture
+def desk_file():
+    Path("desk.toml").write_text(DESK)
+    return Path("desk.toml")
+
+
+def test_refitting_one_asset_keeps_the_others_and_the_comments(desk_file):
+    for _ in range(2):
+        assert main([*REFIT, "--market", "desk.toml", "--asset", "B"]) == 0
+    np.testing.assert_allclose(oj.MarketFile.read(desk_file).model.sigma, [0.1, 0.35])
+    text = desk_file.read_text()
+    assert text.count("Fitted to") == 1
+    assert all(kept in text for kept in ("# Approved by risk.\n", "]  # Refit daily.\n", "corr = 0.45\n"))
+
+
+def test_a_new_model_of_the_same_assets_needs_no_force(desk_file):
+    assert main([*REFIT, "--model", "gbm"]) == 0
+    np.testing.assert_allclose(oj.MarketFile.read(desk_file).model.sigma, [0.2, 0.35])
+    assert "# Refit daily." in desk_file.read_text()
+
+
+def test_assets_are_dropped_only_by_force(desk_file, capsys):
+    command = [*REFIT, "--model", "gbm", "--asset", "A"]
+    assert main(command) == 2
+    err = capsys.readouterr().err
+    assert "would lose B" in err and "--force" in err and "Fitting" not in err and desk_file.read_text() == DESK
+    assert main([*command, "--force"]) == 0
+    assert oj.MarketFile.read(desk_file).assets == ("A",) and "# Approved by risk." in desk_file.read_text()
+
+
+@pytest.mark.parametrize("content", ["id,payoff\n1,call\n", DESK.replace("version = 1", "version = 2")])
+def test_a_file_that_cannot_be_read_is_replaced_only_by_force(desk_file, content):
+    desk_file.write_text(content)
+    assert main([*REFIT, "--model", "gbm"]) == 2 and desk_file.read_text() == content
+    assert main([*REFIT, "--model", "gbm", "--force"]) == 0
+    assert oj.MarketFile.read(desk_file).assets == ("A", "B")
+
+
+def test_an_empty_file_is_written_over(desk_file):
+    desk_file.write_text("")
+    assert main([*REFIT, "--model", "gbm"]) == 0
+    assert oj.MarketFile.read(desk_file).assets == ("A", "B")
+
+
+@pytest.mark.parametrize("force", [[], ["--force"]], ids=str)
+def test_a_failed_fit_replaces_nothing(desk_file, capsys, force):
+    assert main([*REFIT, "--market", "desk.toml", "--max-steps", "1", *force]) == 1
+    assert "Left desk.toml as it was" in capsys.readouterr().out and desk_file.read_text() == DESK
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -1,5 +1,6 @@
 import dataclasses
 import datetime
+import re
 from pathlib import Path
 
 import jax
@@ -9,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import odhaq_jax as oj
-from odhaq_jax.files.markets.market_file import MAX_MARKET_BYTES, MarketFile, built_in_models
+from odhaq_jax.files.markets.market_file import BUILT_IN_MODELS, MAX_MARKET_BYTES, MarketFile
 
 FROZEN = Path(__file__).parent / "samples" / "market_version_1.toml"
 SMALL = """version = 1
@@ -144,5 +145,152 @@ def test_a_model_of_ones_own_is_refused_and_the_old_file_kept(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == [SMALL]
 
 
+NAMES = [f"N{index}" for index in range(20_000)]
+OVERSIZED = {
+    "names": ('["A", "B"]', str(NAMES), "20,000 names, over the limit of 200"),
+    "spots": ("[100, 50]", str([1] * 20_000), "spot covers 20000"),
+    "curves": ("rate = 0.03", f"dividend = [{'{times = [1], zero_rates = [0]},' * 201}]", "dividend has 201 tables"),
+    "spot": ("100", "9" * 400, "spot holds a number too large"),
+    "negative rate": ("0.03", "-" + "9" * 400, "rate holds a number too large"),
+    "pillar": ("0.03", f"{{times = [{'9' * 400}], zero_rates = [0]}}", "rate.times holds a number too large"),
+    "parameter": ("0.2", "0x" + "f" * 5000, "model.sigma holds a number too large"),
+    "version": ("version = 1", "version = " + "9" * 400, "version holds a number too large"),
+    "more digits than Python converts": ("100", "9" * 5000, "number too large"),
+    "float": ("100", "9" * 400 + ".5", "spot must be finite"),
+    "text": ("0.03", repr("x" * 20_000), "rate must hold numbers"),
+    "lists": ("0.03", "[" * 300 + "]" * 300, "nested too deeply"),
+    "more lists than Python parses": ("0.03", "[" * 5000 + "]" * 5000, "nested too deeply"),
+    "key": ("rate", ".".join(NAMES), "nested too deeply"),
+}
+
+
+@pytest.mark.parametrize(("old", "new", "message"), OVERSIZED.values(), ids=OVERSIZED)
+def test_what_is_too_large_is_named_briefly(tmp_path, old, new, message):
+    with pytest.raises(ValueError, match=f"market.toml.*{message}") as refusal:
+        read(tmp_path, SMALL.replace(old, new))
+    assert len(str(refusal.value)) < 500
+
+
+def test_the_largest_market_round_trips(tmp_path):
+    file = MarketFile(NAMES[:200], oj.Market(np.arange(1, 201)), oj.GBM([0.2] * 200, 0.3))
+    file.write(tmp_path / "market.toml")
+    assert_same(MarketFile.read(tmp_path / "market.toml"), file)
+
+
+@pytest.mark.parametrize("save", [MarketFile.write, MarketFile.update])
+@pytest.mark.parametrize(
+    ("part", "factor", "message"),
+    [("market", np.nan, "spot must be finite"), ("market", -1, "spot must be positive"), ("model", np.inf, "finite")],
+)
+def test_what_would_not_read_back_leaves_the_old_file(tmp_path, save, part, factor, message):
+    old = read(tmp_path, SMALL)
+    broken = jax.tree.map(lambda leaf: np.full_like(leaf, factor), getattr(old, part))
+    with pytest.raises(ValueError, match=f"would not read back.*{message}"):
+        save(dataclasses.replace(old, **{part: broken}), tmp_path / "market.toml")
+    assert [path.read_text() for path in tmp_path.iterdir()] == [SMALL]
+
+
+def test_a_file_too_large_to_read_is_not_written(tmp_path):
+    with pytest.raises(ValueError, match="over the limit of 10 MB"):
+        read(tmp_path, SMALL).write(tmp_path / "market.toml", comment="x" * MAX_MARKET_BYTES)
+    assert (tmp_path / "market.toml").read_text() == SMALL
+
+
+ANNOTATED = """# c1
+version = 1
+assets = ["A#1", 'B']  # c2
+spot = [
+    100,  # c3
+    # c4
+    5e1,  # c5
+]
+
+# c6
+[rate]  # c7
+times = [1, 2]
+zero_rates = [0.03, 0.04]  # c8
+
+# c9
+[model]
+type = "vg"  # c10
+sigma = [0.2, 0.3]
+theta = -0.1
+nu = 0.15    # c11
+corr = 0.5  # c12
+# c13
+"""
+HEAD = 'version = 1  # c1\nassets = ["A", "B"]\nspot = [100, 50]  # c2\n'
+LAYOUTS = {
+    "annotated": ANNOTATED,
+    "no last newline": SMALL.rstrip() + "  # c1",
+    "inline": HEAD + 'rate = { times = [1], zero_rates = [0.1] }  # c3\nmodel = {type = "GBM", sigma = [1, 1]} # c4',
+    "dotted": HEAD + 'model.type = "GBM"  # c3\nrate.times = [1]\nmodel.sigma = [1, 1]\nrate.zero_rates = [0.1] # c4',
+    "tables in lists": HEAD
+    + """[model]
+type = "FactorModel"
+loadings = 0.5  # c3
+[[model.own]]  # c4
+type = "GBM"
+sigma = 0.2  # c5
+[[dividend]]
+times = [1]  # c6
+zero_rates = [0]
+[[dividend]]
+times = [1]
+zero_rates = [0]
+[model.common]  # c7
+type = "GBM"
+sigma = 0.1
+[[model.own]]
+type = "GBM"  # c8
+sigma = 0.3
+""",
+}
+CURVE = oj.Curve([0.5, 1, 2], [0.01, 0.02, 0.03])
+MARKETS = [
+    oj.Market([1, 2], 0.01, [CURVE, 0.02]),
+    oj.Market([3, 4], CURVE, [CURVE, CURVE]),
+    oj.Market([5, 6], 0, CURVE),
+]
+
+
+@pytest.mark.parametrize("text", LAYOUTS.values(), ids=LAYOUTS)
+@pytest.mark.parametrize("model", [MODELS[0], MODELS[2], *MODELS[-2:]], ids=lambda model: type(model).__name__)
+def test_updates_keep_every_comment_whatever_changes(tmp_path, text, model):
+    path = tmp_path / "market.toml"
+    for market, order in zip(MARKETS, (1, 1, -1), strict=True):
+        old = read(tmp_path, text)
+        for file in (MarketFile(old.assets[::order], market, model, datetime.date(2026, 1, 15)), old):
+            file.update(path)
+            assert_same(MarketFile.read(path), file)
+            assert sorted(re.findall(r"# c\d+", path.read_text())) == sorted(re.findall(r"# c\d+", text))
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_an_update_changes_only_the_numbers_that_moved(tmp_path, newline):
+    old = read(tmp_path, ANNOTATED.replace("\n", newline))
+    moved = MarketFile(old.assets, old.market.replace(spot=[101, 50]), old.model.replace(nu=0.25))
+    moved.update(tmp_path / "market.toml")
+    expected = ANNOTATED.replace("100,", "101.0,").replace("0.15", "0.25").replace("\n", newline)
+    assert (tmp_path / "market.toml").read_bytes() == expected.encode()
+
+
+def test_a_comment_is_not_left_beside_another_assets_number(tmp_path):
+    old = read(tmp_path, ANNOTATED)
+    MarketFile(old.assets[::-1], old.market.replace(spot=[50, 100]), old.model).update(tmp_path / "market.toml")
+    lines = (tmp_path / "market.toml").read_text().splitlines()
+    assert "spot = [50.0, 100.0]" in lines and "# 100,  # c3" in lines
+
+
+def test_an_update_renews_its_own_comment_alone(tmp_path):
+    verdict = "# Fitted to q.csv.\n# GBM on 1,200 quotes did not converge: RMSE 0.1, 0.20% in volatility.\n"
+    file = read(tmp_path, verdict + "# Mine.\n" + SMALL)
+    for comment in ("First\nof two", "Second"):
+        file.update(tmp_path / "market.toml", comment)
+    assert (tmp_path / "market.toml").read_text() == "# Second [odhaq]\n# Mine.\n" + SMALL
+
+
 def test_every_built_in_model_is_covered():
-    assert {type(model) for model in MODELS} == set(built_in_models().values())
+    public = [getattr(oj, name) for name in oj.__all__]
+    models = {kind for kind in public if isinstance(kind, type) and oj.Model in kind.__mro__[1:]}
+    assert {type(model) for model in MODELS} == set(BUILT_IN_MODELS.values()) == models

@@ -1,29 +1,49 @@
 """The market file: named assets, their market and a model, in TOML.
 
-Its keys are the constructors' arguments, so a new built-in model needs no code here.
+Its keys are the constructors' arguments, so a new built-in model needs only its place in `BUILT_IN_MODELS`.
 """
 
 import dataclasses
 import datetime
 import os
+import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import odhaq_jax
 from odhaq_jax.files.atomic import replacing
-from odhaq_jax.files.markets.toml import format_toml, parse_toml
+from odhaq_jax.files.markets.parsing import parse_toml, toml_text
+from odhaq_jax.files.markets.writing import edit_toml, format_comment, format_toml
 from odhaq_jax.files.spelling import suggest
 from odhaq_jax.files.tables.cells import name_key
 from odhaq_jax.files.tables.sheets import read_bytes
 from odhaq_jax.market import Curve, Market
 from odhaq_jax.models.base import Model
+from odhaq_jax.models.cgmy import CGMY
+from odhaq_jax.models.factor import FactorModel
+from odhaq_jax.models.heston import Heston
+from odhaq_jax.models.jumps import Kou, Merton
+from odhaq_jax.models.mixtures import GBM, NIG, VarianceGamma
+from odhaq_jax.models.parameters import MAX_ASSETS
 from odhaq_jax.numerics.pytree import Pytree
 
 VERSION = 1
 MAX_MARKET_BYTES = 10_000_000
+BUILT_IN_MODELS: dict[str, type[Model]] = {
+    kind.__name__: kind for kind in (GBM, VarianceGamma, NIG, Merton, Kou, CGMY, Heston, FactorModel)
+}
+STAMP = " [odhaq]"
+"""Ends each comment that describes the numbers as last written, and so goes at the next update."""
+
+# Release 0.1.0 began a file with these two lines, and no stamp.
+_UNSTAMPED_VERDICT = (
+    r"^# Fitted to .*\.\n# \w+ on [\d,]+ quotes (?:converged|did not converge): RMSE [^ ]+(?: [^ ]+ in volatility)?\.\n"
+)
+_STALE_COMMENT = re.compile(rf"^# .*{re.escape(STAMP)}\n|{_UNSTAMPED_VERDICT}", re.MULTILINE)
+_LONGEST_MESSAGE = 400
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,28 +73,56 @@ class MarketFile:
     def read(cls, path: str | os.PathLike[str]) -> "MarketFile":
         """Read a market file. A `ValueError` names the file and the key at fault."""
         name = Path(path).name
-        document = parse_toml(name, read_bytes(path, MAX_MARKET_BYTES))
+        return cls._parse(name, toml_text(name, read_bytes(path, MAX_MARKET_BYTES)))
+
+    def write(self, path: str | os.PathLike[str], comment: str = "") -> None:
+        """Write a whole new file that reads back bit for bit, with `comment` at its top.
+
+        Any old file stays as it was if this is interrupted, or raises `ValueError` for what would not read back.
+        """
+        self._save(path, format_comment(comment) + format_toml(self._document()))
+
+    def update(self, path: str | os.PathLike[str], comment: str = "") -> None:
+        """Make an existing market file hold this market, as safely as `write`, and keep its comments and layout.
+
+        `comment` goes at the top, in place of that of the last update.
+        """
+        name, data = Path(path).name, read_bytes(path, MAX_MARKET_BYTES)
+        text = toml_text(name, data)
+        old = self._parse(name, text)
+        same_order = list(map(str.casefold, old.assets)) == list(map(str.casefold, self.assets))
+        edited = edit_toml(_STALE_COMMENT.sub("", text), old._document(), self._document(), same_order)
+        self._save(path, (format_comment(comment, STAMP) + edited).replace("\n", "\r\n" if b"\r" in data else "\n"))
+
+    @classmethod
+    def _parse(cls, name: str, text: str) -> "MarketFile":
+        document = parse_toml(name, text)
         try:
             _check_version(document.get("version"))
             _check_keys(document, ("version", "assets", "spot", "model"), ("date", "rate", "dividend"), "")
+            assets = _names(document["assets"])
             market = Market(**{key: _decode(document[key], key) for key in _fields(Market) if key in document})
-            return cls(document["assets"], market, _decode_model(document["model"], "model"), document.get("date"))
+            return cls(assets, market, _decode_model(document["model"], "model"), document.get("date"))
         except ValueError as error:
-            raise ValueError(f"{name}: {error}") from None
+            message = f"{name}: {error}"  # It may quote a value of any length.
+            raise ValueError(message[:_LONGEST_MESSAGE] + "..." * (len(message) > _LONGEST_MESSAGE)) from None
 
-    def write(self, path: str | os.PathLike[str], comment: str = "") -> None:
-        """Write a file that reads back bit for bit, with `comment` at its top. An interruption keeps the old file."""
+    def _document(self) -> dict[str, Any]:
         document = {"version": VERSION, "date": self.date, "assets": list(self.assets), **_encode(self.market)}
-        document = {key: value for key, value in document.items() if value is not None} | {"model": _encode(self.model)}
-        remarks = "".join(f"# {''.join(filter(str.isprintable, line))}\n" for line in comment.splitlines())
+        return {key: value for key, value in document.items() if value is not None} | {"model": _encode(self.model)}
+
+    def _save(self, path: str | os.PathLike[str], text: str) -> None:
+        """Reading the text back also checks a market or model that JAX rebuilt, which no constructor has seen."""
+        name, data = Path(path).name, text.encode()
+        try:
+            if len(data) > MAX_MARKET_BYTES:
+                raise ValueError(f"It is over the limit of {MAX_MARKET_BYTES // 10**6} MB.")
+            if self._parse(name, toml_text(name, data))._document() != self._document():
+                raise ValueError("Its values would differ.")
+        except ValueError as error:
+            raise ValueError(f"{path} was not written, as it would not read back. {error}") from None
         with replacing(path) as file:
-            file.write((remarks + format_toml(document)).encode())
-
-
-def built_in_models() -> dict[str, type[Model]]:
-    homes = odhaq_jax._HOME_OF.items()
-    public = {name: getattr(odhaq_jax, name) for name, home in homes if home.startswith("models")}
-    return {name: kind for name, kind in public.items() if isinstance(kind, type) and Model in kind.__mro__[1:]}
+            file.write(data)
 
 
 def _names(assets: Any) -> tuple[str, ...]:
@@ -82,11 +130,13 @@ def _names(assets: Any) -> tuple[str, ...]:
     if not isinstance(assets, Collection) or isinstance(assets, dict) or not all(isinstance(a, str) for a in assets):
         raise ValueError(f'assets must be a list of names, such as ["ABC", "XYZ"], got {assets!r}')
     names = tuple(name.strip() for name in assets)
-    folded = [name.casefold() for name in names]
+    if len(names) > MAX_ASSETS:
+        raise ValueError(f"assets has {len(names):,} names, over the limit of {MAX_ASSETS}")
+    counts = Counter(name.casefold() for name in names)
     for name in names:
         if not name or not name.isprintable():
             raise ValueError(f"assets: {name!r} is not a usable name")
-        if folded.count(name.casefold()) > 1:
+        if counts[name.casefold()] > 1:
             raise ValueError(f"assets lists {name!r} twice")
     return names
 
@@ -106,7 +156,7 @@ def _check_version(version: Any) -> None:
     if version > VERSION:
         raise ValueError(
             f"the file has format version {version}, and this release reads up to version {VERSION}. "
-            "Upgrade with: pip install --upgrade odhaq-jax"
+            "Upgrade by running `pip install .` in a newer clone, or `pip install --upgrade git+URL`"
         )
 
 
@@ -128,6 +178,8 @@ def _fields(kind: Any) -> dict[str, dataclasses.Field[Any]]:
 
 def _decode(value: Any, where: str) -> Any:
     if isinstance(value, list):
+        if (tables := sum(isinstance(item, dict) for item in value)) > MAX_ASSETS:
+            raise ValueError(f"{where} has {tables:,} tables, over the limit of {MAX_ASSETS}")
         return [_decode(item, where) for item in value]
     if isinstance(value, dict) and where in ("rate", "dividend"):
         return _build(Curve, value, where)
@@ -139,10 +191,10 @@ def _decode(value: Any, where: str) -> Any:
 
 
 def _decode_model(table: Any, where: str) -> Model:
-    models = built_in_models()
+    models = BUILT_IN_MODELS
     if not isinstance(table, dict) or "type" not in table:
         raise ValueError(f'[{where}] must be a table with a line such as type = "GBM". {suggest("", models)}')
-    by_key = {name_key(name): kind for name, kind in models.items()} | {"vg": models["VarianceGamma"]}
+    by_key = {name_key(name): kind for name, kind in models.items()} | {"vg": VarianceGamma}
     if (kind := by_key.get(name_key(table["type"]))) is None:
         raise ValueError(f"unknown type {table['type']!r} in [{where}]. {suggest(str(table['type']), models)}")
     return _build(kind, {key: value for key, value in table.items() if key != "type"}, where)
@@ -158,7 +210,7 @@ def _build(kind: Any, table: dict[str, Any], where: str) -> Any:
     }
     try:
         return kind(**arguments)
-    except (ValueError, TypeError, AttributeError, OverflowError) as error:  # A table where a number belongs, say.
+    except (ValueError, TypeError, AttributeError) as error:  # A table where a number belongs, say.
         raise ValueError(f"in [{where}], {error}") from None
 
 
@@ -174,7 +226,6 @@ def _encode(value: Any) -> Any:
     table = {key: _encode(item) for key in _fields(value) if (item := getattr(value, key)) is not None}
     if not isinstance(value, Model):
         return table
-    if type(value) not in built_in_models().values():
+    if type(value) not in BUILT_IN_MODELS.values():
         raise ValueError(f"a market file holds only built-in models, and {type(value).__name__} is not one")
-    value.validate()  # A model that an optimiser rebuilt has not been checked, and must read back.
     return {"type": type(value).__name__} | table
