@@ -156,6 +156,8 @@ OVERSIZED = {
     "parameter": ("0.2", "0x" + "f" * 5000, "model.sigma holds a number too large"),
     "version": ("version = 1", "version = " + "9" * 400, "version holds a number too large"),
     "more digits than Python converts": ("100", "9" * 5000, "number too large"),
+    "endless number": ("100", "9" * 1_000_000, "number too large"),
+    "values": ("100", "1," * 1_000_000 + "1", "limit of 1,000,000 values"),
     "float": ("100", "9" * 400 + ".5", "spot must be finite"),
     "text": ("0.03", repr("x" * 20_000), "rate must hold numbers"),
     "lists": ("0.03", "[" * 300 + "]" * 300, "nested too deeply"),

@@ -9,11 +9,13 @@ from typing import Any
 from odhaq_jax.files.tables.delimited import decode
 
 MAX_DEPTH = 64
+MAX_VALUES = 1_000_000  # Twelve times the two matrices of a Merton model on 200 assets.
 
 _WIDTH = 100
 _DEEP_KEY = re.compile(
     rf"""(?:^|[{{,])[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+') *+\. *+){{{MAX_DEPTH}}}""", re.MULTILINE
 )
+_ENDLESS_NUMBER = re.compile(r"(?<![\da-fA-F_])[\da-fA-F_]{10000}")
 _TOO_LARGE = f"holds a number too large to compute with: the limit is {sys.float_info.max:.2g}."
 _HINTS = {
     r"\d,\d": "Write decimals with a point and no digit grouping, as in 1234.5.",
@@ -29,6 +31,10 @@ def toml_text(name: str, data: bytes) -> str:
 
 
 def parse_toml(name: str, text: str) -> dict[str, Any]:
+    if text.count(",") + text.count("=") > MAX_VALUES:
+        raise ValueError(f"{name} is over the limit of {MAX_VALUES:,} values.")
+    if _ENDLESS_NUMBER.search(text):  # tomllib takes over 100 bytes of memory for each digit.
+        raise ValueError(f"{name} {_TOO_LARGE}")
     too_deep = f"{name} is nested too deeply: the limit is {MAX_DEPTH} levels."
     if _DEEP_KEY.search(text):  # tomllib's time and memory grow with the square of a key's parts.
         raise ValueError(too_deep)
