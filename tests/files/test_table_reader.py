@@ -171,7 +171,7 @@ def test_a_file_over_the_limit_is_refused_unread(tmp_path):
 
 
 def test_a_workbook_is_limited_by_its_unpacked_size(tmp_path, monkeypatch):
-    monkeypatch.setattr("odhaq_jax.files.tables.sheets._MAX_UNPACKED_BYTES", 10**6)
+    monkeypatch.setattr("odhaq_jax.files.tables.workbook.MAX_UNPACKED_BYTES", 10**6)
     with zipfile.ZipFile(tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", " " * (10**6 + 1))
     with pytest.raises(ValueError, match="unpacks to over the limit of 1 MB"):

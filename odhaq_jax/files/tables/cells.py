@@ -15,18 +15,48 @@ MAX_BYTES = 500_000_000
 MAX_ROWS = 2_000_000
 MAX_CELLS = 50_000_000
 HEADER_DEPTH = 200
+NO_RESULT = "=(a formula with no stored result)"
 
 _MISSING = frozenset({"", "-", "--", "---", "\u2013", "\u2014", ".", "na", "n/a", "n.a.", "nan", "nat", "null", "none"})
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """The rows that hold something, with their line numbers. Only text has a `separator`."""
+    """The rows that hold something, with their line numbers. Only text has a `separator`.
+
+    Only a workbook's sheet can be `hidden`, count its days `from_1904`, or have `notes` for whoever reads it.
+    """
 
     name: str
     rows: list[Row]
     lines: list[int]
     separator: str | None = None
+    hidden: bool = False
+    from_1904: bool = False
+    notes: tuple[str, ...] = ()
+
+
+class Scaled(float):
+    """A number that a workbook shows in another `unit`: as a percentage, or in thousands."""
+
+    PERCENT = 0.01
+    __slots__ = ("unit",)
+    unit: float
+
+    def __new__(cls, value: float, unit: float = 1.0) -> "Scaled":
+        number = super().__new__(cls, value)
+        number.unit = unit
+        return number
+
+    def __repr__(self) -> str:
+        return f"{self * 100:.15g}%" if self.unit == self.PERCENT else f"{self:.15g}"
+
+    # Columns are read once for each distinct cell, and 95% is not the cell 0.95.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scaled) and (float(self), self.unit) == (float(other), other.unit)
+
+    def __hash__(self) -> int:
+        return hash((float(self), self.unit))
 
 
 def check_size(name: str, rows: int, cells: int = 0) -> None:
@@ -44,7 +74,7 @@ def is_missing(cell: Cell) -> bool:
 
 
 def as_text(cell: Cell) -> str:
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+    return str(int(cell)) if type(cell) is float and cell.is_integer() else str(cell)
 
 
 def name_key(name: Cell) -> str:

@@ -40,6 +40,13 @@ def parse_date(cell: Cell, order: str = "dmy") -> datetime.date | None:
     return None
 
 
+def serial_from_1904(cell: Cell) -> Cell:
+    """The date that a bare serial day means in a workbook that counts from 1904. Any other cell is left alone."""
+    if re.fullmatch(r"\d{5}(?:[.,]\d*)?", as_text(cell)) and (date := parse_date(cell)):
+        return date + (datetime.date(1904, 1, 1) - datetime.date(1899, 12, 30))
+    return cell
+
+
 def is_written_date(cell: Cell) -> bool:
     """Whether a cell is a date that could not as well be a price."""
     if isinstance(cell, str):

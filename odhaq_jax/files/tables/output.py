@@ -36,7 +36,7 @@ def format_of(path: Path, given: str | None) -> str:
     if kind not in FORMATS:
         raise ValueError(f"{path.name} does not end in .csv, .json, .xlsx or .parquet. Rename it, or pass --format.")
     if kind == "parquet" and not importlib.util.find_spec("pyarrow"):
-        raise ValueError("Parquet needs pyarrow: pip install 'odhaq-jax[parquet]'")
+        raise ValueError("Parquet needs pyarrow: pip install pyarrow")
     return kind
 
 

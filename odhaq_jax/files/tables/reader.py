@@ -1,6 +1,8 @@
 """Find the table in a file: its sheet, its header, and which rows under the header are data."""
 
+import dataclasses
 import re
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -71,7 +73,7 @@ def read_table(
     Args:
         source: A path or a pandas DataFrame.
         synonyms: For each field that the caller knows, the other names that its column may have.
-        sheet: A sheet's name, or its number from 1. By default, the sheet with the best header.
+        sheet: A sheet's name, or its number from 1. By default, the visible sheet with the best header.
         columns: The user's own column name for any field.
         header_score: How much a row looks like the header, 0 for not at all. By default, the number of fields named.
         **spelling: `encoding`, `separator`, `decimal`, `date_order` and `short_rows`; see `Spelling`.
@@ -91,6 +93,12 @@ def read_table(
             f"{settle_with('columns', 'FIELD=NAME')} The fields are {', '.join(synonyms)}."
         )
 
+    for note in (
+        *chosen.notes,
+        *["it is hidden, but no visible sheet has such a table."] * (chosen.hidden and not sheet),
+    ):
+        warnings.warn(f"{name}, sheet {chosen.name!r}: {note}", stacklevel=2)
+
     header, rows, lines = chosen.rows[start], chosen.rows[start + 1 :], chosen.lines[start + 1 :]
     if chosen.separator is None:  # A workbook stores no empty cells at the end of a row.
         header = _fit(header, max(map(len, chosen.rows[start:])))
@@ -99,7 +107,9 @@ def read_table(
         if field not in fields:
             raise ValueError(f"{name} has no column {wanted!r}. {suggest(wanted, list(map(as_text, filled(header))))}")
 
-    has_units = bool(rows) and _is_units(rows[0])
+    # A name that is merged over two rows shows in both.
+    under = ["" if cell in header[at : at + 1] else cell for at, cell in enumerate(rows[0])] if rows else []
+    has_units = bool(rows) and _is_units(under)
     end = _end_of_data(header, rows, lines)
     kept = [index for index in range(has_units, end) if rows[index] != header]
     if not kept:
@@ -109,12 +119,12 @@ def read_table(
         name=name,
         header=header,
         header_line=chosen.lines[start],
-        units=_fit(rows[0] if has_units else (), len(header)),
+        units=_fit(under if has_units else (), len(header)),
         fields=fields,
         rows=[_fit(row, len(header)) for row in data],
         lines=np.array(data_lines),
         problems=_ragged_rows(name, header, data, data_lines, given.short_rows) if chosen.separator else {},
-        titles=Sheet(chosen.name, chosen.rows[:start], chosen.lines[:start]),
+        titles=dataclasses.replace(chosen, rows=chosen.rows[:start], lines=chosen.lines[:start]),
         footers=rows[end:],
         other_sheets=[other for other in sheets if other is not chosen],
         separator=chosen.separator,
@@ -123,6 +133,9 @@ def read_table(
 
 
 def _best_sheet(name: str, sheets: list[Sheet], score: HeaderScore) -> Sheet:
+    # One known name may be a label on a cover sheet; two make a table.
+    if any(not sheet.hidden and _find_header(sheet, score)[0] > 1 for sheet in sheets):
+        sheets = [sheet for sheet in sheets if not sheet.hidden]
     merits = [_find_header(sheet, score)[0] for sheet in sheets]
     best = [sheet for sheet, merit in zip(sheets, merits, strict=True) if merit == max(merits)]
     if len(best) > 1 and max(merits):

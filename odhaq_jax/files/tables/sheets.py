@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 import datetime
-import io
 import numbers
 import os
-import warnings
-import zipfile
 from collections.abc import Iterable
 from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
+
 from odhaq_jax.files.spelling import Spelling
 from odhaq_jax.files.tables.cells import MAX_BYTES, Cell, HeaderScore, Row, Sheet, check_size
 from odhaq_jax.files.tables.delimited import read_delimited
+from odhaq_jax.files.tables.number_formats import days_as_tenor
 from odhaq_jax.files.tables.numerals import depends_on_mark
+from odhaq_jax.files.tables.workbook import read_workbook
 
 if TYPE_CHECKING:
     import pandas
 
 Source: TypeAlias = "str | os.PathLike[str] | pandas.DataFrame"
-
-_MAX_UNPACKED_BYTES = 4 * MAX_BYTES
 
 
 def source_name(source: Source) -> str:
@@ -38,7 +37,7 @@ def read_sheets(source: Source, spelling: Spelling, header_score: HeaderScore) -
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError(f"{name} is an old .xls or a password-protected workbook. Save it as plain xlsx or CSV.")
         if data.startswith(b"PK\x03\x04"):
-            sheets = _read_workbook(name, data)
+            sheets = read_workbook(name, data)
         elif data.startswith(b"PAR1"):
             sheets = [_read_parquet(name, data)]
         else:
@@ -61,29 +60,11 @@ def read_bytes(source: str | os.PathLike[str], limit: int = MAX_BYTES) -> bytes:
     return data
 
 
-def _read_workbook(name: str, data: bytes) -> list[Sheet]:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
-                raise ValueError(f"it unpacks to over the limit of {_MAX_UNPACKED_BYTES // 10**6} MB")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # openpyxl warns of styles that it would lose on saving.
-            sheets = []
-            for worksheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
-                worksheet.reset_dimensions()  # Some writers state a wrong extent, which would cut the table short.
-                sheets.append(_typed_sheet(worksheet.title, worksheet.iter_rows(values_only=True)))
-            return sheets
-    except Exception as error:  # A damaged workbook fails in zipfile, zlib, the XML parser or openpyxl itself.
-        raise ValueError(f"{name} cannot be read as an xlsx workbook: {error}") from error
-
-
 def _read_parquet(name: str, data: bytes) -> Sheet:
     try:
         import pyarrow.parquet
     except ImportError:
-        raise ValueError(f"{name} is a Parquet file, which needs pyarrow: pip install 'odhaq-jax[parquet]'") from None
+        raise ValueError(f"{name} is a Parquet file, which needs pyarrow: pip install pyarrow") from None
 
     try:
         file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data))
@@ -105,11 +86,8 @@ def _read_frame(name: str, frame: pandas.DataFrame) -> Sheet:
 def _typed_sheet(name: str, records: Iterable[Iterable[Any]]) -> Sheet:
     rows: list[Row] = []
     lines = []
-    cells = 0
     for line, record in enumerate(records, 1):
         row = tuple(map(_cell, record))
-        cells += len(row)
-        check_size(name, line - 1, cells)
         if row.count("") < len(row):
             rows.append(row)
             lines.append(line)
@@ -124,6 +102,11 @@ def _cell(value: Any) -> Cell:
             return str(value).strip()
         case float() | Decimal():
             return float(value)
+        case datetime.timedelta():
+            return days_as_tenor(value / datetime.timedelta(days=1))
+        case np.timedelta64():  # NumPy counts a duration among the integers.
+            is_calendar = np.datetime_data(value.dtype)[0] in ("Y", "M", "generic")
+            return str(value) if is_calendar else days_as_tenor(float(value / np.timedelta64(1, "D")))
         case numbers.Integral():
             return int(value)
         case numbers.Real():

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from odhaq_jax.files.spelling import Spelling, settle_with
 from odhaq_jax.files.tables.cells import Cell, Row, Sheet, as_text, is_missing
-from odhaq_jax.files.tables.dates import likely_orders, parse_date
+from odhaq_jax.files.tables.dates import likely_orders, parse_date, serial_from_1904
 from odhaq_jax.files.tables.numerals import decimal_votes, depends_on_mark, parse_number
 
 
@@ -118,6 +118,8 @@ class Table:
 
     def parse_dates(self, cells: Row, lines: Sequence[int] | NDArray[np.int64], label: str) -> Parsed:
         """Any cells of this file as days. They choose one order; failing that, the rest of the file does."""
+        if self.titles.from_1904:
+            cells = [serial_from_1904(cell) for cell in cells]
         distinct = dict.fromkeys(cells)
         orders = [self.spelling.date_order] if self.spelling.date_order else likely_orders(distinct)
         if len(orders) > 1 and any(len(_readings(cell, orders)) > 1 for cell in distinct):
