@@ -50,7 +50,8 @@ def price_book(
         scheduler: Use the Dask cluster at this address instead.
         progress: Show a progress bar, if standard error is a terminal.
         **reading: For what a file does not tell: `sheet`, `columns`, `encoding`, `separator`, `decimal`,
-            `date_order`, `short_rows` and `time_unit`.
+            `date_order`, `short_rows` and `time_unit`. `ignore_columns` lists columns to price without, such as a
+            barrier, which would otherwise fail their rows.
 
     Returns:
         A row for each trade, in the book's order and with a data frame's own index: id, line, quantity, price, error,

@@ -31,7 +31,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     where.add_argument("--scheduler", metavar="ADDRESS", help="use a running cluster, such as tcp://127.0.0.1:8786")
 
     units = ("days", "weeks", "months", "years")
-    add_table_options(parser).add_argument("--time-unit", choices=units, help="of maturities that are plain numbers")
+    reading = add_table_options(parser)
+    reading.add_argument("--time-unit", choices=units, help="of maturities that are plain numbers")
+    reading.add_argument(
+        "--ignore-columns", nargs="+", action="extend", metavar="NAME", help="price as if these columns were not there"
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -51,7 +55,7 @@ def run(arguments: argparse.Namespace) -> int:
     check = arguments.check if arguments.paths is None else arguments.paths
     tolerances = {name: getattr(arguments, name) for name in ("rtol", "atol", "max_evaluations")}
     job = prepare(market, arguments.greeks, check, **tolerances)
-    book = parse_book(table, market.assets, market.date, arguments.time_unit)
+    book = parse_book(table, market.assets, market.date, arguments.time_unit, arguments.ignore_columns)
 
     trades = value_book(book, market, job, arguments.workers, arguments.scheduler, progress=True)
     tables = {"trades": trades} | ({"assets": risk_by_asset(trades).reset_index()} if arguments.greeks else {})

@@ -108,6 +108,7 @@ def test_maturity_and_expiry_may_both_be_columns(read):
         ("basket put,ALDER,ELM,,100,1,1", "8 cells"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*could be months")
 def test_a_bad_row_gets_its_reason_and_spares_the_others(read, row, reason):
     book = read(f"{HEADER}{GOOD}\nbad,{row}\n{GOOD}")
     assert list(book.problems) == [1] and reason in book.problems[1]
@@ -134,8 +135,8 @@ def test_no_column_is_passed_over_in_silence(read):
         read("asset,type,strike,expiry,bid,ask\nALDER,put,90,2027-01-15,1.1,1.2\n")
     with pytest.raises(ValueError, match="no strike column"):
         read(HEADER.replace("strike", "level") + GOOD)
-    with pytest.warns(UserWarning, match="not used: 'type', 'barrier'"):
-        assert not read(f"type,barrier,{HEADER}OTC,80,{GOOD}").problems
+    with pytest.warns(UserWarning, match="not used: 'type', 'trader'"):
+        assert not read(f"type,trader,{HEADER}Hedge,Ann,{GOOD}").problems
 
 
 def test_the_example_as_a_european_spreadsheet_saves_it(read):

@@ -177,3 +177,11 @@ def test_the_example_book_prices_with_a_model_fitted_to_the_example_quotes():
     quotes, market, book = (str(EXAMPLES / name) for name in ("quotes.csv", "market.toml", "book.csv"))
     assert main(["calibrate", quotes, "--market", market, "--out", "fitted.toml"]) == 0
     assert main(["price", book, "--market", "fitted.toml"]) == 0
+
+
+def test_a_sale_is_short_and_a_barrier_fails_until_it_is_ignored(capsys):
+    Path("book.csv").write_text("payoff,strike,maturity,qty,Side,Barrier,Cap\ncall,100,1,10,Sell,80,120\n")
+    assert main(PRICE) == 1
+    assert "--ignore-columns 'Barrier'" in capsys.readouterr().err
+    assert main([*PRICE, "--ignore-columns", "Barrier", "Cap", "--format", "json"]) == 0
+    assert json.loads(capsys.readouterr().out)["trades"][0]["value"] == pytest.approx(-10 * AT_THE_MONEY, rel=1e-5)

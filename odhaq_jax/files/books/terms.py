@@ -5,8 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from odhaq_jax.files.spelling import suggest
-from odhaq_jax.files.tables.cells import Cell, is_missing, name_key
-from odhaq_jax.files.tables.numerals import is_number
+from odhaq_jax.files.tables.cells import is_missing
 
 PAYOFFS = {
     "call": "BasketCall",
@@ -21,17 +20,11 @@ PAYOFFS = {
     "call on max": "CallOnMax",
     "put on max": "PutOnMax",
 }
-_ALIASES = {
-    "c": "call",
-    "p": "put",
-    "spread": "spread call",
-    "worst-of call": "call on min",
-    "worst-of put": "put on min",
-    "best-of call": "call on max",
-    "best-of put": "put on max",
-}
-_BY_KEY = {name_key(name): _ALIASES.get(name, name) for name in (*PAYOFFS, *_ALIASES)}
-_DIGITAL = re.compile("^(digital|binary)|(digital|binary)$")
+# A Bloomberg ticker ends in its sector, its exchange or both, as in "ALDER US Equity".
+_TICKER_SUFFIX = re.compile(
+    r"(?:\s+[a-z]{2})?\s+(?:equity|index|comdty|curncy)\b|\s+(?:US|UN|UW|UQ|LN|GY|GR|FP|NA|IM|SM|SW|SE|JP|JT|HK|AU|CN)$",
+    re.IGNORECASE,
+)
 
 
 class Terms(NamedTuple):
@@ -46,56 +39,49 @@ class Terms(NamedTuple):
     weights: tuple[float, ...]
 
 
-def parse_payoff(text: str) -> tuple[str, bool]:
-    """One of `PAYOFFS`, and whether it is digital."""
-    if is_missing(text):
-        raise ValueError("the payoff is missing")
-    key, digital = _DIGITAL.subn("", name_key(text), count=1)
-    if key not in _BY_KEY:
-        known = [f"{'digital ' * digital}{name}" for name in (*PAYOFFS, *_ALIASES) if len(name) > 1]
-        raise ValueError(f"unknown payoff {text!r}. {suggest(text, known)}")
-    return _BY_KEY[key], bool(digital)
-
-
-def parse_assets(text: str, names: Sequence[str], positions: Mapping[str, int]) -> list[int]:
-    """The assets' positions in the market. `positions` is keyed by case-folded name."""
-    if text.casefold() in positions:
-        return [positions[text.casefold()]]
-    if is_missing(text):
+def parse_assets(cells: Sequence[str], names: Sequence[str], positions: Mapping[str, int]) -> list[int]:
+    """The positions in the market of the assets that the cells list. `positions` is keyed by case-folded name."""
+    texts = [text for text in cells if text.casefold() in positions or not is_missing(text)]
+    if not texts:
         if len(names) > 1:
             raise ValueError(f"the assets are missing. {suggest('', names)}")
         return [0]
 
-    # Names may hold spaces, commas or slashes, so the most deliberate separator present is the one meant.
-    separator = next((mark for mark in ";|,/+" if mark in text), None)
     assets = []
-    for word in filter(None, (part.strip() for part in _unbracketed(text).split(separator))):
-        position = positions.get(word.casefold(), positions.get(word.strip("'\"").casefold()))
-        if position is None:
+    for word in (word for text in texts for word in _split_names(text, positions)):
+        if (position := _position(word, positions)) is None:
             raise ValueError(f"unknown asset {word!r}. {suggest(word, names)}")
         if position in assets:
             raise ValueError(f"the asset {word!r} is listed twice")
         assets.append(position)
     if not assets:
-        raise ValueError(f"the assets {text!r} hold no name")
+        raise ValueError(f"the assets {texts[0]!r} hold no name")
     return assets
 
 
-def split_weights(cell: Cell) -> list[Cell]:
-    """The numbers in a cell, still unread. A comma separates them only where it cannot be a decimal mark."""
-    if is_missing(cell):
-        return []
-    if not isinstance(cell, str) or is_number(cell):
-        return [cell]
-    text = re.sub(r"\s+%", "%", _unbracketed(cell))
-    separator = next((mark for mark in (r"[;|]", r",?\s+") if re.search(mark, text)), ",")
-    return [part.strip() for part in re.split(separator, text.rstrip(";|,"))]
+def _split_names(text: str, positions: Mapping[str, int]) -> list[str]:
+    if _position(text, positions) is not None:
+        return [text]
+    # Names may hold spaces, commas or slashes, so the most deliberate separator present is the one meant.
+    separator = next((mark for mark in ";|,/+" if mark in text), None)
+    parts = unbracketed(text).split(separator)
+    if separator is None and any(_position(part, positions) is None for part in parts):
+        parts = unbracketed(_TICKER_SUFFIX.sub("", text)).split()
+    return [part.strip() for part in parts if part.strip()]
 
 
-def settle_terms(payoff: str, digital: bool, assets: Sequence[int], weights: Sequence[float]) -> Terms:
+def _position(word: str, positions: Mapping[str, int]) -> int | None:
+    unquoted = word.strip("'\"")
+    suffix = _TICKER_SUFFIX.search(unquoted)
+    # In "ALDER GE Equity", GE could be a second asset.
+    is_ticker = suffix and suffix.end() == len(unquoted) and suffix[0].split()[0].casefold() not in positions
+    spellings = (word, unquoted, unquoted[: suffix.start()] if suffix and is_ticker else word)
+    return next((positions[key] for key in map(str.casefold, spellings) if key in positions), None)
+
+
+def settle_weights(payoff: str, count: int, weights: tuple[float, ...]) -> tuple[float, ...]:
     """Check that the parts fit together, and fill in the weights if there are none."""
-    count, option = len(assets), PAYOFFS[payoff]
-    is_spread, is_basket = payoff.startswith(("spread", "exchange")), option.startswith("Basket")
+    is_spread, is_basket = payoff.startswith(("spread", "exchange")), PAYOFFS[payoff].startswith("Basket")
     if payoff in ("call", "put") and count > 1:
         raise ValueError(f"a {payoff} takes one asset, not {count}. Did you mean 'basket {payoff}'?")
     if weights and len(weights) != count:
@@ -104,11 +90,14 @@ def settle_terms(payoff: str, digital: bool, assets: Sequence[int], weights: Seq
         raise ValueError(f"the payoff {payoff!r} takes two assets, long then short, or weights of both signs")
     if not is_basket and min(weights, default=1) <= 0:
         raise ValueError(f"the weights of a {payoff} must be positive")
-    weights = weights or ((1.0, -1.0) if is_spread else [1 / count if is_basket else 1.0] * count)
+    return weights or ((1.0, -1.0) if is_spread else (1 / count if is_basket else 1.0,) * count)
+
+
+def make_terms(payoff: str, digital: bool, assets: Sequence[int], weights: Sequence[float]) -> Terms:
     ordered_assets, ordered_weights = zip(*sorted(zip(assets, weights, strict=True)), strict=True)
-    return Terms(option, digital, ordered_assets, ordered_weights)
+    return Terms(PAYOFFS[payoff], digital, ordered_assets, ordered_weights)
 
 
-def _unbracketed(text: str) -> str:
+def unbracketed(text: str) -> str:
     """A data frame that is saved as text shows its lists in brackets."""
     return text[1:-1].strip() if text[0] + text[-1] in ("[]", "()", "{}") else text

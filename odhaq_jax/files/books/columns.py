@@ -1,0 +1,182 @@
+"""Which column of a book holds what. A column that is left out could change a trade, so none goes unmentioned."""
+
+import difflib
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+
+from odhaq_jax.files.books.headings import Heading, parse_heading
+from odhaq_jax.files.books.unpriced import UnpricedTerm, unpriced_term
+from odhaq_jax.files.books.wording import is_known_wording, is_side
+from odhaq_jax.files.spelling import settle_with, suggest
+from odhaq_jax.files.tables.cells import as_text, is_missing, name_key
+from odhaq_jax.files.tables.reader import Vocabulary, bare_key
+from odhaq_jax.files.tables.table import Table
+
+
+def _names(listed: str) -> list[str]:
+    return listed.split(", ")
+
+
+SYNONYMS = {
+    "id": _names("trade id, trade, deal id, deal, reference, ref, trade ref"),
+    "payoff": _names("payoff type, type, option type, option, product"),
+    "assets": _names("asset, underlyings, underlying, underliers, underlier, tickers, ticker"),
+    "weights": _names("weight, weightings, basket weights"),
+    "strike": _names("strike price, exercise price, k"),
+    "maturity": _names("tenor, term, t, time to maturity, time to expiry, days to expiry, days, years"),
+    "expiry": _names("expiry date, expiration, expiration date, maturity date"),
+    "quantity": _names("qty, position, units, contracts"),
+    "side": _names("direction, buy/sell, sell/buy, b/s, long/short, l/s, bought/sold, buy or sell, long or short")
+    + _names("our side, trade side, trade direction, position side, way, sign"),
+    "right": _names("put/call, call/put, c/p, p/c, put or call, call or put, option right, cp flag"),
+    "style": _names("exercise, exercise style, exercise type, option style, ex style, a/e, e/a, american/european"),
+    "multiplier": _names("mult, contract multiplier, contract size, lot size, point value, shares per contract")
+    + _names("units per contract, option multiplier, price multiplier, contract unit"),
+    "fixings": _names("fixing, initial fixing, initial fixings, initial level, initial levels, initial price, s0")
+    + _names("initial prices, initial spot, initial spots, initial, initial fixing level, initial value")
+    + _names("reference level, reference levels, ref level, start level, init level, initial reference level"),
+    "start": _names("start date, effective date, strike date, initial fixing date, issue date, inception")
+    + _names("inception date, trade date, deal date, traded, traded on, trade dt, booking date, execution date"),
+}
+"""For each field, the other names of its column. Of several start dates, the one that is listed first counts."""
+
+# These names may mean something else, so they count only where no column has one of the names above.
+_FALLBACKS = {
+    "payoff": _names("product type, instrument type, structure, instrument"),
+    "assets": _names("symbol, underlying ticker, underlying asset, undl, und, stock"),
+    "weights": _names("weighting, wt, wgt"),
+    "strike": _names("strike level"),
+    "maturity": _names("months, weeks, dte, ttm, days to maturity, months to expiry, years to maturity"),
+    "quantity": _names("lots, size, shares, options, number of options, no of options, number of contracts")
+    + _names("no of contracts, num contracts, net qty, net quantity, net position, position size, holding, pos"),
+}
+_PER_ASSET = ("assets", "weights", "fixings")
+_MAY_HOLD_SIDES = _names("position, pos, action, type, tradetype, transaction, transactiontype, dir, trade, deal")
+_MISSPELLING = 0.8  # The likeness, from 0 to 1, above which an unknown column is taken for a slip of the hand.
+_RESEMBLE_OTHER_WORDS = ("side", "right", "style", "start")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Columns by position. A field has several if they are numbered, or if each holds a part of the payoff's name."""
+
+    fields: dict[str, list[int]]
+    unpriced: dict[int, UnpricedTerm]
+    unused: list[int]
+
+    def of(self, *fields: str) -> list[int]:
+        return [position for field in fields for position in self.fields.get(field, [])]
+
+    def first(self, field: str) -> int | None:
+        return next(iter(self.of(field)), None)
+
+
+def find_layout(table: Table, ignore_columns: str | Iterable[str] | None, needs_assets: bool) -> Layout:
+    ignored = _ignored(table, ignore_columns)
+    headings = {at: parse_heading(as_text(name)) for at, name in enumerate(table.header) if at not in ignored}
+    fields = {field: _choose(table, field, found, headings) for field, found in _candidates(table, headings).items()}
+    rest = [at for at in headings if not any(at in positions for positions in fields.values())]
+    unpriced = {at: term for at in rest if (term := unpriced_term(as_text(table.header[at])))}
+    layout = Layout(fields, unpriced, [at for at in rest if at not in unpriced])
+    _check_complete(table, layout, needs_assets)
+    return layout
+
+
+def remarks_on_unused(table: Table, layout: Layout) -> list[str]:
+    named = [at for at in layout.unused if not _is_unnamed(table, at)]
+    remarks = [f"these columns are not used: {', '.join(repr(as_text(table.header[at])) for at in named)}"]
+    for at in (at for at in layout.unused if at not in named):
+        held = [text for text in table.text(at) if not is_missing(text)]
+        is_index = at == 0 and all(map(str.isdigit, held)) and len(set(held)) == len(table)  # As pandas saves one.
+        if held and not (is_index and ("quantity" in layout.fields or held[0] in ("0", "1"))):
+            remarks.append(f"column {at + 1} has no name and is not used, though it holds {held[0]!r}")
+    return remarks[not named :]
+
+
+def _is_unnamed(table: Table, position: int) -> bool:
+    return bool(re.fullmatch(r"|Unnamed: \d+", as_text(table.header[position])))
+
+
+def _ignored(table: Table, given: str | Iterable[str] | None) -> set[int]:
+    """A column goes by its name as written, or by the label that a reason gives it. Commas may part several."""
+    labels = [(as_text(name), table.label(at)) for at, name in enumerate(table.header)]
+
+    def named(name: str) -> set[int]:
+        for key in (str.casefold, name_key):
+            if found := {at for at, own in enumerate(labels) if key(name.strip()) in map(key, own)}:
+                return found
+        if "," in name:
+            return set().union(*map(named, filter(str.strip, name.split(","))))
+        known = [label for _, label in labels]
+        raise ValueError(f"{table.name} has no column {name!r} to ignore. {suggest(name, known)}")
+
+    if not isinstance(given, Iterable | None):
+        raise ValueError(f"ignore_columns must be a list of column names, not {given!r}")
+    names = [given] if isinstance(given, str) else [] if given is None else given
+    return set().union(*(named(str(name)) for name in names))
+
+
+def _candidates(table: Table, headings: Mapping[int, Heading]) -> dict[str, list[int]]:
+    found: dict[str, list[int]] = {}
+    usual, fallbacks = Vocabulary(SYNONYMS), Vocabulary(_FALLBACKS)
+    claimed = {at: field for at in headings if (field := table.fields[at])}
+    for at, heading in headings.items():
+        if name_key(heading.name) in _MAY_HOLD_SIDES and _holds_only(table, at, is_side):
+            claimed[at] = "side"
+    for at, field in claimed.items():
+        found.setdefault(field, []).append(at)
+
+    for vocabulary in (usual, fallbacks):
+        settled = set(found) | ({"maturity"} if vocabulary is fallbacks and "expiry" in found else set())
+        for at, heading in headings.items():
+            # A name that the table's reader knew but left alone has been overruled by `columns`.
+            if at in claimed or usual.field(table.header[at]) or not (field := vocabulary.field(heading.name) or ""):
+                continue
+            is_another_asset = field in _PER_ASSET and heading.number is not None
+            if is_another_asset or (field not in settled and heading.number in (None, 1)):
+                claimed[at] = field
+                found.setdefault(field, []).append(at)
+    return found
+
+
+def _choose(table: Table, field: str, found: list[int], headings: Mapping[int, Heading]) -> list[int]:
+    if len(found) == 1 or field in ("side", "right", "style"):
+        return found
+    if field == "start":
+        order = [name_key(name) for name in (field, *SYNONYMS[field])]
+        return [next((at for key in order for at in found if bare_key(table.header[at]) == key), found[0])]
+    numbers = {headings[at].number or 1: at for at in found}
+    if field in _PER_ASSET and len(numbers) == len(found):
+        return [numbers[number] for number in sorted(numbers)]
+    by_own_name = [at for at in found if bare_key(table.header[at]) == field]
+    if field == "payoff":
+        understood = [at for at in found if _holds_only(table, at, is_known_wording)]
+        return list(dict.fromkeys(by_own_name + understood)) if by_own_name else found
+    if len(by_own_name) != 1:
+        names = ", ".join(repr(table.header[at]) for at in found)
+        advice = settle_with("columns", f"{field}=NAME")
+        raise table.error(table.header_line, f"several columns could be the {field}: {names}. {advice}")
+    return by_own_name
+
+
+def _holds_only(table: Table, position: int, test: Callable[[str], bool]) -> bool:
+    texts = [text for text in set(table.text(position)) if not is_missing(text)]
+    return bool(texts) and all(map(test, texts))
+
+
+def _check_complete(table: Table, layout: Layout, needs_assets: bool) -> None:
+    unused = [as_text(table.header[at]) for at in layout.unused]
+    absent = [field for field in SYNONYMS if field not in layout.fields]
+    if {"bid", "ask"} <= set(map(bare_key, unused)) and "quantity" in absent and "id" in absent:
+        raise table.error(table.header_line, "it has a bid and an ask but no id or quantity: quotes are not a book")
+    likely = [field for field in absent if field not in _RESEMBLE_OTHER_WORDS]
+    for name in unused:
+        if meant := difflib.get_close_matches(bare_key(name), likely, n=1, cutoff=_MISSPELLING):
+            advice = f"Did you mean {meant[0]!r}? {settle_with('columns', f'{meant[0]}={name}')} If not, rename it."
+            raise table.error(table.header_line, f"unknown column {name!r}. {advice}")
+    needed = {"payoff": "right" in absent, "strike": True, "assets": needs_assets, "maturity": "expiry" in absent}
+    for field in absent:
+        if needed.get(field):
+            names, advice = ", ".join(map(repr, table.header)), settle_with("columns", f"{field}=NAME")
+            raise table.error(table.header_line, f"no {field} column among {names}. {advice}")

@@ -1,0 +1,123 @@
+"""A trade's strike, weights and initial fixings, and whether the strike is a level or a share of those fixings."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odhaq_jax.files.books.headings import CURRENCY_WORDS, PERCENT_WORDS, parse_heading, words
+from odhaq_jax.files.books.terms import unbracketed
+from odhaq_jax.files.tables.cells import Cell, as_text, is_missing
+from odhaq_jax.files.tables.numerals import is_number
+from odhaq_jax.files.tables.table import Parsed, Table
+
+Numbers = tuple[float, ...]
+
+_PLAIN_LEVELS = re.compile(r"k|abs|absolute|level|price|px|p(oin)?ts?|index|units?|spots?|local|lcy|per|share|cash")
+_NEAR = 4  # A strike lies within this factor of the level that it is set against.
+
+
+def read_strikes(table: Table, column: int) -> tuple[Parsed, NDArray[np.bool_]]:
+    """The strikes, with 95% as 0.95, and which of them are percentages."""
+    (values, problems), cells, label = table.numbers(column), table.cells(column), table.label(column)
+    signed = {cell for cell in set(cells) if "%" in str(cell)}
+    has_sign = np.array([cell in signed for cell in cells])
+    if _in_percent(label):
+        # Under such a name, 0.95 is more likely a fraction than a strike of under 1%.
+        is_fraction = has_sign | (np.abs(values) <= _NEAR)
+        return Parsed(np.where(is_fraction, values, values / 100), problems), np.isfinite(values)
+    if not all(word in CURRENCY_WORDS or _PLAIN_LEVELS.fullmatch(word) for word in parse_heading(label).unit):
+        fault = f"the unit of {label!r} is unclear. Write the strike in the units of the spots, under the name Strike"
+        problems = dict.fromkeys(range(len(table)), fault)
+    return Parsed(values, problems), has_sign
+
+
+def read_lists(table: Table, columns: Sequence[int]) -> tuple[list[Numbers], dict[int, str]]:
+    """For each row, the numbers in one column of lists or in several numbered columns."""
+    lists: list[Numbers] = [()] * len(table)
+    problems: dict[int, str] = {}
+    for column in columns:
+        found, unreadable = _read_list(table, column)
+        lists, problems = list(map(tuple.__add__, lists, found)), unreadable | problems
+    return lists, problems
+
+
+def per_fixing(payoff: str, weights: Numbers, fixings: Numbers, strike: float, is_percentage: bool) -> Numbers | None:
+    """The weights that put a trade on performance, or None if its strike is a level and the fixings only a record.
+
+    Raises:
+        ValueError: If it could be either.
+    """
+    if len(fixings) != len(weights):
+        raise ValueError(f"has {len(fixings)} levels for {len(weights)} assets. Write one for each, as in 100;95")
+    if min(fixings) <= 0:
+        raise ValueError("must be positive")
+    on_performance = tuple(weight / fixing for weight, fixing in zip(weights, fixings, strict=True))
+    levels = [weight * fixing for weight, fixing in zip(weights, fixings, strict=True)]
+    is_sum = " on " not in payoff
+    level = sum(levels) if is_sum else min(levels) if payoff.endswith("min") else max(levels)
+    gross = sum(map(abs, weights))
+    are_shares = math.isclose(gross, 1, abs_tol=0.011) if is_sum else set(weights) == {1}  # Thirds are written 0.33.
+
+    if min(weights) < 0 and set(map(abs, weights)) == {1}:
+        if is_percentage:
+            return on_performance
+        if abs(strike) >= 1:
+            return None
+    elif not are_shares:  # The weights are units, which may already allow for the fixings.
+        if _is_near(strike, level) or (min(weights) < 0 and not is_percentage):
+            return None
+    elif len(weights) == 1:
+        # With a percentage, the quantity could be a number of options as well as a notional.
+        if is_percentage:
+            raise ValueError("leaves open whether a percentage strike is on one share or on a notional of 1")
+        if _is_near(strike, level) or not (_is_near(strike, 1) or _is_near(strike, 100)):
+            return None
+        if _is_near(strike, 1):
+            return on_performance
+    elif is_percentage or _is_near(strike, 1):
+        return on_performance
+    elif is_sum and _is_near(strike, level) and not _is_near(strike, 100):
+        return None
+    raise ValueError(f"leaves open whether the strike {strike:g} is a level or on performance, where 1 is at the money")
+
+
+def _is_near(strike: float, level: float) -> bool:
+    return level / _NEAR <= strike <= level * _NEAR
+
+
+def _in_percent(label: str) -> bool:
+    return not PERCENT_WORDS.isdisjoint(words(label))
+
+
+def _read_list(table: Table, column: int) -> tuple[list[Numbers], dict[int, str]]:
+    cells, label = table.cells(column), table.label(column)
+    line_of = dict(zip(cells[::-1], table.lines[::-1].tolist(), strict=True))
+    parts = {cell: _split(cell) for cell in dict.fromkeys(cells)}
+    numerals: dict[Cell, int] = {}
+    for cell, own in parts.items():
+        numerals |= {numeral: line_of[cell] for numeral in own if numeral not in numerals}
+    values = table.parse_numbers(list(numerals), list(numerals.values()), label).values.tolist()
+    in_percent = _in_percent(label)
+    number = {
+        numeral: value / 100 if in_percent and "%" not in str(numeral) else value
+        for numeral, value in zip(numerals, values, strict=True)
+    }
+    lists = {cell: tuple(number[numeral] for numeral in own) for cell, own in parts.items()}
+    bad = {cell for cell, own in lists.items() if any(map(math.isnan, own))}
+    fault = "is not a list of numbers, such as 0.6;0.4"
+    problems = {row: f"{label} {as_text(cell)!r} {fault}" for row, cell in enumerate(cells) if cell in bad}
+    return [lists[cell] for cell in cells], problems
+
+
+def _split(cell: Cell) -> list[Cell]:
+    """The numbers in a cell, still unread. A comma separates them only where it cannot be a decimal mark."""
+    if is_missing(cell):
+        return []
+    if not isinstance(cell, str) or is_number(cell):
+        return [cell]
+    text = re.sub(r"\s+%", "%", unbracketed(cell))
+    separator = next((mark for mark in (r"[;|]", r"\s/\s", r",?\s+") if re.search(mark, text)), ",")
+    return [part.strip() for part in re.split(separator, text.rstrip(";|,"))]
