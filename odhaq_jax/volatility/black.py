@@ -21,6 +21,11 @@ _MAX_STEPS = 50
 _LAST_STEP = 1e-9  # Newton's method squares this, which leaves only rounding.
 
 
+def price_bounds(forward: Array, strike: Array, side: Array) -> Array:
+    """The least and the most that any model gives for a call or a put, undiscounted and in currency. On the host."""
+    return np.stack([np.maximum(side * (forward - strike), 0.0), np.where(side > 0, forward, strike)])
+
+
 def log_vega(distance: Array, deviation: Array) -> Array:
     """The log of the time value's slope in `deviation`."""
     return -0.5 * (distance / deviation) ** 2 - deviation**2 / 8 - 0.5 * math.log(2 * math.pi)

@@ -38,8 +38,7 @@ def implied_discount(pairs: Pairs) -> tuple[float, float]:
     strike, difference, width = pairs
     if len(strike) < _FEWEST_FOR_SLOPE:
         return 1.0, np.inf
-    half = len(strike) // 2
-    slope = np.median((difference[half:] - difference[:-half]) / (strike[half:] - strike[:-half]))
+    slope = median_slope(strike, difference)
     line = np.array([np.median(difference - slope * strike), slope])
     design = np.column_stack([1 / width, strike / width])
     for _ in range(_PASSES):
@@ -52,6 +51,12 @@ def implied_discount(pairs: Pairs) -> tuple[float, float]:
     leverage = (weight / width) ** 2
     span = leverage @ (strike - np.average(strike, weights=leverage)) ** 2
     return float(-line[1]), float(np.sqrt(np.sum((miss * weight) ** 2) / freedom / span))
+
+
+def median_slope(strike: Array, value: Array) -> float:
+    """A slope that a few wild values do not move, for two or more increasing strikes."""
+    half = len(strike) // 2
+    return float(np.median((value[half:] - value[:-half]) / (strike[half:] - strike[:-half])))
 
 
 def implied_forward(pairs: Pairs, discount: float) -> float:

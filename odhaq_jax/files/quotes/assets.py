@@ -1,41 +1,60 @@
 """Which asset each row of a quote file is on."""
 
-import dataclasses
+import re
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.quotes.columns import decode_symbol
-from odhaq_jax.files.quotes.listing import symbol_columns
+from odhaq_jax.files.quotes.symbols import Contract, row_contracts, symbol_columns
 from odhaq_jax.files.spelling import suggest
 from odhaq_jax.files.tables.cells import is_missing, name_key
-from odhaq_jax.files.tables.maturities import Terms
 from odhaq_jax.files.tables.numerals import is_number
 from odhaq_jax.files.tables.table import Dropped, Table
 
 Groups = dict[str | None, NDArray[np.int64]]
 
-_WEEKLY_ROOTS = {"SPXW": "SPX", "NDXP": "NDX", "RUTW": "RUT", "VIXW": "VIX"}
+
+class Grouping(NamedTuple):
+    """The rows of each asset, those left out, and the lines that name no asset."""
+
+    groups: Groups
+    dropped: tuple[Dropped, ...]
+    nameless_lines: NDArray[np.int64]
+
+
+_WEEKLY_ROOTS = {"SPXW": "SPX", "SPXQ": "SPX", "SPXPM": "SPX", "NDXP": "NDX", "RUTW": "RUT", "VIXW": "VIX"}
 
 
 def rows_by_asset(
-    table: Table, wanted: NDArray[np.bool_], named: Collection[str]
-) -> tuple[Groups, tuple[Dropped, ...]]:
-    """The wanted rows of each asset, and those that belong to none. `named` has the fields that the user chose."""
+    table: Table, wanted: NDArray[np.bool_], named: Collection[str], asset: str | None, notes: list[str]
+) -> Grouping:
+    """Sort the `wanted` rows. The user chose the columns of the fields `named`, and the `asset`."""
     rows = np.flatnonzero(wanted)
-    groups: dict[str, list[int]] = {}
+    every = row_contracts(table)
+    contracts = [every[row] for row in rows.tolist()]
+    names = _names(table, rows, named) or _roots(contracts)
+    adjusted = _adjusted_roots(contracts, names)
+    plain = {name: _plain_name(name) for name in set(names)}
+    found: dict[str, list[int]] = {}
     spellings: dict[str, str] = {}
-    for row, name in zip(rows.tolist(), _names(table, rows, named), strict=True):
-        name = unicodedata.normalize("NFKC", name)
-        name = "" if is_missing(name) or row in table.problems else _WEEKLY_ROOTS.get(name.upper(), name)
-        groups.setdefault(spellings.setdefault(name.casefold(), name), []).append(row)
-    nameless = groups.pop("", [])
-    if len(groups) < 2:
-        return {next(iter(groups), None): rows}, ()
-    dropped = tuple(Dropped(int(table.lines[row]), "no asset", table.problems.get(row, "")) for row in nameless)
-    return {name: np.array(group) for name, group in groups.items()}, dropped
+    for row, name, contract in zip(rows.tolist(), names, contracts, strict=True):
+        name = "" if row in table.problems else contract.root if contract and contract.root in adjusted else plain[name]
+        found.setdefault(spellings.setdefault(name.casefold(), name), []).append(row)
+
+    nameless, dropped = found.pop("", []), []
+    if len(found) > 1:
+        dropped = [Dropped(int(table.lines[row]), "no asset", table.problems.get(row, "")) for row in nameless]
+    for root in sorted(adjusted & found.keys()):
+        notes.append(f"{root} is an adjusted contract, which delivers something other than {root[:-1]} alone.")
+        if root != (asset or "").upper() and found.keys() - adjusted:
+            dropped += [Dropped(int(table.lines[row]), "adjusted contract", root) for row in found.pop(root)]
+    groups: Groups = {name: np.array(group) for name, group in found.items()}
+    if len(found) < 2 and not dropped:
+        groups = {next(iter(found), None): rows}
+    return Grouping(groups, tuple(dropped), table.lines[nameless])
 
 
 def chosen_asset(table: Table, groups: Groups, asset: str) -> Groups:
@@ -46,22 +65,27 @@ def chosen_asset(table: Table, groups: Groups, asset: str) -> Groups:
     raise ValueError(f"{table.name} has no quotes on {asset!r}. {suggest(asset, list(map(str, groups)))}")
 
 
-def some_rows(table: Table, rows: NDArray[np.int64]) -> Table:
-    if len(rows) == len(table):
-        return table
-    cells, problems = [table.rows[row] for row in rows], _renumbered(table.problems, rows)
-    return dataclasses.replace(table, rows=cells, lines=table.lines[rows], problems=problems)
+def _plain_name(name: str) -> str:
+    name = unicodedata.normalize("NFKC", name)
+    return "" if is_missing(name) else _WEEKLY_ROOTS.get(name.upper(), name)
 
 
-def some_terms(terms: Terms, rows: NDArray[np.int64]) -> Terms:
-    return Terms(terms.expiry[rows], terms.years[rows], _renumbered(terms.problems, rows))
+def _roots(contracts: list[Contract | None]) -> list[str]:
+    """A vendor's own symbols tell assets apart, but only the clearing house's give a lone asset its name."""
+    roots = [contract.root if contract else "" for contract in contracts]
+    several = len({_plain_name(root) for root in set(roots)} - {""}) > 1
+    return roots if several or any(contract and contract.is_occ for contract in contracts) else [""] * len(roots)
 
 
-def _renumbered(problems: Mapping[int, str], rows: NDArray[np.int64]) -> dict[int, str]:
-    return {new: problems[old] for new, old in enumerate(rows.tolist()) if old in problems}
+def _adjusted_roots(contracts: list[Contract | None], names: list[str]) -> set[str]:
+    """After a split or a merger, the old contracts keep trading under their root with a digit added."""
+    roots = {contract.root for contract in contracts if contract}
+    standard = roots | {re.sub(r"\W", "", name).upper() for name in set(names)}
+    return {root for root in roots if root[-1].isdigit() and root[:-1] in standard}
 
 
 def _names(table: Table, rows: NDArray[np.int64], named: Collection[str]) -> list[str]:
+    """The asset of each row if a column names it, and otherwise nothing."""
     symbols = symbol_columns(table)
     # "Underlying" heads a name as often as a price, and "Symbol" a contract's name as often as an asset's.
     for position in table.positions("asset") + table.positions("spot"):
@@ -73,5 +97,4 @@ def _names(table: Table, rows: NDArray[np.int64], named: Collection[str]) -> lis
         of_contracts = 2 * sum(any(map(str.isdigit, name)) for name in distinct) > len(names)
         if "asset" in named or name_key(table.header[position]) == "asset" or not of_contracts:
             return names
-    contracts = (next(filter(None, (decode_symbol(table.rows[row][p]) for p in symbols)), None) for row in rows)
-    return [contract.root if contract else "" for contract in contracts]
+    return []

@@ -5,25 +5,26 @@ import datetime
 import functools
 import math
 import numbers
-from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.quotes.assets import chosen_asset, rows_by_asset, some_rows, some_terms
+from odhaq_jax.files.quotes.assets import chosen_asset, rows_by_asset
 from odhaq_jax.files.quotes.columns import SYNONYMS, grid_axis, header_score
 from odhaq_jax.files.quotes.context import stated_carry, stated_spot, titled_spot
-from odhaq_jax.files.quotes.entries import VOL_UNITS, Entries, problem_array
-from odhaq_jax.files.quotes.grid import GRID_CONTENTS, STRIKE_UNITS, read_grid
+from odhaq_jax.files.quotes.entries import PRICE_UNITS, STRIKE_UNITS, VOL_UNITS, in_currency
+from odhaq_jax.files.quotes.grid import GRID_CONTENTS, read_grid
 from odhaq_jax.files.quotes.listing import read_listing
 from odhaq_jax.files.quotes.schedule import When, expiring, maturities, read_schedule, single_expiry
+from odhaq_jax.files.quotes.screen import screen
+from odhaq_jax.files.quotes.sections import check_one_underlying, with_sections_as_columns
 from odhaq_jax.files.spelling import check_choice, settle_with
 from odhaq_jax.files.tables.maturities import TIME_UNITS, Terms
 from odhaq_jax.files.tables.reader import Vocabulary, read_table
 from odhaq_jax.files.tables.sheets import Source
-from odhaq_jax.files.tables.table import Dropped, Table
+from odhaq_jax.files.tables.table import Dropped, Table, renumbered
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,8 @@ class Chain:
         spot: The spot, or None likewise.
         date: The valuation date, or None likewise.
         dropped: Each quote left out, with its line and the reason.
+        has_one_term: Whether the file gives no expiries by row, so that one serves for all.
+        notes: What was assumed in reading the file.
     """
 
     asset: str | None
@@ -59,6 +62,8 @@ class Chain:
     spot: float | None
     date: datetime.date | None
     dropped: tuple[Dropped, ...]
+    has_one_term: bool
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.line)
@@ -81,6 +86,7 @@ class ChainOptions:
     vol_unit: str | None = None
     strike_unit: str | None = None
     grid: str | None = None
+    price_unit: str | None = None
     carry: Collection[str] = ("forward", "rate", "dividend")
     default_date: datetime.date | None = None
     default_spots: Mapping[str | None, float] = dataclasses.field(default_factory=dict)
@@ -90,6 +96,7 @@ class ChainOptions:
         check_choice("time_unit", self.time_unit, TIME_UNITS)
         check_choice("vol_unit", self.vol_unit, VOL_UNITS)
         check_choice("strike_unit", self.strike_unit, STRIKE_UNITS)
+        check_choice("price_unit", self.price_unit, PRICE_UNITS)
         check_choice("grid", self.grid, GRID_CONTENTS)
         if self.spot is not None and not (isinstance(self.spot, numbers.Real) and 0 < self.spot < math.inf):
             raise ValueError(f"spot must be a positive number, not {self.spot!r}")
@@ -99,10 +106,12 @@ def read_chains(
     path: Source, options: ChainOptions, *, sheet: str | int | None = None, **spelling: str | None
 ) -> list[Chain]:
     """A chain for each asset in a file or a data frame, in order of first mention."""
-    score = functools.partial(header_score, vocabulary=Vocabulary(SYNONYMS, options.columns))
+    vocabulary, notes = Vocabulary(SYNONYMS, options.columns), list[str]()
+    score = functools.partial(header_score, vocabulary=vocabulary)
     table = read_table(path, SYNONYMS, sheet=sheet, columns=options.columns, header_score=score, **spelling)
-    schedule = read_schedule(table, options.date, options.time_unit)
-    groups, nameless = rows_by_asset(table, schedule.rows, options.columns or ())
+    table = with_sections_as_columns(table, vocabulary, notes)
+    schedule = read_schedule(table, options.date, options.default_date, options.time_unit, notes)
+    groups, left_out, nameless_lines = rows_by_asset(table, schedule.rows, options.columns or (), options.asset, notes)
     alone = len(groups) == 1
     if options.asset is not None:
         groups = chosen_asset(table, groups, options.asset)
@@ -114,12 +123,16 @@ def read_chains(
 
     chains = []
     for asset, rows in groups.items():
-        part = some_rows(table, rows)
+        part = table.subset(rows)
         spot = options.spot or stated_spot(part) or (titled_spot(table) if alone else None)
         spot = spot or options.default_spots.get(asset and asset.casefold())
-        terms = None if schedule.terms is None else some_terms(schedule.terms, rows)
-        chains.append(_read_chain(part, terms, schedule.date, asset, spot, options))
-    return [dataclasses.replace(chains[0], dropped=chains[0].dropped + nameless), *chains[1:]]
+        if terms := schedule.terms:
+            terms = Terms(terms.expiry[rows], terms.years[rows], renumbered(terms.problems, rows))
+        chains.append(chain := _read_chain(part, terms, schedule.date, asset, spot, options, notes))
+        if np.isin(chain.line, nameless_lines).any():
+            check_one_underlying(part, chain.line, chain.strike)
+    first = dataclasses.replace(chains[0], dropped=chains[0].dropped + left_out, notes=tuple(dict.fromkeys(notes)))
+    return [first, *chains[1:]]
 
 
 def _read_chain(
@@ -129,16 +142,18 @@ def _read_chain(
     asset: str | None,
     spot: float | None,
     options: ChainOptions,
+    notes: list[str],
 ) -> Chain:
-    side, expiry, vol_unit = options.side, options.expiry, options.vol_unit
+    side, expiry, has_one_term = options.side, options.expiry, False
+    units = {"strike_unit": options.strike_unit, "vol_unit": options.vol_unit}
     if grid_axis(table.header):
-        units = {"strike_unit": options.strike_unit, "time_unit": options.time_unit, "vol_unit": vol_unit}
-        entries = read_grid(table, terms, grid=options.grid, side=side, spot=spot, **units)
+        entries = read_grid(table, terms, grid=options.grid, side=side, spot=spot, time_unit=options.time_unit, **units)
     else:
-        terms = terms or single_expiry(table, expiry)
-        entries = read_listing(table, terms, named=options.columns or (), side=side, spot=spot, vol_unit=vol_unit)
+        terms, has_one_term = terms or single_expiry(table, expiry, date), terms is None
+        entries = read_listing(table, terms, named=options.columns or (), side=side, spot=spot, notes=notes, **units)
+    entries = in_currency(table, entries, options.price_unit, spot)
 
-    maturity, date = maturities(table, entries, date, options.default_date)
+    maturity, date = maturities(table, entries, date, options.default_date, notes)
     wanted = np.ones(len(maturity), dtype=bool)
     if side:
         wanted &= (entries.is_call == (side == "call")) | (entries.problem != "")
@@ -147,7 +162,7 @@ def _read_chain(
     if not wanted.any():
         raise ValueError(f"{table.name} has no quotes{' of the side and expiry asked for' if side or expiry else ''}.")
 
-    kept, dropped = _screen(table, entries, maturity, wanted)
+    kept, dropped = screen(table, entries, maturity, wanted)
     return Chain(
         asset=asset,
         line=table.lines[entries.row[kept]],
@@ -162,49 +177,5 @@ def _read_chain(
         spot=spot,
         date=None if date is None else date.astype(datetime.date),
         dropped=dropped,
+        has_one_term=has_one_term,
     )
-
-
-def _screen(
-    table: Table, entries: Entries, maturity: NDArray[np.float64], wanted: NDArray[np.bool_]
-) -> tuple[NDArray[np.int64], tuple[Dropped, ...]]:
-    """The indices of the usable quotes in the order of the file, and the first fault of each of the others."""
-    ragged = problem_array(len(table), table.problems)[entries.row]
-    problem = np.where(ragged != "", ragged, entries.problem)
-    faults = {
-        "unreadable": problem != "",
-        "no strike": ~(entries.strike > 0),
-        "no expiry": np.isnan(maturity),
-        "expired": maturity <= 0,
-        "negative": (entries.bid < 0) | (entries.price < 0) | (np.isnan(entries.price) & (entries.volatility < 0)),
-        "zero bid": entries.needs_spread & (entries.bid == 0),
-        "no bid": entries.needs_spread & np.isnan(entries.bid),
-        "no ask": entries.needs_spread & ~(entries.ask > 0),
-        "crossed": entries.bid > entries.ask,
-        "no price": ~(entries.price > 0) & ~(entries.volatility > 0),
-    }
-    reason = np.select(list(faults.values()), list(faults), "")
-    order = np.argsort(entries.row, kind="stable")
-    kept, lost = order[(wanted & (reason == ""))[order]], order[(wanted & (reason != ""))[order]]
-    dropped = tuple(
-        Dropped(int(table.lines[entries.row[index]]), str(reason[index]), problem[index] or _describe(entries, index))
-        for index in lost
-    )
-    if not kept.size:
-        counts = Counter(quote.reason for quote in dropped)
-        advice = ""
-        if "expired" in counts:
-            advice = f" Is the valuation date right? {settle_with('date')}"
-        elif counts.keys() & {"zero bid", "no bid"}:
-            advice = f" Should another column be the price? {settle_with('columns', 'price=NAME')}"
-        raise ValueError(
-            f"{table.name} has no usable quote: {', '.join(f'{count} {why}' for why, count in counts.items())}. "
-            f"The first is on line {dropped[0].line}: {dropped[0].detail}.{advice}"
-        )
-    return kept, dropped
-
-
-def _describe(entries: Entries, index: int) -> str:
-    figures = {"strike": entries.strike[index], "bid": entries.bid[index], "ask": entries.ask[index]}
-    known = (f"{name} {value:g}" for name, value in figures.items() if not np.isnan(value))
-    return ", ".join(("call" if entries.is_call[index] else "put", *known))

@@ -1,7 +1,6 @@
-"""The names that vendors give to the columns of an option chain, and their option symbols."""
+"""The names that vendors give to the columns of an option chain."""
 
 import re
-from typing import NamedTuple
 
 from odhaq_jax.files.tables.cells import Cell, Row, as_text, name_key
 from odhaq_jax.files.tables.dates import is_written_date
@@ -38,7 +37,7 @@ _BACKGROUND_NAMES = {
 
 SYNONYMS = {
     "strike": _names("strikes, strike price, strike pr, exercise price, k, basispreis"),
-    "moneyness": _names("k/s, relative strike"),
+    "moneyness": _names("k/s, relative strike, k/f, forward moneyness"),
     "expiry": _names(
         "expiration, expiry date, expiration date, expiry dt, exp date, exp, exdate, expire date, expires, expiries, "
         "maturity, maturities, maturity date, verfall, échéance"
@@ -46,7 +45,12 @@ SYNONYMS = {
     "time": _names(
         "t, tau, ttm, tte, dte, dtm, tenor, term, days, months, years, expiry days, maturity days, maturity years"
     )
-    + [f"{unit} to {end}" for unit in ("time", "days", "years") for end in ("maturity", "expiry", "expiration", "exp")],
+    + [f"{unit} to {end}" for unit in ("time", "days", "years") for end in ("maturity", "expiry", "expiration", "exp")]
+    + [
+        f"{span} {unit}"
+        for span in _names("t, tau, ttm, tte, time, tenor, term, time to maturity, time to expiry")
+        for unit in _names("days, months, years, yrs, in days, in months, in years")
+    ],
     "side": _names("type, option type, opt type, option typ, right, cp, cp flag, call put, put call, is call, flag"),
     "spot": _names(
         "spot price, s0, underlying, underlying price, underlying last, underlying value, underlying close, "
@@ -70,24 +74,11 @@ _SIDE_CELLS = {word: _SIDES[side] for side, words in _SIDE_NAMES.items() for wor
     "true": True,
     "false": False,
 }
-_OCC_SYMBOL = re.compile(r"(?:O:)?[.^$]?([A-Z][A-Z0-9.]{0,6}) *(\d{6})([CP])(\d{8})", re.IGNORECASE)
-
-
-class Contract(NamedTuple):
-    root: str
-    expiry: str
-    is_call: bool
-    strike: float
-
-
-def decode_symbol(cell: Cell) -> Contract | None:
-    """The terms in an OCC symbol: root, yymmdd, C or P, and the strike in thousandths."""
-    match = _OCC_SYMBOL.fullmatch(as_text(cell))
-    return Contract(match[1].upper(), f"20{match[2]}", match[3] in "Cc", int(match[4]) / 1000) if match else None
 
 
 def is_call_cell(cell: Cell) -> bool | None:
-    return _SIDE_CELLS.get(name_key(cell))
+    sides = sides_named(as_text(cell))
+    return sides[0] if len(sides) == 1 else _SIDE_CELLS.get(name_key(cell))
 
 
 def sides_named(text: str) -> list[bool]:

@@ -1,5 +1,7 @@
 """The spot, the rates, the valuation date and the expiry, from wherever a file states them."""
 
+import datetime
+import itertools
 import re
 from collections.abc import Callable, Collection, Iterator
 
@@ -7,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odhaq_jax.files.spelling import settle_with
-from odhaq_jax.files.tables.cells import Cell, as_text
-from odhaq_jax.files.tables.dates import dates_in, likely_orders, parse_date
+from odhaq_jax.files.tables.cells import Cell, Row, as_text, filled, is_missing
+from odhaq_jax.files.tables.dates import dates_in, is_written_date, likely_orders, parse_date
 from odhaq_jax.files.tables.maturities import DAYS_A_YEAR
 from odhaq_jax.files.tables.numerals import is_number
 from odhaq_jax.files.tables.table import Table
@@ -16,15 +18,19 @@ from odhaq_jax.files.tables.table import Table
 _SPOT = re.compile(
     r"\b(spot|underlying|index level|stock price)\b(?: (?:price|level|value|index|last))*|^(last|close|s0)\b", re.I
 )
-_DATE = re.compile(r"\bas o[fn]\b|^date\b|\b(valo|valuation|value|quote|pricing|trade|market)[ _]?date\b", re.I)
-_EXPIRY = re.compile(r"\b(expiry|expiration|expires|expiring|maturity)\b( date)?", re.I)
+DATE_LABEL = re.compile(r"\bas o[fn]\b|^date\b|\b(valo|valuation|value|quote|pricing|trade|market)[ _]?date\b", re.I)
+EXPIRY_LABEL = re.compile(r"\b(expiry|expiration|expires|expiring|maturity)\b( date)?", re.I)
 _YIELDS = {
     "rate": re.compile(r"^((interest|risk.free) )?rate(?= *[:=]| *$| +[-\d])", re.I),
     "dividend": re.compile(r"^div(idend)?\.? yield(?= *[:=]| *$| +[-\d])|^dividend(?= *[:=].*%)", re.I),
 }
+_NAME_WITH_DESCRIPTION = re.compile(r"[\w.^$]+ \(.+\)")
+_EXPIRY_IN_NAME = re.compile(r"(?<![a-z])exp[a-z]*[-_ ]*$", re.I)
+_OTHER_EVENT = re.compile("last|first|list|issue|start|settle|deliver|div|earn|exp|matur", re.I)
 _NUMBER_AFTER_NAME = re.compile(r"(?:[\w^&]*[^\W\d][\w^&]*:? )*(\S*\d)(?:,? [^\W\d].*)?")
 _SPOT_DRIFT = 1.05  # A spot moves a little while its chain is being downloaded.
 _LARGEST_FRACTION = 0.2  # A rate above this is more likely in percent.
+_SAMPLE_ROWS = 20
 _NOTE_SHEET_ROWS = 30  # A longer sheet is a table of its own, not a note on this one.
 
 
@@ -44,10 +50,18 @@ def stated_spot(table: Table) -> float | None:
 
 
 def titled_spot(table: Table) -> float | None:
-    for line, cell in _labelled(table, _SPOT, _number_in):
+    for line, cell in itertools.chain(_labelled(table, _SPOT, _number_in), _ticker_lines(table)):
         if (spot := table.parse_numbers([cell], [line], "the spot").values[0]) > 0:
             return float(spot)
     return None
+
+
+def _ticker_lines(table: Table) -> Iterator[tuple[int, Cell]]:
+    """The price in a title of a name, a price and a change, as in "SPX (S&P 500 INDEX),2000.00,+3.10"."""
+    for line, row in zip(table.titles.lines, table.titles.rows, strict=True):
+        name, *figures = filled(row)
+        if _NAME_WITH_DESCRIPTION.fullmatch(as_text(name)) and len(figures) == 2 and all(map(is_number, figures)):
+            yield line, figures[0]
 
 
 def stated_carry(table: Table, fields: Collection[str]) -> dict[str, NDArray[np.float64]]:
@@ -95,19 +109,60 @@ def _yields(table: Table, position: int, values: NDArray[np.float64]) -> NDArray
 
 
 def titled_date(table: Table) -> np.datetime64 | None:
-    return _labelled_date(table, _DATE, "the date")
+    return _labelled_date(table, DATE_LABEL, "the date")
 
 
 def titled_expiry(table: Table) -> np.datetime64 | None:
-    return _labelled_date(table, _EXPIRY, "the expiry")
+    return _labelled_date(table, EXPIRY_LABEL, "the expiry")
 
 
 def date_in_name(table: Table) -> np.datetime64 | None:
-    """The date in the file's name, if there is just one and just one way to read it."""
+    """The date in the file's name, if there is just one that is not marked as the expiry."""
+    return _only_date(table, [text for text in dates_in(table.name) if not _is_marked_expiry(table.name, text)])
+
+
+def expiry_in_name(table: Table, today: np.datetime64 | None) -> np.datetime64 | None:
+    """The date in the file's name that is marked as the expiry, or is its only one, or its only one besides `today`."""
     texts = dates_in(table.name)
-    orders = [table.spelling.date_order] if table.spelling.date_order else likely_orders(texts)
-    dates = {parse_date(text, order) for text in texts for order in orders} - {None}
+    marked = [text for text in texts if _is_marked_expiry(table.name, text)]
+    others = [text for text in texts if today is None or today.astype(object) not in _readings(table, [text])]
+    return _only_date(table, marked or others or texts)
+
+
+def _is_marked_expiry(name: str, date: str) -> bool:
+    return bool(_EXPIRY_IN_NAME.search(name.partition(date)[0]))
+
+
+def _only_date(table: Table, texts: list[str]) -> np.datetime64 | None:
+    dates = _readings(table, texts)
     return np.datetime64(dates.pop()) if len(dates) == 1 else None
+
+
+def _readings(table: Table, cells: Row) -> set[datetime.date]:
+    orders = [table.spelling.date_order] if table.spelling.date_order else likely_orders(cells)
+    return {date for cell in cells for order in orders if (date := parse_date(cell, order))}
+
+
+def unknown_date_columns(table: Table) -> Iterator[tuple[str, set[datetime.date]]]:
+    """The label of each column of dates whose name the reader does not know, and every date that it could hold."""
+    for position, field in enumerate(table.fields):
+        if field is None:
+            label, sample = table.label(position), [row[position] for row in table.rows[:_SAMPLE_ROWS]]
+            sample = [cell for cell in sample if not is_missing(cell)]
+            is_date = parse_date if re.search("date|time|day", label, re.I) else is_written_date
+            if sample and all(map(is_date, sample)):
+                yield label, _readings(table, list(set(table.cells(position))))
+
+
+def unlabelled_dates(table: Table) -> Iterator[tuple[str, np.datetime64]]:
+    """Where the file has a date that may be the day of its quotes: all down a column, or alone in a title's cell."""
+    for label, dates in unknown_date_columns(table):
+        if len(dates) == 1 and not _OTHER_EVENT.search(label):
+            yield f"the column {label}", np.datetime64(dates.pop())
+    for line, row in zip(table.titles.lines, table.titles.rows, strict=True):
+        first, *rest = filled(row)
+        if not rest and is_written_date(first) and len(dates := _readings(table, [first])) == 1:
+            yield f"line {line}", np.datetime64(dates.pop())
 
 
 def implied_date(expiry: NDArray[np.datetime64], years: NDArray[np.float64]) -> np.datetime64 | None:

@@ -1,17 +1,22 @@
 """What listings and grids have in common: quotes as read, before they are dated and screened."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from odhaq_jax.files.quotes.columns import sides_named
 from odhaq_jax.files.spelling import settle_with
-from odhaq_jax.files.tables.cells import Row
+from odhaq_jax.files.tables.cells import Row, as_text
 from odhaq_jax.files.tables.maturities import Terms
 from odhaq_jax.files.tables.table import Parsed, Table
 
+Level = float | NDArray[np.float64] | None  # The spot, or each row's forward.
+
+PRICE_UNITS = ("currency", "hundredths", "underlying")
+STRIKE_SCALES = {"absolute": 1, "hundredths": 100, "thousandths": 1000}
+STRIKE_UNITS = (*STRIKE_SCALES, "percent", "fraction")
 VOL_UNITS = {"percent": 0.01, "fraction": 1.0}
 
 # A typical volatility between these could be a wild 300% or a calm 3%.
@@ -73,26 +78,54 @@ def read_volatilities(
     return Parsed(values, problems)
 
 
+def absolute_strikes(
+    table: Table, line: int, values: NDArray[np.float64], unit: str, level: Level
+) -> NDArray[np.float64]:
+    """Strikes in currency. A percent or a fraction is one of `level`."""
+    if unit in STRIKE_SCALES:
+        return values / STRIKE_SCALES[unit]
+    if level is None:
+        raise table.error(line, f"moneyness needs a spot to give strikes. {settle_with('spot')}")
+    return values * (level / 100 if unit == "percent" else level)
+
+
+def in_currency(table: Table, entries: Entries, unit: str | None, spot: float | None) -> Entries:
+    """The entries with their prices converted from `unit`. Each row's own price of the underlying serves first."""
+    if unit in (None, "currency"):
+        return entries
+    worth = np.full(len(table), 0.01 if unit == "hundredths" else spot or np.nan)
+    if unit == "underlying" and "spot" in table:
+        stated = table.numbers(table.positions("spot")[0]).values
+        worth = np.where(stated > 0, stated, worth)
+    if np.isnan(worth).all():
+        raise table.error(table.header_line, f"prices in units of the underlying need its price. {settle_with('spot')}")
+    worth = worth[entries.row]
+    return replace(entries, price=entries.price * worth, bid=entries.bid * worth, ask=entries.ask * worth)
+
+
 def unstated_sides(
     table: Table,
     terms: Terms,
     strike: NDArray[np.float64],
     price: NDArray[np.float64],
     side: str | None,
-    spot: float | None,
+    level: Level,
 ) -> NDArray[np.bool_]:
     """Which quotes are calls, where no column says. At one expiry, calls get cheaper as the strike rises."""
     priced = price > 0
     if not priced.any():  # A volatility serves either side, and the one out of the money is the better conditioned.
-        return np.full(len(strike), side == "call") if side else strike >= (spot or 0)
+        return np.full(len(strike), side == "call") if side else strike >= (0 if level is None else level)
     term = np.where(np.isnat(terms.expiry), np.nan_to_num(terms.years), terms.expiry.astype(float))[priced]
     order = np.lexsort((strike[priced], term))
     steps = np.diff(price[priced][order])[np.diff(term[order]) == 0]
     falls, rises = np.sum(steps < 0), np.sum(steps > 0)
     if max(falls, rises) > 9 * min(falls, rises):
         return np.full(len(strike), falls > rises)
-    if len(named := [side == "call"] if side else sides_named(table.name)) == 1:
+    titled = sides_named(" ".join(as_text(cell) for row in table.titles.rows for cell in row))
+    if len(named := titled if len(titled) == 1 else [side == "call"] if side else sides_named(table.name)) == 1:
         return np.full(len(strike), named[0])
     raise table.error(
-        table.header_line, f"nothing says if these are calls or puts. {settle_with('side', 'call', 'put')}"
+        table.header_line,
+        f"nothing says if these are calls or puts. {settle_with('side', 'call', 'put')} "
+        "If a column has it, pass --columns side=NAME.",
     )

@@ -4,13 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odhaq_jax.files.quotes.columns import grid_axis, is_term
-from odhaq_jax.files.quotes.entries import Entries, problem_array, read_volatilities, unstated_sides
+from odhaq_jax.files.quotes.entries import Entries, absolute_strikes, problem_array, read_volatilities, unstated_sides
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.files.tables.cells import Row, as_text, filled, is_missing, name_key
 from odhaq_jax.files.tables.maturities import Terms, read_terms
 from odhaq_jax.files.tables.table import Parsed, Table
 
-STRIKE_UNITS = ("absolute", "percent", "fraction")
 GRID_CONTENTS = ("volatility", "price")
 
 
@@ -112,12 +111,10 @@ def _strikes(
             f"{as_text(cells[0])!r} to {as_text(cells[-1])!r} could be strikes or moneyness. "
             + settle_with("strike_unit", *units),
         )
-    if units == ["absolute"] and not at_the_money.any():
-        return Parsed(values, problems)
-    if spot is None:
-        raise table.error(lines[0], f"moneyness needs a spot to give strikes. {settle_with('spot')}")
-    scale = {"absolute": 1, "percent": spot / 100, "fraction": spot}[units[0]]
-    return Parsed(np.where(at_the_money, spot, values * scale), problems)
+    values = absolute_strikes(table, lines[0], values, units[0], spot)
+    if at_the_money.any():
+        values[at_the_money] = absolute_strikes(table, lines[0], np.ones(1), "fraction", spot)
+    return Parsed(values, problems)
 
 
 def _plausible_units(values: NDArray[np.float64], corner: str, spot: float | None) -> list[str]:

@@ -6,14 +6,24 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.quotes.columns import QUOTE_NAMES, Contract, decode_symbol, is_call_cell, sides_named
-from odhaq_jax.files.quotes.entries import Entries, problem_array, read_volatilities, unstated_sides
+from odhaq_jax.files.quotes.columns import QUOTE_NAMES, is_call_cell, sides_named
+from odhaq_jax.files.quotes.entries import (
+    Entries,
+    Level,
+    absolute_strikes,
+    problem_array,
+    read_volatilities,
+    unstated_sides,
+)
+from odhaq_jax.files.quotes.symbols import Contract, decode_symbol, symbol_columns
 from odhaq_jax.files.spelling import settle_with
-from odhaq_jax.files.tables.cells import as_text, filled
+from odhaq_jax.files.tables.cells import as_text, is_missing, name_key
 from odhaq_jax.files.tables.maturities import Terms
+from odhaq_jax.files.tables.numerals import parse_number
 from odhaq_jax.files.tables.reader import bare_key
 from odhaq_jax.files.tables.table import Parsed, Table
 
+_MOSTLY = 0.75
 _PRICE_FIELDS = ("price", "settlement", "last")  # The freshest first.
 
 
@@ -25,27 +35,39 @@ class Block:
     is_call: bool | None = None
 
 
-def symbol_columns(table: Table) -> list[int]:
-    """The columns of OCC symbols. Their content finds them, as they go by many names, "Calls" among them."""
-    samples = (filled([row[position] for row in table.rows[:50]]) for position in range(len(table.header)))
-    return [
-        position
-        for position, sample in enumerate(samples)
-        if 2 * sum(decode_symbol(cell) is not None for cell in sample) > len(sample)
-    ]
-
-
 def read_listing(
-    table: Table, terms: Terms, *, named: Collection[str], side: str | None, spot: float | None, vol_unit: str | None
+    table: Table,
+    terms: Terms,
+    *,
+    named: Collection[str],
+    side: str | None,
+    spot: float | None,
+    strike_unit: str | None,
+    vol_unit: str | None,
+    notes: list[str],
 ) -> Entries:
     """All the quotes, block after block. `named` has the fields whose columns the user chose."""
-    blocks = [_read_block(table, block, terms, side, spot, vol_unit) for block in _find_blocks(table, named)]
+    level = _money_level(table, spot, notes)
+    blocks = [
+        _read_block(table, block, terms, side, level, strike_unit, vol_unit) for block in _find_blocks(table, named)
+    ]
     if len(blocks) == 2 and np.array_equal(blocks[0].is_call, blocks[1].is_call):
         raise table.error(
             table.header_line,
             "cannot tell the columns of calls from those of puts. Put Call and Put in their names, as in 'Call Bid'.",
         )
     return Entries(*(np.concatenate([getattr(block, field.name) for block in blocks]) for field in fields(Entries)))
+
+
+def _money_level(table: Table, spot: float | None, notes: list[str]) -> Level:
+    """What moneyness is relative to: the spot, unless its column's name says the forward or there is only a forward."""
+    if "strike" in table or "moneyness" not in table:
+        return spot
+    says_forward = name_key(table.header[table.position("moneyness")]).startswith(("kf", "forward"))
+    if says_forward or (spot is None and "forward" in table):
+        notes.append("Moneyness is taken as the strike over the forward.")
+        return table.numbers("forward").values
+    return spot
 
 
 def _find_blocks(table: Table, named: Collection[str]) -> list[Block]:
@@ -77,12 +99,18 @@ def _find_blocks(table: Table, named: Collection[str]) -> list[Block]:
 
 
 def _read_block(
-    table: Table, block: Block, terms: Terms, side: str | None, spot: float | None, vol_unit: str | None
+    table: Table,
+    block: Block,
+    terms: Terms,
+    side: str | None,
+    level: Level,
+    strike_unit: str | None,
+    vol_unit: str | None,
 ) -> Entries:
     size, columns = len(table), block.columns
     absent = Parsed(np.full(size, np.nan), {})
     contracts = [decode_symbol(cell) for cell in table.cells(columns["symbol"])] if "symbol" in columns else None
-    strike = _strikes(table, contracts, spot)
+    strike = _strikes(table, contracts, level, strike_unit)
 
     def holds_numbers(field: str) -> bool:
         return field in columns and bool(np.isfinite(table.numbers(columns[field]).values).any())
@@ -106,7 +134,7 @@ def _read_block(
 
     is_call, side_problems = _sides(table, block, contracts)
     if is_call is None:
-        is_call = unstated_sides(table, terms, strike.values, mid, side, spot)
+        is_call = unstated_sides(table, terms, strike.values, mid, side, level)
     # A bad cell that the quote does not rest on is no reason to lose it.
     unpriced = {row: why for row, why in (volatility.problems | price.problems).items() if not mid[row] > 0}
     problem = problem_array(size, strike.problems, terms.problems, side_problems, bid.problems, ask.problems, unpriced)
@@ -125,40 +153,61 @@ def _read_block(
     )
 
 
-def _strikes(table: Table, contracts: list[Contract | None] | None, spot: float | None) -> Parsed:
+def _strikes(table: Table, contracts: list[Contract | None] | None, level: Level, unit: str | None) -> Parsed:
     if contracts:  # A symbol's strike is never scaled or oddly spelled, unlike some vendors' strike columns.
         strikes = np.array([contract.strike if contract else np.nan for contract in contracts])
         if "strike" in table and np.isnan(strikes).any():
             strikes = np.where(np.isnan(strikes), table.numbers(table.positions("strike")[0]).values, strikes)
         return Parsed(strikes, {})
     if "strike" not in table and "moneyness" in table:
-        if spot is None:
-            raise table.error(table.header_line, f"moneyness needs a spot to give strikes. {settle_with('spot')}")
         ratios, problems = table.numbers("moneyness")
         if np.any(ratios < 0):
             raise table.error(table.lines[np.nanargmin(ratios)], "moneyness must be strike over spot, not its log.")
-        return Parsed(ratios * spot / (100 if np.nanmedian(ratios) > 10 else 1), problems)
+        return Parsed(
+            absolute_strikes(
+                table, table.header_line, ratios, "percent" if np.nanmedian(ratios) > 10 else "fraction", level
+            ),
+            problems,
+        )
     first, *others = [table.numbers(position) for position in table.positions("strike") or [table.position("strike")]]
     if not all(np.array_equal(first.values, other.values, equal_nan=True) for other in others):
         table.position("strike")  # Raises, naming the candidates.
-    return first
+    return Parsed(absolute_strikes(table, table.header_line, first.values, unit or "absolute", level), first.problems)
 
 
 def _sides(
     table: Table, block: Block, contracts: list[Contract | None] | None
 ) -> tuple[NDArray[np.bool_] | None, dict[int, str]]:
     """Whether each quote is a call, or None if neither the header nor a column says."""
-    stated: dict[int, list[bool | None]] = {}
-    for position in table.positions("side"):
-        meanings = {cell: is_call_cell(cell) for cell in set(table.cells(position))}
-        stated[position] = [meanings[cell] for cell in table.cells(position)]
+    stated = {position: _side_cells(table, position) for position in table.positions("side")}
     if contracts:
         stated[block.columns["symbol"]] = [contract.is_call if contract else None for contract in contracts]
-    if stated:
-        position = min(stated, key=lambda position: stated[position].count(None))
-        sides, cells = stated[position], table.text(position)
-        if sides.count(None) < len(sides):  # Otherwise "type" means something else, such as the exercise style.
-            unknown = (row for row, side in enumerate(sides) if side is None)
-            label = table.label(position)
-            return np.array(sides, dtype=bool), {row: f"{label} {cells[row]!r} is no call or put" for row in unknown}
-    return None if block.is_call is None else np.full(len(table), block.is_call), {}
+    # "Type" may mean something else, such as the exercise style, and the sides may stand under any name.
+    stated = {position: sides for position, sides in stated.items() if sides.count(None) < len(sides)}
+    if not stated and block.is_call is None:
+        found = (position for position in range(len(table.header)) if _holds_sides(table, position))
+        stated = {position: _side_cells(table, position) for position in found}
+    if not stated:
+        return None if block.is_call is None else np.full(len(table), block.is_call), {}
+    position = min(stated, key=lambda position: stated[position].count(None))
+    sides, cells, label = stated[position], table.text(position), table.label(position)
+    unknown = (row for row, side in enumerate(sides) if side is None)
+    return np.array(sides, dtype=bool), {row: f"{label} {cells[row]!r} is no call or put" for row in unknown}
+
+
+def _side_cells(table: Table, position: int) -> list[bool | None]:
+    cells = table.cells(position)
+    meanings = {cell: is_call_cell(cell) for cell in set(cells)}
+    # Zero and one could go either way, unless the column asks a question.
+    put = 0 if name_key(table.header[position]) == "iscall" else -1
+    if {parse_number(cell) for cell in meanings if not is_missing(cell)} == {1, put}:
+        meanings = {cell: None if is_missing(cell) else parse_number(cell) == 1 for cell in meanings}
+    return [meanings[cell] for cell in cells]
+
+
+def _holds_sides(table: Table, position: int) -> bool:
+    """Under an unknown name, true and false say nothing, and a lone C or P may be the code of an exchange."""
+    words = [cell for cell in table.cells(position) if isinstance(cell, str) and cell[:1].isalpha()]
+    known = {cell for cell in set(words) if is_call_cell(cell) is not None and name_key(cell) not in ("true", "false")}
+    is_clear = len(set(map(is_call_cell, known))) == 2 or any(map(sides_named, known))
+    return is_clear and sum(cell in known for cell in words) > _MOSTLY * len(table)

@@ -62,7 +62,7 @@ def _rate(chains: Sequence[Chain], notes: list[str]) -> Yield:
         return _curve(times, rates)
 
     estimates: dict[float, list[tuple[float, float]]] = {}
-    for time, pairs in (found for chain in chains for found in _pairs(chain)):
+    for time, pairs in (found for chain in chains for found in call_put_pairs(chain)):
         discount, error = parity.implied_discount(pairs)
         rate, error = -np.log(discount) / time, error / discount / time
         if error < _RATE_ERROR and _LOWEST_RATE < rate < _HIGHEST_RATE:
@@ -77,15 +77,20 @@ def _rate(chains: Sequence[Chain], notes: list[str]) -> Yield:
 def _forwards(chain: Chain, rate: Yield) -> tuple[Array, Array, str]:
     if "forward" in chain.carry:
         return *_by_expiry([chain], "forward"), "the file"
-    found = [(time, parity.implied_forward(pairs, np.exp(-carry.accrued(rate, time)))) for time, pairs in _pairs(chain)]
+    found = [
+        (time, parity.implied_forward(pairs, np.exp(-carry.accrued(rate, time))))
+        for time, pairs in call_put_pairs(chain)
+    ]
     times, forwards = np.reshape([(time, forward) for time, forward in found if forward > 0], (-1, 2)).T
     return times, forwards, "put-call parity"
 
 
-def _pairs(chain: Chain) -> Iterator[tuple[float, parity.Pairs]]:
-    for time in np.unique(chain.maturity):
-        at = chain.maturity == time
-        pairs = parity.pair_up(chain.strike[at], chain.is_call[at], chain.price[at], (chain.ask - chain.bid)[at])
+def call_put_pairs(chain: Chain) -> Iterator[tuple[float, parity.Pairs]]:
+    """Each maturity at which some strike has both a call and a put, with those pairs."""
+    spread = chain.ask - chain.bid
+    for time in np.intersect1d(chain.maturity[chain.is_call], chain.maturity[~chain.is_call]):
+        at = np.flatnonzero(chain.maturity == time)
+        pairs = parity.pair_up(chain.strike[at], chain.is_call[at], chain.price[at], spread[at])
         if len(pairs.strike):
             yield float(time), pairs
 

@@ -7,11 +7,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from odhaq_jax.calibration.quote import MAX_QUOTES, MAX_VOLATILITY, Quote
+from odhaq_jax.calibration.quote import MAX_QUOTES, Quote
 from odhaq_jax.files.markets.market_file import MarketFile
+from odhaq_jax.files.quotes.arbitrage import doubts, impossible_quotes, stale_lines
 from odhaq_jax.files.quotes.chain import Chain, ChainOptions, read_chains
 from odhaq_jax.files.quotes.market import settle_market
+from odhaq_jax.files.quotes.sense import check_sense
 from odhaq_jax.files.spelling import settle_with, suggest
 from odhaq_jax.files.tables.sheets import Source, source_name
 from odhaq_jax.files.tables.table import Dropped
@@ -33,6 +36,7 @@ class QuoteFile(Sequence[Quote]):
         lines: Each quote's line in the file.
         dropped: Each quote left out, with its `line`, `reason` and `detail`.
         notes: What was implied or assumed.
+        stale: The lines of the quotes that are kept although they break the smile.
     """
 
     quotes: tuple[Quote, ...]
@@ -42,6 +46,7 @@ class QuoteFile(Sequence[Quote]):
     lines: tuple[int, ...]
     dropped: tuple[Dropped, ...]
     notes: tuple[str, ...]
+    stale: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.quotes)
@@ -70,6 +75,7 @@ def read_quotes(
     time_unit: str | None = None,
     vol_unit: str | None = None,
     strike_unit: str | None = None,
+    price_unit: str | None = None,
     grid: str | None = None,
     **spelling: str | None,
 ) -> QuoteFile:
@@ -89,12 +95,13 @@ def read_quotes(
         columns: The column name for any field, such as {"strike": "X", "price": "Theo"}.
         time_unit: "days", "weeks", "months" or "years", for times to expiry.
         vol_unit: "percent" or "fraction", for volatilities without a percent sign.
-        strike_unit: "absolute", or "percent" or "fraction" of the spot, for the strikes of a grid.
+        strike_unit: "absolute", "hundredths" or "thousandths", or "percent" or "fraction" of the spot.
+        price_unit: "currency", "hundredths" of it, or "underlying" for premiums in coins or the like.
         grid: "volatility" or "price", for the cells of a grid.
         **spelling: `encoding`, `separator`, `decimal`, `date_order` and `short_rows`.
 
     Raises:
-        ValueError: If the file is ambiguous, lacks something, or has no usable quote. It names the keyword to pass.
+        ValueError: If the file is ambiguous, lacks something or makes no sense. It names the keyword to pass.
     """
     if market is not None and not isinstance(market, MarketFile):
         raise ValueError("market must be a MarketFile, which names its assets. Otherwise pass spot, rate and dividend")
@@ -104,12 +111,14 @@ def read_quotes(
 
     needed = ["rate"] * (rate is None and market is None) + ["forward", "dividend"] * (dividend is None)
     options = ChainOptions(
-        columns, asset, spot, date, expiry, side, time_unit, vol_unit, strike_unit, grid,
+        columns, asset, spot, date, expiry, side, time_unit, vol_unit, strike_unit, grid, price_unit,
         carry=needed, default_date=market.date if market else None, default_spots=_spots(market),
     )  # fmt: skip
     name, chains = source_name(path), read_chains(path, options, sheet=sheet, **spelling)
     if (count := sum(map(len, chains))) > MAX_QUOTES:
         raise ValueError(f"{name} has {count:,} quotes, over the limit of {MAX_QUOTES:,}. Select an asset or expiry.")
+    for chain in chains:
+        check_sense(name, chain, options)
     assets = tuple(market.assets if market else (chain.asset or UNNAMED for chain in chains))
     placed = {_position(name, chain, assets) if market else index: chain for index, chain in enumerate(chains)}
     settled, notes = settle_market(placed, market.market if market else None, rate, dividend)
@@ -117,17 +126,23 @@ def read_quotes(
     day = chains[0].date or options.default_date
     if market and market.date and day != market.date:
         notes.insert(0, f"The valuation date moves from {market.date} to {day}.")
-    found = [each for position, chain in placed.items() for each in _quotes(chain, position, settled)]
-    kept = sorted((each for each in found if not isinstance(each, Dropped)), key=lambda each: each[0])
-    dropped = sorted([each for each in found if isinstance(each, Dropped)] + [d for c in chains for d in c.dropped])
+    kept, impossible, stale = list[tuple[int, Quote]](), list[Dropped](), set[int]()
+    for position, chain in placed.items():
+        forwards, discount = carry(settled, chain.maturity)
+        faults = impossible_quotes(chain, forwards[:, position], discount)
+        usable = np.setdiff1d(np.arange(len(chain)), list(faults))
+        kept += zip(chain.line[usable].tolist(), _quotes(chain, usable, position), strict=True)
+        impossible += faults.values()
+        stale.update(stale_lines(chain, usable, forwards[:, position], discount))
     if not kept:
-        first = next(each for each in found if isinstance(each, Dropped))
         raise ValueError(
-            f"{name}: every quote is impossible in this market. Line {first.line} is {first.reason}: {first.detail}. "
-            "Are the spot and the units right?"
+            f"{name}: every quote is impossible in this market. Line {impossible[0].line} is {impossible[0].reason}: "
+            f"{impossible[0].detail}. Are the spot and the units right?"
         )
-    lines, quotes = zip(*kept, strict=True)
-    return QuoteFile(quotes, settled, assets, day, lines, tuple(dropped), tuple(notes))
+    notes = [*chains[0].notes, *notes, *doubts(len(impossible), len(kept), sorted(stale))]
+    lines, quotes = zip(*sorted(kept, key=lambda each: each[0]), strict=True)
+    dropped = sorted(impossible + [each for chain in chains for each in chain.dropped])
+    return QuoteFile(quotes, settled, assets, day, lines, tuple(dropped), tuple(notes), tuple(sorted(stale)))
 
 
 def _spots(market: MarketFile | None) -> dict[str | None, float]:
@@ -149,27 +164,13 @@ def _position(name: str, chain: Chain, assets: Sequence[str]) -> int:
     return known.index(chain.asset.casefold()) if chain.asset else 0
 
 
-def _quotes(chain: Chain, asset: int, market: Market) -> list[tuple[int, Quote] | Dropped]:
-    """Each quote with its line, or why no model could match it."""
-    forwards, discount = carry(market, chain.maturity)
-    forward = forwards[:, asset]
-    intrinsic = discount * np.maximum(np.where(chain.is_call, 1, -1) * (forward - chain.strike), 0)
-    ceiling = discount * np.where(chain.is_call, forward, chain.strike)
-
-    found: list[tuple[int, Quote] | Dropped] = []
-    for at, line in enumerate(chain.line.tolist()):
-        kind, price, volatility = Call if chain.is_call[at] else Put, chain.price[at], chain.volatility[at]
-        option, terms = kind(chain.strike[at], chain.maturity[at], asset), f"{kind.__name__.lower()}, strike "
-        terms += f"{chain.strike[at]:g}"
-        if price < intrinsic[at] * (1 - 1e-12):
-            found.append(Dropped(line, "below intrinsic", f"{terms}, price {price:g} < {intrinsic[at]:g}"))
-        elif price >= ceiling[at]:
-            found.append(Dropped(line, "above the upper bound", f"{terms}, price {price:g} > {ceiling[at]:g}"))
-        elif price > 0:
-            spread = {"bid": chain.bid[at], "ask": chain.ask[at]} if chain.bid[at] <= chain.ask[at] else {}
-            found.append((line, Quote(option, price, **spread)))
-        elif volatility < MAX_VOLATILITY:
-            found.append((line, Quote(option, volatility=volatility)))
-        else:
-            found.append(Dropped(line, "impossible volatility", f"{terms}, volatility {volatility:.0%}"))
-    return found
+def _quotes(chain: Chain, rows: NDArray[np.int64], asset: int) -> list[Quote]:
+    columns = chain.is_call, chain.strike, chain.maturity, chain.price, chain.bid, chain.ask, chain.volatility
+    quotes = []
+    for is_call, strike, maturity, price, bid, ask, volatility in zip(
+        *(c[rows].tolist() for c in columns), strict=True
+    ):
+        option = (Call if is_call else Put)(strike, maturity, asset)
+        spread = {"bid": bid, "ask": ask} if bid <= ask else {}
+        quotes.append(Quote(option, price, **spread) if price > 0 else Quote(option, volatility=volatility))
+    return quotes

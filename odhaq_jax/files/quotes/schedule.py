@@ -1,21 +1,33 @@
 """Settle a chain's valuation date and maturities, from its columns, titles and name and from the caller."""
 
 import datetime
+import re
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.quotes.columns import decode_symbol, grid_axis
-from odhaq_jax.files.quotes.context import date_in_name, implied_date, titled_date, titled_expiry
+from odhaq_jax.files.quotes.columns import grid_axis
+from odhaq_jax.files.quotes.context import (
+    date_in_name,
+    expiry_in_name,
+    implied_date,
+    titled_date,
+    titled_expiry,
+    unknown_date_columns,
+    unlabelled_dates,
+)
 from odhaq_jax.files.quotes.entries import Entries
-from odhaq_jax.files.quotes.listing import symbol_columns
+from odhaq_jax.files.quotes.expiries import mostly_abbreviated, spelled_out
+from odhaq_jax.files.quotes.symbols import row_contracts, symbol_columns
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.files.tables.dates import dates_in, likely_orders, parse_date
 from odhaq_jax.files.tables.maturities import Terms, read_terms, tenor_years, years_between
 from odhaq_jax.files.tables.table import Table
 
 When = datetime.date | str
+
+_NO_EXPIRY = re.compile("settle|deliver|div|earn|time|update", re.IGNORECASE)
 
 
 class Schedule(NamedTuple):
@@ -26,15 +38,17 @@ class Schedule(NamedTuple):
     rows: NDArray[np.bool_]
 
 
-def read_schedule(table: Table, date: When | None, time_unit: str | None) -> Schedule:
+def read_schedule(
+    table: Table, date: When | None, default: datetime.date | None, time_unit: str | None, notes: list[str]
+) -> Schedule:
     day = None if date is None else _given_date(table, "date", date)
-    terms = _expiry_column(table, time_unit)
+    terms, has_expiries = None, "expiry" in table or bool(symbol_columns(table))
     rows = np.ones(len(table), dtype=bool)
 
     if "date" in table:
         dates, problems = table.dates(table.positions("date")[0])
         days = np.unique(dates[~np.isnat(dates)])
-        if len(days) > 1 and terms is None and _are_expiries(table, dates):
+        if len(days) > 1 and not has_expiries and _are_expiries(table, dates):
             terms = Terms(dates, np.full(len(table), np.nan), problems)
         elif len(days) > 1:
             if day is None or day not in days:
@@ -47,6 +61,9 @@ def read_schedule(table: Table, date: When | None, time_unit: str | None) -> Sch
             day = days[0]
     if day is None:
         day = titled_date(table)
+    if has_expiries:
+        today = day or date_in_name(table) or (np.datetime64(default) if default else None)
+        terms = _expiry_column(table, today, time_unit, notes)
 
     # Dates are exact, where a time to expiry has some vendor's day count; it serves only if they cannot.
     if "time" in table and (terms is None or day is None):
@@ -58,11 +75,17 @@ def read_schedule(table: Table, date: When | None, time_unit: str | None) -> Sch
     return Schedule(day, terms, rows)
 
 
-def single_expiry(table: Table, expiry: When | None) -> Terms:
+def single_expiry(table: Table, expiry: When | None, today: np.datetime64 | None) -> Terms:
     """The expiry of every row in a table that has no column for it."""
-    if expiry is not None and (years := tenor_years(expiry)) is not None:
+    years = None if expiry is None else tenor_years(expiry)
+    given = None if expiry is None or years is not None else _given_date(table, "expiry", expiry)
+    day = titled_expiry(table)
+    if given and day and given != day:
+        raise ValueError(f"{table.name} has no quotes that expire on {given}: its title gives the expiry {day}.")
+    day = given or day or expiry_in_name(table, today)
+    _check_no_other_expiries(table, given or (None if years else day), today)
+    if years is not None:
         return Terms(np.full(len(table), "NaT", "datetime64[D]"), np.full(len(table), years), {})
-    day = titled_expiry(table) or date_in_name(table) if expiry is None else _given_date(table, "expiry", expiry)
     if day is None:
         raise table.error(
             table.header_line,
@@ -75,21 +98,47 @@ def single_expiry(table: Table, expiry: When | None) -> Terms:
     return Terms(np.full(len(table), day), np.full(len(table), np.nan), {})
 
 
+def _check_no_other_expiries(table: Table, expiry: np.datetime64 | None, today: np.datetime64 | None) -> None:
+    """Trades lie in the past, so a column of later dates may hold the expiries under a name that is not known."""
+    for label, dates in unknown_date_columns(table):
+        days = np.array(sorted(dates), "datetime64[D]")
+        if (
+            today is not None
+            and days[0] > today
+            and (len(days) > 1 or days[0] != expiry)
+            and not _NO_EXPIRY.search(label)
+        ):
+            raise table.error(
+                table.header_line,
+                f"{label} runs from {days[0]} to {days[-1]}, after the day of the quotes, and may hold the expiries. "
+                + settle_with("columns", f"'expiry={label}'"),
+            )
+
+
 def maturities(
-    table: Table, entries: Entries, date: np.datetime64 | None, default: datetime.date | None
+    table: Table, entries: Entries, date: np.datetime64 | None, default: datetime.date | None, notes: list[str]
 ) -> tuple[NDArray[np.float64], np.datetime64 | None]:
     """Each quote's years to expiry, and the valuation date."""
     dated = ~np.isnat(entries.expiry)
     if date is None and dated.any() and np.isnan(entries.years[dated]).all():
         # A date in the file's name is the day of the download only if it precedes every expiry.
-        date = date_in_name(table)
-        if date is None or date >= entries.expiry[dated].min():
-            date = None if default is None else np.datetime64(default)
+        first, date = entries.expiry[dated].min(), date_in_name(table)
+        if date is None or date >= first:
+            date = _unlabelled_day(table, first, notes) or (None if default is None else np.datetime64(default))
         if date is None:
             raise ValueError(
                 f"{table.name} gives expiry dates but not the day of its quotes. {settle_with('date', 'YYYY-MM-DD')}"
             )
     return entries.years if date is None else np.where(dated, years_between(date, entries.expiry), entries.years), date
+
+
+def _unlabelled_day(table: Table, first_expiry: np.datetime64, notes: list[str]) -> np.datetime64 | None:
+    places = {day: place for place, day in unlabelled_dates(table) if day < first_expiry}
+    if len(places) != 1:
+        return None
+    ((day, place),) = places.items()
+    notes.append(f"The valuation date is taken as {day}, from {place}.")
+    return day
 
 
 def expiring(table: Table, entries: Entries, maturity: NDArray[np.float64], expiry: When) -> NDArray[np.bool_]:
@@ -99,11 +148,16 @@ def expiring(table: Table, entries: Entries, maturity: NDArray[np.float64], expi
     return matches | np.isnan(maturity)
 
 
-def _expiry_column(table: Table, time_unit: str | None) -> Terms | None:
-    terms = _terms_in(table, table.positions("expiry")[0], time_unit) if "expiry" in table else None
-    if not (symbols := symbol_columns(table)):
+def _expiry_column(table: Table, today: np.datetime64 | None, time_unit: str | None, notes: list[str]) -> Terms | None:
+    terms, symbols = None, symbol_columns(table)
+    for position in table.positions("expiry")[:1]:
+        # A symbol or a time to expiry tells the day, which an abbreviation leaves to custom.
+        if not ((symbols or "time" in table) and mostly_abbreviated(table.cells(position))):
+            cells = spelled_out(table, position, today, notes)
+            terms = read_terms(table, cells, table.lines, table.label(position), time_unit)
+    if not symbols:
         return terms
-    contracts = [next(filter(None, (decode_symbol(row[p]) for p in symbols)), None) for row in table.rows]
+    contracts = row_contracts(table)
     dates = table.parse_dates([contract.expiry if contract else "" for contract in contracts], table.lines, "expiry")
     if terms is None:
         return Terms(dates.values, np.full(len(table), np.nan), dates.problems)

@@ -8,14 +8,14 @@ from collections.abc import Iterable
 from odhaq_jax.files.spelling import DATE_ORDERS
 from odhaq_jax.files.tables.cells import Cell, as_text
 
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY = r"\d\d?(?:st|nd|rd|th|\.)?"
 _YEAR = r"(?:\d{4}|\d\d)"
-_NAMED = rf"{_DAY}[-/_ ]?{_MONTH}[-/_, ]*{_YEAR}|{_MONTH}[-_ ]?{_DAY}[-_, ]+'?{_YEAR}|\d{{4}}[-/ ]{_MONTH}[-/ ]\d\d?"
+_NAMED = rf"{_DAY}[-/_ ]?{MONTH}[-/_, ]*{_YEAR}|{MONTH}[-_ ]?{_DAY}[-_, ]+'?{_YEAR}|\d{{4}}[-/ ]{MONTH}[-/ ]\d\d?"
 _NUMERIC = r"(\d{4}|\d\d?)([-/._]) ?(\d\d?)\2 ?(\d{4}|\d\d?)"
 _IN_TEXT = re.compile(rf"(?<!\d)(?:{_NUMERIC}|{_NAMED}|(?:19|20)\d{{6}})(?!\d)", re.IGNORECASE)
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+)?"
-_TIME = r"(?:(?:T|,? +(?:at +)?)\d\d?:\d\d.*)?"
+_TIME = r"(?:(?:T|,? +(?:at +|@ *)?)\d\d?:\d\d.*)?"
 _NUMERIC_DATE = re.compile(rf"{_WEEKDAY}{_NUMERIC}\.?{_TIME}", re.IGNORECASE)
 _NAMED_DATE = re.compile(rf"{_WEEKDAY}(?P<date>{_NAMED}){_TIME}", re.IGNORECASE)
 
@@ -33,7 +33,7 @@ def parse_date(cell: Cell, order: str = "dmy") -> datetime.date | None:
             from dateutil import parser
 
             return parser.parse(" ".join(re.findall(r"\d+|[a-z]{3,}", match["date"].lower())), dayfirst=True).date()
-        if match := re.fullmatch(r"(\d{5,10})(?:[.,]\d*)?", text):
+        if match := re.fullmatch(r"(\d{5,10}|\d{13}|\d{16}|\d{19})(?:[.,]\d*)?", text):
             return _from_count(int(match[1]))
     except (ValueError, OverflowError):
         pass
@@ -77,11 +77,12 @@ def _full_year(digits: str) -> int:
 
 
 def _from_count(count: int) -> datetime.date | None:
-    """A spreadsheet's serial day, digits in the order yyyymmdd, or Unix seconds; their ranges do not overlap."""
+    """A spreadsheet's serial day, digits in the order yyyymmdd, or Unix time; their ranges do not overlap."""
     if 20_000 <= count < 80_000:
         return datetime.date(1899, 12, 30) + datetime.timedelta(days=count)
     if 1900_01_01 <= count < 2200_01_01:
         return datetime.date.fromisoformat(str(count))
     if count >= 10**9:
-        return datetime.datetime.fromtimestamp(count, datetime.UTC).date()
+        seconds = int(str(count)[:10])  # Any more digits are milli-, micro- or nanoseconds.
+        return datetime.datetime.fromtimestamp(seconds, datetime.UTC).date()
     return None

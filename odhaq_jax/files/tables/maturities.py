@@ -19,6 +19,7 @@ _UNIT_BY_INITIAL = {unit[0]: years for unit, years in TIME_UNITS.items()}
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|days?|w|wks?|weeks?|m|mo|mths?|months?|y|yrs?|years?)", re.IGNORECASE)
 _UNIT_IN_LABEL = re.compile(r"day|\bdt[em]\b|week|month|year|yrs|(?<=[(\[])[dwmy](?=[)\]])")
 _LONGEST_YEARS = 30
+_LATEST_FIRST_DAY = 2000  # If every count is higher, they are more likely years or codes, such as 2027 or 2604.
 
 
 class Terms(NamedTuple):
@@ -57,7 +58,7 @@ def read_terms(table: Table, cells: Row, lines: NDArray[np.int64], label: str, t
         row = int(np.nanargmax(counts))
         raise table.error(
             lines[row],
-            f"{label} {cells[row]!r} could be days, months or years. "
+            f"{label} {cells[row]!r} could be days, months or years, or a date in an unknown form. "
             + settle_with("time_unit", "days", "months", "years"),
         )
     return Terms(np.full(len(cells), "NaT", "datetime64[D]"), np.where(np.isnan(years), counts * unit, years), problems)
@@ -68,4 +69,5 @@ def _evident_unit(counts: NDArray[np.float64]) -> float:
     if counts.max() <= _LONGEST_YEARS:
         return TIME_UNITS["years"] if np.any(counts % 1) else 0
     like_months = 12 in counts and np.all((counts < 12) | (counts % 3 == 0))
-    return 0 if like_months else TIME_UNITS["days"]
+    like_dates = counts.min() >= _LATEST_FIRST_DAY or np.median(counts) > _LONGEST_YEARS * DAYS_A_YEAR
+    return 0 if like_months or like_dates else TIME_UNITS["days"]

@@ -129,6 +129,7 @@ def read_table(
         other_sheets=[other for other in sheets if other is not chosen],
         separator=chosen.separator,
         spelling=given,
+        breaks=[(lines[index], "") for index in range(end) if rows[index] == header],
     )
 
 

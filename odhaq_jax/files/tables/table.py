@@ -1,7 +1,7 @@
 """A table found in a file, and its columns as text, numbers or dates."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -45,6 +45,7 @@ class Table:
         titles: The rows above the header.
         footers: The totals and notes under the data.
         other_sheets: The rest of the workbook.
+        breaks: The line and the text of each caption taken out of the rows. A repeat of the header has no text.
     """
 
     name: str
@@ -60,12 +61,20 @@ class Table:
     other_sheets: Sequence[Sheet]
     separator: str | None
     spelling: Spelling
+    breaks: Sequence[tuple[int, str]] = ()
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __contains__(self, field: str) -> bool:
         return field in self.fields
+
+    def subset(self, rows: NDArray[np.int64]) -> "Table":
+        """The table of these rows, which are distinct and in order."""
+        if len(rows) == len(self):
+            return self
+        cells, problems = [self.rows[row] for row in rows.tolist()], renumbered(self.problems, rows)
+        return replace(self, rows=cells, lines=self.lines[rows], problems=problems)
 
     def positions(self, field: str) -> list[int]:
         return [position for position, found in enumerate(self.fields) if found == field]
@@ -156,6 +165,11 @@ class Table:
         return set(self.header).union(*self.rows)
 
 
+def renumbered(problems: Mapping[int, str], rows: NDArray[np.int64]) -> dict[int, str]:
+    """The problems of some rows, by their index among those rows."""
+    return {new: problems[old] for new, old in enumerate(rows.tolist()) if old in problems}
+
+
 def _readings(cell: Cell, orders: Sequence[str]) -> list[str]:
     return sorted({str(date) for order in orders if (date := parse_date(cell, order))})
 
@@ -164,4 +178,6 @@ def _parse(cells: Row, parse: Callable[[Cell], Any], dtype: str, label: str, kin
     values = {cell: parse(cell) for cell in set(cells)}
     bad = {cell for cell, value in values.items() if value is None and not is_missing(cell)}
     problems = {row: f"{label} {as_text(cell)!r} is not {kind}" for row, cell in enumerate(cells) if cell in bad}
-    return Parsed(np.array([values[cell] for cell in cells], dtype=dtype), problems)
+    # NumPy converts a date slowly, so each distinct one is converted once.
+    index = {cell: at for at, cell in enumerate(values)}
+    return Parsed(np.array(list(values.values()), dtype=dtype)[[index[cell] for cell in cells]], problems)
