@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "calibration.correlation": ["nearest_correlation"],
     "calibration.fit": ["IdentificationWarning", "calibrate"],
+    "calibration.verdict": ["FitWarning"],
     "volatility.implied": ["implied_volatility"],
     "calibration.quote": ["Quote"],
     "files.quotes.closes": ["correlation_from_closes"],

@@ -18,6 +18,7 @@ from odhaq_jax.calibration.optimisers import Progress, Trials
 from odhaq_jax.calibration.quote import Quote
 from odhaq_jax.calibration.targets import Targets, gather
 from odhaq_jax.calibration.uncertainty import standard_errors
+from odhaq_jax.calibration.verdict import FitWarning, explained_share, poor_fit
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.diagnosis import check_model, is_users_own
@@ -44,6 +45,7 @@ class Calibration:
         model: The best model found.
         rmse: The root mean square of `residuals`, whatever the weights.
         converged: Whether `model` is a local optimum, and every price meets its tolerance.
+        explained: The share of the quotes' time value that the model gives, from 0 to 1, under the fit's weights.
         standard_errors: A tree like the model. An entry is zero if fixed, and infinite if it moves no price.
         unidentified: The names of the entries that the quotes do not determine.
         steps: How many models were tried.
@@ -63,6 +65,16 @@ class Calibration:
     residuals: Array = field(repr=False)
     quoted_volatilities: Array = field(repr=False)
     volatility_residuals: Array = field(repr=False)
+    explained: float
+
+    @property
+    def verdict(self) -> str:
+        """The outcome in plain words."""
+        errors = self.volatility_residuals[np.isfinite(self.volatility_residuals)]
+        in_volatility = f", {np.sqrt(np.mean(errors**2)):.2%} in volatility" if errors.size else ""
+        outcome = "converged" if self.converged else "did not converge"
+        subject = f"{type(self.model).__name__} on {len(self.prices):,} quotes"
+        return f"{subject} {outcome}: RMSE {self.rmse:.4g}{in_volatility}. {poor_fit(self.explained)}".rstrip()
 
 
 @in_float64
@@ -101,6 +113,7 @@ def calibrate(
     Warns:
         ConvergenceWarning: If `converged` is false. It says why.
         IdentificationWarning: If `unidentified` is not empty.
+        FitWarning: If `explained` is under a half, or if quotes that no model can match are left out.
     """
     model, market = _checked(model, market)
     _check_settings(starts, optimizer, rtol, max_steps)
@@ -110,7 +123,14 @@ def calibrate(
     model = with_values("fixed", model, fixed) if isinstance(fixed, Mapping) else model
     fixed = [fixed] if isinstance(fixed, str) else list(fixed)
     around = functools.partial(space_around, fixed=fixed, bounds=bounds or {}, linked=targets.linked(model.n_assets))
-    objective = Objective(around(model), targets, market, targets.weights(weights), rtol, vanilla_part(targets))
+    objective = Objective(
+        around(model),
+        targets,
+        market,
+        _without_impossible(targets, targets.weights(weights)),
+        rtol,
+        vanilla_part(targets),
+    )
 
     trials, outcomes, failure = Trials(progress), [], None
     for point in _starts(objective.space, starts):
@@ -127,6 +147,19 @@ def calibrate(
         refusal = objective.space.refusal(objective.space.start)
         raise failure or ValueError(f"the fit cannot start inside the bounds, where {refusal}")
     return _report(_best(outcomes), trials.count)
+
+
+def _without_impossible(targets: Targets, weights: Array) -> Array:
+    """No weight for a price that no model can give: it would only pull the fit away from the others."""
+    faults = {at: why for at, why in targets.impossible().items() if weights[at] > 0}
+    if not faults:
+        return weights
+    weights = np.where(np.isin(np.arange(len(weights)), list(faults)), 0.0, weights)
+    first = f"{next(iter(faults.values()))}. Are the market and the units right?"
+    require(weights.any(), f"no model can match any of the quotes: {first}")
+    message = f"the fit leaves out {len(faults):,} of {len(weights):,} quotes, which no model can match: {first}"
+    warnings.warn(message, FitWarning, stacklevel=4)
+    return weights
 
 
 def _best(outcomes: list[Outcome]) -> Outcome:
@@ -204,6 +237,9 @@ def _report(outcome: Outcome, steps: int) -> Calibration:
         names = ", ".join(unidentified[:8]) + (f" and {len(unidentified) - 8} more" if len(unidentified) > 8 else "")
         message = f"the quotes do not identify {names}. Hold such parameters fixed, or add quotes that depend on them."
         warnings.warn(message, IdentificationWarning, stacklevel=4)
+    explained = explained_share(targets, weights, residuals)
+    if doubt := poor_fit(explained):
+        warnings.warn(doubt, FitWarning, stacklevel=4)
     return Calibration(
         model=outcome.model,
         rmse=float(np.sqrt(np.mean(residuals**2))),
@@ -215,4 +251,5 @@ def _report(outcome: Outcome, steps: int) -> Calibration:
         residuals=residuals,
         quoted_volatilities=targets.volatility,
         volatility_residuals=volatilities - targets.volatility,
+        explained=explained,
     )

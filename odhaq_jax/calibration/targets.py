@@ -16,6 +16,7 @@ from odhaq_jax.volatility.carry import carry
 from odhaq_jax.volatility.implied import WITH_VOLATILITY, has_volatility, invert
 
 WEIGHTS = ("vega", "bid-ask")
+ROUNDING = 1e-6  # Of a contract's level: a difference in price that says nothing.
 _LEAST_VEGA = 0.01  # Of its value at the money: three deviations out, a price is mostly rounding to the tick.
 
 
@@ -54,6 +55,26 @@ class Targets:
         """The Black volatilities of other prices for these contracts."""
         return invert(prices / self.discount, self.forward, self.strike, self.maturity, self.side).value
 
+    def bounds(self) -> Array:
+        """The least and the most that any model gives for each contract, as far as they are known."""
+        low, high = self.discount * black.price_bounds(self.forward, self.strike, self.side)
+        low, high = np.where(np.isnan(self.forward), [[0.0], [np.inf]], [low, high])
+        for family in self.families:
+            if family.payoff.digital:
+                high[family.rows] = self.discount[family.rows]
+        return np.stack([low, high])
+
+    def impossible(self) -> dict[int, str]:
+        """By index, each quote whose price no model can give, and why."""
+        low, high = self.bounds()
+        faults = {}
+        for at in np.flatnonzero(np.maximum(low - self.price, self.price - high) > ROUNDING * self.level).tolist():
+            bound = (
+                f"below intrinsic, {low[at]:g}" if self.price[at] < low[at] else f"above the upper bound, {high[at]:g}"
+            )
+            faults[at] = f"{self._name(at)}, is priced at {self.price[at]:g}, {bound}"
+        return faults
+
     def linked(self, n_assets: int) -> Array:
         """For each pair of assets, whether some quote depends on both."""
         linked = np.zeros((n_assets, n_assets), dtype=bool)
@@ -80,8 +101,10 @@ class Targets:
         return 1 / np.fmax(self.vega, _LEAST_VEGA * self.level * np.sqrt(self.maturity / (2 * np.pi)))
 
     def _require(self, holds: Array, message: str) -> None:
-        at = int(np.argmin(holds))
-        require(holds, f"{message}; see quote {at}, of strike {self.strike[at]:g} and maturity {self.maturity[at]:g}")
+        require(holds, f"{message}; see {self._name(int(np.argmin(holds)))}")
+
+    def _name(self, at: int) -> str:
+        return f"quote {at}, of strike {self.strike[at]:g} and maturity {self.maturity[at]:g}"
 
 
 def gather(quotes: Iterable[Quote] | Quote, market: Market) -> Targets:

@@ -27,6 +27,7 @@ _READING = (
     "time_unit",
     "vol_unit",
     "strike_unit",
+    "price_unit",
     "grid",
 )
 _PICTURES = (".png", ".svg", ".pdf")
@@ -66,7 +67,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = add_table_options(parser).add_argument
     add("--time-unit", choices=("days", "weeks", "months", "years"), help="of times to expiry")
     add("--vol-unit", choices=("percent", "fraction"), help="of volatilities without a percent sign")
-    add("--strike-unit", choices=("absolute", "percent", "fraction"), help="of a grid's strikes")
+    add("--strike-unit", choices=("absolute", "hundredths", "thousandths", "percent", "fraction"), help="of strikes")
+    add("--price-unit", choices=("currency", "hundredths", "underlying"), help="of prices")
     add("--grid", choices=("volatility", "price"), help="what a grid's cells hold")
 
 
@@ -103,7 +105,7 @@ def run(arguments: argparse.Namespace) -> int:
         calibrate_report.print_report(report, sys.stdout)
     screen = sys.stderr if arguments.json else sys.stdout  # Standard output that carries data carries nothing else.
     if arguments.out:
-        comment = "\n".join([f"Fitted to {arguments.quotes.name}.", calibrate_report.verdict(report), *report["notes"]])
+        comment = "\n".join([f"Fitted to {arguments.quotes.name}.", fit.verdict, *report["notes"]])
         fitted = MarketFile(quotes.assets, quotes.market, fit.model, quotes.date)
         print(save_fit(fitted, fit.converged, arguments.out, comment, arguments.force), file=screen)
     if arguments.plot:

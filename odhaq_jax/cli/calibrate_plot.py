@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from odhaq_jax.cli.calibrate_report import Report, smiles, verdict
+from odhaq_jax.cli.calibrate_report import Report, smiles
 from odhaq_jax.files.atomic import replacing
 
 _MOST_PANELS = 24
@@ -36,7 +36,7 @@ def draw_smiles(report: Report, path: Path) -> None:
         panel.set_title(f"{asset}, {365 * maturity:.0f} days", fontsize="medium", parse_math=False)
 
     figure.legend(legend.values(), legend.keys(), loc="outside right center", frameon=False)
-    figure.suptitle(verdict(report) + f" {len(shown)} of {len(every)} smiles." * (len(shown) < len(every)))
+    figure.suptitle(report["verdict"] + f" {len(shown)} of {len(every)} smiles." * (len(shown) < len(every)), wrap=True)
     figure.supxlabel("strike")
     figure.supylabel("Black volatility, %")
     with replacing(path) as file:

@@ -49,6 +49,8 @@ def describe(fit: Calibration, quotes: QuoteFile, from_market_file: bool) -> Rep
     return {
         "model": type(fit.model).__name__,
         "converged": fit.converged,
+        "verdict": fit.verdict,
+        "explained": _plain(fit.explained),
         "rmse": fit.rmse,
         "volatility_rmse": _root_mean_square(fit.volatility_residuals),
         "steps": fit.steps,
@@ -58,6 +60,7 @@ def describe(fit: Calibration, quotes: QuoteFile, from_market_file: bool) -> Rep
         "parameters": rows,
         "notes": notes,
         "dropped": [dropped._asdict() for dropped in quotes.dropped],
+        "stale": list(quotes.stale),
         "quotes": entries,
     }
 
@@ -89,12 +92,6 @@ def smiles(report: Report) -> dict[tuple[str, float], list[Report]]:
     return groups
 
 
-def verdict(report: Report) -> str:
-    volatility = "" if report["volatility_rmse"] is None else f", {report['volatility_rmse']:.2%} in volatility"
-    outcome = "converged" if report["converged"] else "did not converge"
-    return f"{report['model']} on {len(report['quotes']):,} quotes {outcome}: RMSE {report['rmse']:.4g}{volatility}."
-
-
 def print_report(report: Report, screen: TextIO) -> None:
     rows = [("asset", "days", "quotes", "price RMSE", "largest error", "volatility RMSE")]
     for (asset, maturity), quotes in smiles(report).items():
@@ -117,7 +114,7 @@ def print_report(report: Report, screen: TextIO) -> None:
         more = f" and {len(numbers) - _MOST_LINES:,} more, which --json lists" * (len(numbers) > _MOST_LINES)
         where = f"line{'s' * (len(numbers) > 1)} {', '.join(numbers[:_MOST_LINES])}{more}"
         print(f"Dropped {len(numbers):,} ({reason}): {where}.", file=screen)
-    for line in (*report["notes"], verdict(report)):
+    for line in (*report["notes"], report["verdict"]):
         print(_printable(line), file=screen)
 
 
