@@ -43,14 +43,32 @@ def implied_volatility(price: Array, option: Option, market: Market) -> ImpliedV
     if is_traced((price, option, market)):
         price = jnp.asarray(price, dtype=float)
     else:
-        price, option, market = np.asarray(price, dtype=float), to_host(option), to_host(market)
+        price, option, market = _with_gaps_as_nan(price), to_host(option), to_host(market)
     try:
         np.broadcast_shapes(price.shape, option.shape)
     except ValueError:
         raise ValueError(f"price has shape {price.shape}, which does not fit the option's {option.shape}") from None
-    forwards, discount = carry(market, option.maturity)
-    forward = forwards[..., np.array(assets)] @ payoff.weights
-    return invert(price / discount, forward, option.strike, option.maturity, payoff.side)
+    with np.errstate(all="ignore"):  # A row that makes no sense gets its reason instead.
+        forwards, discount = carry(market, option.maturity)
+        forward = forwards[..., np.array(assets)] @ payoff.weights
+        return invert(price / discount, forward, option.strike, option.maturity, payoff.side)
+
+
+def _with_gaps_as_nan(price: Any) -> Array:
+    """A column of prices may have gaps: a masked entry, pandas' NA, or a dash. Those have no price."""
+    try:
+        return np.ma.filled(np.ma.asarray(price, dtype=float), np.nan)
+    except (TypeError, ValueError):
+        prices = np.vectorize(_number_or_nan, otypes=[float])(np.asarray(price, dtype=object))
+    require(np.isfinite(prices).any(), "price must be a number or a rectangular array of them")
+    return prices
+
+
+def _number_or_nan(cell: Any) -> float:
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        return np.nan
 
 
 WITH_VOLATILITY = "a call or a put, on one asset or on a basket with no negative weight"
@@ -72,9 +90,9 @@ def invert(price: Array, forward: Array, strike: Array, maturity: Array, side: A
     excess, ceiling = price - intrinsic, xp.minimum(forward, strike)
     rounding = 4 * EPSILON * xp.where(intrinsic > 0, xp.maximum(forward, strike), 0.0)
     faults = [
-        xp.isnan(price + forward),
-        maturity <= 0,
-        strike <= 0,
+        xp.isnan(price + forward) & xp.isfinite(maturity),
+        ~(xp.isfinite(maturity) & (maturity > 0)),
+        ~(xp.isfinite(strike) & (strike > 0)),
         excess < -rounding,
         excess <= rounding + 1e-300 * forward,
         excess >= ceiling * (1 - 8 * EPSILON),

@@ -1,6 +1,7 @@
 import jax
 import mpmath
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -49,6 +50,24 @@ def test_each_price_without_a_volatility_has_its_reason():
     expected = ["", "no price", "expired", "no strike", "below intrinsic", "no time value", "above the upper bound"]
     assert implied.reason.tolist() == expected
     assert np.isnan(implied.value).tolist() == [False] + [True] * 6
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_row_with_bad_terms_leaves_the_others_alone(compiled):
+    strike, maturity = np.array([100, 100, 100, 100, np.nan, np.inf]), np.array([1, -1 / 365, np.nan, np.inf, 1, 1])
+    option = jax.tree.unflatten(jax.tree.structure(oj.Put(100, 1.0)), [strike, maturity])
+    function = jax.jit(oj.implied_volatility) if compiled else oj.implied_volatility
+    implied = function(np.full(6, exact_price(-1, 100, 1, 0.2)), option, MARKET)
+    np.testing.assert_allclose(implied.value, [0.2] + [np.nan] * 5)
+    assert implied.reason.tolist() == ["", "expired", "expired", "expired", "no strike", "no strike"]
+
+
+@pytest.mark.parametrize("gap", [None, pd.NA, "-", np.ma.masked])
+def test_a_gap_among_the_prices_has_no_price(gap):
+    price = exact_price(1, 100, 1, 0.2)
+    prices = np.ma.array([price, price], mask=[0, 1]) if gap is np.ma.masked else [price, gap]
+    implied = oj.implied_volatility(prices, oj.Call(100, 1.0), MARKET)
+    assert (implied.value[0], implied.reason.tolist()) == (pytest.approx(0.2), ["", "no price"])
 
 
 @pytest.mark.parametrize("strike", [70.0, 100.0, 140.0])
