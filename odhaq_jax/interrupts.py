@@ -11,11 +11,13 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from importlib.machinery import ExtensionFileLoader
+from types import FrameType
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _REPEAT_SECONDS = 0.05
-_TIDYING_SECONDS = 10
+_GRACE_SECONDS = 10
+_LOADING_EXTENSION = (ExtensionFileLoader.create_module.__code__, ExtensionFileLoader.exec_module.__code__)
 
 _received: list[int] = []
 
@@ -39,25 +41,22 @@ def stopping_on_signals() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():  # No other thread may handle signals.
         yield
         return
-    running, tidy_until, report_unraisable = True, 0.0, sys.unraisablehook
-    ended = threading.Event()
+    running, wait_until, ended = True, 0.0, threading.Event()
+    report_dropped = sys.unraisablehook
 
     def repeat() -> None:
         while not ended.wait(_REPEAT_SECONDS):
             if _received:
                 _thread.interrupt_main(signal.Signals(_received[0]))
 
-    def stop(number: int, frame: Any) -> None:
-        nonlocal tidy_until
+    def stop(number: int, frame: FrameType | None) -> None:
+        nonlocal wait_until
         if not _received:
             _received.append(number)
-            tidy_until = time.monotonic() + _TIDYING_SECONDS
-        if running and not (_is_stopping() and time.monotonic() < tidy_until):
+            wait_until = time.monotonic() + _GRACE_SECONDS
+        can_wait = time.monotonic() < wait_until and (_is_stopping() or _is_loading_extension(frame))
+        if running and not can_wait:
             raise_if_stopped()
-
-    def report_others(unraisable: Any) -> None:
-        if not isinstance(unraisable.exc_value, Stopped):
-            report_unraisable(unraisable)
 
     # A signal that is ignored, as under nohup, or that a host program handles, is left alone.
     defaults = (signal.SIG_DFL, signal.default_int_handler)
@@ -65,9 +64,9 @@ def stopping_on_signals() -> Iterator[None]:
     repeater = threading.Thread(target=repeat, daemon=True)
     repeater.start()
     try:
-        sys.unraisablehook = report_others
         for number in handlers:
             signal.signal(number, stop)
+        sys.unraisablehook = lambda dropped: None if _received else report_dropped(dropped)
         yield
     finally:
         running = False
@@ -75,11 +74,18 @@ def stopping_on_signals() -> Iterator[None]:
         repeater.join()
         for number, handler in handlers.items():
             signal.signal(number, handler)
-        sys.unraisablehook = report_unraisable
+        sys.unraisablehook = report_dropped
         try:
             raise_if_stopped()
         finally:
             _received.clear()
+
+
+def _is_loading_extension(frame: FrameType | None) -> bool:
+    """A compiled module can crash if an exception cuts its initialisation short."""
+    while frame is not None and frame.f_code not in _LOADING_EXTENSION:
+        frame = frame.f_back
+    return frame is not None
 
 
 def _is_stopping() -> bool:

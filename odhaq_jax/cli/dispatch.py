@@ -29,7 +29,7 @@ SIGNALLED = 128  # Plus the signal's number, as in a shell.
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run `odhaq` and return its exit status."""
+    """Run `odhaq` and return its exit status. Without `argv` the process is ours, and a signal ends it."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A name that the console cannot show must not end a run.
@@ -51,8 +51,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return REFUSED
     except KeyboardInterrupt as stop:
         with suppress(OSError):  # After SIGHUP the terminal is gone.
-            print("odhaq: interrupted", file=sys.stderr)
-        return SIGNALLED + (stop.number if isinstance(stop, Stopped) else signal.SIGINT)
+            print("odhaq: interrupted", file=sys.stderr, flush=True)
+        status = SIGNALLED + (stop.number if isinstance(stop, Stopped) else signal.SIGINT)
+        if argv is None:  # XLA may still be compiling in a thread, which crashes if Python shuts down around it.
+            os._exit(status)
+        return status
     finally:
         if argv is None:  # The outcome is settled, and Ctrl-C in JAX's exit handlers would only add a traceback.
             atexit.register(signal.signal, signal.SIGINT, signal.SIG_IGN)

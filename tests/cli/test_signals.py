@@ -75,6 +75,23 @@ def test_a_second_signal_does_not_cut_the_tidying_short(outcome):
     assert outcome(body) == (130, "tidied\nodhaq: interrupted\n", {"out.csv": "old"})
 
 
+def test_a_signal_skips_the_shutdown_that_would_crash_a_compilation(outcome):
+    body = "atexit.register(print, 'shut down', file=sys.stderr); send()"
+    assert outcome(body) == (130, "odhaq: interrupted\n", {"out.csv": "old"})
+
+
+def test_a_signal_waits_for_a_compiled_module_to_load(outcome):
+    body = """
+import _imp
+initialise = _imp.exec_dynamic
+_imp.exec_dynamic = lambda module: (send(), print("loaded", file=sys.stderr), initialise(module))
+import numpy
+work_on()
+"""
+    status, errors, files = outcome(body)
+    assert (status, errors.splitlines()[0], files) == (130, "loaded", {"out.csv": "old"})
+
+
 def test_a_signal_that_is_ignored_stays_ignored(outcome):
     assert outcome("send()", "SIGHUP", hangup="SIG_IGN") == (0, "", {"out.csv": "new"})
 
