@@ -14,7 +14,7 @@ from typing import Any
 from odhaq_jax.cli.table_options import add_table_options, table_keywords
 from odhaq_jax.files.atomic import check_writable
 
-NOT_CONVERGED = 1
+FIT_FAILED = 1
 
 _READING = (
     "asset",
@@ -34,13 +34,15 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "The exit status is 0 if the fit converged, 1 if it did not, and 2 if nothing could be fitted."
+    parser.epilog = (
+        "The exit status is 0 if the fit converged, 1 if it did not or was too poor for --out, and 2 on a mistake."
+    )
     add = parser.add_argument
     add("quotes", type=Path, metavar="QUOTES", help="an option chain or a volatility grid, as CSV, xlsx or Parquet")
     add("--model", metavar="NAME", help="gbm, vg, nig, merton, kou, cgmy, heston, or your own as FILE.py:NAME")
     add("--market", type=Path, metavar="FILE", help="a market file to start from; it keeps what the quotes do not tell")
     add("--out", type=Path, metavar="FILE", help="write or update the market file, which `odhaq price` reads")
-    add("--force", action="store_true", help="let --out drop assets, or replace a file that is no market file")
+    add("--force", action="store_true", help="let --out drop assets, take a poor fit, or replace another kind of file")
     add("--plot", type=Path, nargs="?", const="fit.png", metavar="FILE", help="draw the smiles, by default in fit.png")
     add("--json", action="store_true", help="print JSON, with every quote, instead of tables")
 
@@ -78,7 +80,7 @@ def run(arguments: argparse.Namespace) -> int:
     from odhaq_jax.calibration.fit import IdentificationWarning, calibrate
     from odhaq_jax.cli import calibrate_report
     from odhaq_jax.cli.calibrate_models import starting_model
-    from odhaq_jax.cli.calibrate_output import file_to_update, save_fit
+    from odhaq_jax.cli.calibrate_output import file_to_update, reason_to_leave, save_fit
     from odhaq_jax.files.markets.market_file import MarketFile
     from odhaq_jax.files.quotes.reader import read_quotes
     from odhaq_jax.models.factor import FactorModel
@@ -104,16 +106,19 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         calibrate_report.print_report(report, sys.stdout)
     screen = sys.stderr if arguments.json else sys.stdout  # Standard output that carries data carries nothing else.
-    if arguments.out:
+    if withheld := arguments.out and reason_to_leave(arguments.out, fit, arguments.force):
+        print(withheld, file=screen)
+    elif arguments.out:
         comment = "\n".join([f"Fitted to {arguments.quotes.name}.", fit.verdict, *report["notes"]])
         fitted = MarketFile(quotes.assets, quotes.market, fit.model, quotes.date)
-        print(save_fit(fitted, fit.converged, arguments.out, comment, arguments.force), file=screen)
+        save_fit(fitted, arguments.out, comment, arguments.force)
+        print(f"Wrote {arguments.out}, with the assets {', '.join(quotes.assets)}.", file=screen)
     if arguments.plot:
         from odhaq_jax.cli.calibrate_plot import draw_smiles
 
         draw_smiles(report, arguments.plot)
         print(f"Wrote {arguments.plot}.", file=screen)
-    return 0 if fit.converged else NOT_CONVERGED
+    return 0 if fit.converged and not withheld else FIT_FAILED
 
 
 def _check_before_fitting(arguments: argparse.Namespace) -> None:

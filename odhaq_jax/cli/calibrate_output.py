@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from odhaq_jax.calibration.fit import Calibration
+from odhaq_jax.calibration.verdict import poor_fit
 from odhaq_jax.files.markets.market_file import STAMP, MarketFile
 
 _LISTED = 10
@@ -30,15 +32,20 @@ def file_to_update(path: Path, assets: Sequence[str], force: bool) -> MarketFile
     return old
 
 
-def save_fit(fitted: MarketFile, converged: bool, path: Path, comment: str, force: bool) -> str:
-    """Write or update the file, if this fit may, and return a sentence that says what became of it."""
-    if _has_content(path) and not converged:
+def reason_to_leave(path: Path, fit: Calibration, force: bool) -> str:
+    """Why this fit may not take the place of what is at `path`, or nothing if it may."""
+    if _has_content(path) and not fit.converged:
         return f"Left {path} as it was, since the fit did not converge. To keep this fit, give --out a new name."
+    if _has_content(path) and poor_fit(fit.explained) and not force:
+        return f"Left {path} as it was, since the fit is poor. To keep this fit, give --out a new name or pass --force."
+    return ""
+
+
+def save_fit(fitted: MarketFile, path: Path, comment: str, force: bool) -> None:
     if file_to_update(path, fitted.assets, force):  # Asked again, as the file may have changed during the fit.
         fitted.update(path, comment)
     else:
         fitted.write(path, "\n".join(line + STAMP for line in comment.splitlines()))
-    return f"Wrote {path}, with the assets {', '.join(fitted.assets)}."
 
 
 def _has_content(path: Path) -> bool:

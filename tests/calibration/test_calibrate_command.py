@@ -182,6 +182,14 @@ def test_an_empty_file_is_written_over(desk_file):
     assert oj.MarketFile.read(desk_file).assets == ("A", "B")
 
 
+def test_a_poor_fit_replaces_a_file_only_by_force(desk_file, capsys):
+    command = [*REFIT, "--model", "gbm", "--set", "sigma=0.04", "--bounds", "sigma=0.01:0.05"]
+    assert main(command) == 1
+    assert "since the fit is poor" in capsys.readouterr().out and desk_file.read_text() == DESK
+    assert main([*command, "--force"]) == 0
+    np.testing.assert_allclose(oj.MarketFile.read(desk_file).model.sigma, 0.05, rtol=1e-4)
+
+
 @pytest.mark.parametrize("force", [[], ["--force"]], ids=str)
 def test_a_failed_fit_replaces_nothing(desk_file, capsys, force):
     assert main([*REFIT, "--market", "desk.toml", "--max-steps", "1", *force]) == 1
