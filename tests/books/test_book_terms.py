@@ -44,6 +44,8 @@ def plain(*rows):
         ({"Direction": "-1"}, SHORT),
         ({"Long/Short": "", "Qty": "-1000"}, SHORT),
         ({"Sign": "-"}, SHORT),
+        ({"BuySellIndicator": "S"}, SHORT),
+        (WORST | {"Strike": "1", "Init. Fixing Price": "100;95"}, ON_PERFORMANCE),
         ({"Position": "Short"}, SHORT),
         ({"Action": "Sell to open"}, SHORT),
         ({"Product": "Short Put"}, SHORT),
@@ -84,6 +86,7 @@ def plain(*rows):
             "basket put,ALDER;BIRCH,0.005;0.01,1,1,1000",
         ),
         ({"Initial fixing": "100"}, LONG),
+        ({"Fixing": "Close", "Expiry month": "Jan"}, LONG),
         ({"Notional": "95,000.00", "Currency": "EUR", "Premium ccy": "USD"}, LONG),
         ({"Barrier": "", "KO": "No", "Cap": "n/a", "Floor": "0", "Participation (%)": "100", "Asian": False}, LONG),
         ({"Market cap": "5e9", "Avg price": "4.2", "Region": "American", "Strategy": "Short", "Status": "Live"}, LONG),
@@ -138,6 +141,8 @@ def test_a_term_that_is_not_priced_fails_its_row_until_it_is_ignored(column, cel
         ({"Put/Call": "C"}, "both put and call"),
         ({"Product": "American Put"}, "exercise before maturity"),
         ({"Product": "Down-and-in put"}, "a barrier"),
+        ({"Product": "-Put"}, "unknown payoff"),
+        (WORST | {"Strike": None, "Strike %": "1", "Fixings": "100;95"}, "a percentage or a fraction"),
         ({"Product": "Digital"}, "a call or a put"),
         ({"Product": "Call on call"}, "unknown payoff"),
         ({"Product": "Shrt putt"}, "Did you mean 'short put'?"),
@@ -195,6 +200,11 @@ def test_only_a_column_of_the_book_can_be_ignored():
     assert trades(read({"Cap": "1", "Side": "Sell"}, ignore_columns="cap, side")) == plain(LONG)
     with pytest.raises(ValueError, match=r"no column 'Barier' to ignore\. Did you mean 'Barrier'"):
         read({"Barrier": "60"}, ignore_columns=["Barier"])
+
+
+def test_rows_under_a_second_header_are_not_read_by_the_first():
+    book = read({}, {name: name for name in PUT} | {"Strike": "Qty", "Qty": "Strike"}, {"Strike": "10", "Qty": "95"})
+    assert sorted(book.problems) == [1, 2] and "other columns starts on line 3" in book.problems[2]
 
 
 def test_totals_are_not_trades_but_a_stray_quantity_is_reported():

@@ -51,10 +51,16 @@ _FALLBACKS = {
     "quantity": _names("lots, size, shares, options, number of options, no of options, number of contracts")
     + _names("no of contracts, num contracts, net qty, net quantity, net position, position size, holding, pos"),
 }
+_PATTERNS = {
+    "fixings": r"init(ial)? (fix\w*|lvl|levels?|ref\w*|spot|px|clos\w+)( (price|px|level|value|spot)s?)?",
+    "multiplier": r"(\w+ )?multip\w+",
+    "side": r"(buy sell|long short|b s|side) (ind\w*|flag|code)",
+}
 _PER_ASSET = ("assets", "weights", "fixings")
 _MAY_HOLD_SIDES = _names("position, pos, action, type, tradetype, transaction, transactiontype, dir, trade, deal")
+_PARTS_OF_A_DATE = {"day", "week", "month", "year"}  # "Expiry month" is not a count of months.
 _MISSPELLING = 0.8  # The likeness, from 0 to 1, above which an unknown column is taken for a slip of the hand.
-_RESEMBLE_OTHER_WORDS = ("side", "right", "style", "start")
+_RESEMBLE_OTHER_WORDS = ("side", "right", "style", "start", "fixings")
 
 
 @dataclass(frozen=True)
@@ -124,6 +130,8 @@ def _candidates(table: Table, headings: Mapping[int, Heading]) -> dict[str, list
     for at, heading in headings.items():
         if name_key(heading.name) in _MAY_HOLD_SIDES and _holds_only(table, at, is_side):
             claimed[at] = "side"
+        elif heading.name in ("fixing", "initial") and _holds_only(table, at, str.isalpha):
+            claimed.pop(at, None)  # Such as "Close", or a trader's initials.
     for at, field in claimed.items():
         found.setdefault(field, []).append(at)
 
@@ -131,7 +139,10 @@ def _candidates(table: Table, headings: Mapping[int, Heading]) -> dict[str, list
         settled = set(found) | ({"maturity"} if vocabulary is fallbacks and "expiry" in found else set())
         for at, heading in headings.items():
             # A name that the table's reader knew but left alone has been overruled by `columns`.
-            if at in claimed or usual.field(table.header[at]) or not (field := vocabulary.field(heading.name) or ""):
+            if at in claimed or usual.field(table.header[at]) or heading.unit & _PARTS_OF_A_DATE:
+                continue
+            alike = (field for field, pattern in _PATTERNS.items() if re.fullmatch(pattern, heading.name))
+            if not (field := vocabulary.field(heading.name) or next(alike, None)):
                 continue
             is_another_asset = field in _PER_ASSET and heading.number is not None
             if is_another_asset or (field not in settled and heading.number in (None, 1)):

@@ -6,7 +6,11 @@ from typing import NamedTuple
 
 PERCENT_WORDS = frozenset({"%", "pct", "pc", "perc", "percent", "percentage", "moneyness", "relative", "rel"})
 CURRENCY_WORDS = frozenset(
-    re.findall(r"\S+", "$ € £ ¥ usd eur gbp gbx chf jpy inr cad aud nzd hkd sgd cny krw sek nok dkk ccy currency")
+    re.findall(
+        r"\S+",
+        "$ € £ ¥ us usd eur gbp gbx chf jpy inr cad aud nzd hkd sgd cny krw sek nok dkk pln czk zar brl mxn "
+        "dollar dollars euro euros pounds yen ccy currency",
+    )
 )
 SCALE_WORDS = {
     **dict.fromkeys(("100", "00"), 1e2),

@@ -25,9 +25,9 @@ def read_strikes(table: Table, column: int) -> tuple[Parsed, NDArray[np.bool_]]:
     signed = {cell for cell in set(cells) if "%" in str(cell)}
     has_sign = np.array([cell in signed for cell in cells])
     if _in_percent(label):
-        # Under such a name, 0.95 is more likely a fraction than a strike of under 1%.
-        is_fraction = has_sign | (np.abs(values) <= _NEAR)
-        return Parsed(np.where(is_fraction, values, values / 100), problems), np.isfinite(values)
+        for row in np.flatnonzero(~has_sign & (values != 0) & (np.abs(values) <= _NEAR)).tolist():
+            problems[row] = f"{label} {values[row]:g} could be a percentage or a fraction. Write it with a percent sign"
+        return Parsed(np.where(has_sign, values, values / 100), problems), np.isfinite(values)
     if not all(word in CURRENCY_WORDS or _PLAIN_LEVELS.fullmatch(word) for word in parse_heading(label).unit):
         fault = f"the unit of {label!r} is unclear. Write the strike in the units of the spots, under the name Strike"
         problems = dict.fromkeys(range(len(table)), fault)

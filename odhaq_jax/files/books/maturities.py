@@ -23,7 +23,9 @@ _AGREEMENT = 4 * TIME_UNITS["days"]  # Day counts and weekends move a date this 
 _SETTLEMENT = np.timedelta64(7, "D")  # A new trade may take this long to become effective.
 _STATED_UNIT = re.compile(r"day|week|month|year")
 _WORKING_DAYS = re.compile(r"\b(business|bus|trading|working|bd|bdays?)\b")
-_NO_UNIT = re.compile(r"t|tau|act|\d+|date|[dmy]{2,}|frac\w*|decimal|remaining|residual|left|original|tenor|or|iso")
+_NO_UNIT = re.compile(
+    r"t|tau|a|ann\w*|act|\d+|date|[dmy]{2,}|frac\w*|decimal|remaining|residual|left|original|tenor|or|iso"
+)
 _REMAINING = re.compile(r"\b(to|remaining|residual|left|dte|ttm)\b|^(t|days|years)$")
 _NEEDS_DATE = "so the market file needs a line such as date = 2025-01-31"
 

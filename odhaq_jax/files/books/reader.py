@@ -19,8 +19,9 @@ from odhaq_jax.files.books.terms import Terms
 from odhaq_jax.files.books.totals import without_totals
 from odhaq_jax.files.books.unpriced import NOTIONAL, unpriced_faults
 from odhaq_jax.files.spelling import check_choice, settle_with
-from odhaq_jax.files.tables.cells import HEADER_DEPTH, NO_RESULT
+from odhaq_jax.files.tables.cells import HEADER_DEPTH, NO_RESULT, filled, name_key
 from odhaq_jax.files.tables.maturities import TIME_UNITS
+from odhaq_jax.files.tables.numerals import is_number
 from odhaq_jax.files.tables.reader import Vocabulary, read_table
 from odhaq_jax.files.tables.sheets import Source
 from odhaq_jax.files.tables.table import Table
@@ -94,7 +95,7 @@ def parse_book(
     problems |= {row: reason for row, reason in enumerate(terms) if isinstance(reason, str)}
     problems |= notional_faults(table, layout, _sizes(layout, terms, strikes, quantities))
     problems |= bad_quantities | bad_maturities | bad_strikes | unpriced_faults(table, layout.unpriced)
-    problems |= _uncalculated(table, layout) | _misaligned(table)
+    problems |= _uncalculated(table, layout) | _misaligned(table) | _under_another_header(table, bad_strikes)
 
     for remark in remarks_on_unused(table, layout) + calendar.remarks:
         warnings.warn(f"{table.name}: {remark}", stacklevel=4)
@@ -134,6 +135,17 @@ def _uncalculated(table: Table, layout: Layout) -> dict[int, str]:
         for row, cell in enumerate(table.cells(at))
         if cell == NO_RESULT
     }
+
+
+def _under_another_header(table: Table, suspects: Iterable[int]) -> dict[int, str]:
+    """A second table may hold its columns in another order, or in other units."""
+    vocabulary, names = Vocabulary(SYNONYMS), list(map(name_key, filled(table.header)))
+    for row in sorted(row for row in suspects if not any(map(is_number, table.rows[row]))):
+        cells = table.rows[row]
+        if {"payoff", "strike"} <= vocabulary.fields(cells) and list(map(name_key, filled(cells))) != names:
+            fault = f"a table with other columns starts on line {table.lines[row]}. Give it a file of its own"
+            return dict.fromkeys(range(row, len(table)), fault)
+    return {}
 
 
 def _misaligned(table: Table) -> dict[int, str]:

@@ -38,7 +38,9 @@ _TERMS = (
     UnpricedTerm("early redemption", r"auto ?call\w*|callable|early redemption|call (dates|schedule)"),
     UnpricedTerm("a coupon", r"coupons?|cpn"),
     UnpricedTerm("a strike or a level that is set later", r"look ?back|cliquet|reset|(forward|fwd) start\w*"),
-    UnpricedTerm("a factor on the payoff", r"participation|partic|gearing|leverage|^ratio$|conversion|parity", (1,)),
+    UnpricedTerm(
+        "a factor on the payoff", r"multiplier|participation|partic|gearing|leverage|^ratio$|conversion|parity", (1,)
+    ),
     UnpricedTerm("a cash amount", r"pay ?out|(digital|binary|payoff) (amount|cash)|cash (amount|payoff)", (0, 1)),
     UnpricedTerm("a digital payoff", r"digital|binary"),
     UnpricedTerm("payment in another currency", r"quanto|compo", (0, 1)),
@@ -49,11 +51,11 @@ _TERMS = (
 # What a trade cost, what it is worth and how its stock is classed are not terms of it.
 _NOT_A_TERM = re.compile(
     r"\b((market|mkt|large|mid|small) cap|(avg|average) (\w+ )?(price|px|cost|volume|vol)|premium|fee|commission"
-    r"|delta|gamma|vega|pnl|p l|report\w*|base|dividend)\b"
+    r"|delta|gamma|vega|pnl|p l|report\w*|base|trading floor|dividend)\b"
 )
 _NOTHING = frozenset({"no", "n", "false", "f", "off", "none", "nil", "vanilla", "notapplicable", "uncapped"})
 _NO_LIMIT = frozenset({"inf", "infinity", "unlimited", "nocap", "nofloor", "nobarrier"})
-_CURRENCY_CODES = {"€": "EUR", "EURO": "EUR", "$": "USD", "US$": "USD", "£": "GBP", "GBp": "GBX", "¥": "JPY"}
+_CURRENCY_CODES = {"€": "EUR", "Euro": "EUR", "$": "USD", "US$": "USD", "£": "GBP", "GBp": "GBX", "¥": "JPY"}
 
 
 def unpriced_term(column_name: str) -> UnpricedTerm | None:
@@ -106,7 +108,7 @@ def _mixed_currencies(table: Table, columns: list[int]) -> dict[int, str]:
     """The market has one currency and does not name it, so among several none can be called the right one."""
     texts = {text for column in columns for text in table.text(column)}
     stated = {text for text in texts if not is_missing(text) and not is_number(text)}
-    codes = sorted({_CURRENCY_CODES.get(text) or _CURRENCY_CODES.get(text.upper(), text.upper()) for text in stated})
+    codes = sorted({_CURRENCY_CODES.get(text) or name_key(text).upper() or text for text in stated})
     fault = f"is one of several currencies ({', '.join(codes[:5])}), but a market has one. Give each its own book"
     faults: dict[int, str] = {}
     for column in columns if len(codes) > 1 else ():

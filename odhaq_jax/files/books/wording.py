@@ -58,7 +58,8 @@ def parse_wording(text: str) -> Wording | None:
     if is_missing(text):
         return {}
     terms = _terms_of(text)
-    if terms is None or _SEVERAL_LEGS.search("".join(terms)):
+    # A minus sign may mean a short position, or be a mere dash.
+    if terms is None or text.startswith(("-", "\u2212")) or _SEVERAL_LEGS.search("".join(terms)):
         return None
     meanings = [_MEANINGS[term] for term in terms]
     if sum(aspect == "right" for aspect, _ in meanings) > 1:  # Such as a call on a call.
@@ -106,6 +107,6 @@ def advice_on(text: str) -> str:
         for word in words(text)
     )
     wording = parse_wording(mended)
-    if wording and "unpriced" not in wording and payoff_of(wording):
+    if wording and "unpriced" not in wording and payoff_of(wording) and mended.split() != words(text):
         return f"Did you mean {mended!r}?"
     return f"The payoffs that are priced are {', '.join(PAYOFFS)}, and their digitals."
