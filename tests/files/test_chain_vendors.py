@@ -39,7 +39,8 @@ def assert_reads(quotes, rows=ROWS):
 
 
 @pytest.mark.parametrize(
-    "form", ["%B-%Y", "%b %Y", "%Y%m", "%Y-%m", "%m/%Y", "%b-%y", "%b%y", "%y%m%d", "%d%m%y", "%b %d", "%d-%b"]
+    "form",
+    ["%B-%Y", "%b %Y", "%Y%m", "%Y-%m", "%m/%Y", "%b-%y", "%b%y", "%y%m%d", "%y%m%d.0", "%d%m%y", "%b %d", "%d-%b"],
 )
 def test_abbreviated_expiries_are_read_with_a_note(read, form):
     text = "Expiry,Strike,Call,Put\n" + lines(f"{{e:{form}}},{{k}},{{c}},{{p}}")
@@ -111,7 +112,9 @@ def test_stacked_tables_keep_their_own_expiry_and_side(read):
     assert [quote.price for quote in read(text, **GIVEN, side="put", expiry=JULY)] == [67.2, 112.9, 172.5]
 
 
-@pytest.mark.parametrize(("name", "cell"), [("Effective Date", "2026-01-15"), ("ttm_days", "{days}")])
+@pytest.mark.parametrize(
+    ("name", "cell"), [("Effective Date", "2026-01-15"), ("COB", "01/15/2026"), ("ttm_days", "{days}")]
+)
 def test_the_day_of_the_quotes_from_another_column(read, name, cell):
     assert_reads(read(f"{name},Expiry,Strike,Call,Put\n" + lines(cell + ",{e},{k},{c},{p}")))
 
@@ -125,6 +128,12 @@ def test_the_day_of_a_last_trade_is_not_the_day_of_the_quotes(read):
 def test_the_expiry_and_the_day_in_the_name(read, keywords):
     text = "Strike,Call,Put\n" + lines("{k},{c},{p}", NEAR)
     assert_reads(read(text, "ald-exp-2026-04-17-monthly-01-15-2026.csv", **keywords), NEAR)
+
+
+def test_a_time_stamp_between_rows_is_no_expiry(read):
+    text = "Days,Strike,Call,Put\n" + lines("{days},{k},{c},{p}", NEAR) + "Updated 2026-01-15,,,\n"
+    quotes = read(text + lines("{days},{k},{c},{p}", FAR), **GIVEN)
+    assert [365 * quote.option.maturity for quote in quotes] == pytest.approx([92] * 6 + [183] * 6)
 
 
 def test_moneyness_over_the_forward(read):
@@ -168,6 +177,7 @@ WHOLE = HEADER + lines("{e},{k},{c},{p}")
         f",,,\nVOLX Options,,,\n{HEADER}2026-04-17,20,1.6,1.6\n",
         f"BIRCH\n{HEADER}2026-04-17,2050,90,70\n",
         f"{HEADER}2026-04-17,20,1.6,1.6\n",
+        f"{HEADER.upper()}2026-04-17,20,1.6,1.6\n",
         "VOLX\n2026-04-17,20,1.6,1.6\n",
         "Expiry,Strike,Put,Call\n2026-04-17,2200,219,19\n",
     ],

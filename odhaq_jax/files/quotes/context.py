@@ -149,8 +149,8 @@ def unknown_date_columns(table: Table) -> Iterator[tuple[str, set[datetime.date]
         if field is None:
             label, sample = table.label(position), [row[position] for row in table.rows[:_SAMPLE_ROWS]]
             sample = [cell for cell in sample if not is_missing(cell)]
-            is_date = parse_date if re.search("date|time|day", label, re.I) else is_written_date
-            if sample and all(map(is_date, sample)):
+            may_count = re.search("date|time|day", label, re.I)  # Under any other name, 45000 is a volume.
+            if sample and all(is_written_date(cell) or (may_count and parse_date(cell)) for cell in sample):
                 yield label, _readings(table, list(set(table.cells(position))))
 
 

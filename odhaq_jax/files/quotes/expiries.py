@@ -22,7 +22,7 @@ _THIRD_FRIDAY = "the third Friday of that month"
 
 
 def is_abbreviated(cell: Cell) -> bool:
-    return any(pattern.fullmatch(as_text(cell)) for pattern in (MONTH_OF_YEAR, _MONTH_AND_NUMBER, _SIX_DIGITS))
+    return any(pattern.fullmatch(_text(cell)) for pattern in (MONTH_OF_YEAR, _MONTH_AND_NUMBER, _SIX_DIGITS))
 
 
 def mostly_abbreviated(cells: Collection[Cell]) -> bool:
@@ -33,7 +33,7 @@ def mostly_abbreviated(cells: Collection[Cell]) -> bool:
 def spelled_out(table: Table, position: int, today: np.datetime64 | None, notes: list[str]) -> list[Cell]:
     """A column's cells with a date for each abbreviation, under the one reading that gives live contracts."""
     cells, label = table.cells(position), table.label(position)
-    short = {cell: as_text(cell) for cell in dict.fromkeys(cells) if is_abbreviated(cell)}
+    short = {cell: _text(cell) for cell in dict.fromkeys(cells) if is_abbreviated(cell)}
     if not short or (all(map(str.isdigit, short.values())) and not mostly_abbreviated(cells)):
         return cells
     day = None if today is None else today.astype(datetime.date)
@@ -51,6 +51,10 @@ def spelled_out(table: Table, position: int, today: np.datetime64 | None, notes:
     notes.append(f"{label} {short[first]!r} is taken as {found[0]} ({meaning}), and the other expiries likewise.")
     written = dict(zip(short, found, strict=True))
     return [written.get(cell) or cell for cell in cells]
+
+
+def _text(cell: Cell) -> str:
+    return re.sub(r"[.,]0+$", "", as_text(cell))  # A data frame with a gap saves 202604 as 202604.0.
 
 
 def _readings(texts: Collection[str], today: datetime.date | None, order: str | None) -> tuple[dict[str, Reading], str]:

@@ -1,5 +1,6 @@
 """Quote files with a row for each contract, or for each strike with its call and put side by side."""
 
+import functools
 from collections.abc import Collection
 from dataclasses import dataclass, fields
 
@@ -112,13 +113,15 @@ def _read_block(
     contracts = [decode_symbol(cell) for cell in table.cells(columns["symbol"])] if "symbol" in columns else None
     strike = _strikes(table, contracts, level, strike_unit)
 
+    numbers = functools.cache(lambda field: table.numbers(columns[field]))
+
     def holds_numbers(field: str) -> bool:
-        return field in columns and bool(np.isfinite(table.numbers(columns[field]).values).any())
+        return field in columns and bool(np.isfinite(numbers(field).values).any())
 
     has_spread = holds_numbers("bid") and holds_numbers("ask")
-    bid, ask = (table.numbers(columns[field]) if has_spread else absent for field in ("bid", "ask"))
+    bid, ask = (numbers(field) if has_spread else absent for field in ("bid", "ask"))
     price_field = next(filter(holds_numbers, _PRICE_FIELDS), None)
-    price = table.numbers(columns[price_field]) if price_field else absent
+    price = numbers(price_field) if price_field else absent
     # A last trade may be weeks old, so it does not stand in for a missing market.
     stands_in = np.isnan(bid.values) & np.isnan(ask.values) & (price.values > 0) & (price_field != "last")
     needs_spread = has_spread & ~stands_in

@@ -39,17 +39,19 @@ def with_sections_as_columns(table: Table, vocabulary: Vocabulary, notes: list[s
     if any(_heads_quotes(row, vocabulary) for row in table.titles.rows[:-1]):
         notes.append(f"Only the table from line {table.header_line} is read, and not the one above it.")
     captions = _captions(table, vocabulary)
-    facts = {row: _facts(text) for row, text in captions.items() if row + 1 < len(table)}
-    if not any(facts.values()) or grid_axis(table.header):
-        return table
+    last = next((row for row in reversed(range(len(table))) if row not in captions), 0)
+    facts = {row: _facts(text) for row, text in captions.items() if row < last and not grid_axis(table.header)}
     opening = {field: cell for row in table.titles.rows for field, cell in _facts(_joined(row)).items()}
-    used: set[int] = set()
+    used = {row for row, text in captions.items() if not text}
+    # Where the rows give their own expiries, a date in a caption is more likely a time stamp.
+    has_expiries = "time" in table or (symbol_columns(table) and not any("time" in found for found in facts.values()))
     for field in ("expiry", "date", "side", *_FIGURES):
         starts = [row for row, found in facts.items() if field in found]
-        values = [opening.get(field, ""), *(facts[row][field] for row in starts)]
-        cells = [values[section] for section in np.searchsorted(starts, np.arange(len(table)), "right")]
-        if starts and (changed := _with_column(table, field, cells)) is not table:
-            table, used = changed, used | set(starts)
+        if starts and not (field == "expiry" and has_expiries):
+            values = [opening.get(field, ""), *(facts[row][field] for row in starts)]
+            cells = [values[section] for section in np.searchsorted(starts, np.arange(len(table)), "right")]
+            if (changed := _with_column(table, field, cells)) is not table:
+                table, used = changed, used | set(starts)
     spent = [(int(table.lines[row]), captions[row]) for row in used]
     table = dataclasses.replace(table, breaks=sorted([*table.breaks, *spent]))
     return table.subset(np.setdiff1d(np.arange(len(table)), list(used)))
@@ -84,7 +86,7 @@ def check_one_underlying(table: Table, lines: NDArray[np.int64], strike: NDArray
 
 
 def _captions(table: Table, vocabulary: Vocabulary) -> dict[int, str]:
-    """The text of each row that holds words and no quote."""
+    """The text of each row that holds words and no quote. A header has none."""
     rows: Sequence[int] = range(len(table))
     symbols = symbol_columns(table)
     for position, field in enumerate(table.fields):
@@ -92,12 +94,13 @@ def _captions(table: Table, vocabulary: Vocabulary) -> dict[int, str]:
             is_data = decode_symbol if position in symbols else is_number
             words = {cell for cell in {table.rows[row][position] for row in rows} if not is_data(cell)}
             rows = [row for row in rows if table.rows[row][position] in words]
-    for row in rows:
-        if _heads_quotes(table.rows[row], vocabulary) and list(map(vocabulary.field, table.rows[row])) != table.fields:
+    headers = [row for row in rows if _heads_quotes(table.rows[row], vocabulary)]
+    for row in headers:
+        if list(map(vocabulary.field, table.rows[row])) != table.fields:
             raise table.error(
                 table.lines[row], "a second table starts here, with other columns. Give each table its own file."
             )
-    return {row: _joined(table.rows[row]) for row in rows if _is_caption(table.rows[row])}
+    return {row: _joined(table.rows[row]) for row in rows if _is_caption(table.rows[row])} | dict.fromkeys(headers, "")
 
 
 def _heads_quotes(row: Row, vocabulary: Vocabulary) -> bool:
@@ -107,7 +110,7 @@ def _heads_quotes(row: Row, vocabulary: Vocabulary) -> bool:
 
 def _is_caption(row: Row) -> bool:
     cells = [cell for cell in dict.fromkeys(row) if not is_missing(cell)]
-    return 0 < len(cells) <= _MOST_CAPTION_CELLS and not is_number(cells[0])
+    return 0 < len(cells) <= _MOST_CAPTION_CELLS and not any(map(is_number, cells))
 
 
 def _joined(row: Row) -> str:

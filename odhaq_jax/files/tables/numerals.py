@@ -21,11 +21,15 @@ def _grammar(decimal: str, group: str) -> re.Pattern[str]:
 
 _GRAMMARS = {".": _grammar(".", ", '\u2019"), ",": _grammar(",", ". '\u2019")}
 _TO_PYTHON = {".": str.maketrans("", "", ", '\u2019"), ",": str.maketrans(",", ".", ". '\u2019")}
+# Nearly every cell of a long file is like this: bare digits, with a mark that cannot be one between groups of three.
+_BARE = re.compile(r"-?\d{1,15}(?:([.,])(?:\d\d?|\d{4,}))?", re.ASCII)
 
 
 def parse_number(cell: Cell, decimal: str = ".") -> float | None:
     """The finite value of a cell under the given decimal mark, or None. A percent sign divides by 100."""
     if isinstance(cell, str):
+        if bare := _BARE.fullmatch(cell):
+            return float(cell.replace(",", ".")) if bare[1] in (decimal, None) else None
         match = _GRAMMARS[decimal].fullmatch(cell) or _GRAMMARS[decimal].fullmatch(_plain(cell))
         if not match:
             return None
@@ -45,13 +49,15 @@ def depends_on_mark(cell: Cell) -> bool:
 
 def decimal_votes(cells: Iterable[Cell]) -> Counter[str]:
     """For each decimal mark, how many of the cells are numbers under it alone."""
-    votes: Counter[str] = Counter()
-    for cell in cells:
-        if isinstance(cell, str) and ("." in cell or "," in cell):
-            marks = [mark for mark in ".," if parse_number(cell, mark) is not None]
-            if len(marks) == 1:
-                votes.update(marks)
-    return votes
+    marked = (cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell))
+    return Counter(filter(None, map(_only_mark, marked)))
+
+
+def _only_mark(text: str) -> str | None:
+    if bare := _BARE.fullmatch(text):
+        return bare[1]
+    marks = [mark for mark in ".," if parse_number(text, mark) is not None]
+    return marks[0] if len(marks) == 1 else None
 
 
 def _plain(text: str) -> str:

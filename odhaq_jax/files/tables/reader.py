@@ -1,6 +1,7 @@
 """Find the table in a file: its sheet, its header, and which rows under the header are data."""
 
 import dataclasses
+import functools
 import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -82,7 +83,12 @@ def read_table(
         ValueError: If the file holds no such table, is too large, or is ambiguous.
     """
     name, given, vocabulary = source_name(source), Spelling(**spelling), Vocabulary(synonyms, columns)
-    score = header_score or vocabulary.score
+    # The separator, the sheet and the header are all chosen by scoring the same rows.
+    scored = functools.cache(header_score or vocabulary.score)
+
+    def score(row: Row) -> float:
+        return scored(tuple(row))
+
     sheets = read_sheets(source, given, score)
     chosen = _best_sheet(name, sheets, score) if sheet is None else _named_sheet(name, sheets, sheet)
     merit, start = _find_header(chosen, score)
