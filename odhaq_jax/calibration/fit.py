@@ -18,7 +18,7 @@ from odhaq_jax.calibration.optimisers import Progress, Trials
 from odhaq_jax.calibration.quote import Quote
 from odhaq_jax.calibration.targets import Targets, gather
 from odhaq_jax.calibration.uncertainty import standard_errors
-from odhaq_jax.calibration.verdict import FitWarning, explained_share, poor_fit
+from odhaq_jax.calibration.verdict import FitWarning, explained_share, poor_fit, without_impossible
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.diagnosis import check_model, is_users_own
@@ -127,7 +127,7 @@ def calibrate(
         around(model),
         targets,
         market,
-        _without_impossible(targets, targets.weights(weights)),
+        without_impossible(targets, targets.weights(weights)),
         rtol,
         vanilla_part(targets),
     )
@@ -147,19 +147,6 @@ def calibrate(
         refusal = objective.space.refusal(objective.space.start)
         raise failure or ValueError(f"the fit cannot start inside the bounds, where {refusal}")
     return _report(_best(outcomes), trials.count)
-
-
-def _without_impossible(targets: Targets, weights: Array) -> Array:
-    """No weight for a price that no model can give: it would only pull the fit away from the others."""
-    faults = {at: why for at, why in targets.impossible().items() if weights[at] > 0}
-    if not faults:
-        return weights
-    weights = np.where(np.isin(np.arange(len(weights)), list(faults)), 0.0, weights)
-    first = f"{next(iter(faults.values()))}. Are the market and the units right?"
-    require(weights.any(), f"no model can match any of the quotes: {first}")
-    message = f"the fit leaves out {len(faults):,} of {len(weights):,} quotes, which no model can match: {first}"
-    warnings.warn(message, FitWarning, stacklevel=4)
-    return weights
 
 
 def _best(outcomes: list[Outcome]) -> Outcome:

@@ -1,15 +1,30 @@
-"""How much of the quotes a fit explains, in one figure and one sentence."""
+"""Which quotes a fit could explain, and how much of them it does."""
+
+import warnings
 
 import numpy as np
 
 from odhaq_jax.calibration.targets import ROUNDING, Targets
-from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.numerics.pytree import Array, require
 
 _LEAST_EXPLAINED = 0.5
 
 
 class FitWarning(UserWarning):
     """A fit explains little of the quotes, or leaves out some that no model can match."""
+
+
+def without_impossible(targets: Targets, weights: Array) -> Array:
+    """No weight for a price that no model can give: it would only pull the fit away from the others."""
+    faults = {at: why for at, why in targets.impossible().items() if weights[at] > 0}
+    if not faults:
+        return weights
+    weights = np.where(np.isin(np.arange(len(weights)), list(faults)), 0.0, weights)
+    first = f"{next(iter(faults.values()))}. Are the market and the units right?"
+    require(weights.any(), f"no model can match any of the quotes: {first}")
+    message = f"the fit leaves out {len(faults):,} of {len(weights):,} quotes, which no model can match: {first}"
+    warnings.warn(message, FitWarning, stacklevel=4)
+    return weights
 
 
 def explained_share(targets: Targets, weights: Array, residuals: Array) -> float:
