@@ -14,7 +14,7 @@ from typing import Any
 from odhaq_jax.cli.table_options import add_table_options, table_keywords
 from odhaq_jax.files.atomic import check_writable
 
-NOT_CONVERGED = 1
+FIT_FAILED = 1
 
 _READING = (
     "asset",
@@ -27,18 +27,22 @@ _READING = (
     "time_unit",
     "vol_unit",
     "strike_unit",
+    "price_unit",
     "grid",
 )
 _PICTURES = (".png", ".svg", ".pdf")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "The exit status is 0 if the fit converged, 1 if it did not, and 2 if nothing could be fitted."
+    parser.epilog = (
+        "The exit status is 0 if the fit converged, 1 if it did not or was too poor for --out, and 2 on a mistake."
+    )
     add = parser.add_argument
     add("quotes", type=Path, metavar="QUOTES", help="an option chain or a volatility grid, as CSV, xlsx or Parquet")
     add("--model", metavar="NAME", help="gbm, vg, nig, merton, kou, cgmy, heston, or your own as FILE.py:NAME")
     add("--market", type=Path, metavar="FILE", help="a market file to start from; it keeps what the quotes do not tell")
-    add("--out", type=Path, metavar="FILE", help="write the fitted market file, which `odhaq price` reads")
+    add("--out", type=Path, metavar="FILE", help="write or update the market file, which `odhaq price` reads")
+    add("--force", action="store_true", help="let --out drop assets, take a poor fit, or replace another kind of file")
     add("--plot", type=Path, nargs="?", const="fit.png", metavar="FILE", help="draw the smiles, by default in fit.png")
     add("--json", action="store_true", help="print JSON, with every quote, instead of tables")
 
@@ -65,7 +69,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = add_table_options(parser).add_argument
     add("--time-unit", choices=("days", "weeks", "months", "years"), help="of times to expiry")
     add("--vol-unit", choices=("percent", "fraction"), help="of volatilities without a percent sign")
-    add("--strike-unit", choices=("absolute", "percent", "fraction"), help="of a grid's strikes")
+    add("--strike-unit", choices=("absolute", "hundredths", "thousandths", "percent", "fraction"), help="of strikes")
+    add("--price-unit", choices=("currency", "hundredths", "underlying"), help="of prices")
     add("--grid", choices=("volatility", "price"), help="what a grid's cells hold")
 
 
@@ -75,6 +80,7 @@ def run(arguments: argparse.Namespace) -> int:
     from odhaq_jax.calibration.fit import IdentificationWarning, calibrate
     from odhaq_jax.cli import calibrate_report
     from odhaq_jax.cli.calibrate_models import starting_model
+    from odhaq_jax.cli.calibrate_output import file_to_update, reason_to_leave, save_fit
     from odhaq_jax.files.markets.market_file import MarketFile
     from odhaq_jax.files.quotes.reader import read_quotes
     from odhaq_jax.models.factor import FactorModel
@@ -82,6 +88,8 @@ def run(arguments: argparse.Namespace) -> int:
     earlier = arguments.market and MarketFile.read(arguments.market)
     reading = {name: getattr(arguments, name) for name in _READING} | table_keywords(arguments)
     quotes = _within(read_quotes(arguments.quotes, market=earlier, **reading), arguments.moneyness, arguments.days)
+    if arguments.out:
+        file_to_update(arguments.out, quotes.assets, arguments.force)  # A refusal should not wait for the fit.
     values = {name: value for name, value in arguments.set + arguments.fix if value is not None}
     model = starting_model(arguments.model, values, quotes, earlier)
 
@@ -98,16 +106,19 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         calibrate_report.print_report(report, sys.stdout)
     screen = sys.stderr if arguments.json else sys.stdout  # Standard output that carries data carries nothing else.
-    if arguments.out:
-        comment = "\n".join([f"Fitted to {arguments.quotes.name}.", calibrate_report.verdict(report), *report["notes"]])
-        MarketFile(quotes.assets, quotes.market, fit.model, quotes.date).write(arguments.out, comment)
+    if withheld := arguments.out and reason_to_leave(arguments.out, fit, arguments.force):
+        print(withheld, file=screen)
+    elif arguments.out:
+        comment = "\n".join([f"Fitted to {arguments.quotes.name}.", fit.verdict, *report["notes"]])
+        fitted = MarketFile(quotes.assets, quotes.market, fit.model, quotes.date)
+        save_fit(fitted, arguments.out, comment, arguments.force)
         print(f"Wrote {arguments.out}, with the assets {', '.join(quotes.assets)}.", file=screen)
     if arguments.plot:
         from odhaq_jax.cli.calibrate_plot import draw_smiles
 
         draw_smiles(report, arguments.plot)
         print(f"Wrote {arguments.plot}.", file=screen)
-    return 0 if fit.converged else NOT_CONVERGED
+    return 0 if fit.converged and not withheld else FIT_FAILED
 
 
 def _check_before_fitting(arguments: argparse.Namespace) -> None:
@@ -118,7 +129,7 @@ def _check_before_fitting(arguments: argparse.Namespace) -> None:
     if arguments.plot and arguments.plot.suffix.lower() not in _PICTURES:
         raise ValueError(f"--plot needs a file name that ends in {' or '.join(_PICTURES)}, got {arguments.plot}")
     if arguments.plot and importlib.util.find_spec("matplotlib") is None:
-        raise ValueError("--plot needs matplotlib. Install it with: pip install 'odhaq-jax[plot]'")
+        raise ValueError("--plot needs matplotlib. Install it with: pip install matplotlib")
     for file in filter(None, (arguments.out, arguments.plot)):
         if file.expanduser().resolve() == arguments.quotes.expanduser().resolve():
             raise ValueError(f"{file} holds the quotes. Give --out another name.")

@@ -1,0 +1,43 @@
+"""Which quotes a fit could explain, and how much of them it does."""
+
+import warnings
+
+import numpy as np
+
+from odhaq_jax.calibration.targets import ROUNDING, Targets
+from odhaq_jax.numerics.pytree import Array, require
+
+_LEAST_EXPLAINED = 0.5
+
+
+class FitWarning(UserWarning):
+    """A fit explains little of the quotes, or leaves out some that no model can match."""
+
+
+def without_impossible(targets: Targets, weights: Array) -> Array:
+    """No weight for a price that no model can give: it would only pull the fit away from the others."""
+    faults = {at: why for at, why in targets.impossible().items() if weights[at] > 0}
+    if not faults:
+        return weights
+    weights = np.where(np.isin(np.arange(len(weights)), list(faults)), 0.0, weights)
+    first = f"{next(iter(faults.values()))}. Are the market and the units right?"
+    require(weights.any(), f"no model can match any of the quotes: {first}")
+    message = f"the fit leaves out {len(faults):,} of {len(weights):,} quotes, which no model can match: {first}"
+    warnings.warn(message, FitWarning, stacklevel=4)
+    return weights
+
+
+def explained_share(targets: Targets, weights: Array, residuals: Array) -> float:
+    """One less the size of the errors over that of the time values. Intrinsic value is no credit to a model."""
+    time_value = np.abs(targets.price - targets.bounds()[0]) + ROUNDING * targets.level
+    return float(np.maximum(1 - np.linalg.norm(weights * residuals) / np.linalg.norm(weights * time_value), 0.0))
+
+
+def poor_fit(explained: float) -> str:
+    """What to tell the user, or nothing if the fit explains enough."""
+    if explained >= _LEAST_EXPLAINED:
+        return ""
+    return (
+        f"The fit is poor: it explains only {explained:.0%} of the quotes' time value. Check the spot, the expiries "
+        "and the units of strikes and prices; if they are right, the model or its bounds do not suit these quotes."
+    )
