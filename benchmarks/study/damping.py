@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+from odhaq_jax.fourier.integrand import FourierTerm, Straight
 
 import odhaq_jax as oj
 from benchmarks.harness import table
@@ -10,7 +11,6 @@ from benchmarks.study import figures
 from benchmarks.study.curves import ADAPTIVE, DEFAULT, PLOTTED, TENSOR, convergence, example, solved
 from benchmarks.study.figures import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY
 from benchmarks.study.report import Findings, show_reach, verdict
-from odhaq_jax.fourier.integrand import FourierTerm, Straight
 from odhaq_jax.fourier.parity import own_transform
 from odhaq_jax.models.base import law_at
 

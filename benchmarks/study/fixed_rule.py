@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
+from odhaq_jax.fourier.integrand import FourierTerm, Straight
 
 from odhaq_jax.fourier.damping import NO_BARRIER, saddle
-from odhaq_jax.fourier.integrand import FourierTerm, Straight
 from odhaq_jax.fourier.transforms import Orthant, Simplex, log_amounts
 from odhaq_jax.models.base import law_at
 from odhaq_jax.quadrature.axes import Hermite, Laguerre

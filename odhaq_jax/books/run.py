@@ -11,7 +11,7 @@ import pandas
 import odhaq_jax as oj
 from odhaq_jax.books import cluster
 from odhaq_jax.books.ladders import split
-from odhaq_jax.books.progress import progress_bar
+from odhaq_jax.progress import progress_bar
 from odhaq_jax.books.results import Ledger
 from odhaq_jax.books.valuation import OK, Job, value
 from odhaq_jax.files.books.reader import Book, read_book

@@ -44,7 +44,9 @@ class MonotoneBasket(Conditioned):
     @classmethod
     def factorise(cls, contract: Contract) -> Line:
         root, exposure = root_of(contract.law.returns.corr), _exposure(contract)
-        steepest, monotone = (linalg.unit(dot(each, root)) for each in (exposure, _nearest_monotone(contract, exposure)))
+        steepest, monotone = (
+            linalg.unit(dot(each, root)) for each in (exposure, _nearest_monotone(contract, exposure))
+        )
         factors = principal(root, jnp.abs(exposure), steepest if cls.folds else monotone)
         # The root's error is below the square of the last step, and an option pays nothing at its root.
         accuracy = jnp.minimum(contract.accuracy, 1e-3)
@@ -109,7 +111,10 @@ def _exposure(contract: Contract) -> Array:
     """Each leg's amount times its deviation, near the likeliest point where the basket meets the strike."""
     law, returns = contract.law, contract.law.returns
     deviation = returns.volatility * jnp.sqrt(returns.clock.mean)
-    amounts, long = contract.payoff.weights * jnp.exp(law.location + returns.skew * returns.clock.mean), contract.legs > 0
+    amounts, long = (
+        contract.payoff.weights * jnp.exp(law.location + returns.skew * returns.clock.mean),
+        contract.legs > 0,
+    )
 
     def approach(_: Array, scores: Array) -> Array:
         legs = jnp.append(amounts * jnp.exp(deviation * scores), -contract.strike)

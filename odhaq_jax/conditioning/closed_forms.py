@@ -20,11 +20,15 @@ _SERIES_DEVIATIONS, _SERIES_TERMS = 10, 32  # the Poisson weights beyond these a
 
 def black(legs: Array, log_means: Array, deviation: Array, side: Array, digital: bool) -> Array:
     """An option on `legs @ exp(logs)`, for two legs of opposite sign and normal `logs` this `deviation` apart."""
-    first, second = (leg * jnp.exp(jnp.minimum(log, normal.LARGEST_LOG)) for leg, log in zip(legs, log_means, strict=True))
+    first, second = (
+        leg * jnp.exp(jnp.minimum(log, normal.LARGEST_LOG)) for leg, log in zip(legs, log_means, strict=True)
+    )
     sign, deviation = side * jnp.sign(legs[0]), deviation + STILL
     score = (elementary.log(-legs[0] / legs[1]) + (log_means[0] - log_means[1])) / deviation
     exercised = normal.below(sign * (score - 0.5 * deviation))
-    return exercised if digital else side * (first * normal.below(sign * (score + 0.5 * deviation)) + second * exercised)
+    return (
+        exercised if digital else side * (first * normal.below(sign * (score + 0.5 * deviation)) + second * exercised)
+    )
 
 
 class Black(Conditioned):

@@ -68,12 +68,16 @@ class Conditioned(Formula):
         clock, weights = law.returns.clock, 1.0
         times = clock.mean
         if clock.random:  # an option leaves its resting value like the root of the time, but a digital may jump
-            times, weights = kept(clock_times(clock, self.distance, points[-1], 0.5 * self.anchored * (not payoff.digital)))
+            times, weights = kept(
+                clock_times(clock, self.distance, points[-1], 0.5 * self.anchored * (not payoff.digital))
+            )
         location = contract.log_legs[:-1] if payoff.rainbow else law.location
         centre = location[:, None] + law.returns.skew[:, None] * times
         values = self.given(Normals(centre, law.returns.volatility[:, None] * jnp.sqrt(times)), contract, points)
         if clock.random:
-            at_rest = self.anchored * payoff.replace(side=self.side).at(payoff.level(jnp.exp(law.location)), contract.strike)
+            at_rest = self.anchored * payoff.replace(side=self.side).at(
+                payoff.level(jnp.exp(law.location)), contract.strike
+            )
             values = at_rest + weights * (values - at_rest)
         return jnp.broadcast_to(values * (self.side * payoff.side if payoff.digital else 1.0), points.shape[1:])
 

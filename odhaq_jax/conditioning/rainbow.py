@@ -50,7 +50,9 @@ class FactorRainbow(Conditioned):
     def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
         payoff, flip = contract.payoff, contract.payoff.flip
         deviation = normals.deviation + FLAT
-        centre = kept(flip * normals.centre + deviation * mix_rows(self.factors.loadings, points[1 : 1 + len(deviation)]))
+        centre = kept(
+            flip * normals.centre + deviation * mix_rows(self.factors.loadings, points[1 : 1 + len(deviation)])
+        )
         deviation = deviation * jnp.sqrt(self.factors.own)[:, None]
         joint, strike = flip * payoff.side > 0, flip * log_strike(contract.strike)
 
@@ -87,7 +89,9 @@ class FewFactorRainbow(FactorRainbow):
         """A strong factor starts finer: at its centre alone, an option out of the money would seem worthless."""
         squares = self.factors.loadings**2
         firsts = np.searchsorted(_RESOLVED, np.sqrt(np.sum(squares / self.factors.own[:, None], axis=0))).tolist()
-        factors = [SteepNormal(k) if size > _NO_FACTOR else None for k, size in zip(firsts, squares.sum(0), strict=True)]
+        factors = [
+            SteepNormal(k) if size > _NO_FACTOR else None for k, size in zip(firsts, squares.sum(0), strict=True)
+        ]
         used = Interval(least=min(2 * round(self.factors.levels / 2), 96)), *filter(None, factors)
         if len(used) > 1 + _MOST_GRID_FACTORS or math.prod(axis.sizes[0] for axis in used) > _MOST_COARSE_NODES:
             return None

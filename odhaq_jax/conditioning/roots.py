@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from odhaq_jax.numerics.normal import REACH
 from odhaq_jax.numerics import elementary
 from odhaq_jax.numerics.compiling import kept
+from odhaq_jax.numerics.normal import REACH
 from odhaq_jax.numerics.pytree import Array, Pytree
 from odhaq_jax.numerics.reductions import add_rows
 
@@ -30,6 +30,7 @@ class Exponentials(Pytree):
 
     def log_ratio(self, z: Array) -> tuple[Array, Array]:
         """The log of the gains over the losses, which is nearly linear in `z`, and its slope."""
+
         def total(sign: int, power: int) -> Array:
             def term(amount: Array, centre: Array, slope: Array) -> Array:
                 return jnp.maximum(sign * amount, 0.0) * slope**power * _growth(centre + slope * z)
@@ -64,7 +65,9 @@ def only_root(function: Exponentials, last_step: Array) -> Array:
         return jnp.where(inside, newton, 0.5 * (low + high)), low, high, (doubt > last_step).any(), count + 1
 
     zeros = fixed.zeros()
-    z = jax.lax.while_loop(lambda state: state[3] & (state[4] < _MAX_STEPS), step, (zeros, zeros - REACH, zeros + REACH, True, 0))[0]
+    z = jax.lax.while_loop(
+        lambda state: state[3] & (state[4] < _MAX_STEPS), step, (zeros, zeros - REACH, zeros + REACH, True, 0)
+    )[0]
     return _implicit(function, z)
 
 

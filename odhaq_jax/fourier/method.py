@@ -20,6 +20,7 @@ MAX_FOURIER_ASSETS = 50
 # How far nodes stretch into the tails of a Gaussian characteristic function and of any other, and the ready-made
 # grids' rates of decay and sizes. All were measured on the paper's examples and on random contracts.
 import os
+
 _NORMAL_STRETCH, _HEAVY_STRETCH, _RATE, _CLOCK_RATE, _CLOCKED = eval(os.environ.get("FR", "0.15, 0.3, 0.8, 1.0, 3"))
 _FIRST_GRID, _LAST_GRID = 40, 700_000
 _MAX_GRID_VARIABLES = 7
@@ -50,7 +51,9 @@ class Fourier(Method):
         if n == 1 and self.tuned and self.rule in (None, _ADAPTIVE, _SOBOL):
             return (Stage(Contour, (), Trapezoids()),)
         twins = (False, True) if kind.rainbow else (False,)
-        routes = [self._stages(kind, n, Shape(kind.legs, kind.joint and kind.rainbow, twin, self.tuned)) for twin in twins]
+        routes = [
+            self._stages(kind, n, Shape(kind.legs, kind.joint and kind.rainbow, twin, self.tuned)) for twin in twins
+        ]
         return tuple(stage for stages in zip(*routes, strict=True) for stage in stages)
 
     def _stages(self, kind: Kind, n: int, shape: Shape) -> Route:

@@ -75,7 +75,9 @@ def rainbow(contract: Contract, joint: bool, twin: bool, cheapest: bool) -> Expa
     transforms = _stacked(own_rainbow(contract)) if joint != twin else _by_extreme(contract, side, paid=False)
     factors = jnp.full(len(transforms.signs), (-1.0 if twin and payoff.digital else 1.0) * (contract.strike > 0))
     if twin and not payoff.digital:
-        transforms = jax.tree.map(lambda *each: jnp.concatenate(each), transforms, _by_extreme(contract, side, paid=True))
+        transforms = jax.tree.map(
+            lambda *each: jnp.concatenate(each), transforms, _by_extreme(contract, side, paid=True)
+        )
         factors = jnp.append(factors, jnp.full(contract.n_assets, payoff.side))
     deep = -payoff.side * contract.score(contract.law.forward, covariance) > _IN_THE_MONEY if cheapest else not joint
     return Expansion(transforms, factors, jnp.array(twin), (deep | (contract.strike <= 0)) == twin)

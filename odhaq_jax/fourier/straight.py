@@ -73,7 +73,9 @@ class Straight(Formula):
         else:
             expansion = parity.basket(contract, shape.legs, cheapest)
         first = np.arange(len(expansion.factors)) == 0
-        return cls(expansion, jax.vmap(functools.partial(cls._chart, contract, shape.tuned))(expansion.transforms, first))
+        return cls(
+            expansion, jax.vmap(functools.partial(cls._chart, contract, shape.tuned))(expansion.transforms, first)
+        )
 
     @classmethod
     def _chart(cls, contract: Contract, tuned: bool, transform: Transform, is_first: Array) -> Chart:
@@ -87,11 +89,15 @@ class Straight(Formula):
         return whitened(centre, hessian) if tuned else Chart(centre, jnp.eye(len(centre)), jnp.zeros(()))
 
     def closed(self, contract: Contract) -> Array:
-        return jnp.where(self.expansion.by_parity, parity.closed_part(contract), 0.0) + parity.no_slope_if_absent(contract)
+        return jnp.where(self.expansion.by_parity, parity.closed_part(contract), 0.0) + parity.no_slope_if_absent(
+            contract
+        )
 
     def floor(self, contract: Contract) -> Array:
         used = self.expansion.factors != 0
-        found = jnp.isfinite(self.charts.log_jacobian + self.charts.centre.sum(axis=1)).reshape(len(used), -1).all(axis=1)
+        found = (
+            jnp.isfinite(self.charts.log_jacobian + self.charts.centre.sum(axis=1)).reshape(len(used), -1).all(axis=1)
+        )
         if not contract.law.returns.cone:
             heights = jax.vmap(_revival, (None, 0, 0))(contract.law.returns, self.expansion.transforms, self.charts)
             found &= ~(heights > jnp.log(0.01 * contract.accuracy))

@@ -19,7 +19,6 @@ import jax.numpy as jnp
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model, ModelReturns, Returns
 from odhaq_jax.numerics import planar
-from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.elementary import cos, horner, sin
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Array, require

@@ -17,7 +17,7 @@ from odhaq_jax.models.base import Model
 from odhaq_jax.numerics import barrier
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import Array, Pytree, is_traced, require, static
-from odhaq_jax.options import Option
+from odhaq_jax.contracts.options import Option
 from odhaq_jax.pricing.programs import Programs
 from odhaq_jax.pricing.request import check_kinds, request_of
 from odhaq_jax.pricing.ticket import Ticket, contract_of
@@ -119,5 +119,9 @@ def _damping(contract: Contract, cheapest: bool, optimiser: Any) -> Array:
         return contract.damping
     transform = _transform(contract, cheapest)
     problem = peak_problem(transform, contract.law.returns, contract.log_legs, NO_BARRIER)
-    w = barrier.newton(problem, _EXACT, NEGLIGIBLE_LOG_PEAK)[0] if optimiser is None else barrier.by_optax(problem, optimiser)
+    w = (
+        barrier.newton(problem, _EXACT, NEGLIGIBLE_LOG_PEAK)[0]
+        if optimiser is None
+        else barrier.by_optax(problem, optimiser)
+    )
     return jnp.where(contract.is_certain, jnp.nan, 0.0 - transform.exponent(w)[:-1])

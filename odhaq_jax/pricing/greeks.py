@@ -43,7 +43,9 @@ class Greeks(Sensitivities):
 
 
 def check_size(model: Model) -> None:
-    require(parameter_groups(model).max() < MAX_PARAMETERS, f"greeks have a limit of {MAX_PARAMETERS:,} model parameters")
+    require(
+        parameter_groups(model).max() < MAX_PARAMETERS, f"greeks have a limit of {MAX_PARAMETERS:,} model parameters"
+    )
 
 
 def arrange(model: Model, assets: tuple[int, ...], figures: Array, xp: Any) -> tuple[Any, ...]:

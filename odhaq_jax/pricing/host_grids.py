@@ -31,7 +31,9 @@ class HostGrid:
         key = "grid", stage.formula, stage.options, len(stage.axes)
         place, self._values, packing = programs.compiled(key, lambda: self._compile(programs))
         self._placed = place(setting, ticket)
-        self._formula, self._closed, self._floor, self._contract, self.estimate = packing.unpack(np.asarray(self._placed))
+        self._formula, self._closed, self._floor, self._contract, self.estimate = packing.unpack(
+            np.asarray(self._placed)
+        )
         self.piece = max(min(2**22 // len(self._closed), 2**15), self.batch)
         adapted = self._formula.adapted(stage.axes) if self._floor[0] < np.inf else None
         self.axes = tuple(filter(None, adapted or ()))
@@ -67,7 +69,9 @@ class HostGrid:
     def __call__(self, points: Array) -> Array:
         count = points.shape[1]
         padded = self._in_full(points, count + -count % self.batch)
-        results = [self._values(self._placed, batch) for batch in np.split(padded, padded.shape[1] // self.batch, axis=1)]
+        results = [
+            self._values(self._placed, batch) for batch in np.split(padded, padded.shape[1] // self.batch, axis=1)
+        ]
         return np.concatenate(results)[:count].T
 
     def _in_full(self, points: Array, count: int) -> Array:
@@ -100,4 +104,8 @@ class HostGrid:
         examples = np.zeros(programs.setting.size), np.zeros(programs.ticket.size)
         packing = packing_of(place.eval_shape(*examples))
         placed = compile_for_host(lambda *packed: pack(place(*packed)), *examples)
-        return placed, compile_for_host(values, np.zeros(packing.size), jnp.zeros((len(stage.axes), self.batch))), packing
+        return (
+            placed,
+            compile_for_host(values, np.zeros(packing.size), jnp.zeros((len(stage.axes), self.batch))),
+            packing,
+        )

@@ -13,7 +13,7 @@ from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.packing import pack, packing_of
 from odhaq_jax.numerics.pytree import Array
-from odhaq_jax.options import Option
+from odhaq_jax.contracts.options import Option
 from odhaq_jax.pricing.estimate import CERTAIN, UNPRICED, Estimate
 from odhaq_jax.pricing.host_grids import HOST_RULES, HostGrid
 from odhaq_jax.pricing.ladder import price_surface
@@ -53,7 +53,10 @@ class PlainPricer:
     def surface(self, model: Model, option: Option, market: Market, accuracy: Accuracy) -> tuple[Estimate, Array]:
         """Estimates in the option's shape, and their `rtol`."""
         check_terms(option)
-        settings, maturities = np.frombuffer(model._numbers + market._numbers)[None], np.reshape(option.maturity, (-1, 1))
+        settings, maturities = (
+            np.frombuffer(model._numbers + market._numbers)[None],
+            np.reshape(option.maturity, (-1, 1)),
+        )
         rtol, _, _, budget = accuracy.numbers(self.request.held)
 
         def pricer(strikes: Array, budgets: Array, share: float) -> Estimate:
@@ -64,7 +67,9 @@ class PlainPricer:
             return _spread(self.follow(settings, tickets, accuracy.budget) if wanted.any() else None, wanted)
 
         with np.errstate(all="ignore"):  # a failed integral shows as an infinite error
-            return price_surface(pricer, option, np.float64(rtol), budget, accuracy.budget is not None, np), np.float64(rtol)
+            return price_surface(pricer, option, np.float64(rtol), budget, accuracy.budget is not None, np), np.float64(
+                rtol
+            )
 
     def follow(self, settings: Array, tickets: Array, given_budget: int | None) -> Estimate:
         """Each stage takes the `tickets` that are still open. `settings` has one row for all of them, or for each."""
@@ -107,7 +112,15 @@ def pricer_for(model: Model, option: Option, market: Market, method: Any, greeks
     strike, how = option.strike, (method._form, method._numbers) if isinstance(method, Method) else method
     struck = bool(strike) if type(strike) is np.float64 else bool(np.any(strike))
     weights = option._numbers[8 * (strike.size + option.maturity.size) :]
-    key = model._form, option._form, market._form, weights, struck, how if how is None or type(how) is tuple else id(how), greeks
+    key = (
+        model._form,
+        option._form,
+        market._form,
+        weights,
+        struck,
+        how if how is None or type(how) is tuple else id(how),
+        greeks,
+    )
     if (pricer := _pricers.get(key)) is None:
         if len(_pricers) > _MOST_PRICERS:
             _pricers.clear()

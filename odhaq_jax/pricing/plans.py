@@ -10,7 +10,7 @@ from odhaq_jax.formula.base import Method, Route, Stage
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.pytree import Array, require
-from odhaq_jax.options import Option
+from odhaq_jax.contracts.options import Option
 from odhaq_jax.pricing.plain import PlainPricer
 from odhaq_jax.pricing.request import Accuracy, legs_of, request_of
 from odhaq_jax.pricing.route import on_device
@@ -35,7 +35,9 @@ def planned_route(model: Model, option: Option, market: Market, method: Method |
     found = pricer.surface(model, option, market, tighter)[0]
     used: list[Stage] = []
     for position in np.unique(found.stage[found.stage >= 0]).astype(int).tolist():
-        stage = dataclasses.replace(route[position], reserve=False, first=int(found.tier[found.stage == position].min()))
+        stage = dataclasses.replace(
+            route[position], reserve=False, first=int(found.tier[found.stage == position].min())
+        )
         if isinstance(stage.rule, AdaptiveSparseGrid):
             grids = sorted((grid for at, grid in pricer.grids if at == position), key=lambda grid: grid.evaluations)
             limit = f"a plan has a limit of {MAX_TABLE_NODES:,} nodes: loosen rtol"

@@ -76,7 +76,9 @@ class Programs:
         def program(vector: Array) -> Array:
             settings, tickets = jnp.split(vector, [n_settings * self.setting.size])
             settings = settings if n_settings == 1 else settings.reshape(n_settings, -1)
-            contracts = jax.vmap(self.contract, (None if n_settings == 1 else 0, 0))(settings, tickets.reshape(n_tickets, -1))
+            contracts = jax.vmap(self.contract, (None if n_settings == 1 else 0, 0))(
+                settings, tickets.reshape(n_tickets, -1)
+            )
             return function(key, kept(contracts))
 
         example = np.zeros(n_settings * self.setting.size + n_tickets * self.ticket.size)

@@ -14,7 +14,7 @@ from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.models.diagnosis import check_model, is_users_own
 from odhaq_jax.numerics.pytree import Array, is_traced, require
-from odhaq_jax.options import Option, Payoff
+from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.pricing.route import route_of
 from odhaq_jax.pricing.ticket import Ticket
 from odhaq_jax.quadrature.base import MAX_EVALUATIONS, Rule
@@ -69,7 +69,9 @@ class Request(NamedTuple):
     can_condition: bool = False
 
 
-def request_of(model: Model, option: Option, market: Market, method: Method | Route | None, traced: bool, keep_assets: bool = False) -> Request:
+def request_of(
+    model: Model, option: Option, market: Market, method: Method | Route | None, traced: bool, keep_assets: bool = False
+) -> Request:
     """`method` may be a plan's route. A plain call leaves out the assets that have no weight."""
     assets, payoff = legs_of(model, option, market)
     held = len(assets) if is_traced(payoff) else int(np.count_nonzero(payoff.weights))

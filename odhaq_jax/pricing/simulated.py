@@ -5,8 +5,8 @@ import numpy as np
 from odhaq_jax.formula.contract import notional
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model, law_at
-from odhaq_jax.numerics.pytree import require, to_host
-from odhaq_jax.options import Option
+from odhaq_jax.numerics.pytree import to_host
+from odhaq_jax.contracts.options import Option
 from odhaq_jax.pricing.request import Accuracy, check_terms, concrete, legs_of
 from odhaq_jax.pricing.result import Result, warn_unless
 from odhaq_jax.pricing.verdict import check_law

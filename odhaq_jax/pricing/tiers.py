@@ -1,5 +1,6 @@
 """One stage on one block of contracts: all start on its first tier, and only those that miss go on to finer ones."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -17,8 +18,9 @@ from odhaq_jax.pricing import measures
 from odhaq_jax.pricing.estimate import UNPRICED, Estimate, full_error, shortfall
 from odhaq_jax.quadrature.base import Tiers
 
-import os
-_NODES_A_STEP = int(os.environ.get("STEP", 2048))  # enough to hide the cost of a loop's turn, and few enough to stay in the processor's cache
+_NODES_A_STEP = int(
+    os.environ.get("STEP", 2048)
+)  # enough to hide the cost of a loop's turn, and few enough to stay in the processor's cache
 _LONGEST_STRIDE = 3  # tiers
 
 Kernel = Callable[[Formula, Contract, Array, Array], Array]
@@ -76,10 +78,14 @@ def refine(stage: Stage, contracts: Contract) -> tuple[Estimate, Formula]:
 def unpriced(like: Array) -> Estimate:
     """For contracts and figures in the shape of `like`."""
     none = jnp.zeros(len(like))
-    return Estimate(jnp.full_like(like, jnp.nan), jnp.full_like(like, jnp.inf), jnp.zeros_like(like), none, none + UNPRICED, none)
+    return Estimate(
+        jnp.full_like(like, jnp.nan), jnp.full_like(like, jnp.inf), jnp.zeros_like(like), none, none + UNPRICED, none
+    )
 
 
-def add_chunks(kernel: Kernel, tiers: Tiers, tier: Array, chosen: Array, formulas: Formula, contracts: Contract) -> Array:
+def add_chunks(
+    kernel: Kernel, tiers: Tiers, tier: Array, chosen: Array, formulas: Formula, contracts: Contract
+) -> Array:
     """The sum of `kernel` over the chunks of one tier, for each of the `chosen` contracts.
 
     Each step takes a fixed number of pairs of a contract and a chunk. So many contracts on a small tier and one

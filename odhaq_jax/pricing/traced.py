@@ -11,7 +11,7 @@ from odhaq_jax.formula.base import Route
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.pytree import Array, is_valid
-from odhaq_jax.options import Option
+from odhaq_jax.contracts.options import Option
 from odhaq_jax.pricing import engine
 from odhaq_jax.pricing.estimate import Estimate
 from odhaq_jax.pricing.ladder import price_surface
@@ -34,20 +34,26 @@ def price_traced(
 def _surface(
     route: Route, shared: bool, greeks: bool, model: Model, option: Option, market: Market, ticket: Ticket
 ) -> Estimate:
-    valid = is_valid((model, option.replace(strike=0.0, maturity=0.0), market)) & (ticket.rtol >= 0) & (ticket.atol >= 0)
+    valid = (
+        is_valid((model, option.replace(strike=0.0, maturity=0.0), market)) & (ticket.rtol >= 0) & (ticket.atol >= 0)
+    )
 
     def at(maturity: Array) -> object:
         return contract_of(model, market, ticket.replace(maturity=maturity), greeks)
 
     maturities = option.maturity.ravel()
-    by_maturity = jax.vmap(at)(maturities) if len(maturities) > 1 else jax.tree.map(lambda x: x[None], at(maturities[0]))
+    by_maturity = (
+        jax.vmap(at)(maturities) if len(maturities) > 1 else jax.tree.map(lambda x: x[None], at(maturities[0]))
+    )
 
     def pricer(strikes: Array, budgets: Array, share: float) -> Estimate:
         contracts = jax.tree.map(lambda leaf: leaf.repeat(strikes.shape[1], 0) if len(leaf) > 1 else leaf, by_maturity)
         sound = valid & (maturities[:, None] >= 0) & jnp.isfinite(strikes + maturities[:, None])
         tolerances = {"rtol": share * contracts.rtol, "atol": share * contracts.atol}
         contracts = contracts.replace(strike=strikes.ravel(), budget=(budgets * sound).ravel(), **tolerances)
-        found = jax.tree.map(lambda leaf: leaf.reshape(*strikes.shape, *leaf.shape[1:]), engine.estimate(route, contracts))
+        found = jax.tree.map(
+            lambda leaf: leaf.reshape(*strikes.shape, *leaf.shape[1:]), engine.estimate(route, contracts)
+        )
         return found._replace(value=found.value * jnp.where(sound, 1.0, jnp.nan)[..., None])
 
     return price_surface(pricer, option, ticket.rtol, ticket.budget, shared, jnp)

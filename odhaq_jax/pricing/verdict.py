@@ -22,7 +22,9 @@ def check_law(model: Model, market: Market, maturity: float) -> None:
     require(finite, f"the forward or the discount is not finite at maturity {maturity:g}")
 
 
-def refuse_if_impossible(request: Request, model: Model, market: Market, method: Any, strike: float, maturity: float) -> None:
+def refuse_if_impossible(
+    request: Request, model: Model, market: Market, method: Any, strike: float, maturity: float
+) -> None:
     """Raise a `ValueError` if something about the inputs explains why a price is missing."""
     check_law(model, market, maturity)
     if not isinstance(method, tuple) and all(stage.formula.method == "fourier" for stage in request.route):

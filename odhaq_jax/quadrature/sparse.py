@@ -8,7 +8,16 @@ import numpy as np
 
 from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.quadrature.base import Integrand
-from odhaq_jax.quadrature.indices import Index, Schedule, child_rows, combination, grid_of, parent_rows, simplex, with_level
+from odhaq_jax.quadrature.indices import (
+    Index,
+    Schedule,
+    child_rows,
+    combination,
+    grid_of,
+    parent_rows,
+    simplex,
+    with_level,
+)
 from odhaq_jax.quadrature.tensor import Combination, Sizes, Tensors
 
 # Frontier surpluses partly cancel, so the error has a share for their scatter and one for their common sign.

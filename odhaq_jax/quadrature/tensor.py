@@ -83,7 +83,9 @@ class Combination(NamedTuple):
         for bits in (joined[:-1] + 0.0).view(np.uint64):  # adding zero turns -0.0 into 0.0
             keys = ((keys >> 29) ^ keys ^ (bits >> 32) ^ bits) * _HASH_FACTOR
         _, first, distinct = np.unique(keys, return_index=True, return_inverse=True)
-        return joined[:-1, first], np.array([np.bincount(distinct, row[owners] * joined[-1]) for row in self.coefficients])
+        return joined[:-1, first], np.array(
+            [np.bincount(distinct, row[owners] * joined[-1]) for row in self.coefficients]
+        )
 
 
 def _pieces(rules: list[tuple[Array, Array]], mirrored: int) -> Iterator[Block]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from odhaq_jax.numerics.pytree import Array, Pytree
-from odhaq_jax.options import Payoff
+from odhaq_jax.contracts.options import Payoff
 
 STRIKES = 256
 """Strikes that share one pass over the paths."""

@@ -19,7 +19,7 @@ from odhaq_jax.files.spelling import settle_with, suggest
 from odhaq_jax.files.tables.sheets import Source, source_name
 from odhaq_jax.files.tables.table import Dropped
 from odhaq_jax.market import Curve, Market
-from odhaq_jax.options import Call, Put
+from odhaq_jax.contracts.options import Call, Put
 from odhaq_jax.volatility.carry import carry
 
 UNNAMED = "ASSET"

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(total: int, wanted: bool) -> Iterator[Callable[[int], None]]:
+def progress_bar(total: int, wanted: bool) -> Iterator[Callable[[float], None]]:
     """A function to call with each number of trades done. It draws on standard error, if that is a terminal."""
     if not (wanted and sys.stderr and sys.stderr.isatty()):
         yield lambda count: None

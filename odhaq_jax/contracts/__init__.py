@@ -1,0 +1,1 @@
+"""What can be priced: options, the terms that can be put on them, and their sums."""

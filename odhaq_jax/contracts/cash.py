@@ -1,0 +1,34 @@
+"""A sure payment."""
+
+from typing import Any
+
+import numpy as np
+
+from odhaq_jax.contracts.claim import Claim, Parts, check_broadcast
+from odhaq_jax.contracts.options import PUT, Option, Payoff
+from odhaq_jax.numerics.pytree import Array, require
+
+
+class Cash(Claim):
+    """Pays `amount` at `maturity`, whatever the assets do."""
+
+    amount: Array
+    maturity: Array
+
+    def shaped(self) -> dict[str, Any]:
+        require(self.amount is not None and self.maturity is not None, "amount and maturity must be numbers")
+        check_broadcast("amount and maturity", self.amount, self.maturity)
+        return {}
+
+    def check(self) -> None:
+        require(self.maturity >= 0, "maturity must not be negative", self.maturity)
+
+    def parts(self) -> Parts:
+        return ((self.amount, _Bond(1.0, self.maturity)),)
+
+
+class _Bond(Option):
+    """A put on nothing."""
+
+    def legs(self, n_assets: int) -> tuple[tuple[int, ...], Payoff]:
+        return (0,), Payoff(np.zeros(1), PUT)
