@@ -33,8 +33,13 @@ _HOMES = {
     "models.heston": ["Heston"],
     "models.jumps": ["Kou", "Merton"],
     "models.mixtures": ["GBM", "NIG", "VarianceGamma"],
-    "options": ["BasketCall", "BasketPut", "Call", "CallOnMax", "CallOnMin", "Digital", "Exchange", "Put", "PutOnMax",
-                "PutOnMin", "Spread"],
+    "contracts.options": ["BasketCall", "BasketPut", "Call", "CallOnMax", "CallOnMin", "Digital", "Exchange", "Put",
+                          "PutOnMax", "PutOnMin", "Spread"],
+    "contracts.capped": ["Capped"],
+    "contracts.cash": ["Cash"],
+    "contracts.claim": ["Portfolio"],
+    "contracts.knock_in": ["KnockIn"],
+    "pricing.many": ["price_many"],
     "simulation.monte_carlo": ["MonteCarlo"],
 }  # fmt: skip
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

@@ -11,7 +11,6 @@ import pandas
 import odhaq_jax as oj
 from odhaq_jax.books import cluster
 from odhaq_jax.books.ladders import split
-from odhaq_jax.progress import progress_bar
 from odhaq_jax.books.results import Ledger
 from odhaq_jax.books.valuation import OK, Job, value
 from odhaq_jax.files.books.reader import Book, read_book
@@ -19,6 +18,7 @@ from odhaq_jax.files.markets.market_file import MarketFile
 from odhaq_jax.files.tables.sheets import Source
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.pricing.request import Request
+from odhaq_jax.progress import progress_bar
 
 CHECK_PATHS = 200_000
 

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 import odhaq_jax as oj
 from odhaq_jax.books.ladders import Ladder
+from odhaq_jax.contracts.options import Option
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
-from odhaq_jax.contracts.options import Option
 
 OK, NOT_CONVERGED, CHECK_FAILED, FAILED = "ok", "not converged", "check failed", "failed"
 

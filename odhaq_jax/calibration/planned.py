@@ -11,11 +11,11 @@ import numpy as np
 
 from odhaq_jax.calibration.targets import Family, Targets
 from odhaq_jax.conditioning.method import Conditioning
+from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model, Returns, ReturnsModel
 from odhaq_jax.models.mixtures import MixtureModel
 from odhaq_jax.numerics.pytree import Array, Pytree
-from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.pricing.api import plan
 from odhaq_jax.pricing.plans import Plan
 from odhaq_jax.pricing.result import ConvergenceWarning

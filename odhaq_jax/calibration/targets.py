@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from odhaq_jax.calibration.quote import MAX_QUOTES, Quote
+from odhaq_jax.contracts.options import Payoff
 from odhaq_jax.market import Market
 from odhaq_jax.numerics.pytree import Array, require
-from odhaq_jax.contracts.options import Payoff
 from odhaq_jax.volatility import black
 from odhaq_jax.volatility.carry import carry
 from odhaq_jax.volatility.implied import WITH_VOLATILITY, has_volatility, invert

@@ -10,9 +10,9 @@ from rich.cells import cell_len
 
 from odhaq_jax.calibration.entries import parameters
 from odhaq_jax.calibration.fit import Calibration
+from odhaq_jax.contracts.options import CALL
 from odhaq_jax.files.quotes.reader import QuoteFile
 from odhaq_jax.models.factor import FactorModel
-from odhaq_jax.contracts.options import CALL
 
 Report = dict[str, Any]
 

@@ -21,11 +21,7 @@ from odhaq_jax.quadrature.table import SINGLE_NODE, Series
 # The most assets on which each form pays, and the ready-made grids' rates of decay and sizes. All were measured on the
 # random contracts of the sweep.
 _BASKET_GRID, _FOLDED, _SEQUENCE_GRID, _SEQUENCE = 21, 6, 6, 12
-import os
-
-_CLOCK_RATE, _FACTOR_RATE, _FACTOR_FADE, _CONDITION_RATE, _CONDITION_FADE, _FIRST = eval(
-    os.environ.get("CR", "0.6, 1.0, 0.8, 1.0, 0.2, 12")
-)
+_CLOCK_RATE, _FACTOR_RATE, _FACTOR_FADE, _CONDITION_RATE, _CONDITION_FADE, _FIRST = 0.6, 1.0, 0.8, 1.0, 0.2, 12
 _LAST_GRID = 150_000
 
 _ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()

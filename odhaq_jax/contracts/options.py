@@ -6,7 +6,8 @@ from typing import Any, ClassVar, Literal
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.numerics.pytree import Array, Input, Pytree, require, static
+from odhaq_jax.contracts.claim import Claim, Parts, check_broadcast
+from odhaq_jax.numerics.pytree import Array, Pytree, require, static
 from odhaq_jax.numerics.reductions import add_rows, largest_row
 
 Underlying = Literal["basket", "min", "max"]
@@ -37,7 +38,7 @@ class Payoff(Pytree):
         return jnp.where(gain > 0, 1.0 if self.digital else gain, 0.0)
 
 
-class Option(Input):
+class Option(Claim):
     """`strike` and `maturity`, in years, may be arrays; they broadcast against each other."""
 
     strike: Array
@@ -45,25 +46,32 @@ class Option(Input):
 
     underlying: ClassVar[Underlying]
     side: ClassVar[int]
+    is_digital: ClassVar[bool] = False
 
     def shaped(self) -> dict[str, Any]:
         if type(self.strike) is type(self.maturity) is np.float64:
             return {}
         require(self.strike is not None and self.maturity is not None, "strike and maturity must be numbers")
-        try:
-            shape = self.shape
-        except ValueError:
-            shapes = f"{np.shape(self.strike)} and {np.shape(self.maturity)}"
-            raise ValueError(f"strike and maturity must broadcast together, got shapes {shapes}") from None
-        require(0 not in shape, "strike and maturity must not be empty")
+        check_broadcast("strike and maturity", self.strike, self.maturity)
         return {}
 
     def check(self) -> None:
-        require(self.maturity >= 0, "maturity must not be negative", self.maturity)
+        # One bad row of an array is left to the caller: `price` refuses it, and `implied_volatility` gives it NaN.
+        require((self.maturity >= 0).any(), "maturity must not be negative", self.maturity)
+
+    def parts(self) -> Parts:
+        return ((1.0, self),)
+
+    @property
+    def given_weights(self) -> Array:
+        """The payoff's weights, if they are among the option's own numbers."""
+        return self.__dict__.get("weights")
+
+    def digital(self) -> "Option":
+        return _Digital(self.strike, self.maturity, self.replace(strike=0.0, maturity=0.0))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of this option's prices."""
         return np.broadcast_shapes(np.shape(self.strike), np.shape(self.maturity))
 
     def legs(self, n_assets: int) -> tuple[tuple[int, ...], Payoff]:
@@ -166,15 +174,28 @@ class PutOnMax(_Rainbow):
 class _Digital(Option):
     terms: Option
 
+    is_digital = True
+
+    @property
+    def side(self) -> int:  # type: ignore[override]
+        return self.terms.side
+
+    @property
+    def given_weights(self) -> Array:
+        return self.terms.given_weights
+
+    def digital(self) -> Option:
+        return self
+
     def legs(self, n_assets: int) -> tuple[tuple[int, ...], Payoff]:
         assets, payoff = self.terms.legs(n_assets)
         return assets, payoff.replace(digital=True)
 
 
-def Digital(option: Option) -> Option:
+def Digital(option: Claim) -> Claim:
     """The cash-or-nothing version of any `option`: it pays one unit where `option` pays anything."""
-    require(isinstance(option, Option), f"Digital takes an option, such as CallOnMin(100, 1.0), got {option!r}")
-    return _Digital(option.strike, option.maturity, option.replace(strike=0.0, maturity=0.0))
+    require(isinstance(option, Claim), f"Digital takes an option, such as CallOnMin(100, 1.0), got {option!r}")
+    return option.digital()
 
 
 def Spread(strike: Array, maturity: Array, long: int = 0, short: int = 1, side: str = "call") -> Option:

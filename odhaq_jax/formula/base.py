@@ -20,17 +20,17 @@ class Formula(Pytree):
     not depend on them, so autodiff holds them fixed.
     """
 
-    method: ClassVar[str]
+    method: ClassVar[str] = "exact"
     movable: ClassVar[bool] = True
     """Whether `moved` gives a price all its derivatives."""
 
     @classmethod
     def place(cls, contract: Contract) -> Self:
-        raise NotImplementedError
+        return cls()
 
     def values(self, contract: Contract, points: Array) -> Array:
         """The integrand at `points`, which have a row for each axis."""
-        raise NotImplementedError
+        return jnp.full(points.shape[1], jnp.nan)
 
     def closed(self, contract: Contract) -> Array:
         return jnp.zeros(())
@@ -49,7 +49,7 @@ class Formula(Pytree):
         return self
 
     def adapted(self, axes: tuple[Axis, ...]) -> tuple[Axis | None, ...] | None:
-        """The adaptive grid's axes for this one contract, or `None` if no grid suits it. A `None` axis stays at zero."""
+        """The adaptive grid's axes for one contract, or `None` if no grid suits it. A `None` axis stays at zero."""
         return axes
 
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from odhaq_jax.contracts.options import Payoff
 from odhaq_jax.models.base import Law
 from odhaq_jax.numerics import elementary
 from odhaq_jax.numerics.linalg import dot
 from odhaq_jax.numerics.pytree import Array, Pytree
 from odhaq_jax.numerics.reductions import add_rows, largest_row
-from odhaq_jax.contracts.options import Payoff
 
 NO_VARIANCE = 1e-30
 

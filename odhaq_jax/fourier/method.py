@@ -19,9 +19,7 @@ MAX_FOURIER_ASSETS = 50
 
 # How far nodes stretch into the tails of a Gaussian characteristic function and of any other, and the ready-made
 # grids' rates of decay and sizes. All were measured on the paper's examples and on random contracts.
-import os
-
-_NORMAL_STRETCH, _HEAVY_STRETCH, _RATE, _CLOCK_RATE, _CLOCKED = eval(os.environ.get("FR", "0.15, 0.3, 0.8, 1.0, 3"))
+_NORMAL_STRETCH, _HEAVY_STRETCH, _RATE, _CLOCK_RATE, _CLOCKED = 0.15, 0.3, 0.8, 1.0, 3
 _FIRST_GRID, _LAST_GRID = 40, 700_000
 _MAX_GRID_VARIABLES = 7
 

@@ -47,7 +47,7 @@ def no_slope_if_absent(contract: Contract) -> Array:
 def basket(contract: Contract, n_legs: int, cheapest: bool) -> Expansion:
     """A put on the sum of the other legs, in units of the one leg whose sign is alone.
 
-    Of two legs either will do. Then it is the one that the user's damping suits, or else the `cheapest` or the long one.
+    Of two legs either will do. Then it is the one that the user's damping suits, or the `cheapest` or the long one.
     """
     payoff, order = contract.payoff, int(not contract.payoff.digital)
     legs = payoff.side * contract.legs[:n_legs]

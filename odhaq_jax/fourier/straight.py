@@ -121,7 +121,7 @@ class ClockChart(Chart):
 
 
 class Clocked(Straight):
-    """The clock is one more axis. Given it, the characteristic function is Gaussian, and decays fast at any maturity."""
+    """The clock is one more axis. Given it, the characteristic function is Gaussian, and so decays fast."""
 
     @classmethod
     def _chart(cls, contract: Contract, tuned: bool, transform: Transform, is_first: Array) -> ClockChart:

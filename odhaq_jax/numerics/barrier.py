@@ -1,4 +1,4 @@
-"""The minimum of a convex function on a convex set, by autodiff and a logarithmic barrier. It runs under jit and vmap."""
+"""The minimum of a convex function on a convex set, by autodiff and a logarithmic barrier."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

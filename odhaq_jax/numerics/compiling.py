@@ -1,7 +1,5 @@
 """Hints to XLA's compiler."""
 
-import json
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +8,7 @@ import jax.numpy as jnp
 
 # For kernels that read their parameters from one packed vector, the classic CPU emitters compile in half the time
 # and run three times faster. Other devices ignore both options.
-_QUICK = json.loads(
-    os.environ.get("OPTS", '{"xla_cpu_use_fusion_emitters": false, "xla_cpu_parallel_codegen_split_count": 1}')
-)
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 
 
 def compile_for_host(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:

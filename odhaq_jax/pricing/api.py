@@ -1,10 +1,11 @@
-"""The entry points. Each checks its arguments, finds the estimates in a plain call or under a trace, and judges them."""
+"""The entry points. Each checks its arguments, finds the estimates, and judges them."""
 
 from typing import Any
 
 import jax
 import numpy as np
 
+from odhaq_jax.conditioning.method import Conditioning
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.formula.base import Method, Route
@@ -12,7 +13,7 @@ from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import Array, Pytree, namespace, require, static
-from odhaq_jax.pricing.best_damping import reported_damping
+from odhaq_jax.pricing.best_damping import deferred_damping, reported_damping
 from odhaq_jax.pricing.finding import Found, find
 from odhaq_jax.pricing.greeks import Greeks, Sensitivities, arrange, check_size
 from odhaq_jax.pricing.plain import pricer_for
@@ -102,8 +103,9 @@ def price(
         if isinstance(option, Option) and not isinstance(method, Plan):
             pricer = pricer_for(model, option, market, method, False)
             if first := pricer.at_first_try(model, option, market, accuracy):
-                value, error, evaluations, name = first
-                return Result(value, error, np.True_, evaluations, reported_damping(*inputs, method, False), name)
+                value, error, evaluations, name, *packed = first
+                damping = None if isinstance(method, Conditioning) else deferred_damping(pricer, *packed)
+                return Result(value, error, np.True_, evaluations, damping, name)
     elif not isinstance(method, Plan) and (point := _under_grad_alone(model, option, market, accuracy, method)):
         built = _plan(*point, accuracy, method)
         return built.result.replace(value=_find(model, option, market, accuracy, built, False).estimate.value[..., 0])

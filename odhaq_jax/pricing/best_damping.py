@@ -7,17 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.conditioning.method import Conditioning
+from odhaq_jax.contracts.claim import Claim
+from odhaq_jax.contracts.options import Option
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.fourier import parity
 from odhaq_jax.fourier.damping import EMPTY_STRIP, NEGLIGIBLE_LOG_PEAK, NO_BARRIER, peak_problem
-from odhaq_jax.fourier.method import Fourier
+from odhaq_jax.fourier.method import MAX_FOURIER_ASSETS, Fourier
 from odhaq_jax.fourier.transforms import Transform
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics import barrier
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import Array, Pytree, is_traced, require, static
-from odhaq_jax.contracts.options import Option
+from odhaq_jax.pricing.plain import PlainPricer, pricer_for
 from odhaq_jax.pricing.programs import Programs
 from odhaq_jax.pricing.request import check_kinds, request_of
 from odhaq_jax.pricing.ticket import Ticket, contract_of
@@ -36,6 +39,7 @@ def optimal_damping(model: Model, option: Option, market: Market, *, optimizer: 
     `optimizer` is any optax optimiser, such as `optax.lbfgs()`, to use in place of Newton's method.
     """
     check_kinds(model, option, market)
+    require(isinstance(option, Option), f"a damping is for one option, got {type(option).__name__}: ask for each leg's")
     usable = optimizer is None or (hasattr(optimizer, "init") and hasattr(optimizer, "update"))
     require(usable, f"optimizer must be an optax optimiser, such as optax.lbfgs(), got {optimizer!r}")
     ticket = request_of(model, option, market, (), traced=True).ticket
@@ -61,8 +65,22 @@ def dampings(
     return jnp.vectorize(one, signature="(),()->(n)")(jnp.asarray(strike, float), jnp.asarray(maturity, float))
 
 
+def reported_damping(model: Model, option: Claim, market: Market, method: Any, traced: bool) -> Any:
+    """For `Result.damping`. A plain call finds it only if it is read, and a traced one only for `Fourier`."""
+    if not isinstance(option, Option) or isinstance(method, Conditioning):
+        return None
+    if not traced:
+        pricer, setting = pricer_for(model, option, market, method, False), model._numbers + market._numbers
+        settings = np.broadcast_to(np.frombuffer(setting), (*option.shape, len(setting) // 8))
+        return deferred_damping(pricer, settings, pricer.tickets(option, option.strike, option.maturity))
+    if not isinstance(method, Fourier):
+        return None
+    ticket = request_of(model, option, market, method, traced=True).ticket
+    return dampings(model, market, ticket, option.strike, option.maturity, True)
+
+
 class DeferredDamping(Pytree):
-    """The packed inputs of some prices, on a last axis. Their dampings are found only if they are read."""
+    """The packed inputs of some prices, on a last axis."""
 
     settings: Array
     tickets: Array
@@ -73,6 +91,11 @@ class DeferredDamping(Pytree):
         settings, tickets = (np.reshape(each, (-1, np.shape(each)[-1])) for each in (self.settings, self.tickets))
         found = self.programs.run("damping", _reported, settings, tickets).reshape(*np.shape(self.tickets)[:-1], -1)
         return None if np.isnan(found).all() else found
+
+
+def deferred_damping(pricer: PlainPricer, settings: Array, tickets: Array) -> DeferredDamping | None:
+    has_one = 0 < pricer.request.held <= MAX_FOURIER_ASSETS
+    return DeferredDamping(settings, tickets, pricer.programs) if has_one else None
 
 
 def has_transform(ticket: Ticket, strike: Array) -> bool:

@@ -14,7 +14,7 @@ _ROUNDING = 16 * EPSILON
 
 
 class Estimate(NamedTuple):
-    """`value`, `error` and `slack` have a row for each contract, and a column for each figure, of which the price is first.
+    """`value`, `error` and `slack` have a row for each contract, and a column for each figure, the price first.
 
     A figure may be off by `slack + rtol * |value|`. `stage` and `tier` say where on its route a contract was priced.
     """

@@ -50,23 +50,26 @@ def find(
         return one(claim, accuracy, methods[0])
     xp, parts = jnp if traced else np, claim.parts()
     accuracy, latest = accuracy.for_sum(max(held_by(part, model) for _, part in parts), len(parts)), []
+    rtol = xp.asarray(accuracy.rtol)
 
-    def attempt(share: Array, _: None = None) -> tuple[Array, Estimate]:
-        legs = [one(part, accuracy.for_leg(amount, share), how) for (amount, part), how in zip(parts, methods, strict=True)]
-        latest[:] = [_added(parts, legs, accuracy.rtol, share / len(parts), xp)]
+    def attempt(share: Array) -> tuple[Array, Estimate]:
+        pairs = zip(parts, methods, strict=True)
+        legs = [one(part, accuracy.for_leg(amount, share), how) for (amount, part), how in pairs]
+        latest[:] = [_added(parts, legs, rtol, share, xp)]
         gross = sum(abs(amount * leg.estimate.value[..., 0]) for (amount, _), leg in zip(parts, legs, strict=True))
-        return needed_share(latest[0].estimate, gross, accuracy.rtol, xp).min(), latest[0].estimate
+        return needed_share(latest[0].estimate, gross, rtol, xp).min(), latest[0].estimate
 
     if not traced:
         with np.errstate(all="ignore"):
             share, first = attempt(FIRST_SHARE)
-            best = first.or_better(attempt(share)[1], accuracy.rtol, np) if share < 1 else first
+            best = first.or_better(attempt(share)[1], rtol, np) if share < 1 else first
         return latest[0]._replace(estimate=best)
     # A loop compiles both tries once. A second that is not needed has no budget, and costs nothing.
     both = jax.lax.scan(lambda share, _: attempt(jax.lax.stop_gradient(share % 1)), FIRST_SHARE, length=2)[1]
-    best = Estimate(*(field[0] for field in both)).or_better(Estimate(*(field[1] for field in both)), accuracy.rtol, jnp)
+    first, second = (Estimate(*(field[k] for field in both)) for k in range(2))
+    best = first.or_better(second, rtol, jnp)
     best = best._replace(value=best.value * jnp.where(is_valid(claim), 1.0, jnp.nan))
-    return latest[0]._replace(estimate=best, rtol=accuracy.rtol)
+    return latest[0]._replace(estimate=best)
 
 
 def needed_share(total: Estimate, gross: Array, rtol: Array, xp: Any) -> Array:
@@ -80,7 +83,7 @@ def needed_share(total: Estimate, gross: Array, rtol: Array, xp: Any) -> Array:
 def _plain(model: Model, market: Market, greeks: bool, option: Option, accuracy: Accuracy, method: Any) -> Found:
     pricer = pricer_for(model, option, market, method, greeks)
     estimate, request = pricer.surface(model, option, market, accuracy).at_least_zero(np), pricer.request
-    advise = functools.partial(verdict.advice, model, option, market, accuracy, method, estimate)
+    advise = functools.partial(verdict.advice, request, model, option, market, accuracy, method, estimate)
     names = frozenset(request.route[max(int(at), 0)].name for at in set(estimate.stage.flat) if at != CERTAIN)
     return Found(estimate, np.float64(accuracy.numbers(request.held)[0]), request.assets, names, advise)
 
@@ -101,7 +104,7 @@ def _added(parts: Parts, legs: list[Found], rtol: Array, share: Array, xp: Any) 
         value, error, slack = value + own[0], error + xp.abs(own[1]), slack + xp.abs(own[2])
         evaluations += leg.estimate.evaluations.sum()
     none = xp.zeros(xp.shape(value)[:-1])
-    slack = slack / (len(parts) * share + 1e-300) + 0 * none[..., None]
+    slack = slack / (share + 1e-300) + 0 * none[..., None]
     total = Estimate(value, error, slack, none + evaluations / none.size, none, none)
 
     def advise(missed: Array) -> str:

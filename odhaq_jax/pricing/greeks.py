@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.models.base import Model
@@ -48,16 +49,35 @@ def check_size(model: Model) -> None:
     )
 
 
-def arrange(model: Model, assets: tuple[int, ...], figures: Array, xp: Any) -> tuple[Any, ...]:
-    """The fields of `Sensitivities`, from the engine's `figures` on the last axis."""
-    groups, held, shape = parameter_groups(model), np.array(assets), figures.shape[:-1]
-    padded = xp.concatenate([figures, xp.zeros((*shape, 1))], axis=-1)  # other assets read the last column
-    deltas, gammas = np.full(model.n_assets, -1), np.full((model.n_assets,) * 2, -1)
+def widened(figures: Array, assets: tuple[int, ...], union: tuple[int, ...], xp: Any) -> Array:
+    """The `figures` of an option on some `assets`, as those of one on a `union` that includes them."""
+    if figures.shape[-1] == 1 or assets == union:
+        return figures
+    deltas, gammas = _columns(assets, max(union) + 1, figures.shape[-1])
+    first, second = (np.array(union)[index] for index in np.triu_indices(len(union)))
+    parameters = np.arange(3 + len(assets), figures.shape[-1] - len(assets) * (len(assets) + 1) // 2)
+    return _padded(figures, xp)[..., np.r_[0:3, deltas[list(union)], parameters, gammas[first, second]]]
+
+
+def _columns(assets: tuple[int, ...], n_assets: int, n_figures: int) -> tuple[Array, Array]:
+    """Where each delta and each gamma stands. Other assets read the last column of the padded figures."""
+    held, deltas, gammas = np.array(assets), np.full(n_assets, -1), np.full((n_assets,) * 2, -1)
     first, second = (held[index] for index in np.triu_indices(len(held)))
     deltas[held] = 3 + np.arange(len(held))
-    gammas[first, second] = gammas[second, first] = figures.shape[-1] - len(first) + np.arange(len(first))
+    gammas[first, second] = gammas[second, first] = n_figures - len(first) + np.arange(len(first))
+    return deltas, gammas
+
+
+def _padded(figures: Array, xp: Any) -> Array:
+    return xp.concatenate([figures, xp.zeros((*figures.shape[:-1], 1))], axis=-1)
+
+
+def arrange(model: Model, assets: tuple[int, ...], figures: Array) -> tuple[Any, ...]:
+    """The fields of `Sensitivities`, from the engine's `figures` on the last axis."""
+    groups, padded = parameter_groups(model), _padded(figures, np if isinstance(figures, np.ndarray) else jnp)
+    deltas, gammas = _columns(assets, model.n_assets, figures.shape[-1])
     leaves, structure = jax.tree.flatten(model)
-    columns = np.split(3 + len(held) + groups, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    columns = np.split(3 + len(assets) + groups, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     by_leaf = [figures[..., own.reshape(np.shape(leaf))][()] for own, leaf in zip(columns, leaves, strict=True)]
     value, theta, rho = (figures[..., k][()] for k in range(3))
     return value, padded[..., deltas], padded[..., gammas], theta, rho, structure.unflatten(by_leaf)

@@ -21,6 +21,7 @@ from odhaq_jax.pricing.finding import FIRST_SHARE, needed_share
 from odhaq_jax.pricing.plain import PlainPricer, pricer_for
 from odhaq_jax.pricing.request import MAX_PRICES, Accuracy, accuracy_of, concrete
 from odhaq_jax.pricing.result import Result, joined, warn_unless
+from odhaq_jax.pricing.ticket import BUDGET, RTOL
 from odhaq_jax.progress import progress_bar
 from odhaq_jax.simulation.monte_carlo import MonteCarlo
 
@@ -57,7 +58,9 @@ def price_many(
     trades = list(trades)
     require(len(trades) <= MAX_PRICES, f"one call has a limit of {MAX_PRICES:,} trades")
     accuracy = accuracy_of(rtol, atol, max_evaluations, len(trades))
-    if isinstance(method, MonteCarlo | Plan) or (legs := Legs.of(trades, accuracy, method)) is None:
+    if trades and isinstance(method, MonteCarlo | Plan):
+        return _one_by_one(trades, accuracy, method)
+    if (legs := Legs.of(trades, accuracy, method)) is None:
         return _one_by_one(trades, accuracy, method)
     with progress_bar(len(trades), progress) as advance:
         total, rtols, methods = legs.totals(advance)
@@ -98,7 +101,8 @@ class Legs:
             single = type(option.strike) is type(option.maturity) is np.float64 and isinstance(amount, float)
             require(single, "it must have one strike and one maturity; give a ladder to price")
             pricer = pricer_for(model, option, market, method, greeks)
-            self._kinds[pricer.kind].append((owner, amount, model._numbers, market._numbers, pricer.ticket(option), pricer))
+            packed = model._numbers, market._numbers, pricer.ticket(option)
+            self._kinds[pricer.kind].append((owner, amount, *packed, pricer))
 
     def batches(self, wanted: Array = None, shares: Array = FIRST_SHARE) -> Iterator[Batch]:
         """The options of the trades that are `wanted`. The legs of a sum get their trade's share of its tolerance."""
@@ -146,8 +150,10 @@ class Legs:
         accuracy = Accuracy(*(each[rows] if np.ndim(each) else each for each in self._accuracy))
         accuracy = accuracy.for_sum(self._held[rows], self._counts[rows])
         accuracy = accuracy.for_leg(sizes, np.where(self._is_sum[rows], shares[rows], 1.0))
+        table = _table(tickets).copy()
+        table[:, RTOL : BUDGET + 1] = np.column_stack(np.broadcast_arrays(*accuracy.numbers(self._held[rows])))
         with np.errstate(all="ignore"):
-            estimate = pricer.follow(settings, _table(tickets), accuracy).at_least_zero(np)
+            estimate = pricer.follow(settings, table, accuracy.budget).at_least_zero(np)
         names = np.array([stage.name for stage in pricer.route], object)[estimate.stage.astype(int).clip(0)]
         assets = np.array([each.request.assets for each in pricers])
         return Batch(rows, sizes, assets, np.where(estimate.stage == CERTAIN, "exact", names), estimate)
@@ -162,6 +168,6 @@ def _one_by_one(trades: Sequence[Trade], accuracy: Accuracy, method: Any) -> Res
     for position, trade in enumerate(trades):
         rtol, atol = (each[position] if np.ndim(each) else each for each in accuracy[:2])
         results.append(price(*trade, rtol=rtol, atol=atol, method=method, max_evaluations=accuracy.budget))
-    fields = [(each.value, each.error, each.converged, each.evaluations) for each in results] or [np.zeros((4, 0))]
+    fields = [(each.value, each.error, each.converged, each.evaluations) for each in results]
     *entries, evaluations = jax.tree.map(lambda *each: (jnp if is_traced(fields) else np).stack(each), *fields)
     return Result(*entries, evaluations.sum(), None, joined({each.method for each in results}))

@@ -8,68 +8,86 @@ from typing import Any
 import jax
 import numpy as np
 
-from odhaq_jax.formula.base import Method, Route
+from odhaq_jax.contracts.options import Option
+from odhaq_jax.formula.base import Method
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.packing import pack, packing_of
 from odhaq_jax.numerics.pytree import Array
-from odhaq_jax.contracts.options import Option
 from odhaq_jax.pricing.estimate import CERTAIN, UNPRICED, Estimate
 from odhaq_jax.pricing.host_grids import HOST_RULES, HostGrid
 from odhaq_jax.pricing.ladder import price_surface
 from odhaq_jax.pricing.programs import programs_for
 from odhaq_jax.pricing.request import Accuracy, Request, check_terms, request_of
-from odhaq_jax.pricing.ticket import ATOL, BUDGET, MATURITY, RELATIVE_ATOL, RTOL, STRIKE
+from odhaq_jax.pricing.ticket import BUDGET, MATURITY, RTOL, STRIKE
 
 _STAGE_SHARE = 0.7  # of what is left of the budget, for any stage but the last
 _MOST_PRICERS = 20_000
 _pricers: dict[Hashable, "PlainPricer"] = {}
-
-pack_terms = struct.Struct("6d").pack
-"""The first fields of a ticket."""
+_kinds: dict[Hashable, int] = {}
+_pack_terms = struct.Struct("6d").pack  # the first fields of a ticket
 
 
 class PlainPricer:
-    """For one form of model and market, one payoff and one method."""
+    """For one form of model and market, one payoff and one method. Pricers of one `kind` can share a batch."""
 
     def __init__(self, request: Request, model: Model, market: Market, greeks: bool) -> None:
         self.request, self.route = request, request.route
         self.programs = programs_for(packing_of((model, market)), packing_of(request.ticket), greeks)
-        self.legs = pack(request.ticket, np)[BUDGET + 1 :].tobytes()
+        self.kind = _kinds.setdefault((self.programs, self.route), len(_kinds))
         self.grids: list[tuple[int, HostGrid]] | None = None
+        # The weights come first after a ticket's terms, and an option's own take the place of those in the request.
+        self._legs = pack(request.ticket, np)[BUDGET + 1 :].tobytes()
+        self._own_weights, self._ticket_size = 8 * len(request.assets), self.programs.ticket.size
 
     @functools.cached_property
-    def first_program(self) -> Any:
-        """The first stage on a single contract, which is all that most calls need."""
+    def _first_program(self) -> Any:
         return None if isinstance(self.route[0].rule, HOST_RULES) else self.programs.of_stage(self.route[0], 1, 1)
 
-    def tickets(self, strikes: Array, maturities: Array, accuracy: Accuracy) -> Array:
-        """Packed tickets, on a last axis."""
-        template = np.frombuffer(pack_terms(0, 0, *accuracy.numbers(self.request.held)) + self.legs)
-        tickets = np.tile(template, (*np.broadcast_shapes(np.shape(strikes), np.shape(maturities)), 1))
+    def ticket(self, option: Option, numbers: tuple[float, ...] = (0.0,) * 4, terms: Any = None) -> bytes:
+        """Packed, for an option with one strike and one maturity, or for those `terms`."""
+        start = _pack_terms(*(terms or (option.strike, option.maturity)), *numbers)
+        if (weights := option.given_weights) is None:
+            return start + self._legs
+        held = weights if 8 * len(weights) == self._own_weights else weights[weights != 0]
+        return start + held.tobytes() + self._legs[self._own_weights :]
+
+    def tickets(self, option: Option, strikes: Array, maturities: Array) -> Array:
+        """Packed tickets on a last axis, as yet without their accuracy."""
+        shape = np.broadcast_shapes(np.shape(strikes), np.shape(maturities))
+        tickets = np.tile(np.frombuffer(self.ticket(option, terms=(0.0, 0.0))), (*shape, 1))
         tickets[..., STRIKE], tickets[..., MATURITY] = strikes, maturities
         return tickets
 
-    def surface(self, model: Model, option: Option, market: Market, accuracy: Accuracy) -> tuple[Estimate, Array]:
-        """Estimates in the option's shape, and their `rtol`."""
+    def at_first_try(self, model: Model, option: Option, market: Market, accuracy: Accuracy) -> Any:
+        """The value, error, evaluations, method and packed inputs of one price, if the first stage vouches for it.
+
+        It is the usual case, in which each microsecond of Python shows.
+        """
+        if not type(option.strike) is type(option.maturity) is np.float64 or self._first_program is None:
+            return None
+        numbers = accuracy.numbers(self.request.held)
+        vector = np.frombuffer(model._numbers + market._numbers + self.ticket(option, numbers))
+        value, error, slack, evaluations, stage, _ = np.asarray(self._first_program(vector))[0].tolist()
+        if not error <= slack + numbers[0] * value < np.inf:
+            return None
+        name, size = self.route[0].name if stage == 0 else "exact", -self._ticket_size
+        return np.float64(max(value, 0.0)), np.float64(error), int(evaluations), name, vector[:size], vector[size:]
+
+    def surface(self, model: Model, option: Option, market: Market, accuracy: Accuracy) -> Estimate:
+        """Estimates in the option's shape."""
         check_terms(option)
-        settings, maturities = (
-            np.frombuffer(model._numbers + market._numbers)[None],
-            np.reshape(option.maturity, (-1, 1)),
-        )
-        rtol, _, _, budget = accuracy.numbers(self.request.held)
+        settings, maturities = np.frombuffer(model._numbers + market._numbers)[None], option.maturity.reshape(-1, 1)
+        *tolerances, budget = accuracy.numbers(self.request.held)
 
         def pricer(strikes: Array, budgets: Array, share: float) -> Estimate:
             wanted = budgets > 0
-            tickets = self.tickets(strikes[wanted], np.broadcast_to(maturities, wanted.shape)[wanted], accuracy)
-            tickets[:, BUDGET] = budgets[wanted]
-            tickets[:, [RTOL, ATOL, RELATIVE_ATOL]] *= share
+            tickets = self.tickets(option, strikes[wanted], np.broadcast_to(maturities, wanted.shape)[wanted])
+            tickets[:, RTOL:BUDGET], tickets[:, BUDGET] = share * np.array(tolerances), budgets[wanted]
             return _spread(self.follow(settings, tickets, accuracy.budget) if wanted.any() else None, wanted)
 
         with np.errstate(all="ignore"):  # a failed integral shows as an infinite error
-            return price_surface(pricer, option, np.float64(rtol), budget, accuracy.budget is not None, np), np.float64(
-                rtol
-            )
+            return price_surface(pricer, option, np.float64(tolerances[0]), budget, accuracy.budget is not None, np)
 
     def follow(self, settings: Array, tickets: Array, given_budget: int | None) -> Estimate:
         """Each stage takes the `tickets` that are still open. `settings` has one row for all of them, or for each."""
@@ -108,30 +126,17 @@ class PlainPricer:
 
 
 def pricer_for(model: Model, option: Option, market: Market, method: Any, greeks: bool) -> PlainPricer:
-    """The inputs are concrete and checked. The key leaves out their numbers, but for the weights and a zero strike."""
-    strike, how = option.strike, (method._form, method._numbers) if isinstance(method, Method) else method
+    """The inputs are concrete and checked. Of their numbers, the key has only which weights and strikes are zero."""
+    strike, weights = option.strike, option.given_weights
     struck = bool(strike) if type(strike) is np.float64 else bool(np.any(strike))
-    weights = option._numbers[8 * (strike.size + option.maturity.size) :]
-    key = (
-        model._form,
-        option._form,
-        market._form,
-        weights,
-        struck,
-        how if how is None or type(how) is tuple else id(how),
-        greeks,
-    )
+    held = None if weights is None else (weights != 0).tobytes()
+    how = (method._form, method._numbers) if isinstance(method, Method) else method
+    key = model._form, option._form, market._form, held, struck, how if type(how) is tuple else id(how), greeks
     if (pricer := _pricers.get(key)) is None:
         if len(_pricers) > _MOST_PRICERS:
             _pricers.clear()
         pricer = _pricers[key] = PlainPricer(request_of(model, option, market, method, False), model, market, greeks)
     return pricer
-
-
-def method_names(route: Route, stages: Array) -> str:
-    """The methods at these positions on the `route`, joined by "+"."""
-    names = {route[max(int(position), 0)].name for position in np.unique(stages) if position != CERTAIN}
-    return "+".join(sorted(names - {"exact"}, reverse=True)) or "exact"
 
 
 def _spread(found: Estimate | None, wanted: Array) -> Estimate:

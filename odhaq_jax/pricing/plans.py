@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from odhaq_jax.contracts.claim import Claim
+from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.formula.base import Method, Route, Stage
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.pytree import Array, require
-from odhaq_jax.contracts.options import Option
 from odhaq_jax.pricing.plain import PlainPricer
 from odhaq_jax.pricing.request import Accuracy, legs_of, request_of
 from odhaq_jax.pricing.route import on_device
@@ -21,7 +22,12 @@ _MARGIN = 0.25  # of the tolerance: the rest is room for the inputs to move
 _KEPT_GRIDS = 4  # of a ladder's adaptive grids
 
 
-def planned_route(model: Model, option: Option, market: Market, method: Method | None, accuracy: Accuracy) -> Route:
+def planned_routes(model: Model, claim: Claim, market: Market, method: Any, accuracy: Accuracy) -> tuple[Route, ...]:
+    """A route for each of the claim's parts."""
+    return tuple(_planned_route(model, part, market, method, accuracy) for _, part in claim.parts())
+
+
+def _planned_route(model: Model, option: Option, market: Market, method: Method | None, accuracy: Accuracy) -> Route:
     """The stages that priced the option, each from the tier that it took, and then the others that a trace would try.
 
     An adaptive grid is kept as a table, so that it too runs under `jit`.
@@ -32,7 +38,7 @@ def planned_route(model: Model, option: Option, market: Market, method: Method |
     pricer.grids = []
     rtol = accuracy.numbers(request.held)[0]
     tighter = Accuracy(_MARGIN * rtol, accuracy.atol and _MARGIN * accuracy.atol, accuracy.budget)
-    found = pricer.surface(model, option, market, tighter)[0]
+    found = pricer.surface(model, option, market, tighter)
     used: list[Stage] = []
     for position in np.unique(found.stage[found.stage >= 0]).astype(int).tolist():
         stage = dataclasses.replace(
@@ -48,12 +54,16 @@ def planned_route(model: Model, option: Option, market: Market, method: Method |
     return *used, *(stage for stage in others if stage not in [dataclasses.replace(each, first=0) for each in used])
 
 
-def purpose_of(model: Model, option: Option, market: Market) -> tuple[str, ...]:
-    """What a model and an option must have in common with those that a plan was built for."""
-    payoff = legs_of(model, option, market)[1]
-    underlying = "basket" if not payoff.rainbow else "min" if payoff.flip > 0 else "max"
-    kind = f"{'digital ' * payoff.digital}{'call' if payoff.side > 0 else 'put'} on the {underlying}"
-    return f"a {type(model).__name__} model", f"a {kind} of {len(payoff.weights)} assets"
+def purpose_of(model: Model, claim: Claim, market: Market) -> tuple[str, ...]:
+    """What a model and a claim must have in common with those that a plan was built for."""
+
+    def described(payoff: Payoff) -> str:
+        underlying = "basket" if not payoff.rainbow else "min" if payoff.flip > 0 else "max"
+        kind = f"{'digital ' * payoff.digital}{'call' if payoff.side > 0 else 'put'} on the {underlying}"
+        return f"a {kind} of {len(payoff.weights)} assets"
+
+    parts = " and ".join(described(legs_of(model, part, market)[1]) for _, part in claim.parts())
+    return f"a {type(model).__name__} model", parts
 
 
 def first_tier(stage: Stage) -> tuple[Array, Array]:

@@ -9,46 +9,61 @@ import numpy as np
 from jax.core import Tracer
 
 from odhaq_jax.conditioning.method import Conditioning
+from odhaq_jax.contracts.claim import Claim
+from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.formula.base import Kind, Method, Route
+from odhaq_jax.fourier.method import Fourier
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.models.diagnosis import check_model, is_users_own
 from odhaq_jax.numerics.pytree import Array, is_traced, require
-from odhaq_jax.contracts.options import Option, Payoff
-from odhaq_jax.pricing.route import route_of
+from odhaq_jax.pricing.route import CERTAIN_ROUTE, route_of
 from odhaq_jax.pricing.ticket import Ticket
 from odhaq_jax.quadrature.base import MAX_EVALUATIONS, Rule
 
 MAX_PRICES = 10**7
 DEFAULT_BUDGET = 5 * 10**6
 
-_DEFAULT_RTOLS = (1e-8, 1e-8, 1e-6, 1e-5, 1e-5, 1e-4, 1e-4, 1e-3)  # by the number of assets
+_DEFAULT_RTOLS = np.array([1e-8, 1e-8, 1e-6, 1e-5, 1e-5, 1e-4, 1e-4, 1e-3])  # by the number of assets
 _DEFAULT_ATOL, _LEAST_DEFAULT_ATOL = 1e-6, 1e-12  # of rtol, and of the price level
 _returns_by_form: dict[Any, Any] = {}
 
 
 class Accuracy(NamedTuple):
-    """`rtol`, `atol` and `max_evaluations` as they were given: checked, but `None` where they were left out."""
+    """`rtol`, `atol` and `max_evaluations` as they were given: checked, but `None` where they were left out.
+
+    The default `atol` is a `share` of a millionth of `rtol`, in units of the price level.
+    """
 
     rtol: Any
     atol: Any
     budget: Any
+    share: Any = 1.0
+    wanted: Any = True
 
-    def is_concrete(self) -> bool:
-        return not (isinstance(self.rtol, Tracer) or isinstance(self.atol, Tracer) or isinstance(self.budget, Tracer))
-
-    def numbers(self, n_assets: int) -> tuple[Any, ...]:
+    def numbers(self, n_assets: Array) -> tuple[Any, ...]:
         """A ticket's `rtol`, `atol`, `relative_atol` and `budget`."""
-        rtol = _DEFAULT_RTOLS[min(n_assets, len(_DEFAULT_RTOLS) - 1)] if self.rtol is None else self.rtol
-        budget = DEFAULT_BUDGET if self.budget is None else self.budget
+        rtol = _DEFAULT_RTOLS[np.minimum(n_assets, len(_DEFAULT_RTOLS) - 1)] if self.rtol is None else self.rtol
+        budget = self.wanted * (DEFAULT_BUDGET if self.budget is None else self.budget)
         if self.atol is not None:
             return rtol, self.atol, 0.0, budget
-        share = _DEFAULT_ATOL * rtol
-        return rtol, 0.0, share + (share < _LEAST_DEFAULT_ATOL) * (_LEAST_DEFAULT_ATOL - share), budget
+        least = _DEFAULT_ATOL * rtol
+        return rtol, 0.0, self.share * (least + (least < _LEAST_DEFAULT_ATOL) * (_LEAST_DEFAULT_ATOL - least)), budget
+
+    def for_sum(self, n_assets: Array, n_parts: Array) -> "Accuracy":
+        """Each part of a sum has its `rtol`, and an equal part of its `atol`."""
+        atol = None if self.atol is None else self.atol / n_parts
+        return Accuracy(self.numbers(n_assets)[0], atol, self.budget, 1 / n_parts)
+
+    def for_leg(self, amount: Array, share: Array) -> "Accuracy":
+        """For so much of one part, at this `share` of its tolerance. At a share of zero it is passed over."""
+        atol = None if self.atol is None else self.atol * share / (abs(amount) + (amount == 0))
+        return self._replace(rtol=self.rtol * share, atol=atol, wanted=share > 0)
 
 
-def accuracy_of(rtol: Any, atol: Any, max_evaluations: Any) -> Accuracy:
-    rtol, atol = _tolerance("rtol", rtol), _tolerance("atol", atol)
+def accuracy_of(rtol: Any, atol: Any, max_evaluations: Any, count: int | None = None) -> Accuracy:
+    """Given a `count` of trades, a tolerance may list a number for each."""
+    rtol, atol = _tolerance("rtol", rtol, count), _tolerance("atol", atol, count)
     require((rtol != 0) | (atol != 0), "rtol and atol must not both be zero")
     if max_evaluations is not None and not is_traced(max_evaluations):
         valid = isinstance(max_evaluations, numbers.Real) and 1 <= float(max_evaluations) <= MAX_EVALUATIONS
@@ -74,14 +89,16 @@ def request_of(
 ) -> Request:
     """`method` may be a plan's route. A plain call leaves out the assets that have no weight."""
     assets, payoff = legs_of(model, option, market)
-    held = len(assets) if is_traced(payoff) else int(np.count_nonzero(payoff.weights))
+    held = held_by(option, model)
     if isinstance(method, tuple):
         return Request(method, assets, held, _ticket(model, assets, payoff, None))
     if not (method is None or isinstance(method, Method)):
         hint = f"Fourier(rule={method!r})" if isinstance(method, Rule) else "Fourier() or Conditioning()"
         raise ValueError(f"method must be one such as {hint}, got {method!r}")
+    if not held:
+        return Request(CERTAIN_ROUTE, assets, held, _ticket(model, assets, payoff, None))
     damping = getattr(method, "damping", None)
-    if not (traced or keep_assets) and 0 < held < len(assets) and (damping is None or len(damping) == held):
+    if not (traced or keep_assets) and held < len(assets) and (damping is None or len(damping) == held):
         assets = tuple(np.compress(payoff.weights != 0, assets).tolist())
         payoff = payoff.replace(weights=payoff.weights[payoff.weights != 0])
     struck = is_traced(option.strike) or len(assets) == 1 or bool(np.any(option.strike))
@@ -91,11 +108,26 @@ def request_of(
     return Request(route_of(method, kind, traced), assets, held, ticket, Conditioning.serves(kind))
 
 
+def ticket_at(request: Request, option: Option, strike: Array, maturity: Array) -> Ticket:
+    """A plain call's request serves many options, so it takes this one's weights."""
+    payoff, weights = request.ticket.payoff, option.given_weights
+    if weights is not None:
+        payoff = payoff.replace(weights=weights if len(weights) == len(request.assets) else weights[weights != 0])
+    return request.ticket.replace(strike=strike, maturity=maturity, payoff=payoff)
+
+
+def held_by(option: Option, model: Model) -> int:
+    """How many assets have a weight. Any that is traced counts."""
+    weights = option.legs(model.n_assets)[1].weights
+    return len(weights) if isinstance(weights, Tracer) else int(np.count_nonzero(weights))
+
+
 def check_kinds(model: Any, option: Any, market: Any) -> None:
-    for name, value, kind in (("model", model, Model), ("option", option, Option), ("market", market, Market)):
+    for name, value, kind in (("model", model, Model), ("option", option, Claim), ("market", market, Market)):
         if not isinstance(value, kind):
+            wanted = "an Option, or a sum of them" if kind is Claim else f"a {kind.__name__}"
             order = "the order is (model, option, market)"
-            raise ValueError(f"{name} must be a {kind.__name__}, got {type(value).__name__}: {order}")
+            raise ValueError(f"{name} must be {wanted}, got {type(value).__name__}: {order}")
 
 
 def check_terms(option: Option) -> None:
@@ -109,17 +141,20 @@ def legs_of(model: Model, option: Option, market: Market) -> tuple[tuple[int, ..
     return option.legs(model.n_assets)
 
 
-def concrete(model: Any, option: Any, market: Any) -> tuple[Model, Option, Market] | None:
-    """The inputs, checked and on the host, or `None` if any of them is traced."""
-    if not (isinstance(model, Model) and isinstance(option, Option) and isinstance(market, Market)):
+def concrete(model: Any, option: Any, market: Any, accuracy: Accuracy, method: Any) -> tuple[Any, Any, Any] | None:
+    """The model, the option and the market, checked and on the host, or `None` if any argument is traced."""
+    if not (isinstance(model, Model) and isinstance(option, Claim) and isinstance(market, Market)):
         check_kinds(model, option, market)
+    for number in (*accuracy[:3], method.damping if isinstance(method, Fourier) else None):
+        if isinstance(number, Tracer):
+            return None
     if model._numbers is None or option._numbers is None or market._numbers is None:
         if is_traced((model, option, market)):
             return None
         # A tree that JAX rebuilt, as an optimiser's update does, has met neither its constructor nor the host.
         model, option, market = (jax.tree.map(np.float64, each).replace() for each in (model, option, market))
     if is_users_own(model):
-        _check_once(_Same(model), float(np.max(option.maturity)) or 1.0)
+        _check_once(_Same(model), max(float(np.max(part.maturity)) for _, part in option.parts()) or 1.0)
     return model, option, market
 
 
@@ -153,9 +188,10 @@ def _returns(model: Model, market: Market) -> Any:
     return _returns_by_form[key]
 
 
-def _tolerance(name: str, value: Any) -> Any:
+def _tolerance(name: str, value: Any, count: int | None) -> Any:
     if value is None or (type(value) is float and 0 <= value < np.inf) or is_traced(value):
         return value
-    valid = np.ndim(value) == 0 and not isinstance(value, str) and 0 <= value < np.inf
-    require(valid, f"{name} must be one finite number that is not negative, got {value!r}")
-    return float(value)
+    array, each = np.asarray(value), "" if count is None else f", or one for each of the {count:,} trades"
+    valid = array.shape in ((), (count,)) and array.dtype.kind in "fiu" and np.all((array >= 0) & (array < np.inf))
+    require(valid, f"{name} must be one finite number that is not negative{each}, got {value!r:.200}")
+    return array.astype(float) if array.ndim else float(array)

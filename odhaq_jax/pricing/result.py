@@ -3,6 +3,7 @@
 import inspect
 import traceback
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -36,6 +37,11 @@ def _damping(result: Result) -> Array:
 
 # A price seldom needs the exact optimum, which costs more than many a price. So it is found when it is read.
 Result.damping = property(_damping, lambda result, value: result.__dict__.update(damping=value))
+
+
+def joined(methods: Iterable[str]) -> str:
+    """What `Result.method` says of prices by these `methods`."""
+    return "+".join(sorted(set(methods) - {"exact"}, reverse=True)) or "exact"
 
 
 def warn_unless(converged: Array, excess: Array, what: str, advice: str) -> None:

@@ -3,10 +3,14 @@
 import dataclasses
 
 from odhaq_jax.conditioning.method import Conditioning
-from odhaq_jax.formula.base import Kind, Method, Route
+from odhaq_jax.formula.base import Formula, Kind, Method, Route, Stage
 from odhaq_jax.fourier.method import Fourier
 from odhaq_jax.models.mixtures import Mixture
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid
+from odhaq_jax.quadrature.table import SINGLE_NODE
+
+CERTAIN_ROUTE = (Stage(Formula, (), SINGLE_NODE),)
+"""For a payoff that holds no asset. The engine prices what is certain before it tries any stage."""
 
 _FOURIER, _CONDITIONING = Fourier(), Conditioning()
 _FOURIER_RESERVE = 3  # assets, up to which Fourier sometimes reaches what Conditioning has missed

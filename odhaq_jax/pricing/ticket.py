@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from odhaq_jax.contracts.options import Payoff
 from odhaq_jax.formula.contract import NO_VARIANCE, Contract
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.numerics.packing import pack
 from odhaq_jax.numerics.pytree import Array, Pytree
-from odhaq_jax.contracts.options import Payoff
 from odhaq_jax.pricing.measures import Risk, grown
 
 _SMALLEST_MOVE = 0.25  # of a model parameter, in judging whether the error of its sensitivity matters

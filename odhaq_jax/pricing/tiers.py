@@ -1,6 +1,5 @@
 """One stage on one block of contracts: all start on its first tier, and only those that miss go on to finer ones."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -18,9 +17,7 @@ from odhaq_jax.pricing import measures
 from odhaq_jax.pricing.estimate import UNPRICED, Estimate, full_error, shortfall
 from odhaq_jax.quadrature.base import Tiers
 
-_NODES_A_STEP = int(
-    os.environ.get("STEP", 2048)
-)  # enough to hide the cost of a loop's turn, and few enough to stay in the processor's cache
+_NODES_A_STEP = 2048  # enough to hide the cost of a loop's turn, and few enough to stay in the processor's cache
 _LONGEST_STRIDE = 3  # tiers
 
 Kernel = Callable[[Formula, Contract, Array, Array], Array]
@@ -28,7 +25,7 @@ Kernel = Callable[[Formula, Contract, Array, Array], Array]
 
 
 def place(stage: Stage, contract: Contract) -> tuple[Formula, Array, Array]:
-    """The formula, its discounted closed form, and its floor, which is infinite if the stage is not for this contract."""
+    """The formula, its discounted closed form, and its floor: infinite if the stage is not for this contract."""
     formula = stage.formula.place(contract, *stage.options)
     closed = measures.figures(type(formula).closed, formula, contract)
     floor = contract.law.discount * formula.floor(contract)
@@ -68,7 +65,7 @@ def refine(stage: Stage, contracts: Contract) -> tuple[Estimate, Formula]:
         new = Estimate(value, error, slack, evaluations, 0 * upcoming, upcoming), onward
         return jax.tree.map(lambda fresh, stale: jnp.where(chosen, fresh.T, stale.T).T, new, state)
 
-    needed = jnp.broadcast_to(jax.vmap(stage.formula.least_nodes)(formulas), contracts.budget.shape)
+    needed = jax.vmap(stage.formula.least_nodes, axis_size=len(floor))(formulas)
     coarsest = add_rows(1.0 * (sizes[:, None] < needed))
     first = affordable(jnp.maximum(coarsest, stage.first), coarsest - 1, 0.0)
     start = unpriced(closed), jnp.where(floor[:, 0] < jnp.inf, first, done)

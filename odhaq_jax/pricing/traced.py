@@ -7,36 +7,36 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
+from odhaq_jax.contracts.options import Option
 from odhaq_jax.formula.base import Route
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.pytree import Array, is_valid
-from odhaq_jax.contracts.options import Option
 from odhaq_jax.pricing import engine
 from odhaq_jax.pricing.estimate import Estimate
 from odhaq_jax.pricing.ladder import price_surface
 from odhaq_jax.pricing.request import Accuracy, Request
+from odhaq_jax.pricing.route import on_device
 from odhaq_jax.pricing.ticket import Ticket, contract_of
 
 
 def price_traced(
     request: Request, model: Model, option: Option, market: Market, accuracy: Accuracy, greeks: bool
-) -> tuple[Estimate, Array]:
-    """Estimates in the option's shape, and their `rtol`. Invalid inputs give NaN."""
+) -> Estimate:
+    """Estimates in the option's shape. Invalid inputs give NaN."""
     rtol, atol, relative_atol, budget = jax.lax.stop_gradient(accuracy.numbers(request.held))
     ticket = request.ticket.replace(rtol=rtol, atol=atol, relative_atol=relative_atol, budget=budget)
     inputs = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (model, option, market, ticket))
-    function = functools.partial(_surface, request.route, accuracy.budget is not None, greeks)
-    return _sharded_like(function, inputs[1])(*inputs), jnp.asarray(rtol)
+    function = functools.partial(_surface, on_device(request.route), accuracy.budget is not None, greeks)
+    return _sharded_like(function, inputs[1])(*inputs)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _surface(
     route: Route, shared: bool, greeks: bool, model: Model, option: Option, market: Market, ticket: Ticket
 ) -> Estimate:
-    valid = (
-        is_valid((model, option.replace(strike=0.0, maturity=0.0), market)) & (ticket.rtol >= 0) & (ticket.atol >= 0)
-    )
+    valid = is_valid((model, option.replace(strike=0.0, maturity=0.0), market))
+    valid &= (ticket.rtol >= 0) & (ticket.atol >= 0)
 
     def at(maturity: Array) -> object:
         return contract_of(model, market, ticket.replace(maturity=maturity), greeks)

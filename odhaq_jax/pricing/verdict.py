@@ -5,16 +5,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from odhaq_jax.contracts.options import Option
 from odhaq_jax.fourier.method import Fourier
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.numerics.pytree import Array, require
 from odhaq_jax.pricing.best_damping import check_transform
 from odhaq_jax.pricing.estimate import CERTAIN, Estimate
-from odhaq_jax.pricing.request import Request
+from odhaq_jax.pricing.request import Accuracy, Request, ticket_at
 from odhaq_jax.quadrature.grids import FixedGrid
 
 _SPENT = 0.05  # of the budget; with less spent than this, it was not the budget that ended the refinement
+_EXPLAINED = 8  # of the missing prices
 
 
 def check_law(model: Model, market: Market, maturity: float) -> None:
@@ -22,17 +24,21 @@ def check_law(model: Model, market: Market, maturity: float) -> None:
     require(finite, f"the forward or the discount is not finite at maturity {maturity:g}")
 
 
-def refuse_if_impossible(
-    request: Request, model: Model, market: Market, method: Any, strike: float, maturity: float
-) -> None:
-    """Raise a `ValueError` if something about the inputs explains why a price is missing."""
-    check_law(model, market, maturity)
-    if not isinstance(method, tuple) and all(stage.formula.method == "fourier" for stage in request.route):
-        check_transform(method or Fourier(), model, market, request.ticket.replace(strike=strike, maturity=maturity))
+def advice(
+    request: Request, model: Model, option: Option, market: Market, accuracy: Accuracy, method: Any, found: Estimate,
+    where: Array,
+) -> str:  # fmt: skip
+    """What to change, `where` the estimates missed. It raises `ValueError` if the inputs explain a missing price."""
+    terms = (np.broadcast_to(each, option.shape) for each in (option.strike, option.maturity))
+    for strike, maturity in np.column_stack([each[~np.isfinite(found.value[..., 0])] for each in terms])[:_EXPLAINED]:
+        check_law(model, market, maturity)
+        if not isinstance(method, tuple) and all(stage.formula.method == "fourier" for stage in request.route):
+            check_transform(method or Fourier(), model, market, ticket_at(request, option, strike, maturity))
+    return _advice(request, method, Estimate(*(field[where] for field in found)), accuracy.numbers(request.held)[-1])
 
 
-def advice(request: Request, method: Any, missed: Estimate, budget: Array) -> str:
-    """What to change, for the estimates that `missed`. It names only what can help."""
+def _advice(request: Request, method: Any, missed: Estimate, budget: Array) -> str:
+    """It names only what can help."""
     if isinstance(method, tuple):
         return "Build a new plan at these inputs, or loosen rtol or atol."
     if np.all(missed.stage == CERTAIN):

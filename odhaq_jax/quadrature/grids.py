@@ -1,4 +1,4 @@
-"""The three deterministic rules of Bayer, Ben Hammouda, Papapantoleon, Samet and Tempone (2023), and ready-made grids."""
+"""The three rules of Bayer, Ben Hammouda, Papapantoleon, Samet and Tempone (2023), and ready-made grids."""
 
 import functools
 import itertools

@@ -16,11 +16,10 @@ Index = tuple[int, ...]
 Schedule = tuple[Sizes, ...]
 """Each axis's rule sizes, by level."""
 
-import os
 
 # What a surplus counts for in the error: on the edge of the set, where it only lacks a child on an axis that it has
 # not raised, and one step inside the edge. Measured on the random contracts of the sweep.
-_EDGE, _BESIDE, _INSIDE = eval(os.environ.get("NULLS", "1.5, 0.3, 0.05"))
+_EDGE, _BESIDE, _INSIDE = 1.5, 0.3, 0.05
 
 
 def with_level(entries: tuple[int, ...], axis: int, value: int) -> tuple[int, ...]:

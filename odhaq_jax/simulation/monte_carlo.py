@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.numerics.pytree import Array, Pytree, require, static, to_host
-from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.simulation import tally
 from odhaq_jax.simulation.streams import CHUNK, SOBOL_BITS, PseudoRandom, QuasiRandom, split_mix
 from odhaq_jax.simulation.tally import STRIKES, Paths

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import stdtrit
 
-from odhaq_jax.numerics.pytree import Array, Pytree
 from odhaq_jax.contracts.options import Payoff
+from odhaq_jax.numerics.pytree import Array, Pytree
 
 STRIKES = 256
 """Strikes that share one pass over the paths."""

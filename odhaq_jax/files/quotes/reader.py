@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odhaq_jax.calibration.quote import MAX_QUOTES, Quote
+from odhaq_jax.contracts.options import Call, Put
 from odhaq_jax.files.markets.market_file import MarketFile
 from odhaq_jax.files.quotes.arbitrage import doubts, impossible_quotes, stale_lines
 from odhaq_jax.files.quotes.chain import Chain, ChainOptions, read_chains
@@ -19,7 +20,6 @@ from odhaq_jax.files.spelling import settle_with, suggest
 from odhaq_jax.files.tables.sheets import Source, source_name
 from odhaq_jax.files.tables.table import Dropped
 from odhaq_jax.market import Curve, Market
-from odhaq_jax.contracts.options import Call, Put
 from odhaq_jax.volatility.carry import carry
 
 UNNAMED = "ASSET"
