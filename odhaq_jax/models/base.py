@@ -8,8 +8,9 @@ import jax.numpy as jnp
 
 from odhaq_jax.market import Market
 from odhaq_jax.models.noise import Noise
+from odhaq_jax.models.parameters import MAX_ASSETS
 from odhaq_jax.numerics.planar import Complex
-from odhaq_jax.numerics.pytree import Array, Input, Pytree, to_host
+from odhaq_jax.numerics.pytree import Array, Input, Pytree, require, to_host
 
 
 class Model(Input):
@@ -52,6 +53,18 @@ class ReturnsModel(Model):
 
     def strip(self, damping: Array, maturity: Array) -> Array:
         return self.returns(maturity).margins(-jnp.asarray(damping))
+
+
+def one_asset_models(name: str, models: object) -> tuple[Model, ...]:
+    """The field `name` of a model that is built from others, as a tuple."""
+    listed = models if isinstance(models, tuple) else (models,)
+    wanted = f"{name} must list models of one asset each, such as VarianceGamma(0.2, -0.1, 0.3)"
+    for position, model in enumerate(listed):
+        if not isinstance(model, Model):
+            raise ValueError(f"{wanted}, got {model!r:.80}")
+        require(model.n_assets == 1, f"{wanted}, but {name}[{position}] has {model.n_assets} assets")
+    require(len(listed) <= MAX_ASSETS, f"{name} must list at most {MAX_ASSETS} models")
+    return listed
 
 
 class Returns(Pytree):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.models import parameters
-from odhaq_jax.models.base import Model, Returns, ReturnsModel
+from odhaq_jax.models.base import Model, Returns, ReturnsModel, one_asset_models
 from odhaq_jax.models.noise import Noise
 from odhaq_jax.numerics.pytree import Array, is_traced, require, static
 
@@ -78,7 +78,7 @@ class FactorModel(ReturnsModel):
         return min(factor.cone for factor in self.own + self.common)
 
     def shaped(self) -> dict[str, Any]:
-        own, common = _one_asset_models("own", self.own), _one_asset_models("common", self.common)
+        own, common = one_asset_models("own", self.own), one_asset_models("common", self.common)
         require(hasattr(self.loadings, "shape"), "loadings must be numbers, with a row for each asset")
         loadings = self.loadings
         if loadings.ndim < 2 and len(common) == 1:
@@ -108,13 +108,3 @@ class FactorModel(ReturnsModel):
 @jax.jit
 def _strips(factor: Model, dampings: Array) -> Array:
     return jax.vmap(lambda damping: jnp.asarray(factor.strip(damping, _ONE_DAY)))(dampings)
-
-
-def _one_asset_models(name: str, models: Any) -> tuple[Model, ...]:
-    models = models if isinstance(models, tuple) else (models,)
-    require(
-        all(isinstance(model, Model) and model.n_assets == 1 for model in models),
-        f"{name} must list models of one asset each, such as VarianceGamma(0.2, -0.1, 0.3)",
-    )
-    require(len(models) <= parameters.MAX_ASSETS, f"{name} must list at most {parameters.MAX_ASSETS} models")
-    return models

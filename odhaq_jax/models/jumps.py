@@ -160,7 +160,7 @@ class Kou(ReturnsModel):
 
 
 def is_merton(returns: object) -> bool:
-    return isinstance(returns, Sum) and isinstance(returns.parts[-1], NormalJumps)
+    return isinstance(returns, Sum) and [type(part) for part in returns.parts] == [Mixture, NormalJumps]
 
 
 def _diffusion(sigma: Array, corr: Array, maturity: Array) -> Mixture:
