@@ -9,47 +9,42 @@ from odhaq_jax.files.books.headings import Heading, parse_heading
 from odhaq_jax.files.books.unpriced import UnpricedTerm, unpriced_term
 from odhaq_jax.files.books.wording import is_known_wording, is_side
 from odhaq_jax.files.spelling import settle_with, suggest
-from odhaq_jax.files.tables.cells import as_text, is_missing, name_key
+from odhaq_jax.files.tables.cells import as_text, is_missing, listed, name_key
 from odhaq_jax.files.tables.reader import Vocabulary, bare_key
 from odhaq_jax.files.tables.table import Table
 
-
-def _names(listed: str) -> list[str]:
-    return listed.split(", ")
-
-
 SYNONYMS = {
-    "id": _names("trade id, trade, deal id, deal, reference, ref, trade ref"),
-    "payoff": _names("payoff type, type, option type, option, product"),
-    "assets": _names("asset, underlyings, underlying, underliers, underlier, tickers, ticker"),
-    "weights": _names("weight, weightings, basket weights"),
-    "strike": _names("strike price, exercise price, k"),
-    "maturity": _names("tenor, term, t, time to maturity, time to expiry, days to expiry, days, years"),
-    "expiry": _names("expiry date, expiration, expiration date, maturity date"),
-    "quantity": _names("qty, position, units, contracts"),
-    "side": _names("direction, buy/sell, sell/buy, b/s, long/short, l/s, bought/sold, buy or sell, long or short")
-    + _names("our side, trade side, trade direction, position side, way, sign"),
-    "right": _names("put/call, call/put, c/p, p/c, put or call, call or put, option right, cp flag"),
-    "style": _names("exercise, exercise style, exercise type, option style, ex style, a/e, e/a, american/european"),
-    "multiplier": _names("mult, contract multiplier, contract size, lot size, point value, shares per contract")
-    + _names("units per contract, option multiplier, price multiplier, contract unit"),
-    "fixings": _names("fixing, initial fixing, initial fixings, initial level, initial levels, initial price, s0")
-    + _names("initial prices, initial spot, initial spots, initial, initial fixing level, initial value")
-    + _names("reference level, reference levels, ref level, start level, init level, initial reference level"),
-    "start": _names("start date, effective date, strike date, initial fixing date, issue date, inception")
-    + _names("inception date, trade date, deal date, traded, traded on, trade dt, booking date, execution date"),
+    "id": listed("trade id, trade, deal id, deal, reference, ref, trade ref"),
+    "payoff": listed("payoff type, type, option type, option, product"),
+    "assets": listed("asset, underlyings, underlying, underliers, underlier, tickers, ticker"),
+    "weights": listed("weight, weightings, basket weights"),
+    "strike": listed("strike price, exercise price, k"),
+    "maturity": listed("tenor, term, t, time to maturity, time to expiry, days to expiry, days, years"),
+    "expiry": listed("expiry date, expiration, expiration date, maturity date"),
+    "quantity": listed("qty, position, units, contracts"),
+    "side": listed("direction, buy/sell, sell/buy, b/s, long/short, l/s, bought/sold, buy or sell, long or short")
+    + listed("our side, trade side, trade direction, position side, way, sign"),
+    "right": listed("put/call, call/put, c/p, p/c, put or call, call or put, option right, cp flag"),
+    "style": listed("exercise, exercise style, exercise type, option style, ex style, a/e, e/a, american/european"),
+    "multiplier": listed("mult, contract multiplier, contract size, lot size, point value, shares per contract")
+    + listed("units per contract, option multiplier, price multiplier, contract unit"),
+    "fixings": listed("fixing, initial fixing, initial fixings, initial level, initial levels, initial price, s0")
+    + listed("initial prices, initial spot, initial spots, initial, initial fixing level, initial value")
+    + listed("reference level, reference levels, ref level, start level, init level, initial reference level"),
+    "start": listed("start date, effective date, strike date, initial fixing date, issue date, inception")
+    + listed("inception date, trade date, deal date, traded, traded on, trade dt, booking date, execution date"),
 }
 """For each field, the other names of its column. Of several start dates, the one that is listed first counts."""
 
 # These names may mean something else, so they count only where no column has one of the names above.
 _FALLBACKS = {
-    "payoff": _names("product type, instrument type, structure, instrument"),
-    "assets": _names("symbol, underlying ticker, underlying asset, undl, und, stock"),
-    "weights": _names("weighting, wt, wgt"),
-    "strike": _names("strike level"),
-    "maturity": _names("months, weeks, dte, ttm, days to maturity, months to expiry, years to maturity"),
-    "quantity": _names("lots, size, shares, options, number of options, no of options, number of contracts")
-    + _names("no of contracts, num contracts, net qty, net quantity, net position, position size, holding, pos"),
+    "payoff": listed("product type, instrument type, structure, instrument"),
+    "assets": listed("symbol, underlying ticker, underlying asset, undl, und, stock"),
+    "weights": listed("weighting, wt, wgt"),
+    "strike": listed("strike level"),
+    "maturity": listed("months, weeks, dte, ttm, days to maturity, months to expiry, years to maturity"),
+    "quantity": listed("lots, size, shares, options, number of options, no of options, number of contracts")
+    + listed("no of contracts, num contracts, net qty, net quantity, net position, position size, holding, pos"),
 }
 _PATTERNS = {
     "fixings": r"init(ial)? (fix\w*|lvl|levels?|ref\w*|spot|px|clos\w+)( (price|px|level|value|spot)s?)?",
@@ -57,7 +52,7 @@ _PATTERNS = {
     "side": r"(buy sell|long short|b s|side) (ind\w*|flag|code)",
 }
 _PER_ASSET = ("assets", "weights", "fixings")
-_MAY_HOLD_SIDES = _names("position, pos, action, type, tradetype, transaction, transactiontype, dir, trade, deal")
+_MAY_HOLD_SIDES = listed("position, pos, action, type, tradetype, transaction, transactiontype, dir, trade, deal")
 _PARTS_OF_A_DATE = {"day", "week", "month", "year"}  # "Expiry month" is not a count of months.
 _MISSPELLING = 0.8  # The likeness, from 0 to 1, above which an unknown column is taken for a slip of the hand.
 _RESEMBLE_OTHER_WORDS = ("side", "right", "style", "start", "fixings")

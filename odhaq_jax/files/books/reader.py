@@ -4,7 +4,7 @@ import datetime
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,10 +27,17 @@ from odhaq_jax.files.tables.sheets import Source
 from odhaq_jax.files.tables.table import Table
 from odhaq_jax.files.tables.workbook import RECALCULATE
 
+if TYPE_CHECKING:
+    from odhaq_jax.contracts.claim import Claim
+
 
 @dataclass(frozen=True, eq=False)
 class Book:
-    """One entry for each trade, in the file's order. A row with a reason in `problems` has no `terms`.
+    """One entry for each trade, in the file's order. `claim` gives the contract of any trade.
+
+    A trade is one of three things. A plain option has `terms`, a strike and a maturity, which can be priced as
+    columns. A trade with a barrier, a cap, averaging or several legs is in `structured`. A trade that could not be
+    read has its reason in `problems`. The `terms` of the last two are `None`.
 
     `quantities` allow for the side and the multiplier, and the weights in `terms` for any initial fixings.
     """
@@ -43,6 +50,12 @@ class Book:
     maturities: NDArray[np.float64]
     quantities: NDArray[np.float64]
     problems: dict[int, str]
+    structured: dict[int, "Claim"]
+
+    def claim(self, trade: int) -> "Claim":
+        """One unit of a trade that is not in `problems`."""
+        terms = self.terms[trade]
+        return terms.at(self.strikes[trade], self.maturities[trade]) if terms else self.structured[trade]
 
 
 def read_book(
@@ -102,7 +115,7 @@ def parse_book(
     ids = [""] * len(table) if (column := layout.first("id")) is None else table.text(column)
     sound = [None if row in problems or isinstance(own, str) else own for row, own in enumerate(terms)]
     strikes = np.nan_to_num(strikes)  # Only an exchange option gets this far without a strike.
-    return Book(table.name, ids, table.lines, sound, strikes, maturities, quantities, problems)
+    return Book(table.name, ids, table.lines, sound, strikes, maturities, quantities, problems, {})
 
 
 def _signed(

@@ -2,10 +2,13 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from odhaq_jax.files.spelling import suggest
 from odhaq_jax.files.tables.cells import is_missing
+
+if TYPE_CHECKING:
+    from odhaq_jax.contracts.options import Option
 
 PAYOFFS = {
     "call": "BasketCall",
@@ -37,6 +40,12 @@ class Terms(NamedTuple):
     digital: bool
     assets: tuple[int, ...]
     weights: tuple[float, ...]
+
+    def at(self, strike: float, maturity: float) -> "Option":
+        from odhaq_jax.contracts import options  # JAX takes seconds to load, and a refused file should not wait.
+
+        option = getattr(options, self.option)(strike, maturity, weights=list(self.weights), assets=self.assets)
+        return option.digital() if self.digital else option
 
 
 def parse_assets(cells: Sequence[str], names: Sequence[str], positions: Mapping[str, int]) -> list[int]:

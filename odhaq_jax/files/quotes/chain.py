@@ -21,7 +21,7 @@ from odhaq_jax.files.quotes.schedule import When, expiring, maturities, read_sch
 from odhaq_jax.files.quotes.screen import screen
 from odhaq_jax.files.quotes.sections import check_one_underlying, with_sections_as_columns
 from odhaq_jax.files.spelling import check_choice, settle_with
-from odhaq_jax.files.tables.maturities import TIME_UNITS, Terms
+from odhaq_jax.files.tables.maturities import TIME_UNITS, Expiries
 from odhaq_jax.files.tables.reader import Vocabulary, read_table
 from odhaq_jax.files.tables.sheets import Source
 from odhaq_jax.files.tables.table import Dropped, Table, renumbered
@@ -127,7 +127,7 @@ def read_chains(
         spot = options.spot or stated_spot(part) or (titled_spot(table) if alone else None)
         spot = spot or options.default_spots.get(asset and asset.casefold())
         if terms := schedule.terms:
-            terms = Terms(terms.expiry[rows], terms.years[rows], renumbered(terms.problems, rows))
+            terms = Expiries(terms.expiry[rows], terms.years[rows], renumbered(terms.problems, rows))
         chains.append(chain := _read_chain(part, terms, schedule.date, asset, spot, options, notes))
         if np.isin(chain.line, nameless_lines).any():
             check_one_underlying(part, chain.line, chain.strike)
@@ -137,7 +137,7 @@ def read_chains(
 
 def _read_chain(
     table: Table,
-    terms: Terms | None,
+    terms: Expiries | None,
     date: np.datetime64 | None,
     asset: str | None,
     spot: float | None,

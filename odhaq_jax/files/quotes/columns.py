@@ -2,24 +2,19 @@
 
 import re
 
-from odhaq_jax.files.tables.cells import Cell, Row, as_text, name_key
+from odhaq_jax.files.tables.cells import Cell, Row, as_text, listed, name_key
 from odhaq_jax.files.tables.dates import is_written_date
 from odhaq_jax.files.tables.maturities import tenor_years
 from odhaq_jax.files.tables.numerals import is_number
 from odhaq_jax.files.tables.reader import Vocabulary
 
-
-def _names(text: str) -> list[str]:
-    return text.split(", ")
-
-
 QUOTE_NAMES = {
-    "bid": _names("bid, bid price, best bid, px bid, bid px, bid 1545, bid eod, geld"),
-    "ask": _names("ask, ask price, best ask, px ask, ask px, ask 1545, ask eod, offer, best offer, brief"),
-    "price": _names("price, mid, mid price, midpoint, px mid, mark, mark price, premium, option price, market price"),
-    "settlement": _names("settlement, settle, settlement price, settle price, settle pr"),
-    "last": _names("last, last price, last sale, ltp, last traded price, px last, close, close price, closing price"),
-    "volatility": _names(
+    "bid": listed("bid, bid price, best bid, px bid, bid px, bid 1545, bid eod, geld"),
+    "ask": listed("ask, ask price, best ask, px ask, ask px, ask 1545, ask eod, offer, best offer, brief"),
+    "price": listed("price, mid, mid price, midpoint, px mid, mark, mark price, premium, option price, market price"),
+    "settlement": listed("settlement, settle, settlement price, settle price, settle pr"),
+    "last": listed("last, last price, last sale, ltp, last traded price, px last, close, close price, closing price"),
+    "volatility": listed(
         "volatility, iv, ivol, implied volatility, implied vol, impl vol, imp vol, impl volatility, mid iv, iv mid, "
         "mark iv, ivm, sigma, market vol"
     ),
@@ -29,34 +24,34 @@ _SIDE_NAMES = {"call": ("call", "calls", "c", "ce"), "put": ("put", "puts", "p",
 
 # These say nothing about which row is the header: title rows have them too.
 _BACKGROUND_NAMES = {
-    "asset": _names("ticker, symbol, root, underlying symbol, underlying ticker, underlying name, act symbol"),
-    "forward": _names("fwd, forward price, implied forward"),
-    "rate": _names("r, interest rate, risk free rate, risk free, riskless rate, zero rate"),
-    "dividend": _names("q, div, dividend yield, div yield"),
+    "asset": listed("ticker, symbol, root, underlying symbol, underlying ticker, underlying name, act symbol"),
+    "forward": listed("fwd, forward price, implied forward"),
+    "rate": listed("r, interest rate, risk free rate, risk free, riskless rate, zero rate"),
+    "dividend": listed("q, div, dividend yield, div yield"),
 }
 
 SYNONYMS = {
-    "strike": _names("strikes, strike price, strike pr, exercise price, k, basispreis"),
-    "moneyness": _names("k/s, relative strike, k/f, forward moneyness"),
-    "expiry": _names(
+    "strike": listed("strikes, strike price, strike pr, exercise price, k, basispreis"),
+    "moneyness": listed("k/s, relative strike, k/f, forward moneyness"),
+    "expiry": listed(
         "expiration, expiry date, expiration date, expiry dt, exp date, exp, exdate, expire date, expires, expiries, "
         "maturity, maturities, maturity date, verfall, échéance"
     ),
-    "time": _names(
+    "time": listed(
         "t, tau, ttm, tte, dte, dtm, tenor, term, days, months, years, expiry days, maturity days, maturity years"
     )
     + [f"{unit} to {end}" for unit in ("time", "days", "years") for end in ("maturity", "expiry", "expiration", "exp")]
     + [
         f"{span} {unit}"
-        for span in _names("t, tau, ttm, tte, time, tenor, term, time to maturity, time to expiry")
-        for unit in _names("days, months, years, yrs, in days, in months, in years")
+        for span in listed("t, tau, ttm, tte, time, tenor, term, time to maturity, time to expiry")
+        for unit in listed("days, months, years, yrs, in days, in months, in years")
     ],
-    "side": _names("type, option type, opt type, option typ, right, cp, cp flag, call put, put call, is call, flag"),
-    "spot": _names(
+    "side": listed("type, option type, opt type, option typ, right, cp, cp flag, call put, put call, is call, flag"),
+    "spot": listed(
         "spot price, s0, underlying, underlying price, underlying last, underlying value, underlying close, "
         "stock price, index level, index price"
     ),
-    "date": _names(
+    "date": listed(
         "quote date, quote datetime, valuation date, value date, pricing date, data date, as of, as of date"
     ),
     **_BACKGROUND_NAMES,

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from odhaq_jax.files.quotes.columns import sides_named
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.files.tables.cells import Row, as_text
-from odhaq_jax.files.tables.maturities import Terms
+from odhaq_jax.files.tables.maturities import Expiries
 from odhaq_jax.files.tables.table import Parsed, Table
 
 Level = float | NDArray[np.float64] | None  # The spot, or each row's forward.
@@ -105,7 +105,7 @@ def in_currency(table: Table, entries: Entries, unit: str | None, spot: float | 
 
 def unstated_sides(
     table: Table,
-    terms: Terms,
+    terms: Expiries,
     strike: NDArray[np.float64],
     price: NDArray[np.float64],
     side: str | None,

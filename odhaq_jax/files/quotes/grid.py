@@ -7,7 +7,7 @@ from odhaq_jax.files.quotes.columns import grid_axis, is_term
 from odhaq_jax.files.quotes.entries import Entries, absolute_strikes, problem_array, read_volatilities, unstated_sides
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.files.tables.cells import Row, as_text, filled, is_missing, name_key
-from odhaq_jax.files.tables.maturities import Terms, read_terms
+from odhaq_jax.files.tables.maturities import Expiries, read_terms
 from odhaq_jax.files.tables.table import Parsed, Table
 
 GRID_CONTENTS = ("volatility", "price")
@@ -15,7 +15,7 @@ GRID_CONTENTS = ("volatility", "price")
 
 def read_grid(
     table: Table,
-    terms: Terms | None,
+    terms: Expiries | None,
     *,
     grid: str | None,
     side: str | None,
@@ -53,7 +53,7 @@ def read_grid(
     for found, index in ((terms.problems, term_index), (strikes.problems, strike_index)):
         inherited = problem_array(max(len(table), len(axis)), found)[index]
         problem = np.where(inherited != "", inherited, problem)
-    terms, strike = Terms(terms.expiry[term_index], terms.years[term_index], {}), strikes.values[strike_index]
+    terms, strike = Expiries(terms.expiry[term_index], terms.years[term_index], {}), strikes.values[strike_index]
     return Entries(
         row=row,
         expiry=terms.expiry,

@@ -19,7 +19,7 @@ from odhaq_jax.files.quotes.entries import (
 from odhaq_jax.files.quotes.symbols import Contract, decode_symbol, symbol_columns
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.files.tables.cells import as_text, is_missing, name_key
-from odhaq_jax.files.tables.maturities import Terms
+from odhaq_jax.files.tables.maturities import Expiries
 from odhaq_jax.files.tables.numerals import parse_number
 from odhaq_jax.files.tables.reader import bare_key
 from odhaq_jax.files.tables.table import Parsed, Table
@@ -38,7 +38,7 @@ class Block:
 
 def read_listing(
     table: Table,
-    terms: Terms,
+    terms: Expiries,
     *,
     named: Collection[str],
     side: str | None,
@@ -102,7 +102,7 @@ def _find_blocks(table: Table, named: Collection[str]) -> list[Block]:
 def _read_block(
     table: Table,
     block: Block,
-    terms: Terms,
+    terms: Expiries,
     side: str | None,
     level: Level,
     strike_unit: str | None,

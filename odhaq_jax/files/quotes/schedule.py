@@ -22,7 +22,7 @@ from odhaq_jax.files.quotes.expiries import mostly_abbreviated, spelled_out
 from odhaq_jax.files.quotes.symbols import row_contracts, symbol_columns
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.files.tables.dates import dates_in, likely_orders, parse_date
-from odhaq_jax.files.tables.maturities import Terms, read_terms, tenor_years, years_between
+from odhaq_jax.files.tables.maturities import Expiries, read_terms, tenor_years, years_between
 from odhaq_jax.files.tables.table import Table
 
 When = datetime.date | str
@@ -34,7 +34,7 @@ class Schedule(NamedTuple):
     """The valuation date and each row's expiry, None where not stated, and the rows quoted on that date."""
 
     date: np.datetime64 | None
-    terms: Terms | None
+    terms: Expiries | None
     rows: NDArray[np.bool_]
 
 
@@ -49,7 +49,7 @@ def read_schedule(
         dates, problems = table.dates(table.positions("date")[0])
         days = np.unique(dates[~np.isnat(dates)])
         if len(days) > 1 and not has_expiries and _are_expiries(table, dates):
-            terms = Terms(dates, np.full(len(table), np.nan), problems)
+            terms = Expiries(dates, np.full(len(table), np.nan), problems)
         elif len(days) > 1:
             if day is None or day not in days:
                 raise ValueError(
@@ -71,11 +71,11 @@ def read_schedule(
         if terms is None:
             terms = spans
         elif (day := implied_date(terms.expiry, spans.years)) is None:
-            terms = Terms(terms.expiry, np.where(np.isnan(terms.years), spans.years, terms.years), terms.problems)
+            terms = Expiries(terms.expiry, np.where(np.isnan(terms.years), spans.years, terms.years), terms.problems)
     return Schedule(day, terms, rows)
 
 
-def single_expiry(table: Table, expiry: When | None, today: np.datetime64 | None) -> Terms:
+def single_expiry(table: Table, expiry: When | None, today: np.datetime64 | None) -> Expiries:
     """The expiry of every row in a table that has no column for it."""
     years = None if expiry is None else tenor_years(expiry)
     given = None if expiry is None or years is not None else _given_date(table, "expiry", expiry)
@@ -85,7 +85,7 @@ def single_expiry(table: Table, expiry: When | None, today: np.datetime64 | None
     day = given or day or expiry_in_name(table, today)
     _check_no_other_expiries(table, given or (None if years else day), today)
     if years is not None:
-        return Terms(np.full(len(table), "NaT", "datetime64[D]"), np.full(len(table), years), {})
+        return Expiries(np.full(len(table), "NaT", "datetime64[D]"), np.full(len(table), years), {})
     if day is None:
         raise table.error(
             table.header_line,
@@ -95,7 +95,7 @@ def single_expiry(table: Table, expiry: When | None, today: np.datetime64 | None
     for row, problem in table.problems.items():
         if any(dates_in(str(cell)) for cell in table.rows[row]):
             raise table.error(table.lines[row], f"{problem}. If it starts another expiry, give expiries a column.")
-    return Terms(np.full(len(table), day), np.full(len(table), np.nan), {})
+    return Expiries(np.full(len(table), day), np.full(len(table), np.nan), {})
 
 
 def _check_no_other_expiries(table: Table, expiry: np.datetime64 | None, today: np.datetime64 | None) -> None:
@@ -148,7 +148,9 @@ def expiring(table: Table, entries: Entries, maturity: NDArray[np.float64], expi
     return matches | np.isnan(maturity)
 
 
-def _expiry_column(table: Table, today: np.datetime64 | None, time_unit: str | None, notes: list[str]) -> Terms | None:
+def _expiry_column(
+    table: Table, today: np.datetime64 | None, time_unit: str | None, notes: list[str]
+) -> Expiries | None:
     terms, symbols = None, symbol_columns(table)
     for position in table.positions("expiry")[:1]:
         # A symbol or a time to expiry tells the day, which an abbreviation leaves to custom.
@@ -160,12 +162,12 @@ def _expiry_column(table: Table, today: np.datetime64 | None, time_unit: str | N
     contracts = row_contracts(table)
     dates = table.parse_dates([contract.expiry if contract else "" for contract in contracts], table.lines, "expiry")
     if terms is None:
-        return Terms(dates.values, np.full(len(table), np.nan), dates.problems)
+        return Expiries(dates.values, np.full(len(table), np.nan), dates.problems)
     expiry = np.where(np.isnat(terms.expiry), dates.values, terms.expiry)
-    return Terms(expiry, terms.years, {row: why for row, why in terms.problems.items() if np.isnat(expiry[row])})
+    return Expiries(expiry, terms.years, {row: why for row, why in terms.problems.items() if np.isnat(expiry[row])})
 
 
-def _terms_in(table: Table, position: int, time_unit: str | None) -> Terms:
+def _terms_in(table: Table, position: int, time_unit: str | None) -> Expiries:
     return read_terms(table, table.cells(position), table.lines, table.label(position), time_unit)
 
 

@@ -77,6 +77,10 @@ def as_text(cell: Cell) -> str:
     return str(int(cell)) if type(cell) is float and cell.is_integer() else str(cell)
 
 
+def listed(names: str) -> list[str]:
+    return names.split(", ")
+
+
 def name_key(name: Cell) -> str:
     """A column name without its case, accents, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKD", as_text(name)).casefold())

@@ -22,7 +22,7 @@ _LONGEST_YEARS = 30
 _LATEST_FIRST_DAY = 2000  # If every count is higher, they are more likely years or codes, such as 2027 or 2604.
 
 
-class Terms(NamedTuple):
+class Expiries(NamedTuple):
     """For each cell an expiry date or a span in years, NaT and NaN otherwise, and why a cell is unreadable."""
 
     expiry: NDArray[np.datetime64]
@@ -39,7 +39,7 @@ def years_between(date: np.datetime64, expiry: NDArray[np.datetime64]) -> NDArra
     return (expiry - date) / np.timedelta64(DAYS_A_YEAR, "D")
 
 
-def read_terms(table: Table, cells: Row, lines: NDArray[np.int64], label: str, time_unit: str | None) -> Terms:
+def read_terms(table: Table, cells: Row, lines: NDArray[np.int64], label: str, time_unit: str | None) -> Expiries:
     """Tenors speak for themselves; the other cells are all dates or all counts, as most of them are."""
     tenors = {cell: tenor_years(cell) for cell in set(cells)}
     years = np.array([tenors[cell] for cell in cells], dtype=float)
@@ -47,7 +47,7 @@ def read_terms(table: Table, cells: Row, lines: NDArray[np.int64], label: str, t
     distinct = [cell for cell in set(others) if not is_missing(cell)]
     if 2 * sum(is_number(cell) and parse_date(cell) is None for cell in distinct) <= len(distinct):
         expiry, problems = table.parse_dates(others, lines, label)
-        return Terms(expiry, years, problems)
+        return Expiries(expiry, years, problems)
 
     counts, problems = table.parse_numbers(others, lines, label)
     if time_unit:
@@ -61,7 +61,9 @@ def read_terms(table: Table, cells: Row, lines: NDArray[np.int64], label: str, t
             f"{label} {cells[row]!r} could be days, months or years, or a date in an unknown form. "
             + settle_with("time_unit", "days", "months", "years"),
         )
-    return Terms(np.full(len(cells), "NaT", "datetime64[D]"), np.where(np.isnan(years), counts * unit, years), problems)
+    return Expiries(
+        np.full(len(cells), "NaT", "datetime64[D]"), np.where(np.isnan(years), counts * unit, years), problems
+    )
 
 
 def _evident_unit(counts: NDArray[np.float64]) -> float:
