@@ -176,6 +176,9 @@ class _Digital(Option):
 
     is_digital = True
 
+    def __repr__(self) -> str:
+        return f"Digital({self.terms.replace(strike=self.strike, maturity=self.maturity)!r})"
+
     @property
     def side(self) -> int:  # type: ignore[override]
         return self.terms.side

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
+from odhaq_jax.display import constructor_call
+
 Array: TypeAlias = Any
 """A NumPy array on the host and a JAX array under a trace. Constructors also take numbers and lists."""
 
@@ -35,7 +37,7 @@ class Pytree:
     _static_names = ()  # type: tuple[str, ...]
 
     def __init_subclass__(cls) -> None:
-        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))  # type: ignore[arg-type]
         statics = cls._static_names = tuple(field.name for field in fields if field.metadata.get("static"))
         leaves = cls._leaf_names = tuple(field.name for field in fields if field.name not in statics)
         keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
@@ -53,6 +55,8 @@ class Pytree:
             return tree
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    __repr__ = constructor_call
 
     def _children(self) -> list[Any]:
         return [self.__dict__[name] for name in self._leaf_names]

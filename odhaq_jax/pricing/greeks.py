@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.display import Tabular
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.pytree import Array, Pytree, require, static
 from odhaq_jax.pricing.ticket import parameter_groups
@@ -30,7 +31,7 @@ class Sensitivities(Pytree):
     model: Any
 
 
-class Greeks(Sensitivities):
+class Greeks(Tabular, Sensitivities):
     """`error` holds the error of each figure. `converged` is true where all of them meet the tolerance.
 
     A derivative may be off by `rtol` of itself, plus what would shift the price by its own tolerance over a typical
@@ -41,6 +42,21 @@ class Greeks(Sensitivities):
     converged: Array
     evaluations: int
     method: str = static()
+
+    def _rows(self) -> dict[str, Array]:
+        """A row for each figure of each option."""
+        count, shape, names, columns = np.size(self.value), np.shape(self.value), [], []
+        own = Sensitivities(self.value, self.delta, self.gamma, self.theta, self.rho, self.model)
+        for (path, value), error in zip(jax.tree.leaves_with_path(own), jax.tree.leaves(self.error), strict=True):
+            name = jax.tree_util.keystr(path).removeprefix(".").removeprefix("model.")
+            names += [f"{name}{list(index) or ''}" for index in np.ndindex(np.shape(value)[len(shape) :])]
+            columns.append(np.reshape([value, error], (2, count, -1)))
+        value, error = np.concatenate(columns, axis=2).reshape(2, -1)
+        options = {"option": np.repeat(range(count), len(names))} if shape else {}
+        return options | {"figure": names * count, "value": value, "error": error}
+
+    def _caption(self) -> str:
+        return f"Greeks ({self.method}, {'converged' if np.all(self.converged) else 'not all converged'})"
 
 
 def check_size(model: Model) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from odhaq_jax.display import Tabular
 from odhaq_jax.numerics.pytree import Array, Pytree, static
 
 
@@ -14,7 +15,7 @@ class ConvergenceWarning(UserWarning):
     """A result is not known to meet its tolerance."""
 
 
-class Result(Pytree):
+class Result(Tabular, Pytree):
     """`value`, `error` and `converged` have the option's shape.
 
     `converged` means `|value - true| <= atol + rtol * |value|`. `evaluations` counts nodes or paths. `damping` has
@@ -28,6 +29,12 @@ class Result(Pytree):
     evaluations: int
     damping: Array
     method: str = static()
+
+    def _rows(self) -> dict[str, Array]:
+        return {name: np.ravel(getattr(self, name)) for name in ("value", "error", "converged")}
+
+    def _caption(self) -> str:
+        return f"Result ({self.method}, {np.sum(self.evaluations):,} evaluations)"
 
 
 def _damping(result: Result) -> Array:
