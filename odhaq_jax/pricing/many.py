@@ -1,7 +1,8 @@
 """A list of any trades. Their options are sorted by kind, and each kind goes through the engine as one batch."""
 
 import collections
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -31,13 +32,22 @@ Trade = tuple[Model, Claim, Market]
 
 
 class Batch(NamedTuple):
-    """Options of one kind. The trades `owners` hold these `amounts` of them, and each is on a row of `assets`."""
+    """Options of one kind, a row for each. The trades `owners` hold these `amounts` of them.
 
+    `held` counts the `assets` that have a weight. `places` are rows of `settings`, the packed models and markets.
+    """
+
+    pricer: PlainPricer
+    settings: Array
+    places: Array
     owners: Array
     amounts: Array
+    held: Array
     assets: Array
-    methods: Array
-    estimate: Estimate
+    tickets: Array
+
+    def take(self, rows: Array) -> "Batch":
+        return Batch(self.pricer, self.settings, *(field[rows] for field in self[2:]))
 
 
 @in_float64
@@ -60,7 +70,7 @@ def price_many(
     accuracy = accuracy_of(rtol, atol, max_evaluations, len(trades))
     if trades and isinstance(method, MonteCarlo | Plan):
         return _one_by_one(trades, accuracy, method)
-    if (legs := Legs.of(trades, accuracy, method)) is None:
+    if (legs := _legs_of(trades, accuracy, method)) is None:
         return _one_by_one(trades, accuracy, method)
     with progress_bar(len(trades), progress) as advance:
         total, rtols, methods = legs.totals(advance)
@@ -72,91 +82,90 @@ def price_many(
     return Result(total.value[:, 0], total.error[:, 0], shortfall <= 1, evaluations, None, joined(set(methods)))
 
 
+@dataclasses.dataclass
 class Legs:
-    """The options that some trades hold, packed and sorted by the program that prices them."""
+    """The options that some trades hold. `accuracy` has one number for all the trades, or one for each.
 
-    def __init__(self, accuracy: Accuracy, count: int) -> None:
-        self._accuracy, self._counts, self._held = accuracy, np.zeros(count, int), np.zeros(count, int)
-        self._is_sum = np.zeros(count, bool)
-        self._kinds: dict[Any, list[tuple[Any, ...]]] = collections.defaultdict(list)
+    `view` turns a batch's estimates into the figures that are summed, the price first. `padded` is as in `Programs`.
+    """
 
-    @classmethod
-    def of(cls, trades: Sequence[Trade], accuracy: Accuracy, method: Any, greeks: bool = False) -> "Legs | None":
-        """`None` if anything is traced. `accuracy` has one number for all trades, or one for each."""
-        legs = cls(accuracy, len(trades))
-        for owner, trade in enumerate(trades):
-            try:
-                require(isinstance(trade, Sequence) and len(trade) == 3, "it must be (model, option, market)")
-                if (inputs := concrete(*trade, accuracy, method)) is None:  # type: ignore[call-arg]
-                    return None
-                legs._add(owner, *inputs, method, greeks)
-            except ValueError as error:
-                raise ValueError(f"trade {owner}: {error}") from error
-        return legs
+    batches: list[Batch]
+    is_sum: Array
+    accuracy: Accuracy
+    padded: bool = False
+    view: Callable[[Batch, Estimate], Estimate] = lambda batch, estimate: estimate
 
-    def _add(self, owner: int, model: Model, claim: Claim, market: Market, method: Any, greeks: bool) -> None:
-        if not isinstance(claim, Option):
-            self._is_sum[owner] = True
-        for amount, option in claim.parts():
-            single = type(option.strike) is type(option.maturity) is np.float64 and isinstance(amount, float)
-            require(single, "it must have one strike and one maturity; give a ladder to price")
-            pricer = pricer_for(model, option, market, method, greeks)
-            packed = model._numbers, market._numbers, pricer.ticket(option)
-            self._kinds[pricer.kind].append((owner, amount, *packed, pricer))
-
-    def batches(self, wanted: Array = None, shares: Array = FIRST_SHARE) -> Iterator[Batch]:
-        """The options of the trades that are `wanted`. The legs of a sum get their trade's share of its tolerance."""
-        self._count()
-        shares = np.broadcast_to(shares, self._counts.shape)
-        for listed in self._kinds.values():
-            listed = listed if wanted is None else [each for each in listed if wanted[each[0]]]
-            for start in range(0, len(listed), _SLICE):
-                yield self._batch(listed[start : start + _SLICE], shares)
+    def __post_init__(self) -> None:
+        self._counts, self._held = np.zeros((2, len(self.is_sum)), int)
+        for batch in self.batches:
+            np.add.at(self._counts, batch.owners, 1)
+            np.maximum.at(self._held, batch.owners, batch.held)
 
     def totals(self, advance: Callable[[float], None] = lambda count: None) -> tuple[Estimate, Array, Array]:
-        """Each trade's price, its `rtol` and its method. A sum that misses is priced again, with tighter legs."""
-        best, gross, methods = self._summed(None, FIRST_SHARE, advance)
-        rtol = self._accuracy.numbers(self._held)[0] + 0 * gross
+        """Each trade's figures, its `rtol` and its method. A sum that misses is priced again, with tighter legs."""
         with np.errstate(all="ignore"):
-            shares = np.where(self._is_sum, needed_share(best, gross, rtol, np), 1.0)
+            best, gross, methods = self._summed(self._counts > 0, np.where(self.is_sum, FIRST_SHARE, 1.0), advance)
+            rtol = self.accuracy.numbers(self._held)[0] + np.zeros(len(gross))
+            shares = np.where(self.is_sum, needed_share(best, gross, rtol, np), 1.0)
             if np.any(shares < 1):
                 best = best.or_better(self._summed(shares < 1, shares, lambda count: None)[0], rtol, np)
         return best, rtol, methods
 
     def _summed(self, wanted: Array, shares: Array, advance: Callable[[float], None]) -> tuple[Estimate, Array, Array]:
-        sums, methods = np.zeros((len(self._counts), 5)), np.full(len(self._counts), "exact", object)
-        for owners, amounts, _, names, (value, error, slack, evaluations, *_) in self.batches(wanted, shares):
-            sizes = np.abs(amounts[:, None] * np.column_stack([error[:, 0], slack[:, 0], value[:, 0]]))
-            np.add.at(sums, owners, np.column_stack([amounts * value[:, 0], sizes, evaluations]))
-            methods[owners[names != "exact"]] = names[names != "exact"]
-            advance(np.sum(1 / self._counts[owners]))
-        sums[:, 2] /= np.where(self._is_sum, shares, 1.0)
-        sums[:, 1] += 0.0 if wanted is None else np.where(wanted, 0.0, np.inf)
-        return Estimate(*sums.T[:3, :, None], sums[:, 4], *np.zeros((2, len(sums)))), sums[:, 3], methods
+        sums, methods = np.zeros((len(wanted), 4, 1)), np.full(len(wanted), "exact", object)
+        evaluations, none = np.zeros((2, len(wanted)))
+        for whole in self.batches:
+            rows = np.flatnonzero(wanted[whole.owners])
+            for batch in (whole.take(rows[start : start + _SLICE]) for start in range(0, len(rows), _SLICE)):
+                found = self.view(batch, self._estimates(batch, shares))
+                own = batch.amounts[:, None, None] * np.stack([*found[:3], found.value], axis=1)
+                own[:, 1:] = np.abs(own[:, 1:])
+                sums = sums if sums.shape[2] == own.shape[2] else np.zeros((len(wanted), *own.shape[1:]))
+                np.add.at(sums, batch.owners, own)
+                np.add.at(evaluations, batch.owners, found.evaluations)
+                names, random = np.array([stage.name for stage in batch.pricer.route], object), found.stage != CERTAIN
+                methods[batch.owners[random]] = names[found.stage[random].astype(int).clip(0)]
+                advance(np.sum(1 / self._counts[batch.owners]))
+        value, error, slack, gross = sums.swapaxes(0, 1)
+        error = np.where(wanted[:, None], error, np.inf)
+        return Estimate(value, error, slack / shares[:, None], evaluations, none, none), gross[:, 0], methods
 
-    def _count(self) -> None:
-        if not self._counts.any():
-            for listed in self._kinds.values():
-                owners = np.array([each[0] for each in listed])
-                np.add.at(self._counts, owners, 1)
-                np.maximum.at(self._held, owners, [each[-1].request.held for each in listed])
+    def _estimates(self, batch: Batch, shares: Array) -> Estimate:
+        """The legs of a sum get their trade's share of its tolerance."""
+        rows, tickets = batch.owners, batch.tickets
+        accuracy = Accuracy(*(each[rows] if np.ndim(each) else each for each in self.accuracy))
+        accuracy = accuracy.for_sum(self._held[rows], self._counts[rows]).for_leg(batch.amounts, shares[rows])
+        tickets[:, RTOL : BUDGET + 1] = np.column_stack(np.broadcast_arrays(*accuracy.numbers(self._held[rows])))
+        settings = batch.settings if len(batch.settings) == 1 else batch.settings[batch.places]
+        return batch.pricer.follow(settings, tickets, accuracy.budget, self.padded).at_least_zero(np)
 
-    def _batch(self, listed: list[tuple[Any, ...]], shares: Array) -> Batch:
-        owners, amounts, models, markets, tickets, pricers = zip(*listed, strict=True)
-        pricer: PlainPricer = pricers[0]
-        rows, sizes = np.array(owners), np.array(amounts)
-        shared = len(set(models)) == len(set(markets)) == 1
-        settings = np.hstack([_table(each[: 1 if shared else None]) for each in (models, markets)])
-        accuracy = Accuracy(*(each[rows] if np.ndim(each) else each for each in self._accuracy))
-        accuracy = accuracy.for_sum(self._held[rows], self._counts[rows])
-        accuracy = accuracy.for_leg(sizes, np.where(self._is_sum[rows], shares[rows], 1.0))
-        table = _table(tickets).copy()
-        table[:, RTOL : BUDGET + 1] = np.column_stack(np.broadcast_arrays(*accuracy.numbers(self._held[rows])))
-        with np.errstate(all="ignore"):
-            estimate = pricer.follow(settings, table, accuracy.budget).at_least_zero(np)
-        names = np.array([stage.name for stage in pricer.route], object)[estimate.stage.astype(int).clip(0)]
-        assets = np.array([each.request.assets for each in pricers])
-        return Batch(rows, sizes, assets, np.where(estimate.stage == CERTAIN, "exact", names), estimate)
+
+def _legs_of(trades: Sequence[Trade], accuracy: Accuracy, method: Any) -> Legs | None:
+    """`None` if anything is traced."""
+    kinds, is_sum = collections.defaultdict(list), np.zeros(len(trades), bool)
+    for owner, trade in enumerate(trades):
+        try:
+            require(isinstance(trade, Sequence) and len(trade) == 3, "it must be (model, option, market)")
+            if (inputs := concrete(*trade, accuracy, method)) is None:
+                return None
+            model, claim, market = inputs
+            is_sum[owner] = not isinstance(claim, Option)
+            for amount, option in claim.parts():
+                single = type(option.strike) is type(option.maturity) is np.float64 and isinstance(amount, float)
+                require(single, "it must have one strike and one maturity; give a ladder to price")
+                pricer = pricer_for(model, option, market, method, False)
+                setting = model._numbers, market._numbers
+                kinds[pricer.kind].append((pricer, setting, owner, amount, pricer.ticket(option)))
+        except ValueError as error:
+            raise ValueError(f"trade {owner}: {error}") from error
+    return Legs([_batch(*zip(*listed, strict=True)) for listed in kinds.values()], is_sum, accuracy)
+
+
+def _batch(pricers: Sequence[PlainPricer], settings: Any, owners: Any, amounts: Any, tickets: Any) -> Batch:
+    known: dict[tuple[bytes, bytes], int] = {}
+    places = [known.setdefault(setting, len(known)) for setting in settings]
+    columns = places, owners, amounts, *zip(*[(each.request.held, each.request.assets) for each in pricers], strict=True)
+    return Batch(pricers[0], _table(list(map(b"".join, known))), *map(np.array, columns), _table(tickets))
 
 
 def _table(rows: Sequence[bytes]) -> Array:

@@ -89,7 +89,7 @@ class PlainPricer:
         with np.errstate(all="ignore"):  # a failed integral shows as an infinite error
             return price_surface(pricer, option, np.float64(tolerances[0]), budget, accuracy.budget is not None, np)
 
-    def follow(self, settings: Array, tickets: Array, given_budget: int | None) -> Estimate:
+    def follow(self, settings: Array, tickets: Array, given_budget: int | None, padded: bool = False) -> Estimate:
         """Each stage takes the `tickets` that are still open. `settings` has one row for all of them, or for each."""
         best, rows = None, np.arange(len(tickets))
         for position, stage in enumerate(self.route):
@@ -100,7 +100,7 @@ class PlainPricer:
             if isinstance(stage.rule, HOST_RULES):
                 found = self._on_host(position, np.broadcast_to(own, (len(left), own.shape[1])), left, given_budget)
             else:
-                found = self.programs.estimates(stage, own, left)
+                found = self.programs.estimates(stage, own, left, padded)
             found.stage[found.stage >= 0] = position
             if best is None:
                 best = found

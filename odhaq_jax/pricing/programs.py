@@ -50,11 +50,15 @@ class Programs:
         """From so many packed settings and then tickets, to a row for each with the fields of its `Estimate`."""
         return self._of_block((dataclasses.replace(stage, reserve=False),), n_settings, n_tickets, self._estimates)
 
-    def run(self, key: Hashable, function: Callable[[Any, Contract], Array], settings: Array, tickets: Array) -> Array:
-        """`function(key, contracts)` on any number of `tickets`, with one row of `settings` for all or for each."""
-        count, shared = len(tickets), len(settings) == 1
-        size = 1 if count == 1 else _GREEKS_BLOCK if self.greeks else BLOCK
-        if 1 < count <= _FEW and (key, 1 if shared else size, size) not in self._compiled:
+    def run(
+        self, key: Hashable, function: Callable[..., Array], settings: Array, tickets: Array, padded: bool = False
+    ) -> Array:
+        """`function(key, contracts)` on any number of `tickets`, with one row of `settings` for all or for each.
+
+        If `padded`, even a few fill a block, so that one program serves and the last digits never depend on the count.
+        """
+        count, shared, size = len(tickets), len(settings) == 1, _GREEKS_BLOCK if self.greeks else BLOCK
+        if not padded and count <= (1 if (key, 1 if shared else size, size) in self._compiled else _FEW):
             size = 1
         program, results = self._of_block(key, 1 if shared else size, size, function), []
         for start in range(0, count, size):
@@ -64,8 +68,8 @@ class Programs:
             results.append(program(np.concatenate([settings if shared else settings[rows], block], axis=None)))
         return np.concatenate(results)[:count]
 
-    def estimates(self, stage: Stage, settings: Array, tickets: Array) -> Estimate:
-        table = self.run((dataclasses.replace(stage, reserve=False),), self._estimates, settings, tickets)
+    def estimates(self, stage: Stage, settings: Array, tickets: Array, padded: bool = False) -> Estimate:
+        table = self.run((dataclasses.replace(stage, reserve=False),), self._estimates, settings, tickets, padded)
         return Estimate(*np.split(table[:, :-3], 3, axis=1), *table[:, -3:].T)
 
     @staticmethod
