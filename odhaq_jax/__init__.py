@@ -25,7 +25,7 @@ _HOMES = {
     "pricing.greeks": ["Greeks"],
     "quadrature.grids": ["AdaptiveSparseGrid", "Smolyak", "TensorProduct"],
     "quadrature.sobol": ["Sobol"],
-    "market": ["Curve", "Market"],
+    "market": ["Curve", "Dividends", "Forwards", "Market"],
     "models.base": ["Model"],
     "models.bates": ["Bates"],
     "models.cgmy": ["CGMY"],
