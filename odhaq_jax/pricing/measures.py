@@ -20,12 +20,12 @@ _AT_THE_KINK = 1e-12  # of the price level
 class Risk(NamedTuple):
     """`tangents` has a row for each first derivative, which says how the packed law moves.
 
-    The figures are the price, those derivatives, and a triangle of gammas by the `spots`. `moves` has the typical
-    move that turns each into an amount of money.
+    The figures are the price, those derivatives, and a triangle of gammas by the spots. `moves` has the typical move
+    that turns each into an amount of money. `growth` has the first two derivatives of each log forward by its spot.
     """
 
     tangents: Array
-    spots: Array
+    growth: Array
     moves: Array
 
 
@@ -37,7 +37,7 @@ def figures(function: Callable[[Formula, Contract], Array], formula: Formula | N
 
     if contract.risk is None:
         return discounted(formula, contract.law)[..., None]  # type: ignore[arg-type]
-    packing, spots = packing_of(contract.law), contract.risk.spots
+    packing, (slope, bend) = packing_of(contract.law), contract.risk.growth
 
     def moved(law: Law) -> Formula:
         return formula and formula.moved(contract.replace(law=law))  # type: ignore[return-value]
@@ -47,12 +47,12 @@ def figures(function: Callable[[Formula, Contract], Array], formula: Formula | N
 
     def gamma(first: Array, second: Array) -> Array:
         def of_spots(moves: Array) -> Array:
-            return discounted(moved(contract.law), grown(contract.law, jnp.log1p(moves / spots)))
+            return discounted(moved(contract.law), grown(contract.law, moves * (slope + 0.5 * bend * moves)))
 
-        return jax.jvp(lambda at: jax.jvp(of_spots, (at,), (first,))[1], (jnp.zeros_like(spots),), (second,))[1]
+        return jax.jvp(lambda at: jax.jvp(of_spots, (at,), (first,))[1], (jnp.zeros_like(slope),), (second,))[1]
 
     slopes, value = jax.jacfwd(of_law, has_aux=True)(pack(contract.law))
-    gammas = jax.vmap(gamma, out_axes=-1)(*(np.eye(len(spots))[index] for index in np.triu_indices(len(spots))))
+    gammas = jax.vmap(gamma, out_axes=-1)(*(np.eye(len(slope))[index] for index in np.triu_indices(len(slope))))
     # A part of the law that nothing moves may have no derivative.
     slopes = jnp.where(jnp.any(contract.risk.tangents != 0, axis=0), slopes, 0.0)
     return jnp.concatenate([value[..., None], slopes @ contract.risk.tangents.T, gammas], axis=-1)

@@ -11,7 +11,7 @@ from odhaq_jax.market import Market
 from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.numerics.packing import pack
 from odhaq_jax.numerics.pytree import Array, Pytree
-from odhaq_jax.pricing.measures import Risk, grown
+from odhaq_jax.pricing.measures import Risk
 
 _SMALLEST_MOVE = 0.25  # of a model parameter, in judging whether the error of its sensitivity matters
 
@@ -57,18 +57,20 @@ def parameter_groups(model: Model) -> Array:
 def _risk(model: Model, market: Market, maturity: Array, assets: Array, law: Law) -> Risk:
     """The first derivatives are by time, the rate, each of the option's spots and each of the model's parameters."""
     (parameters, unravel), groups = ravel_pytree(model), parameter_groups(model)
-    spots = market.spot if assets is None else market.spot[assets]
+    held = slice(None) if assets is None else assets
+    spots, ones = market.spot[held], jnp.ones_like(market.spot)
 
     def packed_law(moves: Array) -> Array:
         time, rate, by_spot, by_group = jnp.split(moves, np.cumsum([1, 1, len(spots)]))
-        moved = law_at(unravel(parameters + by_group[groups]), market, maturity - time[0]).take(assets)
-        carry = rate[0] * maturity
-        moved = grown(moved, carry + jnp.log1p(by_spot / spots))
-        return pack(moved.replace(discount=moved.discount * jnp.exp(-carry)))
+        moved = market.moved(jnp.asarray(market.spot).at[held].add(by_spot), rate[0], time[0])
+        return pack(law_at(unravel(parameters + by_group[groups]), moved, maturity - time[0]).take(assets))
+
+    def slopes(spot: Array) -> Array:
+        return jax.jvp(lambda at: jnp.log(market.replace(spot=at).forward(maturity))[held], (spot,), (ones,))[1]
 
     deviations, time = jnp.sqrt(jnp.maximum(law.variance, NO_VARIANCE)), jnp.maximum(maturity, 1e-30)
     sizes = jnp.maximum(jnp.abs(parameters[np.unique(groups, return_index=True)[1]]), _SMALLEST_MOVE)
     steps, (first, second) = spots * deviations, np.triu_indices(len(spots))
     moves = jnp.hstack([time, deviations.mean() / time, steps, sizes, steps[first] * steps[second]])
     tangents = jax.jacfwd(packed_law)(jnp.zeros(2 + len(spots) + len(sizes))).T
-    return Risk(tangents, spots, jax.lax.stop_gradient(moves))
+    return Risk(tangents, jnp.stack(jax.jvp(slopes, (market.spot,), (ones,))), jax.lax.stop_gradient(moves))
