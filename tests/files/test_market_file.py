@@ -29,6 +29,8 @@ MODELS = [
     KOU := oj.Kou(0.15, 3.0, 0.2, 25.0, 10.0),
     CGMY := oj.CGMY(0.02, 5.0, 15.0, 1.2),
     HESTON := oj.Heston(0.0175, 1.5768, 0.0398, 0.5751, -0.5711),
+    BATES := oj.Bates(0.04, 1.5, 0.05, 0.6, -0.7, 0.3, -0.1, 0.15),
+    COPULA := oj.Copula([BATES, oj.NIG(15.0, -3.0, 0.2)], 0.6),
     oj.FactorModel([KOU, CGMY], oj.GBM(0.1), [[1.0], [0.5]]),
     oj.FactorModel([oj.GBM(0.2), oj.FactorModel([KOU], CGMY, [[0.3]])], [HESTON, KOU], [[0.5, 0.1], [0.2, -0.3]]),
 ]
@@ -59,6 +61,27 @@ def test_version_1_stays_readable():
     assert_same(MarketFile.read(FROZEN), expected)
 
 
+def test_version_2_stays_readable():
+    market = oj.Market([100, 50, 80], 0.03, [oj.Dividends([0.25, 0.75], [1.5, 1.6]), oj.Forwards([1], [51]), 0.02])
+    expected = MarketFile(["ABC", "OIL", "XYZ"], market, oj.Copula([BATES, oj.GBM(0.3), HESTON], 0.5))
+    assert_same(MarketFile.read(FROZEN.with_name("market_version_2.toml")), expected)
+
+
+def test_a_file_states_the_oldest_version_that_holds_it(tmp_path):
+    old, path = read(tmp_path, SMALL), tmp_path / "market.toml"
+    newer = [
+        dataclasses.replace(old, market=old.market.replace(dividend=[0, oj.Dividends([1], [1])])),
+        dataclasses.replace(old, market=old.market.replace(dividend=oj.Forwards([1], [1]))),
+        dataclasses.replace(old, model=COPULA),
+        dataclasses.replace(old, model=oj.FactorModel([KOU, KOU], BATES, [[1.0], [0.5]])),
+    ]
+    for save in (MarketFile.update, MarketFile.write):
+        for file in newer:
+            for saved, version in ((file, 2), (old, 1)):
+                save(saved, path)
+                assert path.read_text().startswith(f"version = {version}\n")
+
+
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
 def test_models_round_trip_exactly(tmp_path, model):
     names = [f"asset {index}" for index in range(model.n_assets)]
@@ -68,6 +91,12 @@ def test_models_round_trip_exactly(tmp_path, model):
 
 
 rates = st.floats(-1, 1) | st.builds(lambda a, b: oj.Curve([1 / 3, 2], [a, b]), st.floats(-1, 1), st.floats(-1, 1))
+dividends = (
+    rates
+    | st.builds(lambda share: oj.Dividends([0, 1 / 3], [share * 1e-301, 0]), st.floats(0, 1))
+    | st.builds(lambda price: oj.Forwards([1 / 3], [price]), st.floats(1e-300, 1e300))
+    | st.just(oj.Dividends([], []))
+)
 names = st.text(st.characters(categories=["L", "N", "P", "S"]), min_size=1, max_size=8)
 
 
@@ -75,7 +104,7 @@ names = st.text(st.characters(categories=["L", "N", "P", "S"]), min_size=1, max_
     st.lists(names, min_size=2, max_size=2, unique_by=str.casefold),
     st.lists(st.floats(1e-300, 1e300), min_size=2, max_size=2),
     rates,
-    rates | st.lists(rates, min_size=2, max_size=2),
+    dividends | st.lists(dividends, min_size=2, max_size=2),
     st.none() | st.dates(),
 )
 def test_markets_round_trip_exactly(tmp_path_factory, assets, spot, rate, dividend, date):
@@ -95,7 +124,7 @@ def test_windows_encodings_and_line_ends(tmp_path, encoding, newline):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("version = 1", "version = 2\nnovelty = 1", "format version 2.*up to version 1.*Upgrade"),
+        ("version = 1", "version = 3\nnovelty = 1", "format version 3.*up to version 2.*Upgrade"),
         ("version = 1", "", "version = 1"),
         ("version = 1", "version = true", "whole number"),
         ("rate", "rates", "unknown key 'rates'. Did you mean 'rate'"),
@@ -110,6 +139,12 @@ def test_windows_encodings_and_line_ends(tmp_path, encoding, newline):
         ("0.03", "true", "rate must hold numbers"),
         ("0.03", "nan", "rate must be finite"),
         ("0.03", "{ times = [1], zero_rate = [0.1] }", "Did you mean 'zero_rates'"),
+        ("0.03", "{ times = [1], amounts = [1] }", r"unknown key 'amounts' in \[rate\]"),
+        ("rate = 0.03", "dividend = [0, { times = [1], amounts = [50] }]", "dividends of asset 1 exceed its spot"),
+        ("rate = 0.03", "dividend = { times = [1], amount = [1] }", "Did you mean 'amounts'"),
+        ("rate = 0.03", "dividend = { times = [1] }", "zero_rates for a yield, amounts of cash, or forward prices"),
+        ("rate = 0.03", "dividend = { times = [1], amounts = [1], prices = [1] }", "unknown key 'prices'"),
+        ("rate = 0.03", "dividend = { times = [2027-01-15], amounts = [1] }", "in years from the file's date"),
         ("rate = 0.03", "date = 31.01.2025", "2025-01-31"),
         ("rate = 0.03", 'date = "01/02/2025"', "2025-01-31"),
         ("[100, 50]", "[100,5, 50,25]", "2 names, but spot covers 4"),
@@ -253,14 +288,15 @@ MARKETS = [
     oj.Market([1, 2], 0.01, [CURVE, 0.02]),
     oj.Market([3, 4], CURVE, [CURVE, CURVE]),
     oj.Market([5, 6], 0, CURVE),
+    oj.Market([7, 8], 0, [oj.Dividends([0.5], [1]), oj.Forwards([1, 2], [8, 9])]),
 ]
 
 
 @pytest.mark.parametrize("text", LAYOUTS.values(), ids=LAYOUTS)
-@pytest.mark.parametrize("model", [MODELS[0], MODELS[2], *MODELS[-2:]], ids=lambda model: type(model).__name__)
+@pytest.mark.parametrize("model", [MODELS[0], MODELS[2], COPULA, *MODELS[-2:]], ids=lambda model: type(model).__name__)
 def test_updates_keep_every_comment_whatever_changes(tmp_path, text, model):
     path = tmp_path / "market.toml"
-    for market, order in zip(MARKETS, (1, 1, -1), strict=True):
+    for market, order in zip(MARKETS, (1, 1, -1, 1), strict=True):
         old = read(tmp_path, text)
         for file in (MarketFile(old.assets[::order], market, model, datetime.date(2026, 1, 15)), old):
             file.update(path)

@@ -20,9 +20,11 @@ from odhaq_jax.files.markets.writing import edit_toml, format_comment, format_to
 from odhaq_jax.files.spelling import suggest
 from odhaq_jax.files.tables.cells import name_key
 from odhaq_jax.files.tables.sheets import read_bytes
-from odhaq_jax.market import Curve, Market
+from odhaq_jax.market import Curve, Dividends, Forwards, Market
 from odhaq_jax.models.base import Model
+from odhaq_jax.models.bates import Bates
 from odhaq_jax.models.cgmy import CGMY
+from odhaq_jax.models.copula import Copula
 from odhaq_jax.models.factor import FactorModel
 from odhaq_jax.models.heston import Heston
 from odhaq_jax.models.jumps import Kou, Merton
@@ -30,11 +32,12 @@ from odhaq_jax.models.mixtures import GBM, NIG, VarianceGamma
 from odhaq_jax.models.parameters import MAX_ASSETS
 from odhaq_jax.numerics.pytree import Pytree
 
-VERSION = 1
+VERSION = 2
 MAX_MARKET_BYTES = 10_000_000
 BUILT_IN_MODELS: dict[str, type[Model]] = {
-    kind.__name__: kind for kind in (GBM, VarianceGamma, NIG, Merton, Kou, CGMY, Heston, FactorModel)
+    kind.__name__: kind for kind in (GBM, VarianceGamma, NIG, Merton, Kou, CGMY, Heston, Bates, FactorModel, Copula)
 }
+_SINCE_VERSION_2 = Dividends | Forwards | Bates | Copula
 STAMP = " [odhaq]"
 """Ends each comment that describes the numbers as last written, and so goes at the next update."""
 
@@ -44,6 +47,7 @@ _UNSTAMPED_VERDICT = (
 )
 _STALE_COMMENT = re.compile(rf"^# .*{re.escape(STAMP)}\n|{_UNSTAMPED_VERDICT}", re.MULTILINE)
 _LONGEST_MESSAGE = 400
+_DIVIDENDS_BY_KEY = {"zero_rates": Curve, "amounts": Dividends, "prices": Forwards}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,6 +59,13 @@ class MarketFile:
         market: Spots, rate and dividends.
         model: Any model. Only the built-in ones can be written.
         date: The valuation date, from which expiry dates are counted.
+
+    >>> import pathlib, tempfile
+    >>> file = oj.MarketFile(["ALDER"], oj.Market(100, 0.03, oj.Dividends([0.5], [2.0])), oj.GBM(0.2))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file.write(path := pathlib.Path(folder, "market.toml"))
+    ...     oj.MarketFile.read(path).market.dividend.amounts.tolist()
+    [2.0]
     """
 
     assets: Sequence[str]
@@ -91,7 +102,8 @@ class MarketFile:
         text = toml_text(name, data)
         old = self._parse(name, text)
         same_order = list(map(str.casefold, old.assets)) == list(map(str.casefold, self.assets))
-        edited = edit_toml(_STALE_COMMENT.sub("", text), old._document(), self._document(), same_order)
+        before = old._document() | {"version": None}  # The file may state another version than it needs.
+        edited = edit_toml(_STALE_COMMENT.sub("", text), before, self._document(), same_order)
         self._save(path, (format_comment(comment, STAMP) + edited).replace("\n", "\r\n" if b"\r" in data else "\n"))
 
     @classmethod
@@ -108,7 +120,8 @@ class MarketFile:
             raise ValueError(message[:_LONGEST_MESSAGE] + "..." * (len(message) > _LONGEST_MESSAGE)) from None
 
     def _document(self) -> dict[str, Any]:
-        document = {"version": VERSION, "date": self.date, "assets": list(self.assets), **_encode(self.market)}
+        version = _version_of((self.market, self.model))
+        document = {"version": version, "date": self.date, "assets": list(self.assets), **_encode(self.market)}
         return {key: value for key, value in document.items() if value is not None} | {"model": _encode(self.model)}
 
     def _save(self, path: str | os.PathLike[str], text: str) -> None:
@@ -150,7 +163,7 @@ def _day(date: Any) -> datetime.date | None:
 
 def _check_version(version: Any) -> None:
     if version is None:
-        raise ValueError(f"a market file starts with the line `version = {VERSION}`, and this one has no version")
+        raise ValueError("a market file starts with a line such as `version = 1`, and this one has no version")
     if type(version) is not int or version < 1:
         raise ValueError(f"version must be a whole number, such as {VERSION}, got {version!r}")
     if version > VERSION:
@@ -182,12 +195,30 @@ def _decode(value: Any, where: str) -> Any:
             raise ValueError(f"{where} has {tables:,} tables, over the limit of {MAX_ASSETS}")
         return [_decode(item, where) for item in value]
     if isinstance(value, dict) and where in ("rate", "dividend"):
-        return _build(Curve, value, where)
+        return _build(Curve if where == "rate" else _kind_of_dividend(value), value, where)
     if isinstance(value, dict) and where.startswith("model"):
         return _decode_model(value, where)
+    if isinstance(value, datetime.date) and where.endswith(".times"):
+        raise ValueError(f"{where} must be in years from the file's date, as days over 365, got {value}")
     if type(value) not in (int, float):
         raise ValueError(f"{where} must hold numbers, such as 0.25 without quotation marks, got {value!r}")
     return value
+
+
+def _kind_of_dividend(table: dict[str, Any]) -> type[Pytree]:
+    for key, kind in _DIVIDENDS_BY_KEY.items():
+        if key in table:
+            return kind
+    _check_keys(table, (), ("times", *_DIVIDENDS_BY_KEY), "dividend")
+    raise ValueError("beside its times, [dividend] needs zero_rates for a yield, amounts of cash, or forward prices")
+
+
+def _version_of(part: Any) -> int:
+    """The oldest format that can hold `part`, so that older releases open all that they can."""
+    if isinstance(part, _SINCE_VERSION_2):
+        return 2
+    inner = part._children() if isinstance(part, Pytree) else part if isinstance(part, tuple) else ()
+    return max(map(_version_of, inner), default=1)
 
 
 def _decode_model(table: Any, where: str) -> Model:
