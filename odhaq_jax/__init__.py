@@ -37,6 +37,7 @@ _HOMES = {
     "models.mixtures": ["GBM", "NIG", "VarianceGamma"],
     "contracts.options": ["BasketCall", "BasketPut", "Call", "CallOnMax", "CallOnMin", "Digital", "Exchange", "Put",
                           "PutOnMax", "PutOnMin", "Spread"],
+    "contracts.asian": ["Asian"],
     "contracts.capped": ["Capped"],
     "contracts.cash": ["Cash"],
     "contracts.claim": ["Portfolio"],

@@ -67,8 +67,17 @@ class Option(Claim):
         """The payoff's weights, if they are among the option's own numbers."""
         return self.__dict__.get("weights")
 
+    @property
+    def fixings(self) -> Array:
+        """An Asian's schedule, as one vector."""
+        return None
+
+    def bare(self) -> "Option":
+        """The option with valid stand-ins for its strike and its maturity."""
+        return self.replace(strike=0.0, maturity=0.0)
+
     def digital(self) -> "Option":
-        return _Digital(self.strike, self.maturity, self.replace(strike=0.0, maturity=0.0))
+        return _Digital(self.strike, self.maturity, self.bare())
 
     @property
     def shape(self) -> tuple[int, ...]:
