@@ -1,19 +1,19 @@
-"""From one start to an optimum: descend, renew the nodes, and go on until fresh prices confirm the result."""
+"""From one start to an optimum that the prices of a plain call confirm."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from odhaq_jax.calibration.coordinates import typical_size
-from odhaq_jax.calibration.objective import Fresh, Objective
-from odhaq_jax.calibration.optimisers import Box, Iterate, Trials, by_optax, levenberg_marquardt
+from odhaq_jax.calibration.objective import Checked, Objective
+from odhaq_jax.calibration.optimisers import INACCURATE, Iterate, Trials, by_optax, levenberg_marquardt
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.pytree import Array
 
 _ROUND = 50
 _NOISE = 0.1  # Of the tolerance on prices, which their errors seldom come near.
 _LEAST_PROGRESS = 1e-4  # Of the cost, in a whole round.
-_LEAST_MOVE = 1e-7
+_MOST_PLANS = 3  # Each may compile.
 
 
 class Outcome(NamedTuple):
@@ -21,7 +21,7 @@ class Outcome(NamedTuple):
 
     objective: Objective
     iterate: Iterate
-    fresh: Fresh
+    checked: Checked
     complaint: str
 
     @property
@@ -30,46 +30,50 @@ class Outcome(NamedTuple):
 
     @property
     def cost(self) -> float:
-        return _cost(self.objective, self.fresh)
+        return float(np.sum(self.objective.residuals(self.checked.prices) ** 2))
 
 
 def descend(objective: Objective, point: Array, trials: Trials, optimiser: Any, max_steps: int) -> Outcome:
-    """Raises `ValueError` if the quotes cannot be priced at `point`."""
-    limit, whole, reach = trials.count + max_steps, Box(objective.space.lower, objective.space.upper), np.inf
-    objective, fresh = objective.renewed(point)
-    if (here := trials.at(objective, point)) is None:
+    """Where the descent's prices fail, it goes on by plans. Raises `ValueError` if there are none at `point`."""
+    limit, outcome = trials.count + max_steps, None
+    for _ in range(1 + _MOST_PLANS):
+        if here := trials.at(objective, point):
+            there, complaint = _to_rest(objective, here, trials, optimiser, limit)
+            checked, point = objective.checked(there.point), there.point
+            agrees = np.all(np.abs(there.prices - checked.prices) <= 2 * checked.allowed)
+            if trials.count >= limit and complaint:
+                complaint = f"it is still moving after {max_steps} steps. Raise max_steps"
+            elif not agrees:
+                complaint = "the prices are too rough to improve on. Lower rtol"
+            outcome = Outcome(objective, there, checked, complaint)
+            if trials.count >= limit or (agrees and not (complaint and trials.refusal == INACCURATE)):
+                break
+        if np.array_equal(objective.planned_at, point):
+            break
+        objective = replace(objective, planned_at=point)
+    if outcome is None:
         raise ValueError(f"the fit cannot start from this model: {trials.refusal}")
+    return outcome
 
+
+def _to_rest(objective: Objective, here: Iterate, trials: Trials, optimiser: Any, limit: int) -> tuple[Iterate, str]:
+    """Rounds of steps, until they stop gaining or `trials` reach the `limit`. The text says why that is no optimum."""
     creeping = False
     while (steps := limit - trials.count) > 0:
-        trials.refusal, size = "", typical_size(here.point)
-        box = Box(
-            np.maximum(whole.lower, here.point - reach * size), np.minimum(whole.upper, here.point + reach * size)
-        )
+        trials.refusal = ""
         if optimiser is None:
-            there = levenberg_marquardt(creeping, objective, trials, here, box, min(steps, _ROUND))
+            there = levenberg_marquardt(creeping, objective, trials, here, min(steps, _ROUND))
             creeping = trials.count - (limit - steps) >= _ROUND
         else:
-            there = by_optax(optimiser, _noise(objective, fresh), objective, trials, here, box, steps)
-
-        renewal, prices = objective.renewed(there.point)
-        stale = not np.all(np.abs(there.prices - prices.prices) <= 2 * prices.allowed)
-        if not stale and there.is_settled(whole, _noise(objective, prices)):
-            return Outcome(objective, there, prices, "")
-        if not stale and there.cost > (1 - _LEAST_PROGRESS) * here.cost and trials.count < limit:
+            there = by_optax(optimiser, _noise(objective, here), objective, trials, here, steps)
+        if there.is_settled(objective.space, _noise(objective, there)):
+            return there, ""
+        if there.cost > (1 - _LEAST_PROGRESS) * here.cost and trials.count < limit:
             # In a valley that falls towards a limiting model, the fit is as good as it gets long before its end.
-            level = there.is_settled(whole, _noise(objective, prices), _LEAST_PROGRESS)
-            return Outcome(objective, there, prices, "" if level else _why_stalled(trials.refusal))
-
-        moved = np.abs((there.point - here.point) / size).max()
-        worse = stale and not _cost(objective, prices) < _cost(objective, fresh)
-        if not worse and (onward := trials.at(renewal, there.point)):
-            objective, fresh, here, reach = renewal, prices, onward, 2 * reach
-        elif moved < _LEAST_MOVE:
-            return Outcome(objective, here, fresh, "the prices are too rough to improve on. Lower rtol")
-        else:  # The descent went where its nodes were no longer right.
-            reach = moved / 4
-    return Outcome(objective, here, fresh, f"it is still moving after {max_steps} steps. Raise max_steps")
+            level = there.is_settled(objective.space, _noise(objective, there), _LEAST_PROGRESS)
+            return there, "" if level else _why_stalled(trials.refusal)
+        here = there
+    return here, "it is still moving"
 
 
 def _why_stalled(refusal: str) -> str:
@@ -78,9 +82,6 @@ def _why_stalled(refusal: str) -> str:
     return "it creeps along a valley, as when parameters run off towards a limiting model. Set bounds, or fix one"
 
 
-def _cost(objective: Objective, fresh: Fresh) -> float:
-    return float(np.sum(objective.residuals(fresh.prices) ** 2))
-
-
-def _noise(objective: Objective, fresh: Fresh) -> float:
-    return float(np.sum((_NOISE * objective.weights * fresh.allowed) ** 2))
+def _noise(objective: Objective, iterate: Iterate) -> float:
+    allowed = np.fmax(objective.allowed(iterate.prices), iterate.errors)
+    return float(np.sum((_NOISE * objective.weights * allowed) ** 2))

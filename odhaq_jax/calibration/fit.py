@@ -13,7 +13,7 @@ import numpy as np
 from odhaq_jax.calibration.coordinates import Bounds, Space, space_around, typical_size
 from odhaq_jax.calibration.descent import Outcome, descend
 from odhaq_jax.calibration.entries import with_values
-from odhaq_jax.calibration.objective import Objective, vanilla_part
+from odhaq_jax.calibration.objective import Objective
 from odhaq_jax.calibration.optimisers import Progress, Trials
 from odhaq_jax.calibration.quote import Quote
 from odhaq_jax.calibration.targets import Targets, gather
@@ -123,14 +123,7 @@ def calibrate(
     model = with_values("fixed", model, fixed) if isinstance(fixed, Mapping) else model
     fixed = [fixed] if isinstance(fixed, str) else list(fixed)
     around = functools.partial(space_around, fixed=fixed, bounds=bounds or {}, linked=targets.linked(model.n_assets))
-    objective = Objective(
-        around(model),
-        targets,
-        market,
-        without_impossible(targets, targets.weights(weights)),
-        rtol,
-        vanilla_part(targets),
-    )
+    objective = Objective(around(model), targets, market, without_impossible(targets, targets.weights(weights)), rtol)
 
     trials, outcomes, failure = Trials(progress), [], None
     for point in _starts(objective.space, starts):
@@ -151,7 +144,7 @@ def calibrate(
 
 def _best(outcomes: list[Outcome]) -> Outcome:
     """The least cost among those with accurate prices. A tie goes to one that converged."""
-    outcomes = [outcome for outcome in outcomes if outcome.fresh.accurate.all()] or outcomes
+    outcomes = [outcome for outcome in outcomes if outcome.checked.accurate.all()] or outcomes
     least = min(outcome.cost for outcome in outcomes)
     ties = [outcome for outcome in outcomes if not outcome.cost > least * (1 + _SAME_COST)]
     return min(ties, key=lambda tie: bool(tie.complaint))
@@ -204,7 +197,7 @@ def _starts(space: Space, count: int) -> Iterator[Array]:
 
 def _report(outcome: Outcome, steps: int) -> Calibration:
     space, targets, weights = outcome.objective.space, outcome.objective.targets, outcome.objective.weights
-    iterate, (prices, allowed, accurate) = outcome.iterate, outcome.fresh
+    iterate, (prices, allowed, accurate) = outcome.iterate, outcome.checked
     prices = np.maximum(prices, 0.0)
     residuals, counted = prices - targets.price, weights > 0
     errors, unidentified = standard_errors(

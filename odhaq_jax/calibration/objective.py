@@ -1,122 +1,152 @@
-"""The weighted errors in price as a function of the free parameters, on nodes that are renewed between descents."""
+"""The quotes' prices as a function of the free parameters: with their Jacobian in a descent, and checked at its end."""
 
 import dataclasses
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.calibration.batches import SMALL_PRICE, QuoteBatch, batch_of
 from odhaq_jax.calibration.coordinates import Coordinates, Space
-from odhaq_jax.calibration.planned import Planned, plan_family
-from odhaq_jax.calibration.surface import MAX_CHUNKS, Surface, lay_out
-from odhaq_jax.calibration.targets import Targets
+from odhaq_jax.calibration.smiles import Smiles, lay_out
+from odhaq_jax.calibration.targets import Family, Targets
+from odhaq_jax.contracts.options import Option
 from odhaq_jax.market import Market
+from odhaq_jax.numerics.compiling import compile_for_host
+from odhaq_jax.numerics.packing import Packing, packing_of
 from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.pricing.finding import find
+from odhaq_jax.pricing.request import Accuracy
 
-_SMALL_PRICE = 0.01  # Of the price level. Below it, the tolerance stops shrinking with the price.
 _SHARE_OF_MISFIT = 0.01
+_DEFAULT_RTOLS = np.array([1e-6, 1e-6, 1e-5, 1e-4, 1e-4, 1e-4, 1e-4, 1e-3])  # by the number of assets
 
 
 class Part(NamedTuple):
-    """The quotes at `rows` are the entries `picks` of what `pricer` returns."""
+    """The quotes at `rows` are the first that `pricer` gives, in this `unit`."""
 
-    pricer: Surface | Planned
+    pricer: Smiles | QuoteBatch
     rows: Array
-    picks: Array
+    unit: Array
 
 
-class Fresh(NamedTuple):
-    """Prices on new nodes, a bound on their errors, and whether each meets its tolerance."""
+class Checked(NamedTuple):
+    """The prices of a plain call, a bound on their errors, and whether each meets its tolerance."""
 
     prices: Array
     allowed: Array
     accurate: Array
 
 
-def vanilla_part(targets: Targets) -> Part | None:
-    if not (families := [family for family in targets.families if family.is_vanilla]):
-        return None
-    rows = np.concatenate([family.rows for family in families])
-    assets = np.concatenate([np.full(len(family.rows), family.assets[0]) for family in families])
-    return Part(lay_out(targets, rows, assets), rows, np.arange(len(rows)))
+def linearise(pricer: Smiles | QuoteBatch, coordinates: Coordinates, point: Array) -> Array:
+    """A column of prices, one of their errors, and then their derivatives."""
+
+    def prices(point: Array) -> tuple[Array, tuple[Array, Array]]:
+        found = pricer.prices(coordinates.model(point))
+        return found[0], found
+
+    jacobian, found = jax.jacfwd(prices, has_aux=True)(point)
+    return jnp.column_stack([*found, jacobian])
 
 
-@jax.jit
-def linearise(pricer: Surface | Planned, coordinates: Coordinates, point: Array) -> Array:
-    """The prices in the first column, and their derivatives in the others."""
-    jacobian, prices = jax.jacfwd(lambda x: (pricer.prices(coordinates.model(x)),) * 2, has_aux=True)(point)
-    return jnp.column_stack([prices, jacobian])
-
-
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Objective:
-    """`parts` is empty until `renewed`. The `vanillas` stay on their surface if that is accurate, else go to plans."""
+    """With a `planned_at` point, each quote has a formula of its own, on the route that a plain call took there."""
 
     space: Space
     targets: Targets
     market: Market
     weights: Array
     rtol: float | None
-    vanillas: Part | None
-    parts: tuple[Part, ...] = ()
+    planned_at: Array = None
 
-    def linearised(self, point: Array) -> tuple[Array, Array]:
-        """The prices and their Jacobian."""
-        table = np.empty((len(self.targets), 1 + len(point)))
-        for pricer, rows, picks in self.parts:
-            table[rows] = np.asarray(linearise(pricer, self.space.coordinates, point))[picks]
-        return table[:, 0], table[:, 1:]
+    @functools.cached_property
+    def parts(self) -> tuple[Part, ...]:
+        targets, planned = self.targets, self.planned_at is not None
+        model = self.space.coordinates.model(self.planned_at if planned else self.space.start)
+        shared = [family for family in targets.families if family.is_vanilla and not planned]
+        parts = []
+        for family in targets.families:
+            if planned or not family.is_vanilla:
+                *terms, unit = self._terms(family)
+                parts.append(Part(batch_of(model.replace(), *terms, planned), family.rows, unit))
+        if shared:
+            rows = np.concatenate([family.rows for family in shared])
+            asset = np.concatenate([np.full(len(family.rows), family.assets[0]) for family in shared])
+            strike = targets.strike[rows] / targets.forward[rows]
+            smiles, order = lay_out(asset, targets.maturity[rows], strike, targets.side[rows], self._rtol(shared[0]))
+            parts.append(Part(smiles, rows[order], targets.level[rows[order]]))
+        return tuple(parts)
+
+    @functools.cached_property
+    def _programs(self) -> list[Callable[[Array], Array]]:
+        programs = []
+        for part in self.parts:
+            given = part.pricer, self.space.coordinates
+            leaves = jax.device_put(jax.tree.leaves(given))
+            program = _compiled(packing_of(given), tuple(leaf.dtype for leaf in leaves), len(self.space.start))
+            programs.append(functools.partial(program, leaves))
+        return programs
+
+    def linearised(self, point: Array) -> tuple[Array, Array, Array]:
+        """The prices, their errors and their Jacobian."""
+        table = np.empty((len(self.targets), 2 + len(point)))
+        for program, (_, rows, unit) in zip(self._programs, self.parts, strict=True):
+            table[rows] = unit[:, None] * np.asarray(program(point))[: len(rows)]
+        return table[:, 0], table[:, 1], table[:, 2:]
 
     def residuals(self, prices: Array) -> Array:
         return self.weights * (prices - self.targets.price)
 
-    def renewed(self, point: Array) -> tuple["Objective", Fresh]:
-        """The objective on nodes that suit `point`, and the prices there."""
-        prices, allowed, errors = np.empty((3, len(self.targets)))
-        parts, on_surface = [], False
-        if self.vanillas:
-            rows = self.vanillas.rows
-            refined, prices[rows], errors[rows] = self._refine(self.vanillas, point)
-            allowed[rows] = self._allowed(1, rows, prices[rows])
-            if on_surface := all(errors[rows] <= np.fmax(allowed[rows], self._immaterial(rows, prices[rows]))):
-                parts.append(refined)
+    def scale(self, prices: Array) -> Array:
+        """What the error of each price is relative to."""
+        return np.abs(prices) + SMALL_PRICE * self.targets.level
+
+    def allowed(self, prices: Array) -> Array:
+        rtol = np.empty(len(prices))
         for family in self.targets.families:
-            if not (on_surface and family.is_vanilla):
-                rtol, rows = self._rtol(len(family.assets)), family.rows
-                atol, model = rtol * _SMALL_PRICE * self.targets.level[rows].min(), self.space.coordinates.model(point)
-                planned, picks = plan_family(family, self.targets, model, self.market, rtol, atol)
-                parts.append(Part(planned, rows, picks))
-                prices[rows], errors[rows] = (
-                    a.ravel()[picks] for a in (planned.plan.result.value, planned.plan.result.error)
-                )
-                allowed[rows] = self._allowed(len(family.assets), rows, prices[rows])
-        accurate = errors <= np.fmax(allowed, self._immaterial(np.arange(len(prices)), prices))
-        renewal = dataclasses.replace(self, parts=tuple(parts))
-        return renewal, Fresh(prices, np.fmax(allowed, errors), accurate)
+            rtol[family.rows] = self._rtol(family)
+        return rtol * self.scale(prices)
 
-    def _refine(self, part: Part, point: Array) -> tuple[Part, Array, Array]:
-        """The surface with enough nodes to agree with its witness, or with the most; its prices; and their errors."""
-        surface: Any = part.pricer
-        while True:
-            prices, others = (
-                np.asarray(linearise(each, self.space.coordinates, point))[part.picks, 0]
-                for each in (surface, surface.replace(witness=np.True_))
+    def checked(self, point: Array) -> Checked:
+        """What `price` gives for each quote. It does not warn here: the fit reports a miss."""
+        model, (prices, errors) = self.space.coordinates.model(point).replace(), np.empty((2, len(self.targets)))
+        for family in self.targets.families:
+            *terms, unit = self._terms(family)
+            found = find(model, *terms, methods=[None], greeks=False, traced=False).estimate
+            prices[family.rows], errors[family.rows] = unit * found.value[:, 0], unit * found.error[:, 0]
+        allowed = self.allowed(prices)
+        return Checked(prices, np.fmax(allowed, errors), errors <= np.fmax(allowed, self._immaterial(prices)))
+
+    def _terms(self, family: Family) -> tuple[Option, Market, Accuracy, Array]:
+        """What to price, and the unit of the prices. Vanillas go by their forwards, so all markets share a program."""
+        targets, rows, rtol = self.targets, family.rows, self._rtol(family)
+        strike, market, unit = targets.strike[rows], self.market, np.ones(len(rows))
+        if family.is_vanilla:
+            strike, market, unit = (
+                strike / targets.forward[rows],
+                Market(np.ones_like(market.spot)),
+                targets.level[rows],
             )
-            errors = np.abs(prices - others)
-            if surface.chunks >= MAX_CHUNKS or np.all(errors <= self._allowed(1, part.rows, prices)):
-                return part._replace(pricer=surface), prices, errors
-            surface = surface.replace(chunks=2 * surface.chunks)
+        accuracy = Accuracy(rtol, rtol * SMALL_PRICE * (targets.level[rows] / unit).min(), None)
+        return family.option.replace(strike=strike, maturity=targets.maturity[rows]), market, accuracy, unit
 
-    def _immaterial(self, rows: Array, prices: Array) -> Array:
+    def _immaterial(self, prices: Array) -> Array:
         """An error that hides in the misfit. It is accepted where the default tolerance is out of reach."""
-        weights = self.weights[rows]
-        misfit = np.sqrt(np.mean((weights * (prices - self.targets.price[rows])) ** 2))
-        return (self.rtol is None) * _SHARE_OF_MISFIT * misfit / np.where(weights > 0, weights, np.inf)
+        misfit = np.sqrt(np.mean(self.residuals(prices) ** 2))
+        return (self.rtol is None) * _SHARE_OF_MISFIT * misfit / np.where(self.weights > 0, self.weights, np.inf)
 
-    def _rtol(self, n_assets: int) -> float:
-        return self.rtol or next((rtol for most, rtol in [(1, 1e-6), (2, 1e-5), (6, 1e-4)] if n_assets <= most), 1e-3)
+    def _rtol(self, family: Family) -> float:
+        return float(self.rtol or _DEFAULT_RTOLS[min(len(family.assets), len(_DEFAULT_RTOLS) - 1)])
 
-    def _allowed(self, n_assets: int, rows: Array, prices: Array) -> Array:
-        return self._rtol(n_assets) * (np.abs(prices) + _SMALL_PRICE * self.targets.level[rows])
+
+@functools.lru_cache(64)
+def _compiled(packing: Packing, dtypes: tuple[np.dtype, ...], n_free: int) -> Callable[[list[Array], Array], Array]:
+    """`linearise`, from the leaves of its pricer and its coordinates."""
+    examples = list(map(jax.ShapeDtypeStruct, packing.shapes, dtypes))
+    return compile_for_host(
+        lambda leaves, point: linearise(*packing.structure.unflatten(leaves), point), examples, np.zeros(n_free)
+    )

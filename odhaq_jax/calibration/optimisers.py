@@ -1,4 +1,4 @@
-"""One descent on fixed nodes: by SciPy's trust-region Levenberg-Marquardt, or by any optax optimiser."""
+"""One round of a descent: by SciPy's trust-region Levenberg-Marquardt, or by any optax optimiser."""
 
 import functools
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import least_squares, lsq_linear
 
-from odhaq_jax.calibration.coordinates import Coordinates, typical_size
+from odhaq_jax.calibration.coordinates import Coordinates, Space, typical_size
 from odhaq_jax.calibration.objective import Objective, Part, linearise
 from odhaq_jax.numerics.pytree import Array
 
@@ -21,11 +21,9 @@ _PRECISION = 1e-8
 _NEARBY = 0.05
 _CHECK_EVERY = 5
 _HALVINGS = 30
+_WORST_ERROR = 0.01  # Of a price, past which it cannot guide a step.
 
-
-class Box(NamedTuple):
-    lower: Array
-    upper: Array
+INACCURATE = "the prices must be finite and accurate, and have finite derivatives"
 
 
 class Iterate(NamedTuple):
@@ -33,6 +31,7 @@ class Iterate(NamedTuple):
 
     point: Array
     prices: Array
+    errors: Array
     residuals: Array
     jacobian: Array
 
@@ -40,12 +39,12 @@ class Iterate(NamedTuple):
     def cost(self) -> float:
         return float(self.residuals @ self.residuals)
 
-    def is_settled(self, box: Box, noise: float, share: float = 1e-6) -> bool:
+    def is_settled(self, space: Space, noise: float, share: float = 1e-6) -> bool:
         """Whether no step nearby promises to gain more than `noise` and this `share` of the cost."""
         if self.cost <= noise:
             return True
         size, unit = typical_size(self.point), np.sqrt(self.cost)
-        lower, upper = (np.clip((edge - self.point) / size, -_NEARBY, _NEARBY) for edge in box)
+        lower, upper = (np.clip((edge - self.point) / size, -_NEARBY, _NEARBY) for edge in (space.lower, space.upper))
         basis, slopes = np.linalg.qr(self.jacobian * size / unit)
         removable = basis.T @ self.residuals / unit
         left = lsq_linear(slopes, -removable, (lower, upper), "bvls").cost
@@ -63,25 +62,23 @@ class Trials:
         if refusal := objective.space.refusal(point):
             self.refusal = refusal
             return None
-        prices, jacobian = objective.linearised(point)
-        if not (np.isfinite(prices).all() and np.isfinite(jacobian).all()):
-            self.refusal = "the forward and the prices must be finite, and have finite derivatives"
+        prices, errors, jacobian = objective.linearised(point)
+        if not (np.isfinite(prices + jacobian.T).all() and np.all(errors <= _WORST_ERROR * objective.scale(prices))):
+            self.refusal = INACCURATE
             return None
         if self._progress:
             rmse = float(np.sqrt(np.mean((prices - objective.targets.price) ** 2)))
             self._progress(objective.space.coordinates.model(point), rmse)
-        return Iterate(point, prices, objective.residuals(prices), objective.weights[:, None] * jacobian)
+        return Iterate(point, prices, errors, objective.residuals(prices), objective.weights[:, None] * jacobian)
 
 
-def levenberg_marquardt(
-    by_factors: bool, objective: Objective, trials: Trials, start: Iterate, box: Box, steps: int
-) -> Iterate:
+def levenberg_marquardt(by_factors: bool, objective: Objective, trials: Trials, start: Iterate, steps: int) -> Iterate:
     """A step to an invalid model counts as a failure, and shrinks the trust region.
 
     Moving `by_factors` straightens a valley along which a product stays the same, such as Heston's `kappa * theta`.
     Far from an optimum it is the worse choice, as it lets a parameter collapse to zero before the others have moved.
     """
-    origin, unit = 0 * start.point, typical_size(start.point)
+    origin, unit, box = 0 * start.point, typical_size(start.point), (objective.space.lower, objective.space.upper)
     maps: Any = np.positive, np.positive, np.ones_like
     if by_factors:
         floored = np.isfinite(objective.space.lower) & np.isinf(objective.space.upper)
@@ -110,13 +107,12 @@ def levenberg_marquardt(
     return best
 
 
-def by_optax(
-    optimiser: Any, noise: float, objective: Objective, trials: Trials, start: Iterate, box: Box, steps: int
-) -> Iterate:
+def by_optax(optimiser: Any, noise: float, objective: Objective, trials: Trials, start: Iterate, steps: int) -> Iterate:
     """The optimiser sees the log of the cost, on numbers without bounds. A step to an invalid model is halved."""
     size, free, best = typical_size(start.point), np.zeros(len(start.point)), start
     data = _Data(objective.parts, objective.space.coordinates, objective.targets.price, objective.weights, noise)
-    chart, state = _Unbounded(start.point, size, *box), optimiser.init(jnp.asarray(free))
+    chart = _Unbounded(start.point, size, objective.space.lower, objective.space.upper)
+    state = optimiser.init(jnp.asarray(free))
     for step in range(steps):
         update, state = _update(optimiser, state, free, chart, data)
         for shortened in np.asarray(update) * 0.5 ** np.arange(_HALVINGS)[:, None]:
@@ -125,7 +121,7 @@ def by_optax(
         else:
             break
         free, best = free + shortened, trial if trial.cost < best.cost else best
-        if not shortened.any() or (step % _CHECK_EVERY == 0 and best.is_settled(box, noise)):
+        if not shortened.any() or (step % _CHECK_EVERY == 0 and best.is_settled(objective.space, noise)):
             break
     return best
 
@@ -182,7 +178,9 @@ def _update(optimiser: Any, state: Any, free: Array, chart: _Unbounded, data: _D
 
 
 def _cost_and_gradient(data: _Data, point: Array) -> tuple[Array, Array]:
-    table = jnp.concatenate([linearise(part.pricer, data.coordinates, point)[part.picks] for part in data.parts])
+    table = jnp.vstack(
+        [unit[:, None] * linearise(each, data.coordinates, point)[: len(unit)] for each, _, unit in data.parts]
+    )
     rows = jnp.concatenate([part.rows for part in data.parts])
     residuals = data.weights[rows] * (table[:, 0] - data.price[rows])
-    return residuals @ residuals, 2 * (residuals * data.weights[rows]) @ table[:, 1:]
+    return residuals @ residuals, 2 * (residuals * data.weights[rows]) @ table[:, 2:]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from odhaq_jax.calibration.quote import MAX_QUOTES, Quote
-from odhaq_jax.contracts.options import Payoff
+from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.market import Market
 from odhaq_jax.numerics.pytree import Array, require
 from odhaq_jax.volatility import black
@@ -21,11 +21,12 @@ _LEAST_VEGA = 0.01  # Of its value at the money: three deviations out, a price i
 
 
 class Family(NamedTuple):
-    """The quotes at `rows`, which differ only in strike and maturity."""
+    """The quotes at `rows`, which differ from `option` only in strike and maturity."""
 
     assets: tuple[int, ...]
     payoff: Payoff
     rows: Array
+    option: Option
     is_vanilla: bool = False
 
 
@@ -112,7 +113,7 @@ def gather(quotes: Iterable[Quote] | Quote, market: Market) -> Targets:
     families, (strike, maturity, price, volatility, bid, ask) = _flatten(quotes, len(market.spot))
     forwards, discount = carry(market, maturity)
     forward, level, side = np.full((3, len(strike)), np.nan)
-    for assets, payoff, rows, _ in families:
+    for assets, payoff, rows, *_ in families:
         legs = forwards[rows][:, assets] * payoff.weights
         size = np.abs(legs).sum(axis=1) / (len(assets) if payoff.rainbow else 1)
         side[rows], level[rows] = payoff.side, discount[rows] * (1.0 if payoff.digital else size)
@@ -149,7 +150,7 @@ def _flatten(quotes: Any, n_assets: int) -> tuple[tuple[Family, ...], Array]:
         leaves, structure = jax.tree.flatten(option)
         key = structure, *(np.asarray(leaf).tobytes() for leaf in leaves[2:])
         if key not in families:
-            families[key] = Family(*option.legs(n_assets), [])
+            families[key] = Family(*option.legs(n_assets), [], option)
         families[key].rows.extend(range(count, count := count + block[0].size))
         if count > MAX_QUOTES:
             raise ValueError(f"there are more quotes than the limit of {MAX_QUOTES:,}")

@@ -1,0 +1,58 @@
+"""A family of quotes as one batch of the engine."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from odhaq_jax.contracts.options import Option
+from odhaq_jax.formula.base import Route
+from odhaq_jax.market import Market
+from odhaq_jax.models.base import Model
+from odhaq_jax.numerics.pytree import Array, Pytree, static
+from odhaq_jax.pricing import engine
+from odhaq_jax.pricing.plans import planned_routes
+from odhaq_jax.pricing.request import Accuracy, request_of
+from odhaq_jax.pricing.route import on_device
+from odhaq_jax.pricing.ticket import Ticket, contract_of
+
+SMALL_PRICE = 0.01
+"""Of the price level. Below it, the tolerance stops shrinking with the price."""
+
+_LEAST_PADDING = 4
+
+
+class QuoteBatch(Pytree):
+    """The `ticket` picks its assets by an array, so families of one kind share a program, as baskets on pairs do."""
+
+    route: Route = static()
+    market: Market
+    ticket: Ticket
+    strike: Array
+    maturity: Array
+    budget: Array
+
+    def prices(self, model: Model) -> tuple[Array, Array]:
+        """The prices and their errors."""
+
+        def contract(strike: Array, maturity: Array, budget: Array) -> object:
+            ticket = self.ticket.replace(strike=strike, maturity=maturity, budget=budget)
+            return contract_of(model, self.market, ticket, greeks=False)
+
+        found = engine.estimate(self.route, jax.vmap(contract)(self.strike, self.maturity, self.budget))
+        return found.value[:, 0], jnp.asarray(found.error[:, 0])
+
+
+def batch_of(model: Model, option: Option, market: Market, accuracy: Accuracy, planned: bool) -> QuoteBatch:
+    """For an `option` with flat arrays of terms. If `planned`, it starts with the stages that this `model` needs."""
+    request = request_of(model, option, market, None, traced=True)
+    route = planned_routes(model, option, market, None, accuracy)[0] if planned else on_device(request.route)
+    rtol, atol, _, budget = accuracy.numbers(request.held)
+    ticket = jax.tree.map(np.float64, request.ticket.replace(rtol=rtol, atol=atol))
+    rows = padding(len(option.strike), _LEAST_PADDING)
+    budgets = np.where(rows == np.arange(len(rows)), float(budget), 0.0)
+    return QuoteBatch(route, market, ticket, option.strike[rows], option.maturity[rows], budgets)
+
+
+def padding(count: int, least: int) -> Array:
+    """Indices that pad `count` items to one of a few lengths, so that a few more quotes compile nothing new."""
+    return np.minimum(np.arange(max(least, 1 << (count - 1).bit_length())), count - 1)
