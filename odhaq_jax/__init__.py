@@ -3,7 +3,9 @@
 import importlib
 from typing import Any
 
-__version__ = "0.1.0"
+from odhaq_jax.installation import VERSION
+
+__version__ = VERSION
 
 # Names load on first use, so that `odhaq --help` answers without importing JAX.
 _HOMES = {

@@ -1,6 +1,6 @@
-"""Spread ladders over a Dask cluster. Dask itself reruns the work of a worker that dies."""
+"""Spread tasks over a Dask cluster. Dask itself reruns the work of a worker that dies."""
 
-import itertools
+import collections
 import logging
 import queue
 import time
@@ -12,16 +12,14 @@ from typing import Any
 
 import jax
 
-from odhaq_jax import __version__
-from odhaq_jax.books.ladders import Ladder
-from odhaq_jax.books.valuation import Columns, Job, failure, value
+from odhaq_jax.books.tasks import Outcome, Task
+from odhaq_jax.installation import VERSION, require_module
 
 MAX_WORKERS = 256
 CONNECT_SECONDS = 10
 PATIENCE_SECONDS = 60
 """How long a cluster may have no worker before the run gives up."""
 
-_LADDERS_A_TASK = 16  # Enough that pricing outweighs Dask's millisecond or two for each task.
 _TASKS_IN_FLIGHT = 2000  # Bounds the scheduler's memory, whatever the size of the book.
 _CACHE_SETTINGS = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
 
@@ -29,10 +27,8 @@ _CACHE_SETTINGS = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compil
 @contextmanager
 def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     """A client of the cluster at `scheduler`, or else of `workers` new processes that listen on loopback only."""
-    try:
-        import distributed
-    except ImportError:
-        raise ValueError("workers and scheduler need Dask: pip install 'odhaq-jax[cluster]'") from None
+    require_module("distributed", "a run with workers or a scheduler")
+    import distributed
 
     with ExitStack() as stack:
         log = logging.getLogger("distributed.client")  # It prints a traceback for a fault that we report in a line.
@@ -46,31 +42,38 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         yield stack.enter_context(client)
 
 
-def value_on(client: Any, job: Job, ladders: Sequence[Ladder]) -> Iterator[tuple[int, Columns]]:
-    """Each ladder's position and results, in the order in which they finish."""
+def run_on(client: Any, tasks: Sequence[Task]) -> Iterator[tuple[int, Outcome]]:
+    """Each outcome as it arrives, with the position of its task.
+
+    A task that kills its workers is cut into pieces, down to single trades. Dask also blames the tasks that waited on
+    those workers, so a trade fails only if it kills them with nothing else in flight.
+    """
     import distributed
 
-    size = min(_LADDERS_A_TASK, 1 + len(ladders) // 64)  # A small book is still shared out.
-    starts, pending, finished = iter(range(0, len(ladders), size)), dict[Any, int](), queue.SimpleQueue[Any]()
-    while True:
+    waiting, suspects = collections.deque(enumerate(tasks)), collections.deque[tuple[int, Task]]()
+    pending, finished = dict[Any, tuple[int, Task]](), queue.SimpleQueue[Any]()
+    while waiting or pending or suspects:
         try:
-            for start in itertools.islice(starts, _TASKS_IN_FLIGHT - len(pending)):
-                future = client.submit(_Task(job, ladders[start : start + size]), key=f"odhaq-{uuid.uuid4().hex}")
+            alone = not (waiting or pending)
+            ready = [suspects.popleft()] if alone else []
+            ready += [waiting.popleft() for _ in range(min(len(waiting), _TASKS_IN_FLIGHT - len(pending)))]
+            for order, task in ready:
+                future = client.submit(_Parcel(task), key=f"odhaq-{uuid.uuid4().hex}")
                 future.add_done_callback(finished.put)
-                pending[future] = start
-            if not pending:
-                return
+                pending[future] = order, task
             future = _patiently(client, finished.get)
-            start = pending.pop(future)
-            results = _patiently(client, future.result)  # This waits too, if the worker that held the result has died.
+            order, task = pending.pop(future)
+            outcomes = _patiently(client, future.result)  # This waits too, if the worker that held them has died.
         except distributed.KilledWorker:
-            reason = "every worker that tried it died, perhaps for want of memory"
-            results = [failure(ladder, reason) for ladder in ladders[start : start + size]]
+            outcomes = task.failure("every worker that tried it died, perhaps for want of memory") if alone else []
+            waiting.extend((order, piece) for piece in task.pieces())
+            if not (alone or task.pieces()):
+                suspects.append((order, task))
         except (OSError, CancelledError, distributed.client.ClosedClientError) as error:
             raise ValueError("the connection to the Dask scheduler was lost") from error
         except ImportError as error:
-            raise ValueError(f"the cluster needs odhaq-jax {__version__} on every machine: {error}") from error
-        yield from enumerate(results, start)
+            raise ValueError(f"the cluster needs odhaq-jax {VERSION} on every machine: {error}") from error
+        yield from ((order, outcome) for outcome in outcomes)
 
 
 def _patiently(client: Any, wait: Callable[..., Any]) -> Any:
@@ -84,23 +87,23 @@ def _patiently(client: Any, wait: Callable[..., Any]) -> Any:
     raise ValueError(f"the cluster has had no worker for {PATIENCE_SECONDS} seconds")
 
 
-class _Task:
-    """Some ladders, as an object that Dask sends whole instead of searching it for other tasks."""
+class _Parcel:
+    """A task, as an object that Dask sends whole instead of searching it for other tasks."""
 
-    def __init__(self, job: Job, ladders: Sequence[Ladder]) -> None:
-        self.job, self.ladders, self.version = job, ladders, __version__
+    def __init__(self, task: Task) -> None:
+        self.task, self.version = task, VERSION
 
-    def __call__(self) -> list[Columns]:
-        if self.version != __version__:
-            raise ImportError(f"a worker has version {__version__}")
-        return [value(self.job, ladder) for ladder in self.ladders]
+    def __call__(self) -> list[Outcome]:
+        if self.version != VERSION:
+            raise ImportError(f"a worker has version {VERSION}")
+        return self.task.run()
 
 
 def _local_cluster(distributed: Any, workers: int | None) -> Any:
     cache = {name.upper(): str(jax.config.values[name]) for name in _CACHE_SETTINGS}
     return distributed.LocalCluster(
         n_workers=workers,
-        threads_per_worker=1,  # Planning runs in Python, so threads would only wait for each other.
+        threads_per_worker=1,  # Tracing and the adaptive grid run in Python, where threads would only wait.
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},

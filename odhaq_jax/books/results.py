@@ -1,73 +1,82 @@
-"""Gather the ladders' results into one table of trades, and sum its risk by asset."""
+"""Gather the tasks' outcomes into one table of trades, and sum its columns."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas
-from numpy.typing import NDArray
 
-from odhaq_jax.books.ladders import Holders, Ladder
-from odhaq_jax.books.valuation import FAILED, Columns, Job
+from odhaq_jax.books.parts import Floats, holdings
+from odhaq_jax.books.risk import ASSET_RISKS
+from odhaq_jax.books.tasks import Outcome
+from odhaq_jax.books.valuation import FAILED, STATUSES, Figures, Job
 from odhaq_jax.files.books.reader import Book
-
-ASSET_RISKS = ("delta", "gamma", "vega")
 
 
 class Ledger:
-    """A row for each trade, which may be filled in any order."""
+    """A row for each trade. Outcomes may be entered in any order, and give the same table."""
 
     def __init__(self, book: Book, assets: Sequence[str], job: Job) -> None:
-        size = len(book.ids)
-        used = sorted({asset for terms in set(book.terms) if terms for asset in terms.assets})
-        self._book, self._names = book, [assets[asset] for asset in used]
-        self._slots = {asset: slot for slot, asset in enumerate(used)}
+        size, self._book = len(book.ids), book
+        self._checks = ["check_price", "check_error"] if job.check else []
+        risks = job.risk.for_options(holdings(book, len(assets))).keys if job.risk else []
+        self._risks = {(risk, own): "_".join([risk, *(assets[asset] for asset in own)]) for risk, own in risks}
+        self._columns: Figures = {name: np.full(size, np.nan) for name in ("price", "error", *self._checks)}
+        self._columns |= {key: np.zeros(size) for key in risks} | {"method": np.full(size, "", object)}
 
-        numbers = ["price", "error"]
-        numbers += ["check_price", "check_error"] if job.check else []
-        numbers += ["theta", "rho"] if job.greeks else []
-        self._columns: dict[str, NDArray[Any]] = {name: np.full(size, np.nan) for name in numbers}
-        self._columns |= {name: np.full(size, "", dtype=object) for name in ("method", "status", "reason")}
-        self._risks = {name: np.zeros((size, len(used))) for name in job.asset_risks}
+        # Of a trade's faults the gravest is shown, and of those the one that the first task found.
+        self._ranks, self._reasons = np.zeros((size, 2), int), np.full(size, "", object)
         for row, reason in book.problems.items():
-            self._columns["status"][row], self._columns["reason"][row] = FAILED, reason
+            self._ranks[row, 0], self._reasons[row] = STATUSES.index(FAILED), reason
 
-    def enter(self, ladder: Ladder, holders: Holders, results: Columns) -> None:
-        slots = np.array([self._slots[asset] for asset in ladder.terms.assets])
-        for name, values in results.items():
-            if name in self._risks:
-                self._risks[name][np.ix_(holders.rows, slots)] = values[holders.rungs]
-            else:
-                self._columns[name][holders.rows] = values[holders.rungs]
+    def enter(self, order: int, outcome: Outcome) -> None:
+        """`order` is the place of the outcome's task in the run."""
+        for key, values in outcome.figures.items():
+            if key in self._columns:  # Cash is an option on the first asset, which the book may not hold.
+                self._columns[key][outcome.rows] = values
+        for where, status, reason in outcome.faults:
+            rows, gravity = outcome.rows[where], STATUSES.index(status)
+            old_gravity, old_order = self._ranks[rows].T
+            rows = rows[(gravity > old_gravity) | ((gravity == old_gravity) & (order < old_order))]
+            self._ranks[rows], self._reasons[rows] = (gravity, order), reason
 
     def frame(self) -> pandas.DataFrame:
         """Prices and errors are for one unit. The value and the risks are for the position, so they add up."""
-        book, found = self._book, self._columns
-        held = np.where(found["status"] == FAILED, np.nan, book.quantities)
+        book, statuses = self._book, np.array(STATUSES, object)[self._ranks[:, 0]]
+        failed = statuses == FAILED
 
-        def position(per_unit: NDArray[np.float64]) -> NDArray[np.float64]:
-            return per_unit * held + 0.0  # Adding zero turns a short position's -0.0 into 0.0.
+        def unit(key: Any) -> Floats:
+            return np.where(failed, np.nan, self._columns[key])
+
+        def position(per_unit: Floats) -> Floats:
+            return per_unit * book.quantities + 0.0  # Adding zero turns a short position's -0.0 into 0.0.
 
         table = {"id": book.ids, "line": book.lines, "quantity": book.quantities}
-        table |= {"price": found["price"], "error": found["error"], "value": position(found["price"])}
-        table |= {name: found[name] for name in ("method", "status", "reason")}
-        table |= {name: found[name] for name in ("check_price", "check_error") if name in found}
-        table |= {name: position(found[name]) for name in ("theta", "rho") if name in found}
-        for risk, values in self._risks.items():
-            table |= {f"{risk}_{name}": position(values[:, slot]) for slot, name in enumerate(self._names)}
+        table |= {"price": unit("price"), "error": unit("error"), "value": position(unit("price"))}
+        table |= {"method": np.where(failed, "", self._columns["method"]), "status": statuses, "reason": self._reasons}
+        table |= {name: unit(name) for name in self._checks}
+        table |= {name: position(unit(key)) for key, name in self._risks.items()}
         return pandas.DataFrame(table)
 
 
 def risk_by_asset(trades: pandas.DataFrame) -> pandas.DataFrame:
-    """Sum the risk of `price_book(..., greeks=True)`, or of some of its rows, with a row for each asset.
+    """Sum the delta, gamma and vega of `price_book(..., greeks=True)`, or of some of its rows, for each asset.
 
     Failed trades have no risk, and add nothing.
+
+    >>> import pandas as pd
+    >>> market = oj.MarketFile(["ABC"], oj.Market(100.0), oj.GBM(0.2))
+    >>> book = pd.DataFrame({"payoff": ["call", "put"], "strike": 100, "maturity": 1, "quantity": 10})
+    >>> oj.risk_by_asset(oj.price_book(book, market, greeks=True)).round(2).loc["ABC"].to_dict()
+    {'delta': 0.8, 'gamma': 0.4, 'vega': 793.91}
     """
     if "theta" not in trades:
         raise ValueError("trades has no risk to sum: pass greeks=True to price_book")
-    sums: dict[str, dict[str, float]] = {}
-    for column in trades:
-        risk, _, asset = str(column).partition("_")
-        if risk in ASSET_RISKS and asset:
-            sums.setdefault(risk, {})[asset] = trades[column].sum()
+    sums = {risk: found for risk in ASSET_RISKS if (found := column_sums(trades, risk))}
     return pandas.DataFrame(sums).rename_axis("asset")
+
+
+def column_sums(trades: pandas.DataFrame, prefix: str) -> dict[str, float]:
+    """The sum of each column that is named `prefix_NAME`, by its `NAME`."""
+    names = [str(column) for column in trades if str(column).startswith(f"{prefix}_")]
+    return {name[len(prefix) + 1 :]: total for name, total in trades[names].sum().items()}

@@ -1,4 +1,4 @@
-"""Price a whole book: read it, split it into ladders, value those here or on a cluster, and gather the results."""
+"""Price a whole book: read it, split it into tasks, run those here or on a cluster, and gather the results."""
 
 import numbers
 import os
@@ -8,19 +8,26 @@ from typing import Any
 
 import pandas
 
-import odhaq_jax as oj
 from odhaq_jax.books import cluster
-from odhaq_jax.books.ladders import split
+from odhaq_jax.books.parts import split
 from odhaq_jax.books.results import Ledger
+from odhaq_jax.books.risk import RiskColumns
+from odhaq_jax.books.tasks import Task
 from odhaq_jax.books.valuation import OK, Job, value
+from odhaq_jax.contracts.options import Call
 from odhaq_jax.files.books.reader import Book, read_book
 from odhaq_jax.files.markets.market_file import MarketFile
 from odhaq_jax.files.tables.sheets import Source
+from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import require
-from odhaq_jax.pricing.request import Request
+from odhaq_jax.pricing.request import accuracy_of, concrete
 from odhaq_jax.progress import progress_bar
+from odhaq_jax.simulation.monte_carlo import MonteCarlo
 
 CHECK_PATHS = 200_000
+
+# Trades in a task. Each is whole blocks of the engine, and work enough to outweigh Dask's few milliseconds.
+_PART, _COSTLY_PART = 2048, 256
 
 
 def price_book(
@@ -58,7 +65,7 @@ def price_book(
         value, method, status and reason. A warning says if any status is not "ok".
     """
     market = market if isinstance(market, MarketFile) else MarketFile.read(market)
-    job = prepare(market, greeks, check, rtol=rtol, atol=atol, max_evaluations=max_evaluations)
+    job = prepare(market, greeks, check, rtol, atol, max_evaluations)
     trades = value_book(
         read_book(book, market.assets, market.date, **reading), market, job, workers, scheduler, progress
     )
@@ -71,11 +78,16 @@ def price_book(
     return trades
 
 
-def prepare(market: MarketFile, greeks: bool, check: bool | int, **tolerances: Any) -> Job:
+@in_float64
+def prepare(
+    market: MarketFile, greeks: bool, check: bool | int, rtol: float | None, atol: float | None, budget: int | None
+) -> Job:
     """Settings that no trade could be priced with are refused here, once, instead of failing every trade."""
-    Request(market.model, oj.Call(1.0, 1.0), market.market, **tolerances)
-    simulation = None if check is False else oj.MonteCarlo(CHECK_PATHS if check is True else check)
-    return Job(market.model, market.market, tolerances, greeks, simulation)
+    accuracy = accuracy_of(rtol, atol, budget)
+    if (inputs := concrete(market.model, Call(1.0, 1.0), market.market, accuracy, None)) is None:
+        raise ValueError("price_book cannot be traced or differentiated; use price or price_many")
+    simulation = None if check is False else MonteCarlo(CHECK_PATHS if check is True else check)
+    return Job(inputs[0], inputs[2], accuracy, RiskColumns.of(inputs[0]) if greeks else None, simulation)
 
 
 def value_book(
@@ -87,15 +99,15 @@ def value_book(
         f"workers must be a whole number from 1 to {cluster.MAX_WORKERS}, got {workers!r}",
     )
     require(scheduler is None or scheduler, "scheduler must be an address, such as tcp://127.0.0.1:8786")
-    ladders, holders = split(book)
+    tasks = [Task(value, job, part) for part in split(book, _COSTLY_PART if job.risk or job.check else _PART)]
     ledger = Ledger(book, market.assets, job)
     with ExitStack() as stack:
         advance = stack.enter_context(progress_bar(len(book.ids) - len(book.problems), progress))
         if workers or scheduler:
-            results = cluster.value_on(stack.enter_context(cluster.connect(workers, scheduler)), job, ladders)
+            results = cluster.run_on(stack.enter_context(cluster.connect(workers, scheduler)), tasks)
         else:
-            results = ((index, value(job, ladder)) for index, ladder in enumerate(ladders))
-        for index, columns in results:
-            ledger.enter(ladders[index], holders[index], columns)
-            advance(len(holders[index].rows))
+            results = ((order, outcome) for order, task in enumerate(tasks) for outcome in task.run())
+        for order, outcome in results:
+            ledger.enter(order, outcome)
+            advance(len(outcome.rows) * tasks[order].share)
     return ledger.frame()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas
 from rich.cells import cell_len
 
-from odhaq_jax.books.results import ASSET_RISKS
+from odhaq_jax.books.risk import ASSET_RISKS
 from odhaq_jax.books.valuation import FAILED, OK
 
 _TEXT_COLUMNS = ("id", "asset", "method", "status")

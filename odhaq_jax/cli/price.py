@@ -53,8 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     market = MarketFile.read(arguments.market)
     check = arguments.check if arguments.paths is None else arguments.paths
-    tolerances = {name: getattr(arguments, name) for name in ("rtol", "atol", "max_evaluations")}
-    job = prepare(market, arguments.greeks, check, **tolerances)
+    job = prepare(market, arguments.greeks, check, arguments.rtol, arguments.atol, arguments.max_evaluations)
     book = parse_book(table, market.assets, market.date, arguments.time_unit, arguments.ignore_columns)
 
     trades = value_book(book, market, job, arguments.workers, arguments.scheduler, progress=True)

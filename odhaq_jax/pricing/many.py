@@ -70,7 +70,7 @@ def price_many(
     accuracy = accuracy_of(rtol, atol, max_evaluations, len(trades))
     if trades and isinstance(method, MonteCarlo | Plan):
         return _one_by_one(trades, accuracy, method)
-    if (legs := _legs_of(trades, accuracy, method)) is None:
+    if (legs := legs_of_trades(trades, accuracy, method)) is None:
         return _one_by_one(trades, accuracy, method)
     with progress_bar(len(trades), progress) as advance:
         total, rtols, methods = legs.totals(advance)
@@ -140,7 +140,7 @@ class Legs:
         return batch.pricer.follow(settings, tickets, accuracy.budget, self.padded).at_least_zero(np)
 
 
-def _legs_of(trades: Sequence[Trade], accuracy: Accuracy, method: Any) -> Legs | None:
+def legs_of_trades(trades: Sequence[Trade], accuracy: Accuracy, method: Any, greeks: bool = False) -> Legs | None:
     """`None` if anything is traced."""
     kinds, is_sum = collections.defaultdict(list), np.zeros(len(trades), bool)
     for owner, trade in enumerate(trades):
@@ -153,7 +153,7 @@ def _legs_of(trades: Sequence[Trade], accuracy: Accuracy, method: Any) -> Legs |
             for amount, option in claim.parts():
                 single = type(option.strike) is type(option.maturity) is np.float64 and isinstance(amount, float)
                 require(single, "it must have one strike and one maturity; give a ladder to price")
-                pricer = pricer_for(model, option, market, method, False)
+                pricer = pricer_for(model, option, market, method, greeks)
                 setting = model._numbers, market._numbers
                 kinds[pricer.kind].append((pricer, setting, owner, amount, pricer.ticket(option)))
         except ValueError as error:
@@ -164,7 +164,12 @@ def _legs_of(trades: Sequence[Trade], accuracy: Accuracy, method: Any) -> Legs |
 def _batch(pricers: Sequence[PlainPricer], settings: Any, owners: Any, amounts: Any, tickets: Any) -> Batch:
     known: dict[tuple[bytes, bytes], int] = {}
     places = [known.setdefault(setting, len(known)) for setting in settings]
-    columns = places, owners, amounts, *zip(*[(each.request.held, each.request.assets) for each in pricers], strict=True)
+    columns = (
+        places,
+        owners,
+        amounts,
+        *zip(*[(each.request.held, each.request.assets) for each in pricers], strict=True),
+    )
     return Batch(pricers[0], _table(list(map(b"".join, known))), *map(np.array, columns), _table(tickets))
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import datetime
-import importlib.util
 import io
 import json
 import math
@@ -17,6 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, TypeAlias
 
 from odhaq_jax.files.atomic import check_writable, replacing
+from odhaq_jax.installation import require_module
 
 if TYPE_CHECKING:
     import pandas
@@ -35,8 +35,8 @@ def format_of(path: Path, given: str | None) -> str:
     kind = given or path.suffix[1:].lower()
     if kind not in FORMATS:
         raise ValueError(f"{path.name} does not end in .csv, .json, .xlsx or .parquet. Rename it, or pass --format.")
-    if kind == "parquet" and not importlib.util.find_spec("pyarrow"):
-        raise ValueError("Parquet needs pyarrow: pip install pyarrow")
+    if kind == "parquet":
+        require_module("pyarrow", "Parquet")
     return kind
 
 

@@ -18,6 +18,7 @@ from odhaq_jax.files.tables.delimited import read_delimited
 from odhaq_jax.files.tables.number_formats import days_as_tenor
 from odhaq_jax.files.tables.numerals import depends_on_mark
 from odhaq_jax.files.tables.workbook import read_workbook
+from odhaq_jax.installation import require_module
 
 if TYPE_CHECKING:
     import pandas
@@ -61,10 +62,8 @@ def read_bytes(source: str | os.PathLike[str], limit: int = MAX_BYTES) -> bytes:
 
 
 def _read_parquet(name: str, data: bytes) -> Sheet:
-    try:
-        import pyarrow.parquet
-    except ImportError:
-        raise ValueError(f"{name} is a Parquet file, which needs pyarrow: pip install pyarrow") from None
+    require_module("pyarrow", f"{name} is a Parquet file, which")
+    import pyarrow.parquet
 
     try:
         file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data))

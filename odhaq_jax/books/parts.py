@@ -1,0 +1,133 @@
+"""Cut a book into parts that are priced as batches. The cut depends on the book alone, never on the workers."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Self, TypeAlias
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from odhaq_jax.contracts.claim import Claim
+from odhaq_jax.contracts.options import Option
+from odhaq_jax.files.books.reader import Book
+from odhaq_jax.files.books.terms import Terms
+from odhaq_jax.market import Market
+from odhaq_jax.models.base import Model
+from odhaq_jax.pricing.many import Batch, Legs, legs_of_trades
+from odhaq_jax.pricing.plain import pricer_for
+from odhaq_jax.pricing.request import Accuracy, concrete
+
+Rows: TypeAlias = NDArray[np.intp]
+Floats: TypeAlias = NDArray[np.float64]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PlainTrades:
+    """Options of one class on one number of assets, as columns, so that no Python runs for each trade."""
+
+    option: str
+    digital: bool
+    rows: Rows
+    assets: Rows
+    weights: Floats
+    strikes: Floats
+    maturities: Floats
+
+    def take(self, chosen: slice | Rows) -> Self:
+        columns = self.rows, self.assets, self.weights, self.strikes, self.maturities
+        return type(self)(self.option, self.digital, *(column[chosen] for column in columns))
+
+    def claims(self) -> Iterator[tuple[Rows, Claim]]:
+        """Ladders, each with the positions of the trades that it stands for."""
+        _, groups = np.unique(np.hstack([self.assets, self.weights]), axis=0, return_inverse=True)
+        for group in range(groups.max() + 1):
+            members = np.flatnonzero(groups == group)
+            yield members, self._ladder(members)
+
+    def legs(self, model: Model, market: Market, accuracy: Accuracy, greeks: bool) -> Legs:
+        count, size = self.assets.shape
+        sample = self._ladder(np.arange(count))
+        concrete(model, sample, market, accuracy, None)  # This checks a user's own model.
+        pricer = pricer_for(model, sample, market, None, greeks)
+        blank = pricer.request.ticket
+        payoff = blank.payoff.replace(weights=self.weights.T)
+        ticket = blank.replace(strike=self.strikes, maturity=self.maturities, payoff=payoff)
+        ticket = ticket if blank.assets is None else ticket.replace(assets=self.assets.T)
+        pairs = zip(jax.tree.leaves(ticket), jax.tree.leaves(blank), strict=True)
+        tickets = np.vstack([np.broadcast_to(leaf, (np.size(like), count)) for leaf, like in pairs], dtype=float).T
+        held = np.full(count, pricer.request.held)
+        columns = np.zeros(count, int), np.arange(count), np.ones(count), held, self.assets, tickets.copy()
+        return Legs([Batch(pricer, packed(model, market)[None], *columns)], np.zeros(count, bool), accuracy, True)
+
+    def _ladder(self, members: Rows) -> Option:
+        assets, weights = (tuple(column[members[0]].tolist()) for column in (self.assets, self.weights))
+        terms = Terms(self.option, self.digital, assets, weights)
+        return terms.at(self.strikes[members], self.maturities[members])  # type: ignore[arg-type]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StructuredTrades:
+    """Any `contracts`, one for each of the book's `rows`."""
+
+    rows: Rows
+    contracts: Sequence[Claim]
+
+    def take(self, chosen: slice) -> Self:
+        return type(self)(self.rows[chosen], self.contracts[chosen])
+
+    def claims(self) -> Iterator[tuple[Rows, Claim]]:
+        return zip(np.arange(len(self.rows))[:, None], self.contracts, strict=True)
+
+    def legs(self, model: Model, market: Market, accuracy: Accuracy, greeks: bool) -> Legs:
+        try:
+            legs = legs_of_trades([(model, claim, market) for claim in self.contracts], accuracy, None, greeks)
+        except ValueError as error:
+            raise error.__cause__ or error from None  # Its place in this part would mean nothing to the user.
+        assert legs is not None
+        return dataclasses.replace(legs, padded=True)
+
+
+Part: TypeAlias = PlainTrades | StructuredTrades
+
+
+def packed(model: Model, market: Market) -> Floats:
+    return np.frombuffer(model._numbers + market._numbers)
+
+
+def split(book: Book, size: int) -> list[Part]:
+    """Parts of at most `size` trades, which together hold every trade that was read."""
+    contracts = StructuredTrades(np.array(list(book.structured), np.intp), list(book.structured.values()))
+    return [piece for whole in (*_plain(book), contracts) for piece in cut(whole, size)]
+
+
+def cut(part: Part, size: int) -> list[Part]:
+    return [part.take(slice(start, start + size)) for start in range(0, len(part.rows), size)]
+
+
+def holdings(book: Book, n_assets: int) -> set[tuple[int, ...]]:
+    """Each set of assets that an option of the book is on."""
+    legs = (option.legs(n_assets) for claim in book.structured.values() for _, option in claim.parts())
+    plain = {terms.assets for terms in set(book.terms) if terms}
+    return plain | {tuple(sorted(assets)) for assets, payoff in legs if payoff.weights.any()}
+
+
+def _plain(book: Book) -> Iterator[PlainTrades]:
+    """Trades that share a route: a spread with no strike has a shorter one, and an asset with no weight is left out."""
+    codes: dict[Terms | None, int] = {}
+    coded = np.array([codes.setdefault(terms, len(codes)) for terms in book.terms], np.intp)
+    kinds = defaultdict(list)
+    for terms, code in codes.items():
+        if terms:
+            held = [pair for pair in zip(terms.assets, terms.weights, strict=True) if pair[1]]
+            kinds[terms.option, terms.digital, len(held)].append((code, held or [(terms.assets[0], 0.0)]))
+
+    for (option, digital, size), members in kinds.items():
+        places = np.full(len(codes), -1)
+        places[[code for code, _ in members]] = np.arange(len(members))
+        rows = np.flatnonzero(places[coded] >= 0)
+        assets, weights = np.array([held for _, held in members])[places[coded[rows]]].transpose(2, 0, 1)
+        columns = rows, assets.astype(np.intp), weights, book.strikes[rows], book.maturities[rows]
+        trades, struck = PlainTrades(option, digital, *columns), (book.strikes[rows] != 0) | (size == 1)
+        yield from (trades.take(np.flatnonzero(chosen)) for chosen in (struck, ~struck))
