@@ -47,7 +47,7 @@ class PlainTrades:
             yield members, self._ladder(members)
 
     def legs(self, model: Model, market: Market, accuracy: Accuracy, greeks: bool) -> Legs:
-        count, size = self.assets.shape
+        count = len(self.rows)
         sample = self._ladder(np.arange(count))
         concrete(model, sample, market, accuracy, None)  # This checks a user's own model.
         pricer = pricer_for(model, sample, market, None, greeks)

@@ -1,4 +1,4 @@
-"""What it means to move an asset's volatility, or a correlation, under each built-in model. Vega has that meaning too."""
+"""What it means to move an asset's volatility, or a correlation, under each model. Vega has that meaning too."""
 
 import math
 from collections.abc import Callable
@@ -96,7 +96,7 @@ def _volatilities(model: Any) -> Floats:
     sigma = _field(model, "sigma")
     has_one = sigma is not None and np.size(sigma) == model.n_assets
     require(
-        has_one, f"{type(model).__name__} has no volatility to shock: give it a field sigma, with one for each asset"
+        has_one, f"{type(model).__name__} has no volatility to shock: give it a field sigma, with one per asset"
     )
     return np.ravel(sigma)
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-
 from odhaq_jax.books.ladders import MAX_STRIKES, split
+
 from odhaq_jax.files.books.reader import read_book
 from odhaq_jax.files.books.terms import Terms
 
