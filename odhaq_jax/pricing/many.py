@@ -164,12 +164,8 @@ def legs_of_trades(trades: Sequence[Trade], accuracy: Accuracy, method: Any, gre
 def _batch(pricers: Sequence[PlainPricer], settings: Any, owners: Any, amounts: Any, tickets: Any) -> Batch:
     known: dict[tuple[bytes, bytes], int] = {}
     places = [known.setdefault(setting, len(known)) for setting in settings]
-    columns = (
-        places,
-        owners,
-        amounts,
-        *zip(*[(each.request.held, each.request.assets) for each in pricers], strict=True),
-    )
+    held, assets = [each.request.held for each in pricers], [each.request.assets for each in pricers]
+    columns = places, owners, amounts, held, assets
     return Batch(pricers[0], _table(list(map(b"".join, known))), *map(np.array, columns), _table(tickets))
 
 

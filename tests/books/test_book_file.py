@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from odhaq_jax.books.ladders import MAX_STRIKES, split
 
 from odhaq_jax.files.books.reader import read_book
 from odhaq_jax.files.books.terms import Terms
@@ -164,18 +163,7 @@ def test_lists_in_a_data_frame_are_read_exactly(weights):
     assert read_book(pd.DataFrame([trade]), NAMES, None).terms[0].weights == tuple(weights)
 
 
-def test_trades_share_a_ladder_however_they_are_spelled(read):
+def test_trades_have_equal_terms_however_they_are_spelled(read):
     rows = ["basket put,ALDER;ELM,,110,1", "BasketPut,elm;alder,0.5;0.5,90,12M", "basket put,ALDER;ELM,,110,2027-01-15"]
-    ladders, holders = split(read(HEADER + "".join(f"x,{row},1\n" for row in rows) + GOOD))
-    assert [ladder.strikes.tolist() for ladder in ladders] == [[90, 110], [100]]
-    assert [holders[0].rows.tolist(), holders[0].rungs.tolist()] == [[0, 1, 2], [1, 0, 1]]
-
-
-def test_a_long_ladder_is_cut_and_every_trade_keeps_its_strike():
-    strikes = np.random.default_rng(0).integers(1, 3 * MAX_STRIKES, 5 * MAX_STRIKES)
-    book = read_book(pd.DataFrame({"payoff": "call", "strike": strikes, "maturity": 1}), ["ONLY"], None)
-    found = np.zeros(len(strikes))
-    for ladder, (rows, rungs) in zip(*split(book), strict=True):
-        assert len(ladder.strikes) <= MAX_STRIKES
-        found[rows] += ladder.strikes[rungs]
-    np.testing.assert_array_equal(found, strikes)
+    book = read(HEADER + "".join(f"x,{row},1\n" for row in rows))
+    assert len(set(zip(book.terms, book.maturities, strict=True))) == 1

@@ -20,6 +20,7 @@ from odhaq_jax.files.markets.writing import edit_toml, format_comment, format_to
 from odhaq_jax.files.spelling import suggest
 from odhaq_jax.files.tables.cells import name_key
 from odhaq_jax.files.tables.sheets import read_bytes
+from odhaq_jax.installation import install_hint
 from odhaq_jax.market import Curve, Dividends, Forwards, Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.bates import Bates
@@ -169,7 +170,7 @@ def _check_version(version: Any) -> None:
     if version > VERSION:
         raise ValueError(
             f"the file has format version {version}, and this release reads up to version {VERSION}. "
-            "Upgrade by running `pip install .` in a newer clone, or `pip install --upgrade git+URL`"
+            f"Upgrade odhaq-jax. {install_hint()}"
         )
 
 
