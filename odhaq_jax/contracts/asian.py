@@ -12,9 +12,10 @@ from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.numerics.pytree import Array, namespace, require
 
 MAX_FIXINGS = 260
+LATENESS = 1e-8
+"""Years by which rounding may put the last fixing after the maturity."""
 
 _LENGTHS = 3, 6, 12, 26, 52, 130, MAX_FIXINGS  # schedules are padded to these, so that few programs are compiled
-_ROUNDING = 1e-8  # years by which the last fixing may pass the maturity
 
 
 def Asian(option: Claim, times: Array, past: Array = ()) -> Claim:
@@ -65,9 +66,15 @@ class Averaged(Option):
         times, weights = self.times, self.given_weights
         require(times >= 0, "fixing times must not be negative: give the values of earlier fixings as past", times)
         require(times[1:] > times[:-1], "fixing times must be in increasing order, each once", times)
-        require(times[-1:] <= self.maturity.min() + _ROUNDING, "fixing times must not lie after the maturity", times)
+        require(times[-1:] <= self.maturity.min() + LATENESS, "fixing times must not lie after the maturity", times)
         may_be_negative = weights is not None and (weights < 0).any()
         require((self.past >= 0) | may_be_negative, "past fixings of this underlying cannot be negative", self.past)
+
+    def __repr__(self) -> str:
+        try:
+            return f"Asian({self.option!r}, times={self.times.tolist()}, past={self.past.tolist()})"
+        except (AttributeError, TypeError, ValueError):  # traced, or rebuilt by JAX around other leaves
+            return super().__repr__()
 
     @property
     def option(self) -> Option:
@@ -103,3 +110,9 @@ class Averaged(Option):
 
     def legs(self, n_assets: int) -> tuple[tuple[int, ...], Payoff]:
         return self.terms.legs(n_assets)
+
+
+def schedule(fixings: Array) -> tuple[Array, Array, Array]:
+    """The three parts of an Asian's `fixings`."""
+    middle = 1 + len(fixings) // 2
+    return fixings[0], fixings[1:middle], fixings[middle:]

@@ -42,7 +42,7 @@ class Contract(Pytree):
 
     @property
     def notional(self) -> Array:
-        return notional(self.payoff, self.law.forward)
+        return notional(self.payoff, self.law.mean)
 
     @property
     def accuracy(self) -> Array:
@@ -80,7 +80,7 @@ class Contract(Pytree):
         """What a basket option is worth beyond its twin on the other side; a digital, together with its twin."""
         if self.payoff.digital:
             return jnp.ones(())
-        return self.payoff.side * (dot(self.payoff.weights, self.law.forward) - self.strike)
+        return self.payoff.side * (dot(self.payoff.weights, self.law.mean) - self.strike)
 
     def score(self, prices: Array, covariance: Array) -> Array:
         """Roughly how many standard deviations the strike lies above the underlying at these `prices`."""

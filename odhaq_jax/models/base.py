@@ -163,6 +163,11 @@ class Law(Pytree):
     variance: Array
     discount: Array
 
+    @property
+    def mean(self) -> Array:
+        """Of each asset's price as the payoff reads it: at maturity or, for an Asian, averaged."""
+        return self.forward
+
     def take(self, assets: Array) -> "Law":
         """The law of the assets at these positions, or of all if `assets` is `None`."""
         if assets is None:

@@ -40,6 +40,7 @@ def optimal_damping(model: Model, option: Option, market: Market, *, optimizer: 
     """
     check_kinds(model, option, market)
     require(isinstance(option, Option), f"a damping is for one option, got {type(option).__name__}: ask for each leg's")
+    require(option.fixings is None, "an Asian has no damping")
     usable = optimizer is None or (hasattr(optimizer, "init") and hasattr(optimizer, "update"))
     require(usable, f"optimizer must be an optax optimiser, such as optax.lbfgs(), got {optimizer!r}")
     ticket = request_of(model, option, market, (), traced=True).ticket
@@ -67,7 +68,7 @@ def dampings(
 
 def reported_damping(model: Model, option: Claim, market: Market, method: Any, traced: bool) -> Any:
     """For `Result.damping`. A plain call finds it only if it is read, and a traced one only for `Fourier`."""
-    if not isinstance(option, Option) or isinstance(method, Conditioning):
+    if not isinstance(option, Option) or isinstance(method, Conditioning) or option.fixings is not None:
         return None
     if not traced:
         pricer, setting = pricer_for(model, option, market, method, False), model._numbers + market._numbers
@@ -94,7 +95,7 @@ class DeferredDamping(Pytree):
 
 
 def deferred_damping(pricer: PlainPricer, settings: Array, tickets: Array) -> DeferredDamping | None:
-    has_one = 0 < pricer.request.held <= MAX_FOURIER_ASSETS
+    has_one = 0 < pricer.request.held <= MAX_FOURIER_ASSETS and pricer.request.ticket.fixings is None
     return DeferredDamping(settings, tickets, pricer.programs) if has_one else None
 
 

@@ -37,7 +37,7 @@ def figures(function: Callable[[Formula, Contract], Array], formula: Formula | N
 
     if contract.risk is None:
         return discounted(formula, contract.law)[..., None]  # type: ignore[arg-type]
-    packing, (slope, bend) = packing_of(contract.law), contract.risk.growth
+    packing, (slope, bend), count = packing_of(contract.law), contract.risk.growth, contract.n_assets
 
     def moved(law: Law) -> Formula:
         return formula and formula.moved(contract.replace(law=law))  # type: ignore[return-value]
@@ -49,13 +49,17 @@ def figures(function: Callable[[Formula, Contract], Array], formula: Formula | N
         def of_spots(moves: Array) -> Array:
             return discounted(moved(contract.law), grown(contract.law, moves * (slope + 0.5 * bend * moves)))
 
-        return jax.jvp(lambda at: jax.jvp(of_spots, (at,), (first,))[1], (jnp.zeros_like(slope),), (second,))[1]
+        return jax.jvp(lambda at: jax.jvp(of_spots, (at,), (first,))[1], (jnp.zeros(count),), (second,))[1]
 
-    slopes, value = jax.jacfwd(of_law, has_aux=True)(pack(contract.law))
-    gammas = jax.vmap(gamma, out_axes=-1)(*(np.eye(len(slope))[index] for index in np.triu_indices(len(slope))))
+    gammas = jax.vmap(gamma, out_axes=-1)(*(np.eye(count)[index] for index in np.triu_indices(count)))
+    law, tangents = pack(contract.law), contract.risk.tangents
+    if slope.ndim > 1:  # a law at many dates has far more numbers than there are Greeks
+        slopes, value = jax.jacfwd(lambda moves: of_law(law + moves @ tangents), has_aux=True)(0 * tangents[:, 0])
+        return jnp.concatenate([value[..., None], slopes, gammas], axis=-1)
+    slopes, value = jax.jacfwd(of_law, has_aux=True)(law)
     # A part of the law that nothing moves may have no derivative.
-    slopes = jnp.where(jnp.any(contract.risk.tangents != 0, axis=0), slopes, 0.0)
-    return jnp.concatenate([value[..., None], slopes @ contract.risk.tangents.T, gammas], axis=-1)
+    slopes = jnp.where(jnp.any(tangents != 0, axis=0), slopes, 0.0)
+    return jnp.concatenate([value[..., None], slopes @ tangents.T, gammas], axis=-1)
 
 
 def grown(law: Law, log_factor: Array) -> Law:
@@ -80,7 +84,7 @@ def certain_error(contract: Contract) -> Array:
     if contract.risk is None:
         return none
     payoff, returns = contract.payoff, contract.law.returns
-    legs, level = payoff.weights * contract.law.forward, payoff.level(contract.law.forward)
+    legs, level = payoff.weights * contract.law.mean, payoff.level(contract.law.mean)
     near = _AT_THE_KINK * jnp.abs(legs).sum()
     tied = payoff.rainbow & ((jnp.abs(legs - level) <= near).sum() > 1) & (contract.intrinsic > 0)
     diffuses = isinstance(returns, Mixture) and not returns.clock.random

@@ -37,7 +37,7 @@ class PlainPricer:
         self.kind = _kinds.setdefault((self.programs, self.route), len(_kinds))
         self.grids: list[tuple[int, HostGrid]] | None = None
         # The weights come first after a ticket's terms, and an option's own take the place of those in the request.
-        self._legs = pack(request.ticket, np)[BUDGET + 1 :].tobytes()
+        self._legs = pack(request.ticket.replace(fixings=None), np)[BUDGET + 1 :].tobytes()
         self._own_weights, self._ticket_size = 8 * len(request.assets), self.programs.ticket.size
 
     @functools.cached_property
@@ -47,10 +47,11 @@ class PlainPricer:
     def ticket(self, option: Option, numbers: tuple[float, ...] = (0.0,) * 4, terms: Any = None) -> bytes:
         """Packed, for an option with one strike and one maturity, or for those `terms`."""
         start = _pack_terms(*(terms or (option.strike, option.maturity)), *numbers)
+        legs = self._legs if (fixings := option.fixings) is None else self._legs + fixings.tobytes()
         if (weights := option.given_weights) is None:
-            return start + self._legs
+            return start + legs
         held = weights if 8 * len(weights) == self._own_weights else weights[weights != 0]
-        return start + held.tobytes() + self._legs[self._own_weights :]
+        return start + held.tobytes() + legs[self._own_weights :]
 
     def tickets(self, option: Option, strikes: Array, maturities: Array) -> Array:
         """Packed tickets on a last axis, as yet without their accuracy."""

@@ -57,12 +57,13 @@ def _planned_route(model: Model, option: Option, market: Market, method: Method 
 def purpose_of(model: Model, claim: Claim, market: Market) -> tuple[str, ...]:
     """What a model and a claim must have in common with those that a plan was built for."""
 
-    def described(payoff: Payoff) -> str:
+    def described(payoff: Payoff, fixings: Array) -> str:
         underlying = "basket" if not payoff.rainbow else "min" if payoff.flip > 0 else "max"
         kind = f"{'digital ' * payoff.digital}{'call' if payoff.side > 0 else 'put'} on the {underlying}"
-        return f"a {kind} of {len(payoff.weights)} assets"
+        averaged = "" if fixings is None else f", with room for {len(fixings) // 2} fixings"
+        return f"a {kind} of {len(payoff.weights)} assets{averaged}"
 
-    parts = " and ".join(described(legs_of(model, part, market)[1]) for _, part in claim.parts())
+    parts = " and ".join(described(legs_of(model, part, market)[1], part.fixings) for _, part in claim.parts())
     return f"a {type(model).__name__} model", parts
 
 

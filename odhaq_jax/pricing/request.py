@@ -8,7 +8,9 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
+from odhaq_jax.averages.route import asian_route, difficulty
 from odhaq_jax.conditioning.method import Conditioning
+from odhaq_jax.contracts.asian import Averaged
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.formula.base import Kind, Method, Route
@@ -16,6 +18,7 @@ from odhaq_jax.fourier.method import Fourier
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.models.diagnosis import check_model, is_users_own
+from odhaq_jax.models.paths import check_levy
 from odhaq_jax.numerics.pytree import Array, is_traced, require
 from odhaq_jax.pricing.route import CERTAIN_ROUTE, route_of
 from odhaq_jax.pricing.ticket import Ticket
@@ -89,22 +92,24 @@ def request_of(
 ) -> Request:
     """`method` may be a plan's route. A plain call leaves out the assets that have no weight."""
     assets, payoff = legs_of(model, option, market)
-    held = held_by(option, model)
+    held, fixings = held_by(option, model), option.fixings
     if isinstance(method, tuple):
-        return Request(method, assets, held, _ticket(model, assets, payoff, None))
+        return Request(method, assets, held, _ticket(model, assets, payoff, None, fixings))
     if not (method is None or isinstance(method, Method)):
         hint = f"Fourier(rule={method!r})" if isinstance(method, Rule) else "Fourier() or Conditioning()"
         raise ValueError(f"method must be one such as {hint}, got {method!r}")
     if not held:
-        return Request(CERTAIN_ROUTE, assets, held, _ticket(model, assets, payoff, None))
+        return Request(CERTAIN_ROUTE, assets, held, _ticket(model, assets, payoff, None, fixings))
     damping = getattr(method, "damping", None)
-    if not (traced or keep_assets) and held < len(assets) and (damping is None or len(damping) == held):
+    if not (traced or keep_assets or payoff.weights.all()) and (damping is None or len(damping) == held):
         assets = tuple(np.compress(payoff.weights != 0, assets).tolist())
         payoff = payoff.replace(weights=payoff.weights[payoff.weights != 0])
     struck = is_traced(option.strike) or len(assets) == 1 or bool(np.any(option.strike))
     joint = payoff.side * payoff.flip > 0
     kind = Kind(_returns(model, market), len(assets), len(assets) + struck, payoff.rainbow, joint)
-    ticket = _ticket(model, assets, payoff, damping)
+    ticket = _ticket(model, assets, payoff, damping, fixings)
+    if fixings is not None:
+        return Request(asian_route(method, kind, len(fixings) // 2), assets, held, ticket)
     return Request(route_of(method, kind, traced), assets, held, ticket, Conditioning.serves(kind))
 
 
@@ -117,9 +122,10 @@ def ticket_at(request: Request, option: Option, strike: Array, maturity: Array) 
 
 
 def held_by(option: Option, model: Model) -> int:
-    """How many assets have a weight. Any that is traced counts."""
-    weights = option.legs(model.n_assets)[1].weights
-    return len(weights) if isinstance(weights, Tracer) else int(np.count_nonzero(weights))
+    """How many assets have a weight. Any that is traced counts, and an Asian's count for more."""
+    payoff = option.legs(model.n_assets)[1]
+    held = len(payoff.weights) if isinstance(payoff.weights, Tracer) else int(np.count_nonzero(payoff.weights))
+    return difficulty(model, payoff, held) if isinstance(option, Averaged) else held
 
 
 def check_kinds(model: Any, option: Any, market: Any) -> None:
@@ -138,6 +144,8 @@ def check_terms(option: Option) -> None:
 def legs_of(model: Model, option: Option, market: Market) -> tuple[tuple[int, ...], Payoff]:
     if np.shape(market.spot) != (model.n_assets,):
         raise ValueError(f"spot has {np.size(market.spot)} entries, but the model has {model.n_assets} assets")
+    if isinstance(option, Averaged):
+        check_levy(model)
     return option.legs(model.n_assets)
 
 
@@ -175,9 +183,9 @@ def _check_once(same: _Same, maturity: float) -> None:
     check_model(same.model, maturity)
 
 
-def _ticket(model: Model, assets: tuple[int, ...], payoff: Payoff, damping: Array) -> Ticket:
+def _ticket(model: Model, assets: tuple[int, ...], payoff: Payoff, damping: Array, fixings: Array) -> Ticket:
     picks = None if assets == tuple(range(model.n_assets)) else np.array(assets, float)
-    return Ticket(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, payoff, picks, damping)
+    return Ticket(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, payoff, picks, damping, fixings)
 
 
 def _returns(model: Model, market: Market) -> Any:

@@ -20,7 +20,7 @@ class Result(Tabular, Pytree):
 
     `converged` means `|value - true| <= atol + rtol * |value|`. `evaluations` counts nodes or paths. `damping` has
     one more axis, for the option's assets; it is NaN for a price that Fourier did not make, and `None` if it made
-    none. `method` is "fourier", "conditioning", "monte carlo" or "exact"; a ladder may join two with "+".
+    none. `method` is "fourier", "conditioning", "convolution", "monte carlo" or "exact"; "+" joins several.
     """
 
     value: Array

@@ -6,12 +6,12 @@ from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.formula.contract import notional
 from odhaq_jax.market import Market
-from odhaq_jax.models.base import Model, law_at
-from odhaq_jax.numerics.pytree import Array, to_host
+from odhaq_jax.models.base import Model
+from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.pricing.request import Accuracy, check_terms, concrete, held_by, legs_of
 from odhaq_jax.pricing.result import Result, warn_unless
 from odhaq_jax.pricing.verdict import check_law
-from odhaq_jax.simulation.monte_carlo import MonteCarlo, simulate
+from odhaq_jax.simulation.monte_carlo import MonteCarlo, law_of, simulate
 
 
 def simulated(model: Model, claim: Claim, market: Market, accuracy: Accuracy, method: MonteCarlo) -> Result:
@@ -38,5 +38,5 @@ def _price_level(model: Model, option: Option, market: Market) -> Array:
     levels = []
     for maturity in maturities:
         check_law(model, market, maturity)
-        levels.append(notional(payoff, to_host(law_at(model, market, maturity).forward)[list(assets)]))
+        levels.append(notional(payoff, law_of(model, option, market, maturity).mean[list(assets)]))
     return np.array(levels)[where]

@@ -5,10 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from odhaq_jax.averages.contract import PathContract
+from odhaq_jax.averages.route import check_greeks
+from odhaq_jax.contracts.asian import schedule
 from odhaq_jax.contracts.options import Payoff
 from odhaq_jax.formula.contract import NO_VARIANCE, Contract
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Law, Model, law_at
+from odhaq_jax.models.paths import path_law
 from odhaq_jax.numerics.packing import pack
 from odhaq_jax.numerics.pytree import Array, Pytree
 from odhaq_jax.pricing.measures import Risk
@@ -31,14 +35,18 @@ class Ticket(Pytree):
     payoff: Payoff
     assets: Array
     damping: Array
+    fixings: Array = None
 
 
 def contract_of(model: Model, market: Market, ticket: Ticket, greeks: bool) -> Contract:
     assets = None if ticket.assets is None else ticket.assets.astype(int)
-    law = law_at(model, market, ticket.maturity).take(assets)
-    contract = Contract(law, ticket.payoff, ticket.strike, ticket.rtol, ticket.atol, ticket.budget, ticket.damping)
+    law, kind, strike = _law(model, market, ticket).take(assets), Contract, ticket.strike
+    if ticket.fixings is not None:
+        check_greeks(law.returns, ticket.payoff, greeks)
+        kind, strike = PathContract, strike - schedule(ticket.fixings)[0]
+    contract = kind(law, ticket.payoff, strike, ticket.rtol, ticket.atol, ticket.budget, ticket.damping)
     atol = jax.lax.stop_gradient(ticket.atol + ticket.relative_atol * contract.notional)
-    return contract.replace(atol=atol, risk=_risk(model, market, ticket.maturity, assets, law) if greeks else None)
+    return contract.replace(atol=atol, risk=_risk(model, market, ticket, assets, law) if greeks else None)
 
 
 def parameter_groups(model: Model) -> Array:
@@ -54,21 +62,28 @@ def parameter_groups(model: Model) -> Array:
     return np.concatenate(groups)
 
 
-def _risk(model: Model, market: Market, maturity: Array, assets: Array, law: Law) -> Risk:
+def _law(model: Model, market: Market, ticket: Ticket, elapsed: Array = 0.0) -> Law:
+    if ticket.fixings is None:
+        return law_at(model, market, ticket.maturity - elapsed)
+    return path_law(model, market, ticket.maturity, ticket.fixings, elapsed)
+
+
+def _risk(model: Model, market: Market, ticket: Ticket, assets: Array, law: Law) -> Risk:
     """The first derivatives are by time, the rate, each of the option's spots and each of the model's parameters."""
     (parameters, unravel), groups = ravel_pytree(model), parameter_groups(model)
     held = slice(None) if assets is None else assets
     spots, ones = market.spot[held], jnp.ones_like(market.spot)
+    dates = ticket.maturity if ticket.fixings is None else schedule(ticket.fixings)[1]
 
     def packed_law(moves: Array) -> Array:
         time, rate, by_spot, by_group = jnp.split(moves, np.cumsum([1, 1, len(spots)]))
         moved = market.moved(jnp.asarray(market.spot).at[held].add(by_spot), rate[0], time[0])
-        return pack(law_at(unravel(parameters + by_group[groups]), moved, maturity - time[0]).take(assets))
+        return pack(_law(unravel(parameters + by_group[groups]), moved, ticket, time[0]).take(assets))
 
     def slopes(spot: Array) -> Array:
-        return jax.jvp(lambda at: jnp.log(market.replace(spot=at).forward(maturity))[held], (spot,), (ones,))[1]
+        return jax.jvp(lambda at: jnp.log(market.replace(spot=at).forward(dates))[..., held], (spot,), (ones,))[1]
 
-    deviations, time = jnp.sqrt(jnp.maximum(law.variance, NO_VARIANCE)), jnp.maximum(maturity, 1e-30)
+    deviations, time = jnp.sqrt(jnp.maximum(law.variance, NO_VARIANCE)), jnp.maximum(ticket.maturity, 1e-30)
     sizes = jnp.maximum(jnp.abs(parameters[np.unique(groups, return_index=True)[1]]), _SMALLEST_MOVE)
     steps, (first, second) = spots * deviations, np.triu_indices(len(spots))
     moves = jnp.hstack([time, deviations.mean() / time, steps, sizes, steps[first] * steps[second]])

@@ -35,7 +35,7 @@ def price_traced(
 def _surface(
     route: Route, shared: bool, greeks: bool, model: Model, option: Option, market: Market, ticket: Ticket
 ) -> Estimate:
-    valid = is_valid((model, option.replace(strike=0.0, maturity=0.0), market))
+    valid = is_valid((model, option.bare(), market))
     valid &= (ticket.rtol >= 0) & (ticket.atol >= 0)
 
     def at(maturity: Array) -> object:
@@ -50,7 +50,8 @@ def _surface(
         contracts = jax.tree.map(lambda leaf: leaf.repeat(strikes.shape[1], 0) if len(leaf) > 1 else leaf, by_maturity)
         sound = valid & (maturities[:, None] >= 0) & jnp.isfinite(strikes + maturities[:, None])
         tolerances = {"rtol": share * contracts.rtol, "atol": share * contracts.atol}
-        contracts = contracts.replace(strike=strikes.ravel(), budget=(budgets * sound).ravel(), **tolerances)
+        struck = contracts.strike + strikes.ravel()  # an Asian's past has moved it from zero
+        contracts = contracts.replace(strike=struck, budget=(budgets * sound).ravel(), **tolerances)
         found = jax.tree.map(
             lambda leaf: leaf.reshape(*strikes.shape, *leaf.shape[1:]), engine.estimate(route, contracts)
         )

@@ -9,6 +9,7 @@ from odhaq_jax.contracts.options import Option
 from odhaq_jax.fourier.method import Fourier
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model, law_at
+from odhaq_jax.models.paths import check_increments
 from odhaq_jax.numerics.pytree import Array, require
 from odhaq_jax.pricing.best_damping import check_transform
 from odhaq_jax.pricing.estimate import CERTAIN, Estimate
@@ -32,6 +33,7 @@ def advice(
     terms = (np.broadcast_to(each, option.shape) for each in (option.strike, option.maturity))
     for strike, maturity in np.column_stack([each[~np.isfinite(found.value[..., 0])] for each in terms])[:_EXPLAINED]:
         check_law(model, market, maturity)
+        check_increments(model, option.fixings)
         if not isinstance(method, tuple) and all(stage.formula.method == "fourier" for stage in request.route):
             check_transform(method or Fourier(), model, market, ticket_at(request, option, strike, maturity))
     return _advice(request, method, Estimate(*(field[where] for field in found)), accuracy.numbers(request.held)[-1])

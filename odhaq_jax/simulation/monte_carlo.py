@@ -1,4 +1,4 @@
-"""The Monte Carlo method: exact draws of the final prices, one chunk at a time."""
+"""The Monte Carlo method: exact draws of the prices, one chunk at a time."""
 
 import functools
 import numbers
@@ -9,24 +9,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.contracts.asian import schedule
 from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Law, Model, law_at
+from odhaq_jax.models.paths import PathLaw, check_increments, path_law
 from odhaq_jax.numerics.pytree import Array, Pytree, require, static, to_host
 from odhaq_jax.simulation import tally
+from odhaq_jax.simulation.paths import coordinates_of, growths, mean_prices
 from odhaq_jax.simulation.streams import CHUNK, SOBOL_BITS, PseudoRandom, QuasiRandom, split_mix
 from odhaq_jax.simulation.tally import STRIKES, Paths
 
 MIN_PATHS, MAX_PATHS = 100, 10**10
 REPLICATES = 32
 """Independent scramblings of the Sobol sequence, whose spread gives its error."""
+_PIECE = 512  # paths
 
 
 class MonteCarlo(Pytree):
     """Average the payoff over `paths` exact draws. The error is the half-width of a 95% confidence interval.
 
     `key` is a JAX key or a whole number. `antithetic` pairs each path with its mirror image. `sobol` draws from 32
-    scramblings of a Sobol sequence, and rounds `paths` up to a power of two.
+    scramblings of a Sobol sequence, and rounds `paths` up to a power of two. It prices any contract, Asians
+    included, under any model that has exact sampling. It cannot be traced.
+
+    >>> inputs = oj.GBM(0.2), oj.Call(100.0, 1.0), oj.Market(100.0, rate=0.03)
+    >>> result = oj.price(*inputs, method=oj.MonteCarlo(2**17, key=7, sobol=True), rtol=1e-2)
+    >>> round(float(result.value), 1), bool(result.converged)
+    (9.4, True)
     """
 
     paths: int = static(default=1_000_000)
@@ -53,13 +63,23 @@ def simulate(method: MonteCarlo, model: Model, option: Option, market: Market) -
     """Return the prices, their 95% errors and the number of paths behind each. All prices share their draws."""
     assets, payoff = option.legs(model.n_assets)
     strikes, maturities = (np.broadcast_to(terms, option.shape).ravel() for terms in (option.strike, option.maturity))
+    if option.fixings is not None:
+        strikes = strikes - schedule(option.fixings)[0]
     value, error = np.empty(strikes.size), np.empty(strikes.size)
     for maturity in np.unique(maturities):
-        law = to_host(law_at(model, market, np.asarray(maturity))).take(np.array(assets))
+        law = law_of(model, option, market, maturity).take(np.array(assets))
         expiring = np.flatnonzero(maturities == maturity)
         for block in np.split(expiring, range(STRIKES, len(expiring), STRIKES)):
             value[block], error[block] = _estimate(method, law, payoff, strikes[block])
     return value.reshape(option.shape), error.reshape(option.shape), int(np.prod(_layout(method)))
+
+
+def law_of(model: Model, option: Option, market: Market, maturity: float) -> Law:
+    """Of all the model's prices that `option` may read, on the host."""
+    if (fixings := option.fixings) is None:
+        return to_host(law_at(model, market, np.asarray(maturity)))
+    check_increments(model, fixings)
+    return to_host(path_law(model, market, np.asarray(maturity), fixings))
 
 
 def _layout(method: MonteCarlo) -> tuple[int, int, int]:
@@ -77,14 +97,14 @@ def _estimate(method: MonteCarlo, law: Law, payoff: Payoff, strikes: Array) -> t
     value = mean[rows] + np.asarray(_anchor_values(payoff, anchor, np.resize(strikes, STRIKES)))[rows]
 
     # The cap's true mean is known. If the paths fall well short of it, they have missed a tail that the payoff shares.
-    shortfall = _holding(payoff) @ law.forward - anchor.cap.mean() - mean[-1]
+    shortfall = _holding(payoff) @ law.mean - anchor.cap.mean() - mean[-1]
     error = error[rows] + (shortfall if shortfall > 2 * error[-1] else 0.0)
 
     # An event of probability 3 / n stays out of n draws one time in twenty, and could pay as much as the assets cost.
     # Sobol replicates of a digital can agree exactly, so its error is never taken to be less than that.
     sparse = tally.is_sparse(sums)[rows] | payoff.digital
     if sparse.any() and np.any(law.variance > 0):
-        stake = (np.max if payoff.rainbow else np.sum)(np.abs(payoff.weights) * law.forward)
+        stake = (np.max if payoff.rainbow else np.sum)(np.abs(payoff.weights) * law.mean)
         error = error + sparse * (1.0 if payoff.digital else stake) * 3 / (replicates * draws)
     return law.discount * np.maximum(value, 0.0), law.discount * error
 
@@ -120,6 +140,8 @@ def _points(method: MonteCarlo, law: Law, seed: Array, draws: int) -> Iterator[A
 @jax.jit
 def _coordinates(law: Law) -> Array:
     """An array with an entry for each coordinate that one draw uses."""
+    if isinstance(law, PathLaw):
+        return jnp.zeros(coordinates_of(law.returns, len(law.steps)).count)
     noise = QuasiRandom(jnp.uint64(0), False, None)
     law.returns.sample(noise)
     return jnp.zeros(noise.dimension)
@@ -128,11 +150,26 @@ def _coordinates(law: Law) -> Array:
 @functools.partial(jax.jit, static_argnames="antithetic")
 def _draw(law: Law, payoff: Payoff, seed: Array, chunk: Array, points: Array, antithetic: bool) -> Paths:
     seed = split_mix(seed, chunk)
+    if isinstance(law, PathLaw):
+        return _draw_means(law, payoff, seed, points, antithetic)
     noise = PseudoRandom(seed, antithetic) if points is None else QuasiRandom(seed, antithetic, points)
     # Scaling the forward, rather than taking exp(location), leaves a certain price exact, as a digital needs.
     drift = law.location - jnp.log(law.forward)
     prices = law.forward[:, None, None] * jnp.exp(drift[:, None, None] + law.returns.sample(noise))
     return Paths(payoff.level(prices), Payoff(_holding(payoff), payoff.side).level(prices))
+
+
+def _draw_means(law: PathLaw, payoff: Payoff, seed: Array, points: Array, antithetic: bool) -> Paths:
+    """An Asian's chunk, a piece at a time, which bounds the memory."""
+
+    def piece(index: Array, own: Array) -> Paths:
+        prices = mean_prices(law, growths(law, split_mix(seed, index), own, _PIECE, antithetic))
+        return Paths(*(each.level(prices).sum(axis=0) for each in (payoff, Payoff(_holding(payoff), payoff.side))))
+
+    if points is not None:  # the middle of each cell, as its corner may be zero
+        points = (points + 0.5 * 2.0**-SOBOL_BITS).reshape(len(points), -1, _PIECE).swapaxes(0, 1)
+    pieces = jax.lax.map(lambda each: piece(*each), (jnp.arange(CHUNK // _PIECE), points))
+    return jax.tree.map(lambda values: values.swapaxes(0, 1).reshape(-1, CHUNK), pieces)
 
 
 @jax.jit

@@ -28,10 +28,10 @@ def split_mix(seed: Array, index: Array) -> Array:
 
 
 class PseudoRandom:
-    """One chunk of draws, all determined by a 64-bit `seed`."""
+    """A chunk of `size` draws, all determined by a 64-bit `seed`."""
 
-    def __init__(self, seed: Array, antithetic: bool = False) -> None:
-        self.seed, self.antithetic = seed, antithetic
+    def __init__(self, seed: Array, antithetic: bool = False, size: int = CHUNK) -> None:
+        self.seed, self.antithetic, self.size = seed, antithetic, size
         self.calls = 0
 
     def next_seed(self) -> Array:
@@ -39,7 +39,7 @@ class PseudoRandom:
         return split_mix(self.seed, self.calls)
 
     def uniforms(self, rows: int) -> Array:
-        bits = split_mix(self.next_seed(), lax.iota(jnp.uint64, rows * CHUNK).reshape(rows, CHUNK))
+        bits = split_mix(self.next_seed(), lax.iota(jnp.uint64, rows * self.size).reshape(rows, self.size))
         return lax.bitcast_convert_type((bits >> 12) | _ONE_BITS, jnp.float64) - (1 - 2.0**-53)
 
     def normals(self, rows: int) -> Array:
@@ -57,14 +57,16 @@ class PseudoRandom:
     def normal(self) -> Array:
         return self.normals(1)[0]
 
+    def correlated(self, corr: Array) -> Array:
+        """`N(0, corr)` by eigenvalues, as a singular matrix has no Cholesky factor."""
+        if len(corr) == 1:
+            return self.normals(1)
+        variances, vectors = jnp.linalg.eigh(corr)
+        return _stored(mix_rows(self.root(jnp.sqrt(jnp.maximum(variances, 0.0)), vectors), self.normals(len(corr))))
+
     def shocks(self, scale: Array, corr: Array) -> Array:
-        shocks = self.normals(len(corr))
-        if len(corr) > 1:  # by eigenvalues, as a singular matrix has no Cholesky factor
-            variances, vectors = jnp.linalg.eigh(corr)
-            root = self.root(jnp.sqrt(jnp.maximum(variances, 0.0)), vectors)
-            shocks = _stored(mix_rows(root, shocks))
         signs = np.array([[1.0], [-1.0]] if self.antithetic else [[1.0]])
-        return shocks[:, None] * (scale[:, None, None] * signs)
+        return self.correlated(corr)[:, None] * (scale[:, None, None] * signs)
 
     def gamma(self, shape: Array) -> Array:
         """Marsaglia and Tsang (2000) for `shape + 1`, which rejects under 5%, shrunk by `U^(1 / shape)`."""
@@ -80,7 +82,9 @@ class PseudoRandom:
 
         def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
             attempt, draws = state
-            return attempt + 1, jnp.where(draws < 0, propose(PseudoRandom(split_mix(seed, attempt))), draws)
+            return attempt + 1, jnp.where(
+                draws < 0, propose(PseudoRandom(split_mix(seed, attempt), size=self.size)), draws
+            )
 
         shrinkage = jnp.exp(elementary.log(self.uniform()) / shape)
         # The cap only stops a NaN shape from looping for ever.
@@ -97,7 +101,7 @@ class PseudoRandom:
             below = below + jnp.exp(xlogy(count, mean) - mean - gammaln(count + 1))
             return count + 1, below, counts + (uniform > below)
 
-        start = first, jnp.zeros(()), jnp.full(CHUNK, first)
+        start = first, jnp.zeros(()), jnp.full(self.size, first)
         return lax.while_loop(lambda state: (state[1] < highest) & (state[0] < last), climb, start)[2]
 
 

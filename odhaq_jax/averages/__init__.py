@@ -1,0 +1,1 @@
+"""Formulas for Asian options, which depend on the prices at several dates."""

@@ -1,0 +1,115 @@
+"""An Asian basket under GBM. Each asset at each fixing is one leg of a larger basket (Choi 2018).
+
+Its normal variables are products of a factor across the assets and a mode in time. The first product moves every leg
+the same way, and has a closed form. A few slow modes are integrated, and the fast ones only keep each leg's mean.
+"""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from odhaq_jax.averages.contract import PathContract
+from odhaq_jax.conditioning import roots
+from odhaq_jax.conditioning.basket import Line, MonotoneBasket
+from odhaq_jax.formula.base import Formula, rounding
+from odhaq_jax.formula.contract import Contract
+from odhaq_jax.models.base import Law
+from odhaq_jax.models.brownian import root_steps, time_modes
+from odhaq_jax.numerics import normal
+from odhaq_jax.numerics.compiling import kept
+from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.numerics.reductions import add_rows
+
+_SAFETY = 4.0  # on the leading term of what the fast modes would add; measured on the random sweep
+
+
+class AveragedBasket(Formula):
+    """The option on this `side`, which is the one out of the money, less a `hedge` in each leg whose mean is zero.
+
+    `line` has the factors across the assets, and `modes` a column for each mode. The axes go through all factors for
+    one mode after another. `omitted` is the error of leaving out the other modes.
+    """
+
+    line: Line
+    modes: Array
+    side: Array
+    hedge: Array = 0.0
+    omitted: Array = 0.0
+
+    method = "conditioning"
+
+    @classmethod
+    def place(cls, contract: PathContract, n_modes: int) -> Self:  # type: ignore[override]
+        law = contract.law
+        sizes = law.amounts @ jnp.abs(contract.payoff.weights * law.returns.volatility)
+        european = _european(contract, sizes)
+        across = MonotoneBasket.place(european)
+        placed = cls(across.factors, time_modes(law.steps, sizes, n_modes), across.side)
+        legs = placed._legs(contract, placed._paths(contract)[:, :1], jnp.zeros((contract.n_assets - 1, 1)))
+        root = roots.only_root(legs, 1e-3)
+        omitted = placed._omitted(contract, legs, root) if n_modes < len(law.steps) else 0.0
+        hedge = normal.below(placed.side * (legs.slopes - root))
+        return placed.replace(hedge=hedge, omitted=jnp.where(across.floor(european) < jnp.inf, omitted, jnp.inf))
+
+    def moved(self, contract: PathContract) -> Self:  # type: ignore[override]
+        return self.replace(line=self.line.moved(contract.law.returns))
+
+    def closed(self, contract: PathContract) -> Array:  # type: ignore[override]
+        return jnp.where(self.side == contract.payoff.side, 0.0, contract.parity())
+
+    def floor(self, contract: PathContract) -> Array:  # type: ignore[override]
+        return self.omitted + rounding(contract)
+
+    def values(self, contract: PathContract, points: Array) -> Array:  # type: ignore[override]
+        legs = self._legs(contract, self._paths(contract), points)
+        root = roots.only_root(legs, self.line.last_step)
+        exercised = normal.below(-self.side * root)
+        if contract.payoff.digital:
+            return self.side * contract.payoff.side * exercised
+
+        def received(amount: Array, centre: Array, slope: Array, hedge: Array) -> Array:
+            unhedged = normal.below(self.side * (slope - root)) - hedge
+            return amount * (normal.lognormal_mean(centre, slope) * unhedged + hedge)
+
+        total = add_rows(legs.amounts, legs.centres, legs.slopes, self.hedge, of=received)
+        return self.side * (total - contract.strike * exercised)
+
+    def _paths(self, contract: PathContract) -> Array:
+        """A standard Brownian motion at each fixing, for a unit of each mode."""
+        return jnp.cumsum(root_steps(contract.law.steps)[:, None] * self.modes, axis=0)
+
+    def _legs(self, contract: PathContract, paths: Array, points: Array) -> roots.Exponentials:
+        """Along the line, with a row for each asset at each fixing."""
+        volatility, count = contract.law.returns.volatility, points.shape[1]
+        loadings = volatility[:, None] * self.line.loadings
+        scores = jnp.concatenate([jnp.zeros((1, count)), points]).reshape(paths.shape[1], -1, count)
+        moves = jnp.einsum("km,min->kin", paths, jnp.einsum("ia,man->min", loadings, scores))
+        variances = (paths**2).sum(axis=1)[:, None] * volatility**2
+        centres = (moves - 0.5 * variances[..., None]).reshape(-1, count)
+        amounts, slopes = contract.law.amounts * contract.payoff.weights, paths[:, :1] * loadings[:, 0]
+        return roots.Exponentials(*kept((amounts.reshape(-1, 1), centres, slopes.reshape(-1, 1))), contract.strike)
+
+    def _omitted(self, contract: PathContract, legs: roots.Exponentials, root: Array) -> Array:
+        """Half the variance that the fast modes give the mean where it meets the strike, times its density there."""
+        law, paths = contract.law, self._paths(contract)
+        at_root = legs.amounts * jnp.exp(legs.slopes * (root - 0.5 * legs.slopes))
+        amounts, times, covariance = at_root.reshape(law.forward.shape), jnp.cumsum(law.steps), law.returns.covariance
+        whole = jnp.minimum(times, times[:, None])
+        fast = whole - paths @ paths.T
+        orders = (covariance, fast), (covariance**2, fast * (whole - 0.5 * fast))
+        variance = sum(jnp.abs((across * (amounts.T @ along @ amounts)).sum()) for across, along in orders)
+        slope, score = jnp.abs((at_root * legs.slopes).sum()) + 1e-150, root[0] * self.line.alignment
+        density = jnp.exp(0.5 * (law.variance.max() - score**2)) / (np.sqrt(2 * np.pi) * slope)
+        return _SAFETY * 0.5 * variance * density * ((1 + jnp.abs(score)) / slope if contract.payoff.digital else 1.0)
+
+
+def _european(contract: PathContract, sizes: Array) -> Contract:
+    """A European basket with about the same means and variances, whose factors suit the Asian."""
+    law = contract.law
+    years = law.steps @ (jax.lax.cumsum(sizes, reverse=True) / (sizes.sum() + 1e-300)) ** 2
+    returns, forward = law.over(years), contract.law.mean
+    location, variance = jnp.log(forward) - returns.log_growth(), returns.variances(contract.n_assets)
+    terms = contract.payoff, contract.strike, contract.rtol, contract.atol, contract.budget
+    return Contract(Law(returns, location, forward, variance, law.discount), *terms)

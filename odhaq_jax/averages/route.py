@@ -1,0 +1,88 @@
+"""Which formulas price a kind of Asian, and in what order."""
+
+import math
+from typing import Any
+
+from odhaq_jax.averages.basket import AveragedBasket
+from odhaq_jax.averages.convolution import Grid
+from odhaq_jax.averages.sampled import SampledAverage, SobolPaths, diffuses
+from odhaq_jax.conditioning.method import Conditioning
+from odhaq_jax.contracts.options import Payoff
+from odhaq_jax.formula.base import Kind, Method, Route, Stage
+from odhaq_jax.models.base import Model
+from odhaq_jax.models.mixtures import GBM
+from odhaq_jax.numerics.pytree import require
+from odhaq_jax.quadrature.axes import Interval, SteepNormal
+from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, ReadyMade
+from odhaq_jax.quadrature.sobol import Sobol
+from odhaq_jax.simulation.paths import coordinates_of
+
+# All were measured on the random sweep. Jumps widen the range and sharpen the peak, so they start on a finer grid.
+_GBM_GRIDS = Grid(128, 8, 1e-3).stage(), Grid(512, 14, 0.0).stage(), Grid(4096, 14, 0.0).stage(reserve=True)
+_JUMP_GRIDS = (
+    Grid(512, 8, 1e-3).stage(),
+    Grid(4096, 12, 1e-6).stage(),
+    Grid(32768, 12, 0.0).stage(),
+    Grid(262144, 12, 0.0).stage(reserve=True),
+)
+# A basket's modes in time, as the most and the least, and the axes that they may make, for each of its rules.
+_READY_MADE, _ADAPTIVE, _SOBOL = (6, 3, 36), (14, 4, 48), (52, 6, 160)
+_GRID_ASSETS, _LAST_GRID, _FACTOR_FADE, _MODE_FADE = 21, 40_000, 0.8, 1.2
+
+_BASKET_DIFFICULTY, _SAMPLED_DIFFICULTY = 5, 7
+
+
+def check_greeks(returns: object, payoff: Payoff, wanted: bool) -> None:
+    smooth = len(payoff.weights) == 1 or (diffuses(returns) and not payoff.rainbow)
+    scope = "greeks serve an Asian on one asset, or on a basket under GBM"
+    require(smooth or not wanted, f"{scope}: this one is priced on paths, which give no gamma; take jax.grad for delta")
+
+
+def difficulty(model: Model, payoff: Payoff, held: int) -> int:
+    """How many assets a European has whose default tolerance suits an Asian on so many that are `held`."""
+    least = _BASKET_DIFFICULTY if isinstance(model, GBM) and not payoff.rainbow else _SAMPLED_DIFFICULTY
+    return held if held <= 1 else max(held, least)
+
+
+def asian_route(method: Method | None, kind: Kind, n_steps: int) -> Route:
+    """`Fourier()` stands for the convolution."""
+    conditions = diffuses(kind.returns) and not kind.rainbow
+    if method is not None:
+        plain = method.rule is None and getattr(method, "damping", None) is None
+        require(plain, "an Asian has rules of its own, and no damping: leave method unset")
+        serves = conditions if isinstance(method, Conditioning) else kind.n_assets == 1
+        scope = "Fourier prices an Asian on one asset, and Conditioning one on a basket under GBM"
+        require(serves, f"{scope}: for this one leave method unset, or use MonteCarlo()")
+    if kind.n_assets == 1 and not isinstance(method, Conditioning):
+        return _GBM_GRIDS if diffuses(kind.returns) else _JUMP_GRIDS
+    if not conditions:
+        return (_sampled(kind, n_steps, reserve=False),)
+    return *_baskets(kind.n_assets, n_steps), _sampled(kind, n_steps, reserve=True)
+
+
+def _sampled(kind: Kind, n_steps: int, reserve: bool) -> Stage:
+    try:
+        axes = (Interval(),) * coordinates_of(kind.returns, n_steps).count
+    except ValueError as error:
+        raise ValueError(
+            "an Asian on several assets is priced on paths, and this model has no exact sampling"
+        ) from error
+    return Stage(SampledAverage, axes, SobolPaths(prices=n_steps * kind.n_assets), reserve)
+
+
+def _baskets(n_assets: int, n_steps: int) -> Route:
+    def modes(most: int, least: int, axes: int) -> int:
+        return min(n_steps, most, max(least, axes // n_assets))
+
+    def stage(count: int, rule: Any, reserve: bool) -> Stage:
+        return Stage(AveragedBasket, (SteepNormal(),) * (count * n_assets - 1), rule, reserve, options=(count,))
+
+    if n_assets > _GRID_ASSETS:
+        return (stage(modes(*_SOBOL), Sobol(), reserve=False),)
+    pairs = [(mode, factor) for mode in range(modes(*_READY_MADE)) for factor in range(n_assets)][1:]
+    rates = tuple(1 + _MODE_FADE * math.log(2 * mode + 1) + _FACTOR_FADE * math.log(max(k, 1)) for mode, k in pairs)
+    return (
+        stage(modes(*_READY_MADE), ReadyMade(rates, first=len(rates), last=_LAST_GRID), reserve=False),
+        stage(modes(*_ADAPTIVE), AdaptiveSparseGrid(), reserve=True),
+        stage(modes(*_SOBOL), Sobol(), reserve=True),
+    )
