@@ -78,10 +78,15 @@ class Contour(Formula):
         w = Complex(self.centre + self.sine * (cosh - self.width), cosine * sinh)
         return kept((w, Complex(cosine * cosh, -self.sine * sinh)))
 
-    def values(self, contract: Contract, points: Array) -> Array:
+    def nodes(self, contract: Contract, points: Array) -> tuple[Complex, Complex]:
+        """`w`, and what multiplies the moment there."""
         w, slope = self._point(self.reach * points[0])
-        values = (planar.exp(kept(_log_moment(contract, w))) * slope / _poles(contract, w)).real * self.reach
-        return values * ((_side(contract) if contract.payoff.digital else 1.0) / (2 * math.pi))
+        sign = _side(contract) if contract.payoff.digital else 1.0
+        return w, slope / _poles(contract, w) * (sign * self.reach / (2 * math.pi))
+
+    def values(self, contract: Contract, points: Array) -> Array:
+        w, factor = self.nodes(contract, points)
+        return (planar.exp(kept(log_moment(contract, w))) * factor).real
 
     def closed(self, contract: Contract) -> Array:
         """The residues at the poles between the centre and the option's own strip."""
@@ -109,7 +114,7 @@ def _exponents(contract: Contract, w: Array) -> list[Array]:
     return [w, float(not contract.payoff.digital) - w][: contract.n_assets]
 
 
-def _log_moment(contract: Contract, w: Array) -> Array:
+def log_moment(contract: Contract, w: Array) -> Array:
     first, second = contract.log_legs[:2]
     cumulant = contract.law.returns.cumulant(_exponents(contract, w))
     return cumulant + w * (first - second) + (0.0 if contract.payoff.digital else second)
@@ -120,7 +125,7 @@ def _poles(contract: Contract, w: Array) -> Array:
 
 
 def _log_size(contract: Contract, w: Complex) -> Array:
-    return _log_moment(contract, w).real - 0.5 * elementary.log(_poles(contract, w).norm())
+    return log_moment(contract, w).real - 0.5 * elementary.log(_poles(contract, w).norm())
 
 
 def _lowest_peak(contract: Contract) -> tuple[Array, Array, Array]:
@@ -132,7 +137,7 @@ def _lowest_peak(contract: Contract) -> tuple[Array, Array, Array]:
     def heights(w: Array) -> tuple[Array, Array]:
         margins = jax.vmap(lambda each: contract.law.returns.margins(jnp.stack(_exponents(contract, each))))(w)
         margins = jnp.concatenate([margins.T, jnp.ones((1, len(w)))])
-        peaks = _log_moment(contract, w) - elementary.log(jnp.abs(_poles(contract, w)))
+        peaks = log_moment(contract, w) - elementary.log(jnp.abs(_poles(contract, w)))
         penalised = peaks - add_rows(margins, of=elementary.log)
         return kept((jnp.where((largest_row(-margins) < 0) & jnp.isfinite(penalised), penalised, jnp.inf), peaks))
 
