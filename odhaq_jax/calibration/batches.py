@@ -4,12 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.calibration.coordinates import Coordinates
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.formula.base import Route
+from odhaq_jax.formula.contract import Contract
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.pytree import Array, Pytree, static
 from odhaq_jax.pricing import engine
+from odhaq_jax.pricing.estimate import Estimate
 from odhaq_jax.pricing.plans import planned_routes
 from odhaq_jax.pricing.request import Accuracy, request_of
 from odhaq_jax.pricing.route import on_device
@@ -31,15 +34,21 @@ class QuoteBatch(Pytree):
     maturity: Array
     budget: Array
 
-    def prices(self, model: Model) -> tuple[Array, Array]:
-        """The prices and their errors."""
+    def linearised(self, coordinates: Coordinates, point: Array) -> Array:
+        """A column of prices, one of their errors, and then their derivatives by the `point`."""
 
-        def contract(strike: Array, maturity: Array, budget: Array) -> object:
-            ticket = self.ticket.replace(strike=strike, maturity=maturity, budget=budget)
-            return contract_of(model, self.market, ticket, greeks=False)
+        def prices(point: Array) -> tuple[Array, Estimate]:
+            model = coordinates.model(point)
 
-        found = engine.estimate(self.route, jax.vmap(contract)(self.strike, self.maturity, self.budget))
-        return found.value[:, 0], jnp.asarray(found.error[:, 0])
+            def contract(strike: Array, maturity: Array, budget: Array) -> Contract:
+                ticket = self.ticket.replace(strike=strike, maturity=maturity, budget=budget)
+                return contract_of(model, self.market, ticket, greeks=False)
+
+            found = engine.estimate(self.route, jax.vmap(contract)(self.strike, self.maturity, self.budget))
+            return found.value[:, 0], found
+
+        jacobian, found = jax.jacfwd(prices, has_aux=True)(point)
+        return jnp.hstack([found.value, found.error, jacobian])
 
 
 def batch_of(model: Model, option: Option, market: Market, accuracy: Accuracy, planned: bool) -> QuoteBatch:

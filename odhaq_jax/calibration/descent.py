@@ -1,11 +1,11 @@
-"""From one start to an optimum that the prices of a plain call confirm."""
+"""From one start to an optimum with accurate prices."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from odhaq_jax.calibration.objective import Checked, Objective
+from odhaq_jax.calibration.objective import Objective
 from odhaq_jax.calibration.optimisers import INACCURATE, Iterate, Trials, by_optax, levenberg_marquardt
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.pytree import Array
@@ -21,7 +21,6 @@ class Outcome(NamedTuple):
 
     objective: Objective
     iterate: Iterate
-    checked: Checked
     complaint: str
 
     @property
@@ -29,24 +28,19 @@ class Outcome(NamedTuple):
         return self.objective.space.coordinates.model(self.iterate.point).replace()
 
     @property
-    def cost(self) -> float:
-        return float(np.sum(self.objective.residuals(self.checked.prices) ** 2))
+    def accurate(self) -> Array:
+        return self.objective.accurate(self.iterate.prices, self.iterate.errors)
 
 
 def descend(objective: Objective, point: Array, trials: Trials, optimiser: Any, max_steps: int) -> Outcome:
-    """Where the descent's prices fail, it goes on by plans. Raises `ValueError` if there are none at `point`."""
+    """Where the prices miss their tolerance, it goes on by plans. Raises `ValueError` if `point` has no prices."""
     limit, outcome = trials.count + max_steps, None
+    moving = f"it is still moving after {max_steps} steps. Raise max_steps"
     for _ in range(1 + _MOST_PLANS):
         if here := trials.at(objective, point):
             there, complaint = _to_rest(objective, here, trials, optimiser, limit)
-            checked, point = objective.checked(there.point), there.point
-            agrees = np.all(np.abs(there.prices - checked.prices) <= 2 * checked.allowed)
-            if trials.count >= limit and complaint:
-                complaint = f"it is still moving after {max_steps} steps. Raise max_steps"
-            elif not agrees:
-                complaint = "the prices are too rough to improve on. Lower rtol"
-            outcome = Outcome(objective, there, checked, complaint)
-            if trials.count >= limit or (agrees and not (complaint and trials.refusal == INACCURATE)):
+            outcome, point = Outcome(objective, there, moving if complaint is None else complaint), there.point
+            if outcome.accurate.all() and not (complaint and trials.refusal == INACCURATE):
                 break
         if np.array_equal(objective.planned_at, point):
             break
@@ -56,8 +50,10 @@ def descend(objective: Objective, point: Array, trials: Trials, optimiser: Any, 
     return outcome
 
 
-def _to_rest(objective: Objective, here: Iterate, trials: Trials, optimiser: Any, limit: int) -> tuple[Iterate, str]:
-    """Rounds of steps, until they stop gaining or `trials` reach the `limit`. The text says why that is no optimum."""
+def _to_rest(
+    objective: Objective, here: Iterate, trials: Trials, optimiser: Any, limit: int
+) -> tuple[Iterate, str | None]:
+    """Rounds of steps, until they stop gaining. The text says why that is no optimum; it is None at the `limit`."""
     creeping = False
     while (steps := limit - trials.count) > 0:
         trials.refusal = ""
@@ -73,7 +69,7 @@ def _to_rest(objective: Objective, here: Iterate, trials: Trials, optimiser: Any
             level = there.is_settled(objective.space, _noise(objective, there), _LEAST_PROGRESS)
             return there, "" if level else _why_stalled(trials.refusal)
         here = there
-    return here, "it is still moving"
+    return here, None
 
 
 def _why_stalled(refusal: str) -> str:

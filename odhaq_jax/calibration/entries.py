@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from odhaq_jax.models.base import Model
+from odhaq_jax.models.bates import Bates
 from odhaq_jax.models.cgmy import CGMY
 from odhaq_jax.models.heston import Heston
 from odhaq_jax.models.jumps import Kou, Merton
@@ -29,6 +30,7 @@ _RANGES: dict[type, dict[str, Range]] = {
     CGMY: {"C": _POSITIVE, "G": _FALLS, "M": _RISES, "Y": (-math.inf, 2.0)},
     Heston: dict.fromkeys(("v0", "kappa", "theta", "vol_of_vol"), _POSITIVE) | {"rho": _CORRELATION},
 }
+_RANGES[Bates] = _RANGES[Heston] | _RANGES[Merton]
 
 
 class Parameter(NamedTuple):

@@ -144,9 +144,9 @@ def calibrate(
 
 def _best(outcomes: list[Outcome]) -> Outcome:
     """The least cost among those with accurate prices. A tie goes to one that converged."""
-    outcomes = [outcome for outcome in outcomes if outcome.checked.accurate.all()] or outcomes
-    least = min(outcome.cost for outcome in outcomes)
-    ties = [outcome for outcome in outcomes if not outcome.cost > least * (1 + _SAME_COST)]
+    outcomes = [outcome for outcome in outcomes if outcome.accurate.all()] or outcomes
+    least = min(outcome.iterate.cost for outcome in outcomes)
+    ties = [outcome for outcome in outcomes if not outcome.iterate.cost > least * (1 + _SAME_COST)]
     return min(ties, key=lambda tie: bool(tie.complaint))
 
 
@@ -197,14 +197,17 @@ def _starts(space: Space, count: int) -> Iterator[Array]:
 
 def _report(outcome: Outcome, steps: int) -> Calibration:
     space, targets, weights = outcome.objective.space, outcome.objective.targets, outcome.objective.weights
-    iterate, (prices, allowed, accurate) = outcome.iterate, outcome.checked
-    prices = np.maximum(prices, 0.0)
+    iterate, accurate = outcome.iterate, outcome.accurate
+    prices, allowed = (
+        np.maximum(iterate.prices, 0.0),
+        np.fmax(outcome.objective.allowed(iterate.prices), iterate.errors),
+    )
     residuals, counted = prices - targets.price, weights > 0
     errors, unidentified = standard_errors(
         space, iterate.point, (weights * residuals)[counted], iterate.jacobian[counted]
     )
     # Where the time value is within the price's error, its volatility would be made of that error.
-    volatilities = np.where(np.isnan(targets.implied(prices - allowed)), np.nan, targets.implied(prices))
+    volatilities = targets.implied(np.where(prices - allowed > targets.bounds()[0], prices, np.nan))
 
     complaint = outcome.complaint
     if not accurate.all():

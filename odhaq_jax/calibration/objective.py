@@ -1,4 +1,4 @@
-"""The quotes' prices as a function of the free parameters: with their Jacobian in a descent, and checked at its end."""
+"""The quotes' prices as a function of the free parameters, with their errors and their Jacobian."""
 
 import dataclasses
 import functools
@@ -6,11 +6,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.calibration.batches import SMALL_PRICE, QuoteBatch, batch_of
-from odhaq_jax.calibration.coordinates import Coordinates, Space
+from odhaq_jax.calibration.coordinates import Space
 from odhaq_jax.calibration.smiles import Smiles, lay_out
 from odhaq_jax.calibration.targets import Family, Targets
 from odhaq_jax.contracts.options import Option
@@ -18,7 +17,6 @@ from odhaq_jax.market import Market
 from odhaq_jax.numerics.compiling import compile_for_host
 from odhaq_jax.numerics.packing import Packing, packing_of
 from odhaq_jax.numerics.pytree import Array
-from odhaq_jax.pricing.finding import find
 from odhaq_jax.pricing.request import Accuracy
 
 _SHARE_OF_MISFIT = 0.01
@@ -31,25 +29,6 @@ class Part(NamedTuple):
     pricer: Smiles | QuoteBatch
     rows: Array
     unit: Array
-
-
-class Checked(NamedTuple):
-    """The prices of a plain call, a bound on their errors, and whether each meets its tolerance."""
-
-    prices: Array
-    allowed: Array
-    accurate: Array
-
-
-def linearise(pricer: Smiles | QuoteBatch, coordinates: Coordinates, point: Array) -> Array:
-    """A column of prices, one of their errors, and then their derivatives."""
-
-    def prices(point: Array) -> tuple[Array, tuple[Array, Array]]:
-        found = pricer.prices(coordinates.model(point))
-        return found[0], found
-
-    jacobian, found = jax.jacfwd(prices, has_aux=True)(point)
-    return jnp.column_stack([*found, jacobian])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,15 +90,9 @@ class Objective:
             rtol[family.rows] = self._rtol(family)
         return rtol * self.scale(prices)
 
-    def checked(self, point: Array) -> Checked:
-        """What `price` gives for each quote. It does not warn here: the fit reports a miss."""
-        model, (prices, errors) = self.space.coordinates.model(point).replace(), np.empty((2, len(self.targets)))
-        for family in self.targets.families:
-            *terms, unit = self._terms(family)
-            found = find(model, *terms, methods=[None], greeks=False, traced=False).estimate
-            prices[family.rows], errors[family.rows] = unit * found.value[:, 0], unit * found.error[:, 0]
-        allowed = self.allowed(prices)
-        return Checked(prices, np.fmax(allowed, errors), errors <= np.fmax(allowed, self._immaterial(prices)))
+    def accurate(self, prices: Array, errors: Array) -> Array:
+        """Whether each price meets its tolerance."""
+        return errors <= np.fmax(self.allowed(prices), self._immaterial(prices))
 
     def _terms(self, family: Family) -> tuple[Option, Market, Accuracy, Array]:
         """What to price, and the unit of the prices. Vanillas go by their forwards, so all markets share a program."""
@@ -145,8 +118,10 @@ class Objective:
 
 @functools.lru_cache(64)
 def _compiled(packing: Packing, dtypes: tuple[np.dtype, ...], n_free: int) -> Callable[[list[Array], Array], Array]:
-    """`linearise`, from the leaves of its pricer and its coordinates."""
-    examples = list(map(jax.ShapeDtypeStruct, packing.shapes, dtypes))
-    return compile_for_host(
-        lambda leaves, point: linearise(*packing.structure.unflatten(leaves), point), examples, np.zeros(n_free)
-    )
+    """A pricer's `linearised`, from its leaves and those of the coordinates."""
+
+    def linearised(leaves: list[Array], point: Array) -> Array:
+        pricer, coordinates = packing.structure.unflatten(leaves)
+        return pricer.linearised(coordinates, point)
+
+    return compile_for_host(linearised, list(map(jax.ShapeDtypeStruct, packing.shapes, dtypes)), np.zeros(n_free))

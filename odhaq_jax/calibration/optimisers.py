@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import least_squares, lsq_linear
 
 from odhaq_jax.calibration.coordinates import Coordinates, Space, typical_size
-from odhaq_jax.calibration.objective import Objective, Part, linearise
+from odhaq_jax.calibration.objective import Objective, Part
 from odhaq_jax.numerics.pytree import Array
 
 Progress = Callable[[Any, float], object]
@@ -177,9 +177,10 @@ def _update(optimiser: Any, state: Any, free: Array, chart: _Unbounded, data: _D
     return extended.update(gradient, state, free, value=value, grad=gradient, value_fn=loss)
 
 
+@jax.jit
 def _cost_and_gradient(data: _Data, point: Array) -> tuple[Array, Array]:
     table = jnp.vstack(
-        [unit[:, None] * linearise(each, data.coordinates, point)[: len(unit)] for each, _, unit in data.parts]
+        [unit[:, None] * each.linearised(data.coordinates, point)[: len(unit)] for each, _, unit in data.parts]
     )
     rows = jnp.concatenate([part.rows for part in data.parts])
     residuals = data.weights[rows] * (table[:, 0] - data.price[rows])

@@ -1,29 +1,36 @@
-"""Vanillas during a descent: the engine's contour and tiers, with each contour shared by a row of nearby strikes.
+"""Vanillas on the engine's contour, tiers and estimate of the error, with one contour for a row of nearby strikes.
 
 The characteristic function and its derivatives are then computed once for the row, and only the strike's phase for
 each quote. Strikes are in units of their forward, and prices in units of the discounted forward.
 """
+
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.calibration.batches import SMALL_PRICE, padding
+from odhaq_jax.calibration.coordinates import Coordinates
 from odhaq_jax.contracts.options import Payoff
 from odhaq_jax.formula.contract import Contract
-from odhaq_jax.fourier.contour import Contour
+from odhaq_jax.fourier.contour import Contour, log_moment
 from odhaq_jax.market import Market
-from odhaq_jax.models.base import Model, law_at
+from odhaq_jax.models.base import Law, law_at
+from odhaq_jax.numerics import planar
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.pytree import Array, Pytree
-from odhaq_jax.pricing import tiers
+from odhaq_jax.pricing.estimate import full_error
 from odhaq_jax.quadrature.table import Trapezoids
 
 # Strikes in a row and rows in a block, measured on surfaces of 100 and 1,000 quotes under Heston, VG and NIG.
-_STRIKES, _ROWS = 12, 10
+_STRIKES, _ROWS = 16, 10
 _TIERS = 6  # up to 4,096 nodes, past which a contour of its own serves a quote better
 _LEAST_PADDING = 1024
+_NEAR_THE_MONEY = 2.0  # deviations: a damping for a strike further out magnifies the errors of the others
 _RULE = Trapezoids()
+_In, _Out = TypeVar("_In"), TypeVar("_Out")
 
 
 class Smiles(Pytree):
@@ -38,28 +45,36 @@ class Smiles(Pytree):
     n_blocks: Array
     rtol: Array
 
-    def prices(self, model: Model) -> tuple[Array, Array]:
-        """The prices and their errors. They can be differentiated in forward mode only."""
+    def linearised(self, coordinates: Coordinates, point: Array) -> Array:
+        """A column of prices, one of their errors, and then their derivatives by the `point`."""
 
         def add_block(block: Array, table: Array) -> Array:
             rows = jax.lax.dynamic_slice_in_dim(self.rows, block * _ROWS, _ROWS)
-            places, contracts = kept(jax.vmap(self._row, (None, 0))(model, rows))
-            return table.at[places].set(_refined(contracts), mode="drop")
+            places, contracts, tangents = kept(jax.vmap(self._row, (None, None, 0))(coordinates, point, rows))
+            return table.at[places].set(_refined(contracts, tangents), mode="drop")
 
-        table = jax.lax.fori_loop(0, self.n_blocks, add_block, jnp.zeros((len(self.strike), 2)))
-        return table[:, 0], table[:, 1]
+        return jax.lax.fori_loop(0, self.n_blocks, add_block, jnp.zeros((len(self.strike), 2 + len(point))))
 
-    def _row(self, model: Model, row: Array) -> tuple[Array, Contract]:
-        """A contour bends one way for the strikes above the law's location, so no row may have some on both sides."""
+    def _row(self, coordinates: Coordinates, point: Array, row: Array) -> tuple[Array, Contract, Law]:
+        """The row's places among the quotes, its contract, and how its law moves with each entry of the `point`.
+
+        A contour bends one way for the strikes above the law's location, so no row has some on both sides.
+        """
         asset, _, start, stop, number = row.astype(int)
-        law = law_at(model, Market(np.ones(model.n_assets)), row[1]).take(asset[None] if model.n_assets > 1 else None)
+
+        def law_of(point: Array) -> Law:
+            model = coordinates.model(point)
+            law = law_at(model, Market(np.ones(model.n_assets)), row[1])
+            return law.take(asset[None]) if model.n_assets > 1 else law
+
+        law, tangents = _with_slopes(law_of, point, jnp.eye(len(point)))
         index, location = np.arange(len(self.strike)), jnp.exp(law.location[0])
         below = ((start <= index) & (index < stop) & (self.strike < location)).sum()
         places = start + below + (number + -below // _STRIKES) * _STRIKES + np.arange(_STRIKES)
         used, nearest = (start <= places) & (places < stop), jnp.clip(places, start, stop - 1)
         payoff = Payoff(jnp.ones(1), self.side[nearest])
         contract = Contract(law, payoff, self.strike[nearest], self.rtol, SMALL_PRICE * self.rtol, 1.0 * used.any())
-        return jnp.where(used, places, len(index)), contract
+        return jnp.where(used, places, len(index)), contract, tangents
 
 
 def lay_out(asset: Array, maturity: Array, strike: Array, side: Array, rtol: float) -> tuple[Smiles, Array]:
@@ -77,41 +92,64 @@ def lay_out(asset: Array, maturity: Array, strike: Array, side: Array, rtol: flo
     return Smiles(strike[padded], side[padded], rows, np.int64(-(-len(numbers) // _ROWS)), np.float64(rtol)), order
 
 
-def _refined(contracts: Contract) -> Array:
-    """Each strike's price and error, from the first tier on which its whole row meets the tolerance."""
-    rule, contours = _RULE.tiers(()), kept(jax.vmap(_place)(jax.lax.stop_gradient(contracts)))
-    closed = jax.vmap(lambda contour, row: jax.vmap(contour.closed, (_BY_STRIKE,))(row))(contours, contracts)
+def _refined(contracts: Contract, tangents: Law) -> Array:
+    """The rows' lines of the table, from the first tier on which all of them meet the tolerance."""
+    rule, contours = _RULE.tiers(()), kept(jax.vmap(_place)(contracts))
+    floor, closed, closed_slopes = kept(jax.vmap(_closed)(contours, contracts, tangents))
+    sizes, mass = jnp.asarray(rule.sizes), len(rule.chunk(0, 0)[1])
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        tier, pending, table = state
-        sums = tiers.add_chunks(_sums, rule, tier, pending, contours, contracts)
-        price, error = closed + sums[:, 0], jax.lax.stop_gradient(jnp.linalg.norm(sums[:, 1:], axis=1))
-        missed = error > contracts.atol[:, None] + contracts.rtol[:, None] * jnp.abs(price)
-        table = jnp.where(pending[:, None, None], jnp.stack([price, error], axis=-1), table)
-        return tier + 1, pending & missed.any(axis=1), table
+    def on_tier(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def add_chunk(index: Array, sums: Array) -> Array:
+            chunk = kept(rule.chunk(state[0], index))
+            return sums + jax.vmap(_sums, (0, 0, 0, None, None))(contours, contracts, tangents, *chunk)
 
-    start = 0, contracts.budget > 0, jnp.zeros((*closed.shape, 2))
-    return jax.lax.while_loop(lambda state: state[1].any() & (state[0] < _TIERS), step, start)[2]
+        start = jnp.zeros((*closed.shape, mass + 1 + closed_slopes.shape[-1]))
+        sums = jax.lax.fori_loop(0, sizes[state[0]] // rule.length, add_chunk, start)
+        price, spread = closed + sums[..., 0], jnp.linalg.norm(sums[..., 1:mass], axis=-1)
+        allowed = contracts.atol[:, None] + contracts.rtol[:, None] * jnp.abs(price)
+        error = full_error(*(each[None] for each in (sums[..., 0], spread, sums[..., mass], floor, allowed)), jnp)[0]
+        error = jnp.where(sizes[state[0]] < jax.vmap(Contour.least_nodes)(contours)[:, None], jnp.inf, error)
+        missed = (contracts.budget[:, None] > 0) & (error > allowed)
+        return state[0] + 1, missed.any(), jnp.dstack([price, error, closed_slopes + sums[..., mass + 1 :]])
 
-
-_BY_STRIKE = Contract(None, Payoff(None, 0, None), 0, None, None, None)
+    start = 0, True, jnp.zeros((*closed.shape, 2 + closed_slopes.shape[-1]))
+    return jax.lax.while_loop(lambda state: state[1] & (state[0] < _TIERS), on_tier, start)[2]
 
 
 def _place(row: Contract) -> Contour:
-    """The strike nearest to the money sets the damping. The one nearest to the location decays last, and sets the rest."""
-
-    def nearest(level: Array) -> Contract:
-        strike = jnp.clip(level, row.strike[0], row.strike[-1])
-        return row.replace(strike=strike, payoff=row.payoff.replace(side=1.0))
-
-    location = jnp.exp(row.law.location[0])
-    centre = Contour.place(nearest(row.law.forward[0])).centre
-    contour = Contour.place(nearest(location).replace(damping=-centre[None]))
-    return contour.replace(sine=jnp.where(row.strike[0] < location, -1.0, 1.0) * jnp.abs(contour.sine))
+    """For the strike nearest to the location, whose integrand decays last, unless that is far from the money."""
+    location, money = row.law.location[0], jnp.log(row.law.forward[0])
+    near = _NEAR_THE_MONEY * jnp.sqrt(row.law.variance[0])
+    strike = jnp.clip(jnp.exp(jnp.clip(location, money - near, money + near)), row.strike[0], row.strike[-1])
+    contour = Contour.place(row.replace(strike=strike))
+    sine = jnp.where(row.strike[0] < jnp.exp(location), -1.0, 1.0) * jnp.abs(contour.sine)
+    unseen = contour.unseen * (row.strike / strike) ** (1 - contour.centre)
+    return contour.replace(sine=sine, unseen=unseen.max())
 
 
-def _sums(contour: Contour, row: Contract, points: Array, weights: Array) -> Array:
-    """For each strike, the integral and then the null rules."""
-    values = kept(jax.vmap(contour.values, (_BY_STRIKE, None))(row, points))
-    nulls = tiers.weighted(jax.lax.stop_gradient(values), weights[1:, None])
-    return jnp.concatenate([tiers.weighted(values, weights[0])[None], nulls])
+def _closed(contour: Contour, row: Contract, tangents: Law) -> tuple[Array, ...]:
+    """For each strike, the floor of its error, its closed part, and that part's derivatives."""
+
+    def of_strike(strike: Array, side: Array) -> tuple[Array, ...]:
+        one = row.replace(strike=strike, payoff=row.payoff.replace(side=side))
+        return contour.floor(one), *_with_slopes(lambda law: contour.closed(one.replace(law=law)), row.law, tangents)
+
+    return jax.vmap(of_strike)(row.strike, row.payoff.side)
+
+
+def _sums(contour: Contour, row: Contract, tangents: Law, points: Array, weights: Array) -> Array:
+    """For each strike, what a chunk adds to each rule, to the absolute terms, and to each derivative."""
+    at_one = row.replace(strike=jnp.ones(()))
+    w, factor = kept(contour.nodes(at_one, points))
+    moment, slopes = kept(_with_slopes(lambda law: log_moment(at_one.replace(law=law), w), row.law, tangents))
+    terms = kept(planar.exp(moment + (1 - w) * kept(jnp.log(row.strike))[:, None]))
+    by_rule, by_slope = factor * weights, factor * weights[0] * slopes
+    real, imag = jnp.vstack([by_rule.real, by_slope.real]), jnp.vstack([by_rule.imag, by_slope.imag])
+    sums = terms.real @ real.T - terms.imag @ imag.T
+    mass = (jnp.abs(terms.real) + jnp.abs(terms.imag)) @ jnp.sqrt(by_rule.norm()[0])
+    return jnp.column_stack([sums[:, : len(weights)], mass, sums[:, len(weights) :]])
+
+
+def _with_slopes(function: Callable[[_In], _Out], at: _In, tangents: _In) -> tuple[_Out, _Out]:
+    """The value of `function`, and its derivative along each of the `tangents`, which are stacked."""
+    return jax.vmap(lambda tangent: jax.jvp(function, (at,), (tangent,)), out_axes=(None, 0))(tangents)

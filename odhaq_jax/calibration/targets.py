@@ -1,10 +1,10 @@
 """Quotes as flat arrays, each with its price, its volatility and its weight in the fit."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from odhaq_jax.calibration.quote import MAX_QUOTES, Quote
@@ -135,27 +135,26 @@ def gather(quotes: Iterable[Quote] | Quote, market: Market) -> Targets:
 def _flatten(quotes: Any, n_assets: int) -> tuple[tuple[Family, ...], Array]:
     require(isinstance(quotes, Quote | Iterable) and not isinstance(quotes, str), "quotes must be a list of Quote")
     families: dict[Any, Family] = {}
-    blocks, count = [], 0
+    entries: list[Any] = []
     for quote in [quotes] if isinstance(quotes, Quote) else quotes:
         if not isinstance(quote, Quote):
             raise ValueError(f"quotes must hold only Quote(option, price), got {type(quote).__name__}")
         quote.validate()
-        option = quote.option
-        block = np.empty((6, *option.shape))
-        for row, value in enumerate(
-            (option.strike, option.maturity, quote.price, quote.volatility, quote.bid, quote.ask)
-        ):
-            block[row] = np.nan if value is None else value
-        blocks.append(block.reshape(6, -1))
-        leaves, structure = jax.tree.flatten(option)
-        key = structure, *(np.asarray(leaf).tobytes() for leaf in leaves[2:])
+        option, first = quote.option, len(entries)
+        terms = option.strike, option.maturity, quote.price, quote.volatility, quote.bid, quote.ask
+        terms = tuple([np.nan if term is None else term for term in terms])
+        single = type(option.strike) is type(option.maturity) is np.float64
+        size = 1 if single else math.prod(option.shape)
+        if first + size > MAX_QUOTES:
+            raise ValueError(f"there are more quotes than the limit of {MAX_QUOTES:,}")
+        entries += [terms] if single else np.reshape(np.broadcast_arrays(*terms), (6, -1)).T.tolist()
+        # An option's form and numbers start with those of its strike and its maturity.
+        key = type(option), option._form[3:], option._numbers[option.strike.nbytes + option.maturity.nbytes :]
         if key not in families:
             families[key] = Family(*option.legs(n_assets), [], option)
-        families[key].rows.extend(range(count, count := count + block[0].size))
-        if count > MAX_QUOTES:
-            raise ValueError(f"there are more quotes than the limit of {MAX_QUOTES:,}")
-    require(count > 0, "quotes must not be empty")
-    table = np.hstack(blocks)
+        families[key].rows.extend(range(first, first + size))
+    require(bool(entries), "quotes must not be empty")
+    table = np.array(entries).T
     return tuple(_finished(family, table[0]) for family in families.values()), table
 
 

@@ -168,7 +168,7 @@ def test_assets_are_dropped_only_by_force(desk_file, capsys):
     assert oj.MarketFile.read(desk_file).assets == ("A",) and "# Approved by risk." in desk_file.read_text()
 
 
-@pytest.mark.parametrize("content", ["id,payoff\n1,call\n", DESK.replace("version = 1", "version = 2")])
+@pytest.mark.parametrize("content", ["id,payoff\n1,call\n", DESK.replace("version = 1", "version = 99")])
 def test_a_file_that_cannot_be_read_is_replaced_only_by_force(desk_file, content):
     desk_file.write_text(content)
     assert main([*REFIT, "--model", "gbm"]) == 2 and desk_file.read_text() == content
