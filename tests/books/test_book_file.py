@@ -163,7 +163,7 @@ def test_lists_in_a_data_frame_are_read_exactly(weights):
     assert read_book(pd.DataFrame([trade]), NAMES, None).terms[0].weights == tuple(weights)
 
 
-def test_trades_have_equal_terms_however_they_are_spelled(read):
+def test_trades_have_the_same_terms_however_they_are_spelled(read):
     rows = ["basket put,ALDER;ELM,,110,1", "BasketPut,elm;alder,0.5;0.5,90,12M", "basket put,ALDER;ELM,,110,2027-01-15"]
     book = read(HEADER + "".join(f"x,{row},1\n" for row in rows))
-    assert len(set(zip(book.terms, book.maturities, strict=True))) == 1
+    assert len(set(book.terms)) == 1 and book.maturities.tolist() == [1, 1, 1]

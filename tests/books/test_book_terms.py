@@ -22,7 +22,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*not used")
 
 def read(*changes, date=TODAY, **options):
     """A row for each change to a plain put. None takes a column out."""
-    rows = [{name: cell for name, cell in (PUT | change).items() if cell is not None} for change in changes]
+    rows = [PUT | {"Trade ID": f"T{row}"} | change for row, change in enumerate(changes)]
+    rows = [{name: cell for name, cell in row.items() if cell is not None} for row in rows]
     return read_book(pd.DataFrame(rows), NAMES, date, **options)
 
 
@@ -110,7 +111,7 @@ def test_a_row_is_read_as_it_is_written(change, same):
         ("Exercise", "A"),
         ("Exercise", "Canary"),
         ("Autocall trigger", "100%"),
-        ("Participation", "150%"),
+        ("Participation", "150"),
         ("Participation", "0"),
         ("Quanto", "Y"),
         ("Notional", "5000000"),
@@ -233,5 +234,6 @@ def test_a_duration_is_not_that_many_years(duration, years):
 
 
 def test_a_column_of_durations_may_have_gaps():
-    book = read_book(pd.DataFrame([PUT] * 3).assign(Tenor=pd.to_timedelta([73, None, -1], unit="D")), NAMES, TODAY)
+    frame = pd.DataFrame(PUT | {"Trade ID": list("abc"), "Tenor": pd.to_timedelta([73, None, -1], unit="D")})
+    book = read_book(frame, NAMES, TODAY)
     assert book.maturities[0] == pytest.approx(0.2) and sorted(book.problems) == [1, 2]

@@ -41,7 +41,7 @@ def read(tmp_path):
 
 @pytest.mark.parametrize(("stored", "code"), [(0.95, "0%"), (0.95, "0.0%;[Red]-0.0%"), (95, '0"%"')])
 def test_a_strike_that_shows_as_a_percentage_is_one(read, stored, code):
-    book = workbook([*CALL[:4], stored, 1, 1], [*CALL[:4], stored, 1, 1])
+    book = workbook([*CALL[:4], stored, 1, 1], ["U", *CALL[1:4], stored, 1, 1])
     book.active["E2"].number_format = code
     found = read(book)
     assert list(found.problems) == [0] and "'95%' is a percentage" in found.problems[0]
@@ -103,7 +103,7 @@ def test_hidden_rows_are_read_and_mentioned(read):
 
 @pytest.mark.parametrize("placeholder", ["<v />", "<v>0</v>"])
 def test_a_formula_with_no_result_is_named(read, placeholder):
-    rows = [["T", "basket put", "A;B", '="0.9;0.1"', 95, 1, 1], ["=A2"] * 7, CALL, [None] * 6 + ["=SUM(G2:G4)"]]
+    rows = [["S", "basket put", "A;B", '="0.9;0.1"', 95, 1, 1], ["=A2"] * 7, CALL, [None] * 6 + ["=SUM(G2:G4)"]]
     with pytest.warns(UserWarning, match="formula with no stored result"):
         found = read(workbook(*rows), [("<v />", placeholder)])
     assert len(found.ids) == 3 and sorted(found.problems) == [0, 1]

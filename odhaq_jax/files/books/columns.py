@@ -5,11 +5,13 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
-from odhaq_jax.files.books.headings import Heading, parse_heading
-from odhaq_jax.files.books.unpriced import UnpricedTerm, unpriced_term
+from odhaq_jax.files.books.clauses import field_of
+from odhaq_jax.files.books.headings import Heading, parse_heading, words
+from odhaq_jax.files.books.unpriced import CURRENCY, NOTIONAL, UnpricedTerm, unpriced_term
 from odhaq_jax.files.books.wording import is_known_wording, is_side
 from odhaq_jax.files.spelling import settle_with, suggest
 from odhaq_jax.files.tables.cells import as_text, is_missing, listed, name_key
+from odhaq_jax.files.tables.numerals import is_number
 from odhaq_jax.files.tables.reader import Vocabulary, bare_key
 from odhaq_jax.files.tables.table import Table
 
@@ -79,7 +81,11 @@ def find_layout(table: Table, ignore_columns: str | Iterable[str] | None, needs_
     fields = {field: _choose(table, field, found, headings) for field, found in _candidates(table, headings).items()}
     rest = [at for at in headings if not any(at in positions for positions in fields.values())]
     unpriced = {at: term for at in rest if (term := unpriced_term(as_text(table.header[at])))}
-    layout = Layout(fields, unpriced, [at for at in rest if at not in unpriced])
+    further = _further_fields(table, rest, unpriced)
+    for at, field in further.items():
+        fields.setdefault(field, []).append(at)
+    unused = [at for at in rest if at not in unpriced and at not in further]
+    layout = Layout(fields, {at: term for at, term in unpriced.items() if at not in further}, unused)
     _check_complete(table, layout, needs_assets)
     return layout
 
@@ -93,6 +99,20 @@ def remarks_on_unused(table: Table, layout: Layout) -> list[str]:
         if held and not (is_index and ("quantity" in layout.fields or held[0] in ("0", "1"))):
             remarks.append(f"column {at + 1} has no name and is not used, though it holds {held[0]!r}")
     return remarks[not named :]
+
+
+def _further_fields(table: Table, columns: list[int], unpriced: dict[int, UnpricedTerm]) -> dict[int, str]:
+    """Notionals, legs and clauses, by column. "Notional ccy" becomes a currency among the `unpriced`."""
+    found = {at: field for at in columns if (field := field_of(as_text(table.header[at])))}
+    for at in [at for at, term in unpriced.items() if term is NOTIONAL]:
+        if {"ccy", "currency"} & set(words(table.label(at))) and _holds_only(
+            table, at, lambda text: not is_number(text)
+        ):
+            unpriced[at] = CURRENCY
+        else:
+            found[at] = "notional"
+    # With no barrier in the book, "Observation" is a remark.
+    return {at: field for at, field in found.items() if field != "watch" or "barrier" in found.values()}
 
 
 def _is_unnamed(table: Table, position: int) -> bool:

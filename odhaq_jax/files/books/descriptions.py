@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from odhaq_jax.files.books.columns import Layout
 from odhaq_jax.files.books.headings import words
+from odhaq_jax.files.books.terms import CASH
 from odhaq_jax.files.books.unpriced import way_past
-from odhaq_jax.files.books.wording import Wording, advice_on, combine, is_side, parse_wording, payoff_of
+from odhaq_jax.files.books.wording import FURTHER_TERMS, Wording, advice_on, combine, is_side, parse_wording, payoff_of
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.files.tables.cells import is_missing
 from odhaq_jax.files.tables.table import Table
@@ -27,11 +28,15 @@ _ABOUT_OTHERS = re.compile(
 
 
 class Description(NamedTuple):
-    """`payoff` is one of `PAYOFFS`. `side` is "long", "short", or None if only the quantity's sign tells."""
+    """`payoff` is one of `PAYOFFS`. `side` is "long", "short", or None if only the quantity's sign tells.
+
+    `more` has each further term that the payoff's name speaks of, with that name.
+    """
 
     payoff: str
     digital: bool
     side: str | None
+    more: tuple[tuple[str, str], ...] = ()
 
 
 def read_descriptions(table: Table, layout: Layout) -> list[Description | str]:
@@ -49,7 +54,9 @@ def read_descriptions(table: Table, layout: Layout) -> list[Description | str]:
             for (at, found), cell in zip(asides.items(), cells[len(spoken) :], strict=True):
                 if cell and (fault := _unheeded(found[cell], whole, has_side="side" in layout.fields)):
                     raise ValueError(f"{table.label(at)} {cell!r} {fault} {way_past(table, at)}")
-            return Description(_payoff(whole, said), "digital" in whole, whole.get("side"))
+            name = " ".join(text for _, text in said.values() if not is_missing(text))
+            more = tuple((term, name) for term in FURTHER_TERMS if term in whole)
+            return Description(_payoff(whole, said), "digital" in whole, whole.get("side"), more)
         except ValueError as error:
             return str(error)
 
@@ -75,8 +82,9 @@ def _read_together(table: Table, said: dict[int, tuple[str, str]]) -> Wording:
             advice = "" if field == "payoff" else f". {way_past(table, at)}"
             raise ValueError(f"{table.label(at)} {cell} states {wording['unpriced']}, which is not priced{advice}")
         wordings.append(wording)
-    if any("right" in wording for wording in wordings):  # Beside a call or a put, "Exchange" is where it trades.
-        wordings = [wording for wording in wordings if wording != {"shape": "exchange"}]
+    if any("right" in wording for wording in wordings):
+        # Beside a call or a put, "Exchange" is where it trades, and "Cash" how it settles.
+        wordings = [wording for wording in wordings if wording not in ({"shape": "exchange"}, {"shape": CASH})]
     try:
         return combine(wordings)
     except ValueError as error:
@@ -113,6 +121,8 @@ def _asides(table: Table, column: int) -> dict[str, Wording]:
 def _unheeded(aside: Wording, whole: Wording, has_side: bool) -> str | None:
     if "unpriced" in aside:
         return f"states {aside['unpriced']}, which is not priced."
+    for term in (aside[term] for term in FURTHER_TERMS if term in aside):
+        return f"states {term}, in a column that is not read."
     if "ended" in aside:
         return "says that the trade is over."
     if aside.get("side") == "short" and not has_side and "side" not in whole:

@@ -45,6 +45,10 @@ def words(text: str) -> list[str]:
     return re.findall(r"[^\W\d_]+|\d+|[%$€£¥]", re.sub(r"(?<=\d)[,.' ](?=000)", "", spaced).casefold())
 
 
+def in_percent(label: str) -> bool:
+    return not PERCENT_WORDS.isdisjoint(words(label))
+
+
 def parse_heading(label: str) -> Heading:
     name = words(_BRACKETED.sub(" ", label))
     unit = words(" ".join(_BRACKETED.findall(label)))

@@ -3,17 +3,35 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from odhaq_jax.files.books.columns import Layout
 from odhaq_jax.files.books.descriptions import Description
-from odhaq_jax.files.books.levels import Numbers, per_fixing, read_lists
-from odhaq_jax.files.books.terms import Terms, make_terms, parse_assets, settle_weights
+from odhaq_jax.files.books.headings import words
+from odhaq_jax.files.books.levels import Basis, Numbers, initial_level, per_fixing, read_lists
+from odhaq_jax.files.books.terms import CASH, Terms, make_terms, parse_assets, settle_weights
 from odhaq_jax.files.books.unpriced import way_past
 from odhaq_jax.files.tables.cells import is_missing
 from odhaq_jax.files.tables.table import Table
+
+_COUNTS_OPTIONS = {"options", "contracts", "lots", "shares"}
+_SURE = Terms("Cash", False, (), ())
+
+
+class Holdings(NamedTuple):
+    """For each row its `terms`, or the reason why it has none, and its strike. Rows with fixings have `bases`."""
+
+    terms: list[Terms | str]
+    strikes: NDArray[np.float64]
+    bases: dict[int, Basis]
+
+    def basis(self, row: int) -> Basis:
+        terms = self.terms[row]
+        is_spread = not isinstance(terms, str) and min(terms.weights, default=0) < 0
+        return self.bases.get(row) or Basis(float(self.strikes[row]), is_spread)
 
 
 def read_holdings(
@@ -23,14 +41,17 @@ def read_holdings(
     descriptions: list[Description | str],
     strikes: NDArray[np.float64],
     percentages: NDArray[np.bool_],
-) -> list[Terms | str]:
-    """For each row its terms, or the reason why it has none."""
+) -> Holdings:
     positions = {name.casefold(): position for position, name in enumerate(names)}
     weights, bad_weights = read_lists(table, layout.of("weights"))
     fixings, bad_fixings = read_lists(table, layout.of("fixings"))
     listed = list(zip(*map(table.text, layout.of("assets")), strict=True)) or [()] * len(table)
     strays = _stray_assets(table, layout, positions)
     strike_label = table.label(layout.of("strike")[0])
+    found = Holdings([], np.nan_to_num(strikes), {})  # An exchange option and cash have no strike.
+    notionals = [table.cells(at) for at in layout.of("notional")]
+    counted = {word for at in layout.of("quantity") for word in words(table.label(at))}
+    counts_options = "multiplier" in layout.fields or not _COUNTS_OPTIONS.isdisjoint(counted)
 
     @functools.cache
     def holdings(trade: Description, cells: tuple[str, ...], given: Numbers) -> tuple[list[int], Numbers, Terms] | str:
@@ -44,6 +65,9 @@ def read_holdings(
     def terms_of(row: int, trade: Description | str, strike: float, is_percentage: bool) -> Terms | str:
         if isinstance(trade, str):
             return trade
+        if trade.payoff == CASH:
+            found.bases[row] = Basis(0.0, False, 1.0, True)
+            return "cash has no strike: give its amount as the quantity or the notional" if abs(strike) > 0 else _SURE
         if isinstance(held := holdings(trade, listed[row], weights[row]), str):
             return held
         assets, settled, terms = held
@@ -55,17 +79,30 @@ def read_holdings(
             return stray[1]
         if not fixings[row]:
             if is_percentage:  # Read as a fraction, "95%" would give a plausible price for the wrong strike.
-                return f"{strike_label} '{100 * strike:g}%' is a percentage. Write it in the units of the spots"
+                return f"{strike_label} '{100 * strike:g}%' is a percentage, but there is no initial fixing"
             return terms
+        strike, is_spread, is_lone = float(found.strikes[row]), min(settled) < 0, len(assets) == 1
         try:
-            scaled = per_fixing(trade.payoff, settled, fixings[row], 0 if math.isnan(strike) else strike, is_percentage)
+            scaled = per_fixing(trade.payoff, settled, fixings[row], strike, is_percentage)
+            if scaled and is_lone and is_percentage and all(is_missing(cells[row]) for cells in notionals):
+                if not counts_options:
+                    advice = "Name the quantity's column Options or Notional"
+                    raise ValueError(
+                        f"leaves open whether a percentage strike is on one share or on a notional. {advice}"
+                    )
+                scaled = None
+                strike = found.strikes[row] = strike * fixings[row][0]
         except ValueError as error:
             return f"{table.label(layout.of('fixings')[0])} {error}. {way_past(table, layout.of('fixings')[0])}"
-        return make_terms(trade.payoff, trade.digital, assets, scaled) if scaled else terms
+        if not scaled:
+            found.bases[row] = Basis(strike, is_spread, initial_level(trade.payoff, settled, fixings[row]))
+            return terms
+        found.bases[row] = Basis(strike, is_spread, 1.0, True, fixings[row][0] if is_lone else 0.0)
+        return make_terms(trade.payoff, trade.digital, assets, scaled)
 
     unreadable = _gaps(table, layout) | bad_fixings | bad_weights
     rows = enumerate(zip(descriptions, strikes.tolist(), percentages.tolist(), strict=True))
-    return [unreadable.get(row) or terms_of(row, *cells) for row, cells in rows]
+    return found._replace(terms=[unreadable.get(row) or terms_of(row, *cells) for row, cells in rows])
 
 
 def _stray_assets(table: Table, layout: Layout, positions: Mapping[str, int]) -> dict[int, tuple[int, str]]:

@@ -2,12 +2,13 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.books.headings import CURRENCY_WORDS, PERCENT_WORDS, parse_heading, words
+from odhaq_jax.files.books.headings import CURRENCY_WORDS, in_percent, parse_heading
 from odhaq_jax.files.books.terms import unbracketed
 from odhaq_jax.files.tables.cells import Cell, as_text, is_missing
 from odhaq_jax.files.tables.numerals import is_number
@@ -17,6 +18,57 @@ Numbers = tuple[float, ...]
 
 _PLAIN_LEVELS = re.compile(r"k|abs|absolute|level|price|px|p(oin)?ts?|index|units?|spots?|local|lcy|per|share|cash")
 _NEAR = 4  # A strike lies within this factor of the level that it is set against.
+_FAR = 10  # And a barrier, a cap or a past fixing within this factor of the strike.
+
+
+class Level(NamedTuple):
+    """A number in a book, with 95% as 0.95. Under a header in percent, a bare 0.95 `is_doubtful`."""
+
+    value: float
+    is_percentage: bool
+    is_doubtful: bool
+
+    @classmethod
+    def of(cls, value: float, numeral: Cell, under_percent: bool) -> "Level":
+        if "%" in str(numeral) or not under_percent:
+            return cls(value, "%" in str(numeral), False)
+        return cls(value / 100, True, 0 < abs(value) <= _NEAR)
+
+
+class Basis(NamedTuple):
+    """What a trade's other numbers are measured against.
+
+    `level` is that of its underlying at the initial fixings, and zero if there is none. `fixing` is that of a lone
+    asset on performance, and otherwise zero.
+    """
+
+    strike: float
+    is_spread: bool
+    level: float = 0.0
+    on_performance: bool = False
+    fixing: float = 0.0
+
+    def in_units(
+        self, level: Level, fault: Callable[[str], ValueError], is_price: bool = False, may_be_small: bool = False
+    ) -> float:
+        """`level` in the units of the strike. What `is_price` is not a percentage that lacks its sign."""
+        value, scale = level.value, self.level or abs(self.strike)
+        if level.is_doubtful:
+            raise fault("could be a percentage or a fraction. Write it with a percent sign")
+        if level.is_percentage:
+            if not self.level:
+                raise fault("is a percentage, but the trade has no initial fixing that gives it one level")
+            return value * self.level
+        fits = not scale or _is_near(value, scale, _FAR) or (may_be_small and value < scale)
+        fits |= self.is_spread and not self.on_performance
+        if self.fixing not in (0, 1) and _is_near(value, self.fixing):
+            if not fits and (is_price or self.fixing == 100 or not _is_near(value, 100)):
+                return value / self.fixing
+        elif fits or (self.is_spread and abs(value) < 1):
+            return value
+        raise fault(
+            f"may be in other units than the strike, which is {self.strike:g}. Write a percentage with its sign"
+        )
 
 
 def read_strikes(table: Table, column: int) -> tuple[Parsed, NDArray[np.bool_]]:
@@ -24,7 +76,7 @@ def read_strikes(table: Table, column: int) -> tuple[Parsed, NDArray[np.bool_]]:
     (values, problems), cells, label = table.numbers(column), table.cells(column), table.label(column)
     signed = {cell for cell in set(cells) if "%" in str(cell)}
     has_sign = np.array([cell in signed for cell in cells])
-    if _in_percent(label):
+    if in_percent(label):
         for row in np.flatnonzero(~has_sign & (values != 0) & (np.abs(values) <= _NEAR)).tolist():
             problems[row] = f"{label} {values[row]:g} could be a percentage or a fraction. Write it with a percent sign"
         return Parsed(np.where(has_sign, values, values / 100), problems), np.isfinite(values)
@@ -70,9 +122,8 @@ def per_fixing(payoff: str, weights: Numbers, fixings: Numbers, strike: float, i
         if _is_near(strike, level) or (min(weights) < 0 and not is_percentage):
             return None
     elif len(weights) == 1:
-        # With a percentage, the quantity could be a number of options as well as a notional.
         if is_percentage:
-            raise ValueError("leaves open whether a percentage strike is on one share or on a notional of 1")
+            return on_performance
         if _is_near(strike, level) or not (_is_near(strike, 1) or _is_near(strike, 100)):
             return None
         if _is_near(strike, 1):
@@ -84,27 +135,29 @@ def per_fixing(payoff: str, weights: Numbers, fixings: Numbers, strike: float, i
     raise ValueError(f"leaves open whether the strike {strike:g} is a level or on performance, where 1 is at the money")
 
 
-def _is_near(strike: float, level: float) -> bool:
-    return level / _NEAR <= strike <= level * _NEAR
+def initial_level(payoff: str, weights: Numbers, fixings: Numbers) -> float:
+    """Of an underlying in the units of the spots. A spread has none, nor has a rainbow whose assets began apart."""
+    levels = [weight * fixing for weight, fixing in zip(weights, fixings, strict=True)]
+    if " on " in payoff:
+        return levels[0] if math.isclose(min(levels), max(levels), rel_tol=1e-6) else 0.0
+    return sum(levels) if min(weights) >= 0 else 0.0
 
 
-def _in_percent(label: str) -> bool:
-    return not PERCENT_WORDS.isdisjoint(words(label))
+def _is_near(strike: float, level: float, factor: float = _NEAR) -> bool:
+    return level / factor <= strike <= level * factor
 
 
 def _read_list(table: Table, column: int) -> tuple[list[Numbers], dict[int, str]]:
     cells, label = table.cells(column), table.label(column)
     line_of = dict(zip(cells[::-1], table.lines[::-1].tolist(), strict=True))
-    parts = {cell: _split(cell) for cell in dict.fromkeys(cells)}
+    parts = {cell: split_numbers(cell) for cell in dict.fromkeys(cells)}
     numerals: dict[Cell, int] = {}
     for cell, own in parts.items():
         numerals |= {numeral: line_of[cell] for numeral in own if numeral not in numerals}
     values = table.parse_numbers(list(numerals), list(numerals.values()), label).values.tolist()
-    in_percent = _in_percent(label)
-    number = {
-        numeral: value / 100 if in_percent and "%" not in str(numeral) else value
-        for numeral, value in zip(numerals, values, strict=True)
-    }
+    number = dict(zip(numerals, values, strict=True))
+    if in_percent(label):
+        number = {numeral: Level.of(value, numeral, True).value for numeral, value in number.items()}
     lists = {cell: tuple(number[numeral] for numeral in own) for cell, own in parts.items()}
     bad = {cell for cell, own in lists.items() if any(map(math.isnan, own))}
     fault = "is not a list of numbers, such as 0.6;0.4"
@@ -112,7 +165,7 @@ def _read_list(table: Table, column: int) -> tuple[list[Numbers], dict[int, str]
     return [lists[cell] for cell in cells], problems
 
 
-def _split(cell: Cell) -> list[Cell]:
+def split_numbers(cell: Cell) -> list[Cell]:
     """The numbers in a cell, still unread. A comma separates them only where it cannot be a decimal mark."""
     if is_missing(cell):
         return []

@@ -27,7 +27,7 @@ _NO_UNIT = re.compile(
     r"t|tau|a|ann\w*|act|\d+|date|[dmy]{2,}|frac\w*|decimal|remaining|residual|left|original|tenor|or|iso"
 )
 _REMAINING = re.compile(r"\b(to|remaining|residual|left|dte|ttm)\b|^(t|days|years)$")
-_NEEDS_DATE = "so the market file needs a line such as date = 2025-01-31"
+NEEDS_DATE = "so the market file needs a line such as date = 2025-01-31"
 
 
 class MaturityReader:
@@ -67,7 +67,7 @@ class MaturityReader:
             (years > MAX_YEARS, f"is over the limit of {MAX_YEARS} years"),
             (counts < 0, "is negative"),
             (~np.isnat(expiry) & (years < 0), f"is before the valuation date, {self._today}"),
-            (~np.isnat(expiry) & (self._today is None), f"is a date, {_NEEDS_DATE}"),
+            (~np.isnat(expiry) & (self._today is None), f"is a date, {NEEDS_DATE}"),
         ]
         if self._start is not None and not _REMAINING.search(" ".join(words(label))):
             # A span that already agrees with the expiry date is the time that remains.
@@ -84,7 +84,7 @@ class MaturityReader:
             problems |= unreadable
             faults.append((doubtful & (years != spans), f"could count {since} or from the valuation date. {advice}"))
             faults.append((running & (years < 0), f"{since} ends before the valuation date, {self._today}"))
-            faults.append((running & np.isnan(years), f"runs {since}, {_NEEDS_DATE}"))
+            faults.append((running & np.isnan(years), f"runs {since}, {NEEDS_DATE}"))
         for rows, fault in faults:
             problems |= {row: f"{label} {str(cells[row])!r} {fault}" for row in _rows(rows)}
         return Parsed(years, problems)

@@ -1,15 +1,16 @@
 """How many units a row holds: its quantity, in the unit that the header states, times its multiplier."""
 
 import re
+from collections.abc import Container
 
 import numpy as np
 from numpy.typing import NDArray
 
 from odhaq_jax.files.books.columns import Layout
 from odhaq_jax.files.books.headings import CURRENCY_WORDS, SCALE_WORDS, parse_heading, words
-from odhaq_jax.files.books.unpriced import NOTIONAL, way_past
+from odhaq_jax.files.books.unpriced import way_past
 from odhaq_jax.files.spelling import settle_with
-from odhaq_jax.files.tables.cells import Cell, Scaled, as_text, is_missing
+from odhaq_jax.files.tables.cells import Scaled
 from odhaq_jax.files.tables.numerals import decimal_votes, depends_on_mark, parse_number
 from odhaq_jax.files.tables.table import Parsed, Table
 
@@ -17,15 +18,15 @@ _PLAIN_COUNTS = re.compile(
     r"(unit|share|contract|lot|option|piece|pc|note|sh)s?|no|nb|num|number|n|q|qty|quantity|count|net|total|signed"
     r"|long|short|buy|sell|neg|negative|positive|is|if|for|or|held|open|current|today|eod|per|stk"
 )
-_NOTIONAL_SLACK = 10  # A notional is the quantity times a spot or the strike, which differ by less than this factor.
 
 
 def read_quantities(table: Table, layout: Layout) -> Parsed:
     """Without the side, which the payoff's name may give as well."""
     column, factor = layout.first("quantity"), layout.first("multiplier")
-    values, problems = Parsed(np.ones(len(table)), {}) if column is None else _read_counts(table, column)
+    values, problems = Parsed(np.ones(len(table)), {}) if column is None else read_counts(table, column)
     if factor is not None:
-        factors, unreadable = _read_counts(table, factor)
+        # A multiplier may be money a point, but a quantity in money is a notional.
+        factors, unreadable = read_counts(table, factor, money=CURRENCY_WORDS | {"pt", "point"})
         in_shares = column is not None and "shares" in words(table.label(column))
         for rows, fault in (
             (factors <= 0, "is not positive"),
@@ -36,28 +37,11 @@ def read_quantities(table: Table, layout: Layout) -> Parsed:
     return Parsed(values, problems)
 
 
-def notional_faults(table: Table, layout: Layout, sizes: NDArray[np.float64]) -> dict[int, str]:
-    """A notional may only restate the size of a trade. `sizes` are quantity times strike, and NaN with no quantity."""
-    faults: dict[int, str] = {}
-    for column in (column for column, term in layout.unpriced.items() if term is NOTIONAL):
-        cells, label = table.cells(column), table.label(column)
-        amounts = {cell: _least_amount(cell) for cell in set(cells) if not is_missing(cell)}
-        stated = np.array([amounts.get(cell, 0.0) for cell in cells]) * (_stated_scale(label) or 1)
-        for rows, fault in (
-            (np.isnan(sizes) & (stated != 0), "is a notional, with no quantity to size the trade by. Give the units"),
-            (stated > _NOTIONAL_SLACK * sizes, "is far above the quantity times the strike. Give the units"),
-        ):
-            advice = f"{fault} held as the quantity. {way_past(table, column)}"
-            faults |= {row: f"{label} {as_text(cells[row])!r} {advice}" for row in _rows(rows)}
-    return faults
-
-
-def _least_amount(cell: Cell) -> float:
-    return min((abs(number) for mark in ".," if (number := parse_number(cell, mark)) is not None), default=np.nan)
-
-
-def _read_counts(table: Table, column: int) -> Parsed:
-    (values, problems), cells, label = table.numbers(column), table.cells(column), table.label(column)
+def read_counts(table: Table, column: int, rows: Container[int] | None = None, money: Container[str] = ()) -> Parsed:
+    """Of all rows, or of these `rows`. The header's unit may be a scale, or one of the words for `money`."""
+    cells, label = table.cells(column), table.label(column)
+    cells = cells if rows is None else [cell if row in rows else "" for row, cell in enumerate(cells)]
+    values, problems = table.parse_numbers(cells, table.lines, label)
     distinct = dict.fromkeys(cells)
     # Counts are mostly whole, so other columns' decimal points are too little reason to read 1.500 as 1.5.
     if table.spelling.decimal is None and not decimal_votes(distinct):
@@ -67,12 +51,9 @@ def _read_counts(table: Table, column: int) -> Parsed:
                 doubt = f"{label} {cell!r} could be {small:g} or {large:g}."
                 raise table.error(table.lines[row], f"{doubt} " + settle_with("decimal", "'.'", "','"))
 
-    scale = _stated_scale(label)
+    scale = stated_scale(label)
     unknown = [word for word in parse_heading(label).unit - SCALE_WORDS.keys() if not _PLAIN_COUNTS.fullmatch(word)]
-    # A multiplier may be money a point, but a quantity in money is a notional.
-    if table.fields[column] == "multiplier":
-        unknown = [word for word in unknown if word not in CURRENCY_WORDS and word not in ("pt", "point")]
-    if unknown or scale is None:
+    if any(word not in money for word in unknown) or scale is None:
         fault = f"the unit of {label!r} is unclear. Give a number of options, under a name such as Qty or Qty (000s)"
         return Parsed(values, dict.fromkeys(range(len(table)), fault))
     if scale != 1:  # A cell that a format shows in thousands already holds the full number.
@@ -82,7 +63,7 @@ def _read_counts(table: Table, column: int) -> Parsed:
     return Parsed(values, problems)
 
 
-def _stated_scale(label: str) -> float | None:
+def stated_scale(label: str) -> float | None:
     """1 if the label states none, and None if it states several."""
     scales = {SCALE_WORDS[word] for word in parse_heading(label).unit if word in SCALE_WORDS}
     return None if len(scales) > 1 else max(scales, default=1.0)

@@ -3,21 +3,21 @@
 import datetime
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from odhaq_jax.files.books.book import Book
 from odhaq_jax.files.books.columns import SYNONYMS, Layout, find_layout, remarks_on_unused
 from odhaq_jax.files.books.descriptions import Description, read_descriptions
 from odhaq_jax.files.books.holdings import read_holdings
 from odhaq_jax.files.books.levels import read_strikes
 from odhaq_jax.files.books.maturities import MaturityReader
-from odhaq_jax.files.books.quantities import notional_faults, read_quantities
-from odhaq_jax.files.books.terms import Terms
+from odhaq_jax.files.books.notionals import sized_by_notional
+from odhaq_jax.files.books.quantities import read_quantities
 from odhaq_jax.files.books.totals import without_totals
-from odhaq_jax.files.books.unpriced import NOTIONAL, unpriced_faults
+from odhaq_jax.files.books.unpriced import unpriced_faults
 from odhaq_jax.files.spelling import check_choice, settle_with
 from odhaq_jax.files.tables.cells import HEADER_DEPTH, NO_RESULT, filled, name_key
 from odhaq_jax.files.tables.maturities import TIME_UNITS
@@ -26,36 +26,6 @@ from odhaq_jax.files.tables.reader import Vocabulary, read_table
 from odhaq_jax.files.tables.sheets import Source
 from odhaq_jax.files.tables.table import Table
 from odhaq_jax.files.tables.workbook import RECALCULATE
-
-if TYPE_CHECKING:
-    from odhaq_jax.contracts.claim import Claim
-
-
-@dataclass(frozen=True, eq=False)
-class Book:
-    """One entry for each trade, in the file's order. `claim` gives the contract of any trade.
-
-    A trade is one of three things. A plain option has `terms`, a strike and a maturity, which can be priced as
-    columns. A trade with a barrier, a cap, averaging or several legs is in `structured`. A trade that could not be
-    read has its reason in `problems`. The `terms` of the last two are `None`.
-
-    `quantities` allow for the side and the multiplier, and the weights in `terms` for any initial fixings.
-    """
-
-    name: str
-    ids: list[str]
-    lines: NDArray[np.int64]
-    terms: list[Terms | None]
-    strikes: NDArray[np.float64]
-    maturities: NDArray[np.float64]
-    quantities: NDArray[np.float64]
-    problems: dict[int, str]
-    structured: dict[int, "Claim"]
-
-    def claim(self, trade: int) -> "Claim":
-        """One unit of a trade that is not in `problems`."""
-        terms = self.terms[trade]
-        return terms.at(self.strikes[trade], self.maturities[trade]) if terms else self.structured[trade]
 
 
 def read_book(
@@ -95,27 +65,37 @@ def parse_book(
     layout = find_layout(table, ignore_columns, needs_assets=len(assets) > 1)
     table = without_totals(table, layout)
 
+    # JAX takes seconds to load, and a file that is refused should not wait.
+    from odhaq_jax.files.books.structures import read_structures
+
     calendar = MaturityReader(table, layout, date, time_unit)
     maturities, bad_maturities = calendar.read()
     (strikes, bad_strikes), percentages = read_strikes(table, layout.of("strike")[0])
-    quantities, bad_quantities = read_quantities(table, layout)
     descriptions = read_descriptions(table, layout)
-    terms = read_holdings(table, layout, assets, descriptions, strikes, percentages)
+    holdings = read_holdings(table, layout, assets, descriptions, strikes, percentages)
+    quantities, bad_quantities = read_quantities(table, layout)
+    quantities, bad_notionals = sized_by_notional(table, layout, holdings, quantities)
     quantities, bad_sides = _signed(quantities, descriptions)
+    today = np.datetime64(date or "NaT", "D")
+    structures = read_structures(table, layout, descriptions, holdings, maturities.tolist(), today)
 
     # Where a row has several faults, the later reason is the more telling.
     problems = dict.fromkeys(np.flatnonzero(np.isnan(quantities)).tolist(), "the quantity is missing") | bad_sides
-    problems |= {row: reason for row, reason in enumerate(terms) if isinstance(reason, str)}
-    problems |= notional_faults(table, layout, _sizes(layout, terms, strikes, quantities))
+    problems |= {row: reason for row, reason in enumerate(holdings.terms) if isinstance(reason, str)}
+    problems |= bad_notionals | structures.problems
     problems |= bad_quantities | bad_maturities | bad_strikes | unpriced_faults(table, layout.unpriced)
     problems |= _uncalculated(table, layout) | _misaligned(table) | _under_another_header(table, bad_strikes)
 
-    for remark in remarks_on_unused(table, layout) + calendar.remarks:
+    for remark in remarks_on_unused(table, layout) + calendar.remarks + structures.remarks:
         warnings.warn(f"{table.name}: {remark}", stacklevel=4)
-    ids = [""] * len(table) if (column := layout.first("id")) is None else table.text(column)
-    sound = [None if row in problems or isinstance(own, str) else own for row, own in enumerate(terms)]
-    strikes = np.nan_to_num(strikes)  # Only an exchange option gets this far without a strike.
-    return Book(table.name, ids, table.lines, sound, strikes, maturities, quantities, problems, {})
+    ids, legs = (None if (at := layout.first(field)) is None else table.text(at) for field in ("id", "leg"))
+    claims = {row: claim for row, claim in structures.claims.items() if row not in problems}
+    others = problems.keys() | claims.keys()
+    terms = [None if row in others or isinstance(own, str) else own for row, own in enumerate(holdings.terms)]
+    columns = holdings.strikes, maturities, quantities
+    return Book(table.name, ids or [""] * len(table), table.lines, terms, *columns, problems, claims).with_legs_joined(
+        legs
+    )
 
 
 def _signed(
@@ -126,16 +106,6 @@ def _signed(
     contrary = np.flatnonzero((sides == "long") & (quantities < 0)).tolist()
     signed = np.where(sides == "short", 0.0 - np.abs(quantities), quantities)
     return signed, dict.fromkeys(contrary, "the side is long, but the quantity is negative")
-
-
-def _sizes(
-    layout: Layout, terms: list[Terms | str], strikes: NDArray[np.float64], quantities: NDArray[np.float64]
-) -> NDArray[np.float64]:
-    """The notional that each quantity stands for. A spread's strike says nothing of it, unless the quantity is 1."""
-    if "quantity" not in layout.fields or NOTIONAL not in layout.unpriced.values():
-        return np.full(len(terms), np.nan)
-    is_unknown = np.array([isinstance(own, str) or min(own.weights) < 0 for own in terms]) & (np.abs(quantities) != 1)
-    return np.where(is_unknown | (quantities == 0), np.inf, np.abs(quantities) * np.fmax(np.abs(strikes), 1))
 
 
 def _uncalculated(table: Table, layout: Layout) -> dict[int, str]:

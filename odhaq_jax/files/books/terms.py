@@ -10,6 +10,7 @@ from odhaq_jax.files.tables.cells import is_missing
 if TYPE_CHECKING:
     from odhaq_jax.contracts.options import Option
 
+CASH = "cash"
 PAYOFFS = {
     "call": "BasketCall",
     "put": "BasketPut",
@@ -22,6 +23,7 @@ PAYOFFS = {
     "put on min": "PutOnMin",
     "call on max": "CallOnMax",
     "put on max": "PutOnMax",
+    CASH: "Cash",
 }
 # A Bloomberg ticker ends in its sector, its exchange or both, as in "ALDER US Equity".
 _TICKER_SUFFIX = re.compile(

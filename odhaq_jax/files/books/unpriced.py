@@ -1,13 +1,13 @@
 """Terms of a trade that are not priced. A row that has one fails, and its reason names the column.
 
-To price such a term, take it out of `_TERMS` and give its column a field in `columns.SYNONYMS`.
+Barriers, caps, participations and averaging are here for the columns that `clauses.field_of` does not know.
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import NamedTuple
 
-from odhaq_jax.files.books.headings import PERCENT_WORDS, words
+from odhaq_jax.files.books.headings import in_percent, words
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.files.tables.cells import Cell, as_text, is_missing, name_key
 from odhaq_jax.files.tables.numerals import is_number, parse_number
@@ -25,17 +25,23 @@ class UnpricedTerm(NamedTuple):
 NOTIONAL = UnpricedTerm("a notional", r"noti?on+al|notl|ntl|nominal|principal|face|denomination|^amount$|^amt$")
 CURRENCY = UnpricedTerm("a currency", r"currency|currencies|ccy|curr?|crncy|devise|wahrung")
 _TERMS = (
+    UnpricedTerm("early redemption", r"auto ?call\w*|callable|early redemption|call (dates|schedule)"),
     UnpricedTerm(
-        "a barrier", r"bar+iere?s?|barr|knock\w*|kick (in|out)|[ea]?ki|ko|kiko|trigger|rebate|protection|touch"
+        "a barrier of another kind",
+        r"bar+iere?s?|barr|knock\w*|kick (in|out)|[ea]?ki|ko|kiko|trigger|rebate|protection|touch",
     ),
-    UnpricedTerm("a cap or a floor", r"cap|capped|floor|floored|ceiling|m(ax|in)\w* (payo\w+|return|redemption)"),
+    UnpricedTerm(
+        "a floor or a cap of another kind", r"cap|capped|floor|floored|ceiling|m(ax|in)\w* (payo\w+|return|redemption)"
+    ),
     UnpricedTerm("a second strike", r"(strike|k) [2-9]|(second|2 nd|upper|lower|high|low|short|long|call|put) strike"),
     UnpricedTerm("a second maturity", r"(expiry|maturity|tenor) [2-9]|(second|far|near) (expiry|maturity)"),
     UnpricedTerm("a second quantity", r"(qty|quantity) [2-9]|(short|long|buy|sell|bought|sold) (qty|quantity)"),
-    UnpricedTerm("averaging", r"averag\w+|avg|asian\w*|(fixing|observation|obs) (dates|schedule|freq\w*)|past fixings"),
+    UnpricedTerm(
+        "averaging of another kind",
+        r"averag\w+|avg|asian\w*|(fixing|observation|obs) (dates|schedule|freq\w*)|past fixings",
+    ),
     UnpricedTerm("a number of fixings", r"(num|number|no|n)( of)? (fixings|observations)", (0, 1)),
     UnpricedTerm("exercise before maturity", r"american|bermudan|early exercise|exercise (dates|schedule)"),
-    UnpricedTerm("early redemption", r"auto ?call\w*|callable|early redemption|call (dates|schedule)"),
     UnpricedTerm("a coupon", r"coupons?|cpn"),
     UnpricedTerm("a strike or a level that is set later", r"look ?back|cliquet|reset|(forward|fwd) start\w*"),
     UnpricedTerm(
@@ -80,28 +86,26 @@ def faults_by_cell(table: Table, column: int, fault: Callable[[Cell], str | None
 
 
 def unpriced_faults(table: Table, columns: Mapping[int, UnpricedTerm]) -> dict[int, str]:
-    """The leftmost column that is at fault gives a row its reason. Notionals are judged with the quantities."""
+    """The leftmost column that is at fault gives a row its reason."""
     faults = _mixed_currencies(table, [column for column, term in columns.items() if term is CURRENCY])
     for column, term in reversed(list(columns.items())):
-        if term not in (NOTIONAL, CURRENCY):
+        if term is not CURRENCY:
             faults |= _stated(table, column, term)
     return faults
 
 
+def says_nothing(cell: Cell, label: str, neutral: Container[float | str]) -> bool:
+    """Whether a cell leaves the trade as it is, by a word such as "No" or a `neutral` number or word."""
+    if numbers := [number for mark in ".," if (number := parse_number(cell, mark)) is not None]:
+        lacks_sign = in_percent(label) and "%" not in str(cell) and numbers[0] != 1
+        return (numbers[0] / 100 if lacks_sign else numbers[0]) in neutral
+    key = name_key(cell)
+    return key in neutral or key in _NO_LIMIT or key in _NOTHING
+
+
 def _stated(table: Table, column: int, term: UnpricedTerm) -> dict[int, str]:
-    in_percent = not PERCENT_WORDS.isdisjoint(words(table.label(column)))
-
-    def fault(cell: Cell) -> str | None:
-        numbers = [number for mark in ".," if (number := parse_number(cell, mark)) is not None]
-        if numbers:
-            number = numbers[0] / 100 if in_percent and "%" not in str(cell) and numbers[0] != 1 else numbers[0]
-            is_neutral = number in term.neutral
-        else:
-            key = name_key(cell)
-            is_neutral = key in term.neutral or key in _NO_LIMIT or key in _NOTHING
-        return None if is_neutral else f"states {term.name}, which is not priced"
-
-    return faults_by_cell(table, column, fault)
+    label, fault = table.label(column), f"states {term.name}, which is not priced"
+    return faults_by_cell(table, column, lambda cell: None if says_nothing(cell, label, term.neutral) else fault)
 
 
 def _mixed_currencies(table: Table, columns: list[int]) -> dict[int, str]:

@@ -6,11 +6,13 @@ import re
 from collections.abc import Iterable
 
 from odhaq_jax.files.books.headings import words
-from odhaq_jax.files.books.terms import PAYOFFS
+from odhaq_jax.files.books.terms import CASH, PAYOFFS
 from odhaq_jax.files.tables.cells import is_missing
 
 Wording = dict[str, str]
-"""What some words settle: the "right", the "shape", the "side", whether it is "digital", and any "unpriced" term."""
+"""What some words settle: "right", "shape", "side", "digital", each of `FURTHER_TERMS`, and any "unpriced" term."""
+
+FURTHER_TERMS = ("barrier", "cap", "averaging")
 
 _VOCABULARY = {
     ("right", "call"): "call calls c ce",
@@ -18,16 +20,19 @@ _VOCABULARY = {
     ("shape", "basket"): "basket bskt",
     ("shape", "spread"): "spread",
     ("shape", "exchange"): "exchange margrabe",
+    ("shape", "cash"): "cash zcb zerocoupon zerocouponbond",
     ("shape", "min"): "min minimum worst wo",
     ("shape", "max"): "max maximum best bo",
     ("digital", "digital"): "digital binary digi cashornothing",
     ("side", "long"): "long buy bought bot purchase purchased b l bto btc kauf achat",
     ("side", "short"): "short sell sold sld sale written write s sto stc verkauf vente",
     ("unpriced", "exercise before maturity"): "american amer bermudan bermuda",
-    ("unpriced", "averaging"): "asian average averaging",
-    ("unpriced", "a barrier"): "barrier knock knockin knockout ki ko kiko eki aki dip pdi uoc touch "
+    ("averaging", "averaging"): "asian average averaging",
+    ("cap", "a cap"): "capped",
+    ("barrier", "a barrier"): "barrier knock knockin knockout ki ko eki eko dip pdi uoc "
     "downandin downandout upandin upandout downin downout upin upout",
-    ("unpriced", "a cap or a floor"): "capped floored",
+    ("unpriced", "a barrier that is watched before maturity"): "kiko aki touch",
+    ("unpriced", "a floor"): "floored",
     ("unpriced", "early redemption"): "autocall autocallable callable phoenix",
     ("unpriced", "a strike or a level that is set later"): "lookback cliquet forwardstart",
     ("unpriced", "payment in another currency"): "quanto compo",
@@ -42,7 +47,7 @@ _SEVERAL_LEGS = re.compile(r"(call|put)s?spread|straddle|strangle|collar|fly|con
 _TYPING_SLIP = 0.75  # The likeness, from 0 to 1, of a word with a letter or so wrong.
 
 
-def _terms_of(text: str) -> list[str] | None:
+def known_words(text: str) -> list[str] | None:
     """The known words that make up a text, however they are spaced, or None."""
     spaced = words(text)
     for parts in (["".join(spaced)], spaced):
@@ -57,7 +62,7 @@ def parse_wording(text: str) -> Wording | None:
     """None unless every word is known, and together they describe one option."""
     if is_missing(text):
         return {}
-    terms = _terms_of(text)
+    terms = known_words(text)
     # A minus sign may mean a short position, or be a mere dash.
     if terms is None or text.startswith(("-", "\u2212")) or _SEVERAL_LEGS.search("".join(terms)):
         return None
@@ -95,7 +100,7 @@ def payoff_of(wording: Wording) -> str | None:
     shape = wording.get("shape", "")
     right = wording.get("right", "call" if shape == "spread" else "")
     name = f"{right} on {shape}" if shape in ("min", "max") else f"{shape} {right}".strip()
-    return name if name in PAYOFFS else None
+    return name if name in PAYOFFS and not (name == CASH and "digital" in wording) else None
 
 
 def advice_on(text: str) -> str:
@@ -103,10 +108,15 @@ def advice_on(text: str) -> str:
     if _SEVERAL_LEGS.search("".join(words(text))):
         return "Write each of its legs as a row, with its own strike and quantity."
     mended = " ".join(
-        word if _terms_of(word) else next(iter(difflib.get_close_matches(word, _JOINABLE, 1, _TYPING_SLIP)), word)
+        word if known_words(word) else next(iter(difflib.get_close_matches(word, _JOINABLE, 1, _TYPING_SLIP)), word)
         for word in words(text)
     )
     wording = parse_wording(mended)
-    if wording and "unpriced" not in wording and payoff_of(wording) and mended.split() != words(text):
+    if (
+        wording
+        and wording.keys().isdisjoint(("unpriced", *FURTHER_TERMS))
+        and payoff_of(wording)
+        and mended.split() != words(text)
+    ):
         return f"Did you mean {mended!r}?"
-    return f"The payoffs that are priced are {', '.join(PAYOFFS)}, and their digitals."
+    return f"The payoffs that are priced are {', '.join(PAYOFFS)}, and the options' digitals."

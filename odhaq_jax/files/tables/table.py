@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,8 @@ from odhaq_jax.files.spelling import Spelling, settle_with
 from odhaq_jax.files.tables.cells import Cell, Row, Sheet, as_text, is_missing
 from odhaq_jax.files.tables.dates import likely_orders, parse_date, serial_from_1904
 from odhaq_jax.files.tables.numerals import decimal_votes, depends_on_mark, parse_number
+
+T = TypeVar("T")
 
 
 class Parsed(NamedTuple):
@@ -165,9 +167,9 @@ class Table:
         return set(self.header).union(*self.rows)
 
 
-def renumbered(problems: Mapping[int, str], rows: NDArray[np.int64]) -> dict[int, str]:
-    """The problems of some rows, by their index among those rows."""
-    return {new: problems[old] for new, old in enumerate(rows.tolist()) if old in problems}
+def renumbered(by_row: Mapping[int, T], rows: NDArray[np.int64]) -> dict[int, T]:
+    """The entries of some rows, by their index among those rows."""
+    return {new: by_row[old] for new, old in enumerate(rows.tolist()) if old in by_row}
 
 
 def _readings(cell: Cell, orders: Sequence[str]) -> list[str]:

@@ -1,0 +1,89 @@
+"""A book as it has been read, and the trades in it that have several legs."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odhaq_jax.files.books.terms import Terms
+from odhaq_jax.files.tables.cells import NO_RESULT, is_missing
+from odhaq_jax.files.tables.table import renumbered
+
+if TYPE_CHECKING:
+    from odhaq_jax.contracts.claim import Claim
+
+
+@dataclass(frozen=True, eq=False)
+class Book:
+    """One entry for each trade, in the file's order. `claim` gives the contract of any trade.
+
+    A trade is one of three things. A plain option has `terms`, a strike and a maturity, which can be priced as
+    columns. A trade with a barrier, a cap, averaging or several legs is in `structured`. A trade that could not be
+    read has its reason in `problems`. The `terms` of the last two are `None`.
+
+    `quantities` allow for the side, the multiplier and the notional, and the weights for any initial fixings.
+    """
+
+    name: str
+    ids: list[str]
+    lines: NDArray[np.int64]
+    terms: list[Terms | None]
+    strikes: NDArray[np.float64]
+    maturities: NDArray[np.float64]
+    quantities: NDArray[np.float64]
+    problems: dict[int, str]
+    structured: dict[int, "Claim"]
+
+    def claim(self, trade: int) -> "Claim":
+        """One unit of a trade that is not in `problems`."""
+        terms = self.terms[trade]
+        return terms.at(self.strikes[trade], self.maturities[trade]) if terms else self.structured[trade]
+
+    def with_legs_joined(self, legs: Sequence[str] | None) -> "Book":
+        """Rows that share an id fail together. If a column names their `legs`, they become one trade."""
+        if len(set(self.ids)) == len(self.ids) or not (legs or self.problems):
+            return self
+        rows_of = defaultdict(list)
+        for row, name in enumerate(self.ids):
+            if not is_missing(name) and name != NO_RESULT:
+                rows_of[name].append(row)
+        problems, structured, quantities = dict(self.problems), dict(self.structured), self.quantities.copy()
+        kept = np.ones(len(self.ids), bool)
+        for first, *others in (rows for rows in rows_of.values() if len(rows) > 1):
+            rows = [first, *others]
+            if (bad := next((row for row in rows if row in self.problems), None)) is not None:
+                reason = f"its leg on line {self.lines[bad]} fails: {self.problems[bad]}"
+                problems |= {row: reason for row in rows if row not in self.problems}
+            if legs and not all(is_missing(legs[row]) for row in rows):
+                kept[others], quantities[first] = False, abs(quantities[first]) or 1.0
+                try:
+                    if bad is None:
+                        structured[first] = self._sum(rows, legs, quantities[first])
+                except ValueError as error:
+                    problems[first] = str(error)
+
+        at = np.flatnonzero(kept)
+        structured = {row: claim for row, claim in structured.items() if row not in problems}
+        return replace(
+            self,
+            ids=[self.ids[row] for row in at],
+            terms=[None if row in problems or row in structured else self.terms[row] for row in at.tolist()],
+            problems=renumbered(problems, at),
+            structured=renumbered(structured, at),
+            quantities=quantities[at],
+            **{name: getattr(self, name)[at] for name in ("lines", "strikes", "maturities")},
+        )
+
+    def _sum(self, rows: list[int], legs: Sequence[str], size: float) -> "Claim":
+        from odhaq_jax.contracts.claim import (
+            Portfolio,
+        )  # JAX takes seconds to load, and a refused file should not wait.
+
+        line_of: dict[str, int] = {}
+        for row in rows:
+            if (line := line_of.setdefault(legs[row].casefold(), self.lines[row])) != self.lines[row]:
+                raise ValueError(f"the leg {legs[row]!r} stands twice, on lines {line} and {self.lines[row]}")
+        return Portfolio(tuple(map(self.claim, rows)), self.quantities[rows] / size)

@@ -1,0 +1,168 @@
+"""The cells that put a further term on an option: a barrier, a cap, a participation or averaging."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from odhaq_jax.files.books.headings import CURRENCY_WORDS, PERCENT_WORDS, in_percent, words
+from odhaq_jax.files.books.levels import Level, split_numbers
+from odhaq_jax.files.books.terms import unbracketed
+from odhaq_jax.files.books.unpriced import says_nothing, way_past
+from odhaq_jax.files.tables.cells import Cell, as_text, is_missing
+from odhaq_jax.files.tables.dates import parse_date
+from odhaq_jax.files.tables.maturities import tenor_years, years_between
+from odhaq_jax.files.tables.numerals import is_number
+from odhaq_jax.files.tables.table import Table
+
+_NUMERAL = re.compile(r"-?\d(?:[\d.,]*\d)? ?%?|[.,]\d+ ?%?")
+_BETWEEN_DATES = (r"\s*[;|\n]\s*", r"\s*,\s*", r",\s+", r",?\s+")
+_UNITS = " ".join(re.escape(word) for word in sorted(PERCENT_WORDS | CURRENCY_WORDS)) + " in of as the initial"
+
+# A column has one of these fields if its name has the first pattern, and no words but those that follow it.
+_HEADINGS = {
+    "leg": (r"^leg( id| no| nr| num| number| name)?$", "leg id no nr num number name"),
+    "participation": (r"partic\w*|gearing|leverage", r"partic\w* gearing leverage rate factor level ratio"),
+    "cap": (
+        r"cap|capped|max\w* (payoff|payout|return|gain)",
+        r"cap capped max\w* payoff payout return gain amount level strike price",
+    ),
+    "barrier": (
+        r"barriers?|knock\w*|kick in|[ea]?k[io]",
+        r"barriers? knock(in|out)? kick [ea]?k[io] out up down and or level price type style kind direction "
+        r"obs observ\w+ monitor\w+ freq\w* mode dates? european american continuous daily at maturity expiry final "
+        r"put call",
+    ),
+    "watch": (r"^(obs|observation|observed|monitoring)( type| style| mode| freq\w*)?$", r"\w+"),
+    "past": (
+        r"(past|known|previous|prior|reali[sz]ed|observed|historic\w*) (\w+ )?"
+        r"(fixings?|observations?|values)|fixings (so far|to date)",
+        r"past known previous prior reali[sz]ed observed historic\w* averag\w+ fixings? observations? values "
+        r"levels prices so far to date",
+    ),
+    "count": (r"^(num|number|no|n)( of)? (fixings|observations)$", r"\w+"),
+    "averaging": (
+        r"^(?!.*\bin\b).*(averag\w+|avg|asian\w*|(fixing|observation|obs) (dates|times|schedule))",
+        r"averag\w+ avg asian\w* out fixing observation obs dates times schedule type method freq\w* arithmetic years?",
+    ),
+}
+CLAUSE_FIELDS = ("participation", "cap", "barrier", "watch", "past", "count", "averaging")
+
+
+class Clause(NamedTuple):
+    """One cell, read in each way that it can be.
+
+    `heading` and `said` are the words of the column's name and of the cell. `times` are in years, if the cell is a
+    list of dates, tenors or numbers, and `dated` says that all are dates. `levels` are the numbers of any other cell.
+    """
+
+    field: str
+    heading: str
+    said: str
+    levels: tuple[Level, ...]
+    times: tuple[float, ...]
+    dated: bool
+    quoted: str
+    way_past: str
+
+    def fault(self, why: str) -> ValueError:
+        return ValueError(f"{self.quoted} {why}. {self.way_past}")
+
+    def level(self) -> Level:
+        if self.said or len(self.levels) != 1:
+            raise self.fault("is not one number")
+        return self.levels[0]
+
+
+def field_of(column_name: str) -> str | None:
+    """Which of `CLAUSE_FIELDS` a column holds, or "leg"."""
+    own = words(column_name)
+    for field, (anchor, allowed) in _HEADINGS.items():
+        known = re.compile("|".join(f"{allowed} {_UNITS}".split()))
+        if re.search(rf"\b(?:{anchor})\b", " ".join(own)) and all(map(known.fullmatch, own)):
+            return field
+    return None
+
+
+def read_clauses(table: Table, field: str, column: int, today: np.datetime64) -> list[Clause | None]:
+    """For each row, its cell of this column, unless that is empty or leaves the trade as it is."""
+    cells, label = table.cells(column), table.label(column)
+    heading, neutral = " ".join(words(label)), (1,) if field == "participation" else (0,)
+    line_of = dict(zip(cells[::-1], table.lines[::-1].tolist(), strict=True))
+    stated = [cell for cell in dict.fromkeys(cells) if not (is_missing(cell) or says_nothing(cell, label, neutral))]
+
+    may_be_times, lists_times = field in ("barrier", "watch", "averaging"), re.search("date|times|schedule", heading)
+    schedules = {cell: _split_times(cell) if may_be_times else [] for cell in stated}
+    for cell, parts in schedules.items():
+        # Under another name, "1" is as likely a yes, and "3M" the length of the averaging.
+        is_bare = len(parts) == 1 and (is_number(cell) or parse_date(parts[0]) is None)
+        if not lists_times and (is_bare or (field != "averaging" and any(map(is_number, parts)))):
+            schedules[cell] = []
+    numerals = {cell: [] if schedules[cell] else _split_levels(cell, field == "past") for cell in stated}
+    number = _numbers(table, label, {cell: numerals[cell] + schedules[cell] for cell in stated}, line_of)
+    years = _years_to_dates(table, label, schedules, line_of, today)
+
+    def clause(cell: Cell) -> Clause:
+        parts, text = schedules[cell], as_text(cell)
+        times = tuple(years[part] if part in years else tenor_years(part) or number[part] for part in parts)
+        levels = tuple(Level.of(number[numeral], numeral, in_percent(label)) for numeral in numerals[cell])
+        rest = "" if parts or (levels and all(map(is_number, split_numbers(cell)))) else _NUMERAL.sub(" ", text)
+        said = "?" if any(math.isnan(level.value) for level in levels) else " ".join(words(rest))
+        quoted = f"{label} {text if len(text) < 80 else text[:76] + '...'!r}"
+        return Clause(field, heading, said, levels, times, all(part in years for part in parts), quoted, advice)
+
+    advice = way_past(table, column)
+    return list(map({cell: clause(cell) for cell in stated}.get, cells))
+
+
+def _split_levels(cell: Cell, is_list: bool) -> list[Cell]:
+    return split_numbers(cell) if is_list or is_number(cell) else list(_NUMERAL.findall(as_text(cell)))
+
+
+def _split_times(cell: Cell) -> list[Cell]:
+    """The dates, tenors or years that a cell lists, or none if it holds anything else."""
+
+    def is_time(part: Cell) -> bool:
+        is_years = is_number(part) and "%" not in str(part)
+        return is_years or tenor_years(part) is not None or any(parse_date(part, order) for order in ("dmy", "mdy"))
+
+    if not isinstance(cell, str):
+        return [cell] if is_time(cell) else []
+    text = unbracketed(cell).strip(";|, ")
+    for separator in _BETWEEN_DATES:
+        parts: list[Cell] = [part.strip("'\"") for part in re.split(separator, text)]
+        # A time of day ends in anything, so the rest of a list could hide in it.
+        if all(is_time(part) and not re.search(r":\d\d.*\d[-/.]\d+[-/.]", str(part)) for part in parts):
+            return parts
+    return []
+
+
+def _numbers(table: Table, label: str, parts: dict[Cell, list[Cell]], line_of: dict[Cell, int]) -> dict[Cell, float]:
+    lines = {part: line_of[cell] for cell, own in parts.items() for part in own}
+    return dict(zip(lines, table.parse_numbers(list(lines), list(lines.values()), label).values.tolist(), strict=True))
+
+
+def _years_to_dates(
+    table: Table, label: str, parts: dict[Cell, list[Cell]], line_of: dict[Cell, int], today: np.datetime64
+) -> dict[Cell, float]:
+    """NaN where there is no valuation date, or where a date does not fit the order of the others."""
+
+    def is_date(part: Cell) -> bool:
+        return tenor_years(part) is None and (not is_number(part) or parse_date(part) is not None)
+
+    lines = {part: line_of[cell] for cell, own in parts.items() for part in own if is_date(part)}
+    dates = table.parse_dates(list(lines), list(lines.values()), label).values
+    return dict(zip(lines, years_between(today, dates).tolist(), strict=True))
+
+
+def of_field(clauses: Sequence[Clause], *fields: str) -> list[Clause]:
+    return [clause for clause in clauses if clause.field in fields]
+
+
+def only(clauses: Sequence[Clause], field: str) -> Clause | None:
+    found = of_field(clauses, field)
+    if len(found) > 1:
+        raise found[1].fault(f"repeats the term of {found[0].quoted}")
+    return next(iter(found), None)

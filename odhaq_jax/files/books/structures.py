@@ -1,0 +1,156 @@
+"""The contract of a row that is more than a plain option."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from odhaq_jax.contracts.asian import Asian
+from odhaq_jax.contracts.capped import Capped
+from odhaq_jax.contracts.cash import Cash
+from odhaq_jax.contracts.claim import Claim
+from odhaq_jax.contracts.knock_in import KnockIn
+from odhaq_jax.files.books.averaging import is_averaged, read_schedule
+from odhaq_jax.files.books.barriers import read_barrier
+from odhaq_jax.files.books.clauses import CLAUSE_FIELDS, Clause, only, read_clauses
+from odhaq_jax.files.books.columns import Layout
+from odhaq_jax.files.books.descriptions import Description
+from odhaq_jax.files.books.holdings import Holdings
+from odhaq_jax.files.books.levels import Basis
+from odhaq_jax.files.books.terms import CASH, Terms
+from odhaq_jax.files.tables.table import Table
+
+_LARGEST_PARTICIPATION = 10  # Anything above is more likely a percentage that lacks its sign.
+
+
+class Structures(NamedTuple):
+    """By row, the contracts and the reasons why there is none. `remarks` say what had to be assumed."""
+
+    claims: dict[int, Claim]
+    problems: dict[int, str]
+    remarks: list[str]
+
+
+def read_structures(
+    table: Table,
+    layout: Layout,
+    descriptions: Sequence[Description | str],
+    holdings: Holdings,
+    maturities: Sequence[float],
+    today: np.datetime64,
+) -> Structures:
+    columns = [read_clauses(table, field, at, today) for field in CLAUSE_FIELDS for at in layout.of(field)]
+    named = {
+        trade for trade in set(descriptions) if not isinstance(trade, str) and (trade.more or trade.payoff == CASH)
+    }
+    found, remarks = Structures({}, {}, []), dict[str, str]()
+    if not (columns or named):
+        return found
+    starts = (
+        table.dates(start).values
+        if (start := layout.first("start")) is not None and "averaging" in layout.fields
+        else None
+    )
+    seasoned = np.zeros(len(table), bool) if starts is None else ~np.isnat(starts) & (starts != today)
+    contract = functools.cache(functools.partial(_contract, remarks.setdefault))
+
+    for row, (trade, terms, *cells) in enumerate(zip(descriptions, holdings.terms, *columns, strict=True)):
+        clauses = tuple(filter(None, cells))
+        if isinstance(trade, str) or isinstance(terms, str) or not (clauses or trade in named):
+            continue
+        try:
+            if claim := contract(trade, terms, holdings.basis(row), maturities[row], clauses, bool(seasoned[row])):
+                found.claims[row] = claim
+        except ValueError as error:
+            found.problems[row] = str(error)
+    return found._replace(remarks=list(remarks.values()))
+
+
+def _contract(
+    remark: Callable[[str, str], str],
+    trade: Description,
+    terms: Terms,
+    basis: Basis,
+    maturity: float,
+    clauses: tuple[Clause, ...],
+    is_seasoned: bool,
+) -> Claim | None:
+    """None if the clauses leave a plain option. `remark` keeps the first remark of each kind."""
+    names, factor = dict(trade.more), _participation(only(clauses, "participation"))
+    is_call, averaged = (
+        "call" in trade.payoff or trade.payoff == "exchange",
+        is_averaged(clauses, names.get("averaging", "")),
+    )
+    barrier = read_barrier(clauses, names.get("barrier", ""), is_call, maturity, basis, averaged)
+    schedule = read_schedule(clauses, names.get("averaging", ""), basis, is_seasoned) if averaged else None
+    cap, count = only(clauses, "cap"), only(clauses, "count")
+    if "cap" in names and cap is None:
+        raise ValueError(f"the payoff {names['cap']!r} has a cap, but no column gives it")
+    if count and not averaged and count.level().value != 1:
+        raise count.fault("states averaging, but no dates")
+    if trade.payoff == CASH:
+        for clause in filter(None, (barrier and barrier.clause, schedule and schedule.clause, cap)):
+            raise clause.fault("is a term of an option, but the payoff is cash")
+        return Cash(factor, maturity)
+    if not (barrier or schedule or cap or factor != 1):
+        return None
+
+    claim: Claim = terms.at(basis.strike, maturity)
+    if schedule:
+        claim = _built(schedule.clause, Asian, claim, schedule.times, schedule.past)
+    if cap:
+        if trade.digital:
+            raise cap.fault("is a cap on a digital, which pays a fixed amount")
+        claim = _built(cap, Capped, claim, _most_paid(cap, is_call, basis, factor, remark))
+    if barrier:
+        if not barrier.knocks:
+            remark("barrier", f"{barrier.clause.quoted} is read as a knock-in. Say In or Out under Barrier type")
+        knocked_in = _built(barrier.clause, KnockIn, claim, barrier.level)
+        claim = claim - knocked_in if barrier.knocks == "out" else knocked_in
+    return claim if factor == 1 else factor * claim
+
+
+def _built(clause: Clause, kind: Callable[..., Claim], *arguments: object) -> Claim:
+    try:
+        return kind(*arguments)
+    except ValueError as error:
+        raise clause.fault(f"cannot be priced: {error}") from None
+
+
+def _participation(clause: Clause | None) -> float:
+    if clause is None:
+        return 1.0
+    level = clause.level()
+    if level.is_doubtful or (level.value > _LARGEST_PARTICIPATION and not level.is_percentage):
+        raise clause.fault("could be a percentage or a factor. Write it with a percent sign")
+    if level.value <= 0:
+        raise clause.fault("is not positive")
+    return level.value
+
+
+def _most_paid(clause: Clause, is_call: bool, basis: Basis, factor: float, remark: Callable[[str, str], str]) -> float:
+    """Before the participation. A cap is written either as that amount, or as the level at which the option stops."""
+    heading, strike = set(clause.heading.split()), basis.strike
+    is_amount, is_level = (
+        bool(heading & {"payoff", "payout", "return", "gain", "amount"}),
+        bool(heading & {"level", "strike", "price"}),
+    )
+    cap = basis.in_units(clause.level(), clause.fault, may_be_small=not is_level)
+    advice = "Name the column Max payoff or Cap level"
+    if cap < 0 and not (is_level and basis.is_spread):
+        raise clause.fault("is negative")
+    if is_amount == is_level:
+        # A put that stops paying at a level has it below its strike, where an amount lies too.
+        is_level = cap > (strike if is_call else strike / 2)
+        if is_level and (basis.is_spread or not is_call):
+            raise clause.fault(f"could be the most that is paid, or the level at which it is reached. {advice}")
+        if is_level:
+            remark("cap", f"{clause.quoted} is above the strike, so it is read as a level. {advice}")
+        elif factor != 1:
+            raise clause.fault(f"could apply before or after the participation. {advice}")
+    if not is_level:
+        return cap / factor
+    if (most := cap - strike if is_call else strike - cap) <= 0:
+        raise clause.fault(f"is a level, so it must be {'above' if is_call else 'below'} the strike")
+    return most
