@@ -24,7 +24,7 @@ from odhaq_jax.pricing.ticket import BUDGET, MATURITY, RTOL, STRIKE
 _STAGE_SHARE = 0.7  # of what is left of the budget, for any stage but the last
 _MOST_PRICERS = 20_000
 _pricers: dict[Hashable, "PlainPricer"] = {}
-_kinds: dict[Hashable, int] = {}
+_kinds: dict[Hashable, object] = {}
 _pack_terms = struct.Struct("6d").pack  # the first fields of a ticket
 
 
@@ -34,7 +34,7 @@ class PlainPricer:
     def __init__(self, request: Request, model: Model, market: Market, greeks: bool) -> None:
         self.request, self.route = request, request.route
         self.programs = programs_for(packing_of((model, market)), packing_of(request.ticket), greeks)
-        self.kind = _kinds.setdefault((self.programs, self.route), len(_kinds))
+        self.kind = _kinds.setdefault((self.programs, self.route), object())
         self.grids: list[tuple[int, HostGrid]] | None = None
         # The weights come first after a ticket's terms, and an option's own take the place of those in the request.
         self._legs = pack(request.ticket.replace(fixings=None), np)[BUDGET + 1 :].tobytes()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -32,15 +33,17 @@ class Programs:
     ticket: Packing
     greeks: bool
     _compiled: dict[Hashable, Any] = dataclasses.field(default_factory=dict, compare=False, repr=False)
+    _lock: Any = dataclasses.field(default_factory=threading.RLock, compare=False, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return programs_for, (self.setting, self.ticket, self.greeks)
 
     def compiled(self, key: Hashable, build: Callable[[], Any]) -> Any:
         if (program := self._compiled.get(key)) is None:
-            program = self._compiled[key] = build()
-            for oldest in list(self._compiled)[:-_MOST_PROGRAMS]:
-                self._compiled.pop(oldest, None)
+            with self._lock:  # Threads that need one program wait for it, and do not each compile it.
+                program = self._compiled[key] = self._compiled.get(key) or build()
+                for oldest in list(self._compiled)[:-_MOST_PROGRAMS]:
+                    del self._compiled[oldest]
         return program
 
     def contract(self, setting: Array, ticket: Array) -> Contract:
