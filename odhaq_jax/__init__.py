@@ -16,7 +16,7 @@ _HOMES = {
     "calibration.quote": ["Quote"],
     "files.quotes.closes": ["correlation_from_closes"],
     "files.quotes.reader": ["read_quotes"],
-    "books.results": ["risk_by_asset"],
+    "books.results": ["pnl_by_scenario", "risk_by_asset"],
     "books.run": ["price_book"],
     "files.markets.market_file": ["MarketFile"],
     "conditioning.method": ["Conditioning"],

@@ -1,6 +1,7 @@
 """Cut a book into parts that are priced as batches. The cut depends on the book alone, never on the workers."""
 
 import dataclasses
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Self, TypeAlias
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from odhaq_jax.contracts.asian import Averaged
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.files.books.reader import Book
@@ -69,13 +71,14 @@ class PlainTrades:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class StructuredTrades:
-    """Any `contracts`, one for each of the book's `rows`."""
+    """Any `contracts`, one for each of the book's `rows`. Those that are `averaged` have fixings to come."""
 
     rows: Rows
     contracts: Sequence[Claim]
+    averaged: bool = False
 
     def take(self, chosen: slice) -> Self:
-        return type(self)(self.rows[chosen], self.contracts[chosen])
+        return type(self)(self.rows[chosen], self.contracts[chosen], self.averaged)
 
     def claims(self) -> Iterator[tuple[Rows, Claim]]:
         return zip(np.arange(len(self.rows))[:, None], self.contracts, strict=True)
@@ -97,9 +100,12 @@ def packed(model: Model, market: Market) -> Floats:
 
 
 def split(book: Book, size: int) -> list[Part]:
-    """Parts of at most `size` trades, which together hold every trade that was read."""
-    contracts = StructuredTrades(np.array(list(book.structured), np.intp), list(book.structured.values()))
-    return [piece for whole in (*_plain(book), contracts) for piece in cut(whole, size)]
+    """Parts of at most `size` trades, which together hold every trade that was read.
+
+    The kinds take turns, so that their programs can compile side by side.
+    """
+    turns = itertools.zip_longest(*(cut(whole, size) for whole in (*_plain(book), *_structured(book))))
+    return [part for turn in turns for part in turn if part]
 
 
 def cut(part: Part, size: int) -> list[Part]:
@@ -111,6 +117,14 @@ def holdings(book: Book, n_assets: int) -> set[tuple[int, ...]]:
     legs = (option.legs(n_assets) for claim in book.structured.values() for _, option in claim.parts())
     plain = {terms.assets for terms in set(book.terms) if terms}
     return plain | {tuple(sorted(assets)) for assets, payoff in legs if payoff.weights.any()}
+
+
+def _structured(book: Book) -> Iterator[StructuredTrades]:
+    groups = defaultdict(list)
+    for row, claim in book.structured.items():
+        groups[any(isinstance(option, Averaged) for _, option in claim.parts())].append(row)
+    for averaged, rows in groups.items():
+        yield StructuredTrades(np.array(rows), [book.structured[row] for row in rows], averaged)
 
 
 def _plain(book: Book) -> Iterator[PlainTrades]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas
 
 from odhaq_jax.books.parts import Floats, holdings
+from odhaq_jax.books.revaluation import WORST_ERROR
 from odhaq_jax.books.risk import ASSET_RISKS
 from odhaq_jax.books.tasks import Outcome
 from odhaq_jax.books.valuation import FAILED, STATUSES, Figures, Job
@@ -16,13 +17,14 @@ from odhaq_jax.files.books.reader import Book
 class Ledger:
     """A row for each trade. Outcomes may be entered in any order, and give the same table."""
 
-    def __init__(self, book: Book, assets: Sequence[str], job: Job) -> None:
-        size, self._book = len(book.ids), book
+    def __init__(self, book: Book, assets: Sequence[str], job: Job, scenarios: Sequence[str]) -> None:
+        size, self._book, self._scenarios = len(book.ids), book, scenarios
         self._checks = ["check_price", "check_error"] if job.check else []
         risks = job.risk.for_options(holdings(book, len(assets))).keys if job.risk else []
         self._risks = {(risk, own): "_".join([risk, *(assets[asset] for asset in own)]) for risk, own in risks}
         self._columns: Figures = {name: np.full(size, np.nan) for name in ("price", "error", *self._checks)}
-        self._columns |= {key: np.zeros(size) for key in risks} | {"method": np.full(size, "", object)}
+        self._columns |= {key: np.zeros(size) for key in (*risks, WORST_ERROR, *(("pnl", name) for name in scenarios))}
+        self._columns["method"] = np.full(size, "", object)
 
         # Of a trade's faults the gravest is shown, and of those the one that the first task found.
         self._ranks, self._reasons = np.zeros((size, 2), int), np.full(size, "", object)
@@ -32,7 +34,9 @@ class Ledger:
     def enter(self, order: int, outcome: Outcome) -> None:
         """`order` is the place of the outcome's task in the run."""
         for key, values in outcome.figures.items():
-            if key in self._columns:  # Cash is an option on the first asset, which the book may not hold.
+            if key == WORST_ERROR:
+                self._columns[key][outcome.rows] = np.maximum(self._columns[key][outcome.rows], values)
+            elif key in self._columns:  # Cash is an option on the first asset, which the book may not hold.
                 self._columns[key][outcome.rows] = values
         for where, status, reason in outcome.faults:
             rows, gravity = outcome.rows[where], STATUSES.index(status)
@@ -56,6 +60,9 @@ class Ledger:
         table |= {"method": np.where(failed, "", self._columns["method"]), "status": statuses, "reason": self._reasons}
         table |= {name: unit(name) for name in self._checks}
         table |= {name: position(unit(key)) for key, name in self._risks.items()}
+        if self._scenarios:
+            table[WORST_ERROR] = np.abs(position(unit(WORST_ERROR) + unit("error")))
+            table |= {f"pnl_{name}": position(unit(("pnl", name)) - unit("price")) for name in self._scenarios}
         return pandas.DataFrame(table)
 
 
@@ -72,11 +79,39 @@ def risk_by_asset(trades: pandas.DataFrame) -> pandas.DataFrame:
     """
     if "theta" not in trades:
         raise ValueError("trades has no risk to sum: pass greeks=True to price_book")
-    sums = {risk: found for risk in ASSET_RISKS if (found := column_sums(trades, risk))}
+    sums = {risk: found for risk in ASSET_RISKS if (found := _column_sums(trades, risk))}
     return pandas.DataFrame(sums).rename_axis("asset")
 
 
-def column_sums(trades: pandas.DataFrame, prefix: str) -> dict[str, float]:
+def pnl_by_scenario(trades: pandas.DataFrame) -> pandas.DataFrame:
+    """Sum the profit and loss of `price_book(..., scenarios=...)`, or of some of its rows, for each scenario.
+
+    The columns are `pnl`, the book's `value` in the scenario, and an `error` that bounds that of any `pnl`. Failed
+    trades add nothing.
+
+    >>> import pandas as pd
+    >>> market = oj.MarketFile(["ABC"], oj.Market(100.0), oj.GBM(0.2))
+    >>> book = pd.DataFrame({"payoff": ["call", "put"], "strike": 100, "maturity": 1, "quantity": [10, -10]})
+    >>> trades = oj.price_book(book, market, scenarios={"crash": {"spot": "-20%", "volatility": 0.1}})
+    >>> oj.pnl_by_scenario(trades)["pnl"].round(2).to_dict()
+    {'crash': -200.0}
+    """
+    if WORST_ERROR not in trades:
+        raise ValueError("trades has no profit and loss to sum: pass scenarios= to price_book")
+    pnl = pandas.Series(_column_sums(trades, "pnl"))
+    totals = {"pnl": pnl, "value": trades["value"].sum() + pnl, "error": trades[WORST_ERROR].sum()}
+    return pandas.DataFrame(totals).rename_axis("scenario")
+
+
+def summaries(trades: pandas.DataFrame) -> dict[str, pandas.DataFrame]:
+    """Each table of sums that the trades have columns for, by its name in an output file."""
+    tables = {"assets": risk_by_asset(trades)} if "theta" in trades else {}
+    if pairs := _column_sums(trades, "corr"):
+        tables["pairs"] = pandas.DataFrame({"corr": pairs}).rename_axis("pair")
+    return tables | ({"scenarios": pnl_by_scenario(trades)} if WORST_ERROR in trades else {})
+
+
+def _column_sums(trades: pandas.DataFrame, prefix: str) -> dict[str, float]:
     """The sum of each column that is named `prefix_NAME`, by its `NAME`."""
     names = [str(column) for column in trades if str(column).startswith(f"{prefix}_")]
     return {name[len(prefix) + 1 :]: total for name, total in trades[names].sum().items()}

@@ -1,9 +1,11 @@
 """Price a whole book: read it, split it into tasks, run those here or on a cluster, and gather the results."""
 
+import functools
 import numbers
 import os
 import warnings
-from contextlib import ExitStack
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from typing import Any
 
 import pandas
@@ -11,12 +13,16 @@ import pandas
 from odhaq_jax.books import cluster
 from odhaq_jax.books.parts import split
 from odhaq_jax.books.results import Ledger
+from odhaq_jax.books.revaluation import revalue, shocked
 from odhaq_jax.books.risk import RiskColumns
 from odhaq_jax.books.tasks import Task
+from odhaq_jax.books.threads import run_here
 from odhaq_jax.books.valuation import OK, Job, value
 from odhaq_jax.contracts.options import Call
 from odhaq_jax.files.books.reader import Book, read_book
 from odhaq_jax.files.markets.market_file import MarketFile
+from odhaq_jax.files.scenarios.reader import ScenarioSource, read_scenarios
+from odhaq_jax.files.scenarios.shocks import Scenario
 from odhaq_jax.files.tables.sheets import Source
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import require
@@ -25,9 +31,11 @@ from odhaq_jax.progress import progress_bar
 from odhaq_jax.simulation.monte_carlo import MonteCarlo
 
 CHECK_PATHS = 200_000
+MAX_RESULTS = 50_000_000
 
 # Trades in a task. Each is whole blocks of the engine, and work enough to outweigh Dask's few milliseconds.
 _PART, _COSTLY_PART = 2048, 256
+_SCENARIOS = 64  # in a task, which packs its trades once for all of them
 
 
 def price_book(
@@ -36,6 +44,7 @@ def price_book(
     *,
     greeks: bool = False,
     check: bool | int = False,
+    scenarios: "ScenarioSource | None" = None,
     rtol: float | None = None,
     atol: float | None = None,
     max_evaluations: int | None = None,
@@ -50,8 +59,11 @@ def price_book(
         book: A data frame, or the path of a CSV, xlsx or Parquet file, with the columns id, payoff, assets, weights,
             strike, maturity and quantity.
         market: A `MarketFile`, or the path of one.
-        greeks: Add each position's theta and rho, and its delta, gamma and vega for each asset.
+        greeks: Add each position's theta and rho, and its delta, gamma and vega for each asset. Under a
+            `Copula`, add its risk to each correlation too.
         check: Compare each price with Monte Carlo. A number gives the paths.
+        scenarios: Add each position's profit and loss under named shocks: a scenario file, a data frame, or a dict
+            such as `{"crash": {"spot": -0.2, "volatility": 0.1, "correlation": 0.1, "rate": "-25bp", "days": 7}}`.
         rtol, atol, max_evaluations: As for `price`, and for one unit of each trade.
         workers: Start this many processes on this machine, through Dask.
         scheduler: Use the Dask cluster at this address instead.
@@ -63,12 +75,20 @@ def price_book(
     Returns:
         A row for each trade, in the book's order and with a data frame's own index: id, line, quantity, price, error,
         value, method, status and reason. A warning says if any status is not "ok".
+
+    >>> import pandas as pd
+    >>> market = oj.MarketFile(["ABC"], oj.Market(100.0, rate=0.05), oj.GBM(0.2))
+    >>> book = pd.DataFrame({"payoff": ["call", "put"], "strike": 100, "maturity": "1Y", "quantity": [10, -10]})
+    >>> oj.price_book(book, market)["value"].round(2).tolist()
+    [104.51, -55.74]
     """
     market = market if isinstance(market, MarketFile) else MarketFile.read(market)
     job = prepare(market, greeks, check, rtol, atol, max_evaluations)
-    trades = value_book(
-        read_book(book, market.assets, market.date, **reading), market, job, workers, scheduler, progress
+    listed = (
+        [] if scenarios is None else read_scenarios(scenarios, market.assets, market.date, **spelling(reading)).listed
     )
+    read = read_book(book, market.assets, market.date, **reading)
+    trades = value_book(read, market, job, listed, workers, scheduler, progress)
     if isinstance(book, pandas.DataFrame):
         trades.index = book.index[trades["line"] - 1 - book.columns.nlevels]
     if len(faulty := trades[trades["status"] != OK]):
@@ -90,8 +110,19 @@ def prepare(
     return Job(inputs[0], inputs[2], accuracy, RiskColumns.of(inputs[0]) if greeks else None, simulation)
 
 
+def spelling(reading: dict[str, Any]) -> dict[str, Any]:
+    """The options for reading a book that hold for a table of scenarios too."""
+    return {key: reading[key] for key in ("encoding", "decimal", "date_order") if key in reading}
+
+
 def value_book(
-    book: Book, market: MarketFile, job: Job, workers: int | None, scheduler: str | None, progress: bool
+    book: Book,
+    market: MarketFile,
+    job: Job,
+    scenarios: Sequence[Scenario],
+    workers: int | None,
+    scheduler: str | None,
+    progress: bool,
 ) -> pandas.DataFrame:
     require(workers is None or scheduler is None, "give workers or scheduler, not both")
     require(
@@ -99,15 +130,27 @@ def value_book(
         f"workers must be a whole number from 1 to {cluster.MAX_WORKERS}, got {workers!r}",
     )
     require(scheduler is None or scheduler, "scheduler must be an address, such as tcp://127.0.0.1:8786")
-    tasks = [Task(value, job, part) for part in split(book, _COSTLY_PART if job.risk or job.check else _PART)]
-    ledger = Ledger(book, market.assets, job)
+    size = f"{len(book.ids):,} trades in {len(scenarios):,} scenarios"
+    require(len(book.ids) * len(scenarios) <= MAX_RESULTS, f"{size} are over the limit of {MAX_RESULTS:,} results")
+    for scenario in scenarios:
+        shocked(job, scenario)  # An impossible one is refused once, before any work.
+    tasks, ledger = _tasks(book, job, scenarios), Ledger(book, market.assets, job, [each.name for each in scenarios])
     with ExitStack() as stack:
         advance = stack.enter_context(progress_bar(len(book.ids) - len(book.problems), progress))
         if workers or scheduler:
             results = cluster.run_on(stack.enter_context(cluster.connect(workers, scheduler)), tasks)
         else:
-            results = ((order, outcome) for order, task in enumerate(tasks) for outcome in task.run())
+            results = stack.enter_context(closing(run_here(tasks)))
         for order, outcome in results:
             ledger.enter(order, outcome)
             advance(len(outcome.rows) * tasks[order].share)
     return ledger.frame()
+
+
+def _tasks(book: Book, job: Job, scenarios: Sequence[Scenario]) -> list[Task]:
+    parts, share = split(book, _COSTLY_PART if job.risk or job.check else _PART), 1 / (1 + len(scenarios))
+    tasks = [Task(value, job, part, share) for part in parts]
+    for start in range(0, len(scenarios), _SCENARIOS):
+        some = scenarios[start : start + _SCENARIOS]
+        tasks += [Task(functools.partial(revalue, some), job, part, share * len(some)) for part in parts]
+    return tasks

@@ -95,9 +95,7 @@ def _volatilities(model: Any) -> Floats:
         return np.sqrt([model.C * math.gamma(2 - model.Y) * (model.G ** (model.Y - 2) + model.M ** (model.Y - 2))])
     sigma = _field(model, "sigma")
     has_one = sigma is not None and np.size(sigma) == model.n_assets
-    require(
-        has_one, f"{type(model).__name__} has no volatility to shock: give it a field sigma, with one per asset"
-    )
+    require(has_one, f"{type(model).__name__} has no volatility to shock: give it a field sigma, with one per asset")
     return np.ravel(sigma)
 
 

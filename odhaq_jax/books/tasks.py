@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import jax
+
 from odhaq_jax.books.parts import Part, Rows, cut
 from odhaq_jax.books.valuation import FAILED, Fault, Figures, Job
-from odhaq_jax.numerics.precision import in_float64
 
 _PIECES = 8  # A part of 2,048 trades is down to one after four cuts.
 
@@ -29,7 +30,8 @@ class Task:
     def run(self) -> list[Outcome]:
         """Never raises for a contract: whatever goes wrong becomes the reason of the trades that it concerns."""
         try:
-            return [Outcome(self.part.rows, *in_float64(self.work)(self.job, self.part))]
+            with jax.enable_x64(True):
+                return [Outcome(self.part.rows, *self.work(self.job, self.part))]
         except Exception as error:  # Even a fault of ours in one contract must not cost a night's run the others.
             reason = str(error) if isinstance(error, ValueError) else repr(error)
         return [outcome for piece in self.pieces() for outcome in piece.run()] or self.failure(reason)

@@ -11,8 +11,9 @@ from rich.cells import cell_len
 from odhaq_jax.books.risk import ASSET_RISKS
 from odhaq_jax.books.valuation import FAILED, OK
 
-_TEXT_COLUMNS = ("id", "asset", "method", "status")
+_TEXT_COLUMNS = ("id", "asset", "pair", "scenario", "method", "status")
 _FIGURES = 5
+_MOST_SCENARIOS = 20
 
 
 def print_trades(trades: pandas.DataFrame, screen: TextIO) -> None:
@@ -20,11 +21,20 @@ def print_trades(trades: pandas.DataFrame, screen: TextIO) -> None:
     _print_table({name: trades[name] for name in (*shown, "status") if name in trades}, screen)
     if "theta" in trades:
         _print_table(_risk_by_trade(trades), screen)
+    for prefix, label in (("corr", "pair"), ("pnl", "scenario")):
+        if listed := _by_trade(trades, prefix, label):
+            _print_table(listed, screen)
 
 
-def print_summary(trades: pandas.DataFrame, assets: Any, files: Sequence[Path], screen: TextIO) -> None:
-    if assets is not None:
-        _print_table({name: assets[name] for name in assets}, screen)
+def print_summary(
+    trades: pandas.DataFrame, sums: Mapping[str, pandas.DataFrame], files: Sequence[Path], screen: TextIO, brief: bool
+) -> None:
+    """If it is `brief`, a long list of scenarios is cut to the worst."""
+    for name, frame in sums.items() if trades["value"].notna().any() else ():
+        if brief and name == "scenarios" and len(frame) > _MOST_SCENARIOS:
+            print(f"The {_MOST_SCENARIOS} worst of {len(frame):,} scenarios:", file=screen)
+            frame = frame.nsmallest(_MOST_SCENARIOS, "pnl")
+        _print_table(dict(frame.reset_index().items()), screen)
     statuses = trades["status"].value_counts().sort_index()
     counts = ", ".join(f"{count:,} {status}" for status, count in sorted(statuses.items(), key=lambda s: s[0] != OK))
     print(f"{len(trades):,} trade{'s' * (len(trades) > 1)}: {counts}.", file=screen)
@@ -47,6 +57,20 @@ def print_faults(name: str, trades: pandas.DataFrame, most: int, screen: TextIO)
     if len(faulty) > most:
         print(f"... and {len(faulty) - most:,} more; see the column 'reason'.", file=screen)
     return len(faulty)
+
+
+def plot_title(name: str, trades: pandas.DataFrame) -> str:
+    counts = trades["status"][trades["status"] != OK].value_counts().sort_index()
+    notes = "".join(f"; {count:,} {status}{', left out' * (status == FAILED)}" for status, count in counts.items())
+    return f"Profit and loss of {name} ({len(trades):,} trade{'s' * (len(trades) > 1)}{notes})"
+
+
+def _by_trade(trades: pandas.DataFrame, prefix: str, label: str) -> dict[str, Any]:
+    """A row for each trade and each column `prefix_NAME` in which it has an amount."""
+    columns = trades.filter(regex=f"^{prefix}_")
+    amounts, names = columns.to_numpy(dtype=float), columns.columns.str.removeprefix(f"{prefix}_")
+    rows, slots = np.nonzero(np.abs(amounts) > 0)
+    return {"id": trades["id"].to_numpy()[rows], label: names[slots], prefix: amounts[rows, slots]} if len(rows) else {}
 
 
 def _risk_by_trade(trades: pandas.DataFrame) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import importlib.util
 import json
 import sys
 import warnings
@@ -11,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from odhaq_jax.cli.pictures import check_picture
 from odhaq_jax.cli.table_options import add_table_options, table_keywords
 from odhaq_jax.files.atomic import check_writable
 
@@ -30,7 +30,6 @@ _READING = (
     "price_unit",
     "grid",
 )
-_PICTURES = (".png", ".svg", ".pdf")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -126,10 +125,8 @@ def _check_before_fitting(arguments: argparse.Namespace) -> None:
         raise ValueError("say what to fit: a model, as in --model nig, or the model of a market file, with --market")
     if arguments.out and ":" in (arguments.model or ""):
         raise ValueError("a market file holds only built-in models. For your own, leave out --out and use --json")
-    if arguments.plot and arguments.plot.suffix.lower() not in _PICTURES:
-        raise ValueError(f"--plot needs a file name that ends in {' or '.join(_PICTURES)}, got {arguments.plot}")
-    if arguments.plot and importlib.util.find_spec("matplotlib") is None:
-        raise ValueError("--plot needs matplotlib. Install it with: pip install matplotlib")
+    if arguments.plot:
+        check_picture(arguments.plot)
     for file in filter(None, (arguments.out, arguments.plot)):
         if file.expanduser().resolve() == arguments.quotes.expanduser().resolve():
             raise ValueError(f"{file} holds the quotes. Give --out another name.")

@@ -3,9 +3,17 @@
 import argparse
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from odhaq_jax.cli.pictures import check_picture
 from odhaq_jax.cli.table_options import add_table_options, table_keywords
+from odhaq_jax.files.atomic import check_writable
 from odhaq_jax.files.tables import output
+
+if TYPE_CHECKING:
+    from odhaq_jax.books.valuation import Job
+    from odhaq_jax.files.markets.market_file import MarketFile
+    from odhaq_jax.files.scenarios.reader import Scenarios
 
 SOME_NOT_OK = 1
 _FAULTS_BESIDE_A_FILE = 20
@@ -20,6 +28,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--greeks", action="store_true", help="add the risk by trade and summed by asset")
     parser.add_argument("--check", action="store_true", help="compare each price with Monte Carlo")
     parser.add_argument("--paths", type=int, metavar="N", help="paths for --check, which it implies")
+    parser.add_argument(
+        "--scenarios",
+        type=Path,
+        metavar="FILE",
+        help="add the profit and loss under named shocks, from TOML or a table",
+    )
+    parser.add_argument(
+        "--plot", type=Path, metavar="FILE", help="draw the profit and loss by spot and volatility, as PNG, SVG or PDF"
+    )
 
     accuracy = parser.add_argument_group("accuracy", "A price is ok when its error is within atol + rtol * price.")
     accuracy.add_argument("--rtol", type=float, help="relative tolerance")
@@ -41,12 +58,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from odhaq_jax.files.books.reader import parse_book, read_book_table
 
-    kind, files = _plan_output(arguments)
+    kind = _plan_output(arguments)
     table = read_book_table(arguments.book, **table_keywords(arguments))
     output.check_rows(kind, len(table))
 
     # These take seconds to load, which a file that is refused should not have to wait for.
-    from odhaq_jax.books.results import risk_by_asset
+    from odhaq_jax.books.results import summaries
     from odhaq_jax.books.run import prepare, value_book
     from odhaq_jax.cli import book_report
     from odhaq_jax.files.markets.market_file import MarketFile
@@ -54,35 +71,63 @@ def run(arguments: argparse.Namespace) -> int:
     market = MarketFile.read(arguments.market)
     check = arguments.check if arguments.paths is None else arguments.paths
     job = prepare(market, arguments.greeks, check, arguments.rtol, arguments.atol, arguments.max_evaluations)
+    scenarios = _scenarios(arguments, market, job)
     book = parse_book(table, market.assets, market.date, arguments.time_unit, arguments.ignore_columns)
 
-    trades = value_book(book, market, job, arguments.workers, arguments.scheduler, progress=True)
-    tables = {"trades": trades} | ({"assets": risk_by_asset(trades).reset_index()} if arguments.greeks else {})
+    trades = value_book(book, market, job, scenarios.listed, arguments.workers, arguments.scheduler, progress=True)
+    sums, files = summaries(trades), []
+    tables = {"trades": trades} | {name: frame.reset_index() for name, frame in sums.items()}
     if kind is None:
         book_report.print_trades(trades, sys.stdout)
-    elif files:
-        output.save(tables, arguments.out, kind)
+    elif arguments.out:
+        files = output.save(tables, arguments.out, kind)
     else:
         output.write(tables, sys.stdout.buffer, kind)
+    if arguments.plot and scenarios.grid:
+        from odhaq_jax.cli.scenario_plot import draw_grid
+
+        draw_grid(scenarios.grid, sums["scenarios"], book_report.plot_title(book.name, trades), arguments.plot)
+        files.append(arguments.plot)
 
     # Standard output that carries data carries nothing else.
-    screen = sys.stderr if kind and not files else sys.stdout
-    book_report.print_summary(trades, tables.get("assets"), files, screen)
+    screen = sys.stderr if kind and not arguments.out else sys.stdout
+    book_report.print_summary(trades, sums, files, screen, brief=kind is not None)
     sys.stdout.flush()
     faults = book_report.print_faults(book.name, trades, _FAULTS_BESIDE_A_FILE if kind else len(trades), sys.stderr)
     return SOME_NOT_OK if faults else 0
 
 
-def _plan_output(arguments: argparse.Namespace) -> tuple[str | None, list[Path]]:
-    """The format, or None for a table, and the files. Whatever would fail after the pricing fails now."""
-    if arguments.out is None:
-        if arguments.format in ("xlsx", "parquet"):
-            raise ValueError(f"--format {arguments.format} needs --out FILE")
-        return arguments.format, []
-    kind = output.format_of(arguments.out, arguments.format)
-    files = list(output.destinations(arguments.out, kind, ["trades", "assets"] if arguments.greeks else ["trades"]))
-    inputs = [path.expanduser().resolve() for path in (arguments.book, arguments.market)]
-    for file in files:
+def _scenarios(arguments: argparse.Namespace, market: "MarketFile", job: "Job") -> "Scenarios":
+    """A plot brings a grid of its own, if the file has none."""
+    from odhaq_jax.books.revaluation import standard_grid
+    from odhaq_jax.books.run import spelling
+    from odhaq_jax.files.scenarios.reader import Scenarios, read_scenarios
+
+    scenarios = Scenarios([])
+    if arguments.scenarios:
+        options = spelling(table_keywords(arguments))
+        scenarios = read_scenarios(arguments.scenarios, market.assets, market.date, **options)
+    if arguments.plot and not scenarios.grid:
+        return scenarios.with_grid(standard_grid(job.model), market.assets)
+    return scenarios
+
+
+def _plan_output(arguments: argparse.Namespace) -> str | None:
+    """The format, or None for a table. Whatever would fail after the pricing fails now."""
+    kind, files = arguments.format, []
+    if arguments.out:
+        kind, shocks = output.format_of(arguments.out, kind), bool(arguments.scenarios or arguments.plot)
+        names = ["trades", *["assets", "pairs"] * arguments.greeks, *["scenarios"] * shocks]
+        files += output.destinations(arguments.out, kind, names)
+    elif kind in ("xlsx", "parquet"):
+        raise ValueError(f"--format {kind} needs --out FILE")
+    if arguments.plot:
+        check_picture(arguments.plot)
+        check_writable(arguments.plot)
+    inputs = [path.expanduser().resolve() for path in (arguments.book, arguments.market, arguments.scenarios) if path]
+    for file in filter(None, (*files, arguments.plot)):
         if file.expanduser().resolve() in inputs:
-            raise ValueError(f"{file} is an input of this run. Give --out another name.")
-    return kind, files
+            raise ValueError(
+                f"{file} is an input of this run. Give {'--out' if file in files else '--plot'} another name."
+            )
+    return kind

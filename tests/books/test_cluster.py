@@ -1,10 +1,12 @@
 """Real Dask clusters, on loopback."""
 
+import os
 import socket
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import numpy as np
 import pandas as pd
 import psutil
@@ -12,6 +14,8 @@ import pytest
 
 import odhaq_jax as oj
 from odhaq_jax.books import cluster
+from odhaq_jax.books.parts import StructuredTrades, cut
+from odhaq_jax.books.tasks import Task
 
 MARKET = oj.MarketFile(list("ABC"), oj.Market([100, 95, 105], 0.03), oj.GBM([0.2, 0.35, 0.3], 0.4))
 
@@ -26,15 +30,33 @@ BOOK = synthetic_book(200, "call", ["A", "B", "C", "unknown"])
 pytestmark = pytest.mark.filterwarnings("ignore:.*trades are not ok")
 
 
+@pytest.mark.slow
 def test_workers_give_the_local_results():
-    local = oj.price_book(BOOK, MARKET)
-    pd.testing.assert_frame_equal(oj.price_book(BOOK, MARKET, workers=2), local, check_exact=True)
+    options = {"scenarios": {f"day {day}": {"spot": day / 500, "days": day} for day in range(100)}}
+    local = oj.price_book(BOOK, MARKET, **options)
+    pd.testing.assert_frame_equal(oj.price_book(BOOK, MARKET, workers=2, **options), local, check_exact=True)
 
 
 @pytest.mark.slow
-def test_a_worker_killed_mid_run_changes_nothing():
-    book = synthetic_book(2000, "basket put", ["A;B", "B;C", "C;A"])
+def test_a_trade_that_kills_its_workers_fails_alone():
+    def work(job, part):
+        if 5 in part.rows:
+            os._exit(1)
+        return {"price": 1.0 * part.rows}, []
+
+    tasks = [Task(work, None, part) for part in cut(StructuredTrades(np.arange(12), [None] * 12), 4)]
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}), cluster.connect(1, None) as client:
+        outcomes = [outcome for _, outcome in cluster.run_on(client, tasks)]
+    assert sorted(row for each in outcomes for row in each.figures.get("price", [])) == [*range(5), *range(6, 12)]
+    [(rows, [fault])] = [(each.rows, each.faults) for each in outcomes if each.faults]
+    assert (list(rows), fault.status) == ([5], "failed") and "died" in fault.reason
+
+
+@pytest.mark.slow
+def test_a_worker_killed_mid_run_changes_nothing(monkeypatch):
+    book = synthetic_book(4000, "call", ["A", "B", "C"])
     local = oj.price_book(book, MARKET)
+    monkeypatch.setattr("odhaq_jax.books.run._PART", 4)
     with cluster.connect(2, None) as client, ThreadPoolExecutor(1) as thread:
         processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
         sockets = [each for process in processes for each in process.net_connections()]

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import odhaq_jax as oj
 from odhaq_jax.cli import main
 from odhaq_jax.cli.dispatch import COMMANDS
 from odhaq_jax.files.tables.cells import MAX_BYTES
@@ -62,6 +61,43 @@ def test_each_format_holds_the_prices_and_both_kinds_of_risk(kind, capsys):
     assert f"Wrote out.{kind}" in capsys.readouterr().out
 
 
+def test_scenarios_give_profit_and_loss_by_trade_and_in_total(capsys):
+    Path("shocks.toml").write_text('version = 1\n[[scenario]]\nname = "expiry"\nspot = "20%"\ndays = 365\n')
+    assert main([*PRICE, "--scenarios", "shocks.toml", "--out", "out.csv"]) == 0
+    trades, totals = pd.read_csv("out.csv"), pd.read_csv("out.scenarios.csv").iloc[0]
+    np.testing.assert_allclose(trades["pnl_expiry"] + trades["value"], [200, -50, 30])
+    assert (totals["scenario"], totals["value"]) == ("expiry", pytest.approx(180))
+    capsys.readouterr()
+    assert main([*PRICE, "--scenarios", "shocks.toml"]) == 0
+    assert re.search(r"\n007 +expiry +95.494\n", capsys.readouterr().out)
+
+
+def test_a_plot_without_a_grid_brings_one_that_the_model_can_take():
+    Path("market.toml").write_text(MARKET.replace("0.2", "0.04"))
+    assert main([*PRICE, "--plot", "grid.svg", "--out", "out.json"]) == 0
+    totals = {row["scenario"]: row["pnl"] for row in json.loads(Path("out.json").read_text())["scenarios"]}
+    assert len(totals) == 21 and totals["spot +0% vol +0%"] == 0
+    assert f"{totals['spot -30% vol +10%']:,.0f}" in Path("grid.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("module", "extra", "more"),
+    [
+        ("matplotlib", "plot", "--plot=a.png"),
+        ("pyarrow", "parquet", "--out=a.parquet"),
+        ("distributed", "cluster", "--workers=2"),
+    ],
+)
+def test_a_missing_extra_is_installed_from_a_clone_or_a_url(monkeypatch, capsys, module, extra, more):
+    monkeypatch.setitem(sys.modules, module, None)
+    assert main([*PRICE, more]) == 2
+    assert re.findall("`(.*?)`", capsys.readouterr().err) == [
+        f'pip install ".[{extra}]"',
+        f'pip install "odhaq-jax[{extra}] @ git+URL"',
+    ]
+    assert f"\n{extra} = " in (EXAMPLES.parent / "pyproject.toml").read_text()
+
+
 def test_data_on_standard_output_stands_alone(capsys):
     assert main([*PRICE, "--format", "json", "--paths", "10000"]) == 0
     trade = json.loads(capsys.readouterr().out)["trades"][0]
@@ -98,6 +134,9 @@ def test_a_book_of_nothing_but_bad_rows(capsys):
         (None, ["--rtol", "-1"], "rtol must"),
         (None, ["--paths", "3"], "paths must"),
         (None, ["--columns", "strike=K"], "no column 'K'"),
+        (None, ["--scenarios", "market.toml"], "market.toml: unknown key"),
+        (None, ["--scenarios", "out.scenarios.csv", "--out", "out.csv"], "out.scenarios.csv is an input"),
+        (None, ["--plot", "grid.gif"], "--plot needs a file name that ends in"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -122,7 +161,7 @@ def test_an_interrupted_run_keeps_the_old_output(monkeypatch, capsys):
         raise KeyboardInterrupt
 
     Path("out.csv").write_text("old")
-    monkeypatch.setattr(oj, "price", interrupt)
+    monkeypatch.setattr("odhaq_jax.books.run.value", interrupt)
     assert main([*PRICE, "--out", "out.csv"]) == 130
     assert Path("out.csv").read_text() == "old" and capsys.readouterr().err == "odhaq: interrupted\n"
 

@@ -15,12 +15,11 @@ from typing import Any
 import numpy as np
 
 from odhaq_jax.files.atomic import replacing
-from odhaq_jax.files.markets.parsing import parse_toml, toml_text
+from odhaq_jax.files.markets.parsing import check_version, parse_toml, toml_text
 from odhaq_jax.files.markets.writing import edit_toml, format_comment, format_toml
 from odhaq_jax.files.spelling import suggest
 from odhaq_jax.files.tables.cells import name_key
 from odhaq_jax.files.tables.sheets import read_bytes
-from odhaq_jax.installation import install_hint
 from odhaq_jax.market import Curve, Dividends, Forwards, Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.bates import Bates
@@ -111,7 +110,7 @@ class MarketFile:
     def _parse(cls, name: str, text: str) -> "MarketFile":
         document = parse_toml(name, text)
         try:
-            _check_version(document.get("version"))
+            check_version(document.get("version"), VERSION, "market")
             _check_keys(document, ("version", "assets", "spot", "model"), ("date", "rate", "dividend"), "")
             assets = _names(document["assets"])
             market = Market(**{key: _decode(document[key], key) for key in _fields(Market) if key in document})
@@ -160,18 +159,6 @@ def _day(date: Any) -> datetime.date | None:
         return None if date is None else datetime.date.fromisoformat(str(date)[:10])
     except ValueError:
         raise ValueError(f"date must be written as 2025-01-31, got {date!r}") from None
-
-
-def _check_version(version: Any) -> None:
-    if version is None:
-        raise ValueError("a market file starts with a line such as `version = 1`, and this one has no version")
-    if type(version) is not int or version < 1:
-        raise ValueError(f"version must be a whole number, such as {VERSION}, got {version!r}")
-    if version > VERSION:
-        raise ValueError(
-            f"the file has format version {version}, and this release reads up to version {VERSION}. "
-            f"Upgrade odhaq-jax. {install_hint()}"
-        )
 
 
 def _check_keys(table: dict[str, Any], required: Sequence[str], optional: Sequence[str], where: str) -> None:

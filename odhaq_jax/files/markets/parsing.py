@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from odhaq_jax.files.tables.delimited import decode
+from odhaq_jax.installation import install_hint
 
 MAX_DEPTH = 64
 MAX_VALUES = 1_000_000  # Twelve times the two matrices of a Merton model on 200 assets.
@@ -59,6 +60,19 @@ def parse_toml(name: str, text: str) -> dict[str, Any]:
         if isinstance(value, int) and abs(value) > sys.float_info.max:
             raise ValueError(f"{name}: {key[:_WIDTH]} {_TOO_LARGE}")
     return document
+
+
+def check_version(version: object, latest: int, kind: str) -> None:
+    """Of a `kind` of file, whose format this release reads up to the version `latest`."""
+    if version is None:
+        raise ValueError(f"a {kind} file starts with a line such as `version = 1`, and this one has no version")
+    if type(version) is not int or version < 1:
+        raise ValueError(f"version must be a whole number, such as {latest}, got {version!r}")
+    if version > latest:
+        raise ValueError(
+            f"the file has format version {version}, and this release reads up to version {latest}. "
+            f"Upgrade odhaq-jax. {install_hint()}"
+        )
 
 
 def _entries(value: Any, key: str = "", depth: int = 0) -> Iterator[tuple[str, int, Any]]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import datetime
 import io
+import itertools
 import json
 import math
 import re
@@ -27,6 +28,7 @@ FORMATS = ("csv", "json", "xlsx", "parquet")
 JSON_VERSION = 1
 MAX_XLSX_ROWS = 2**20 - 1
 
+_CELLS_AT_ONCE = 1_000_000
 _FORMULA = re.compile(r"[=@\t\r]|[+-](?![\d.]*$)")
 _ZIP_EPOCH = datetime.datetime(1980, 1, 1)
 
@@ -56,11 +58,13 @@ def check_rows(kind: str | None, rows: int) -> None:
         raise ValueError(f"{rows:,} rows are over the limit of {MAX_XLSX_ROWS:,} for xlsx. Write CSV or Parquet.")
 
 
-def save(tables: Tables, path: Path, kind: str) -> None:
-    """No old file is replaced until all the new ones are written."""
-    with ExitStack() as files:
-        for file, names in destinations(path, kind, list(tables)).items():
-            write({name: tables[name] for name in names}, files.enter_context(replacing(file)), kind)
+def save(tables: Tables, path: Path, kind: str) -> list[Path]:
+    """Return the files written. No old file is replaced until all the new ones are written."""
+    files = destinations(path, kind, list(tables))
+    with ExitStack() as drafts:
+        for file, names in files.items():
+            write({name: tables[name] for name in names}, drafts.enter_context(replacing(file)), kind)
+    return list(files)
 
 
 def write(tables: Tables, file: BinaryIO, kind: str) -> None:
@@ -72,25 +76,31 @@ def write(tables: Tables, file: BinaryIO, kind: str) -> None:
         _write_workbook(tables, file)
     else:
         lines = _json_lines(tables) if kind == "json" else _csv_lines(first)
-        file.writelines(line.encode() for line in lines)
+        file.writelines(map(str.encode, lines))
 
 
-def _rows(frame: pandas.DataFrame) -> Iterator[list[Any]]:
+def _rows(frame: pandas.DataFrame, for_csv: bool = False) -> Iterator[tuple[Any, ...]]:
     """Plain Python values, with None where there is no number."""
-    for row in frame.itertuples(index=False, name=None):
-        yield [None if isinstance(cell, float) and not math.isfinite(cell) else cell for cell in row]
+    step = max(_CELLS_AT_ONCE // frame.shape[1], 1)
+    for start in range(0, len(frame), step):
+        yield from zip(*(_cells(column, for_csv) for _, column in frame[start : start + step].items()), strict=True)
+
+
+def _cells(column: pandas.Series, for_csv: bool) -> list[Any]:
+    cells = column.tolist()
+    if column.dtype.kind in "if" and math.isfinite(sum(cells)):
+        return cells
+    cells = [None if isinstance(cell, float) and not math.isfinite(cell) else cell for cell in cells]
+    # CSV has no types, and a spreadsheet runs what looks like a formula unless an apostrophe comes first.
+    formulas = {cell for cell in set(cells) if isinstance(cell, str) and _FORMULA.match(cell)} if for_csv else ()
+    return [f"'{cell}" if cell in formulas else cell for cell in cells] if formulas else cells
 
 
 def _csv_lines(frame: pandas.DataFrame) -> Iterator[str]:
     class Echo:
-        def write(self, line: str) -> str:
-            return line
+        write = str
 
-    writer = csv.writer(Echo())
-    yield writer.writerow(frame.columns)
-    for row in _rows(frame):
-        # CSV has no types, and a spreadsheet runs what looks like a formula unless an apostrophe comes first.
-        yield writer.writerow([f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in row])
+    return map(csv.writer(Echo()).writerow, itertools.chain([frame.columns], _rows(frame, for_csv=True)))
 
 
 def _json_lines(tables: Tables) -> Iterator[str]:

@@ -1,0 +1,1 @@
+"""Named shocks to a market, from a TOML file, a table or a mapping."""

@@ -1,0 +1,150 @@
+"""One scenario, from the shocks as they are written."""
+
+import datetime
+import math
+import numbers
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odhaq_jax.files.spelling import suggest
+from odhaq_jax.files.tables.numerals import parse_number
+
+KEYS = ("spot", "volatility", "correlation", "rate", "days", "date")
+SHORT_KEYS = {"spots": "spot", "vol": "volatility", "corr": "correlation", "rates": "rate"}
+OTHERS = "*"
+MAX_DAYS = 36_500
+
+# A plain number of this size or more is likelier to be per cent or basis points than a fraction.
+_DOUBTFUL = {"spot": 1.0, "volatility": 1.0, "correlation": 2.0, "rate": 0.2}
+_BASIS_POINTS = re.compile(r"(.*?) ?bps?", re.IGNORECASE)
+
+
+class Scenario(NamedTuple):
+    """For each asset a relative change of its `spot` and a shift of its `volatility`; `years` that pass.
+
+    `correlation` shifts every pair of assets but those in `pairs`, which have shifts of their own.
+    """
+
+    name: str
+    spot: NDArray[np.float64]
+    volatility: NDArray[np.float64]
+    correlation: float
+    pairs: dict[tuple[int, int], float]
+    rate: float
+    years: float
+
+
+class ShockReader:
+    """For a market of these `assets` on this `date`."""
+
+    def __init__(self, assets: Sequence[str], date: datetime.date | None) -> None:
+        self._assets, self._date = assets, date
+        self._positions = {name.casefold(): position for position, name in enumerate(assets)}
+
+    def scenario(self, name: str, written: object) -> Scenario:
+        try:
+            shocks = _keyed(written)
+            spot, volatility = (self._by_asset(key, shocks.get(key, 0)) for key in ("spot", "volatility"))
+            if spot.min() <= -1:
+                raise ValueError("a spot cannot fall by 100% or more")
+            correlation, pairs = self._by_pair(shocks.get("correlation", 0))
+            rate = size_of("rate", shocks.get("rate", 0))
+            return Scenario(name, spot, volatility, correlation, pairs, rate, self._days(shocks) / 365)
+        except ValueError as error:
+            raise ValueError(f"scenario {name!r}: {error}") from None
+
+    def _by_asset(self, key: str, written: object) -> NDArray[np.float64]:
+        others, named = _split(key, written)
+        sizes, positions = np.full(len(self._assets), others), list(map(self._position, named))
+        _once(key, positions)
+        sizes[positions] = list(named.values())
+        return sizes
+
+    def _by_pair(self, written: object) -> tuple[float, dict[tuple[int, int], float]]:
+        others, named = _split("correlation", written)
+        pairs = list(map(self._pair, named))
+        _once("correlation", pairs)
+        return others, dict(zip(pairs, named.values(), strict=True))
+
+    def _pair(self, text: str) -> tuple[int, int]:
+        """A name may itself hold a separator, so each place is tried."""
+        cuts = [(text[: cut.start()], text[cut.end() :]) for cut in re.finditer(r"[;/,_ ]", text)]
+        known = [cut for cut in cuts if all(name.strip().casefold() in self._positions for name in cut)]
+        pair = sorted(set(map(self._position, (known or cuts or [()])[0])))
+        if len(pair) != 2:
+            raise ValueError(f'a correlation is of two assets, written as "A;B", got {text!r}')
+        return pair[0], pair[1]
+
+    def _position(self, name: str) -> int:
+        if (position := self._positions.get(name.strip().casefold())) is None:
+            raise ValueError(f"unknown asset {name!r}. {suggest(name, self._assets)}")
+        return position
+
+    def _days(self, shocks: Mapping[str, object]) -> float:
+        if "date" not in shocks:
+            days = shocks.get("days", 0)
+            if not (_is_number(days) and 0 <= days <= MAX_DAYS):  # type: ignore[operator]
+                raise ValueError(f"days must be a number from 0 to {MAX_DAYS:,}, got {days!r:.60}")
+            return float(days)  # type: ignore[arg-type]
+        if "days" in shocks:
+            raise ValueError("give days or date, not both")
+        if self._date is None:
+            raise ValueError("a date needs the market file's own date. Add that, or give days instead")
+        try:
+            date = datetime.date.fromisoformat(str(shocks["date"])[:10])
+        except ValueError:
+            raise ValueError(f"date must be written as 2025-01-31, got {shocks['date']!r:.60}") from None
+        if date < self._date:
+            raise ValueError(f"date is the day of the revaluation, but {date} is before the market's {self._date}")
+        return (date - self._date).days
+
+
+def size_of(key: str, written: object) -> float:
+    """A fraction, or text such as "-20%" or "25bp"."""
+    if isinstance(written, str):
+        points = _BASIS_POINTS.fullmatch(text := written.strip())
+        has_unit = (points is not None) != text.endswith("%")
+        if has_unit and "," not in text and (size := parse_number(points[1] if points else text)) is not None:
+            return size / 10_000 if points else size
+    elif _is_number(written):
+        if abs(size := float(written)) < _DOUBTFUL[key]:  # type: ignore[arg-type]
+            return size
+        advice = f'Write its unit, as in "{size:g}%" or "{100 * size:g}%"' + f' or "{size:g}bp"' * (key == "rate")
+        raise ValueError(f"{key} {size:g} could be a fraction or not. {advice}")
+    raise ValueError(f'{key} must be a fraction such as -0.05, or text such as "-5.5%" or "25bp", got {written!r:.60}')
+
+
+def key_of(word: object) -> str:
+    key = str(word).strip().casefold()
+    if (key := SHORT_KEYS.get(key, key)) not in KEYS:
+        raise ValueError(f"unknown shock {word!r}. {suggest(str(word), KEYS)}")
+    return key
+
+
+def _keyed(written: object) -> dict[str, object]:
+    if not isinstance(written, Mapping):
+        raise ValueError(f"its shocks must be named, as in spot = -0.1, got {written!r:.60}")
+    shocks = {key_of(key): value for key, value in written.items()}
+    if len(shocks) < len(written):
+        raise ValueError("a shock is given twice, under two spellings")
+    return shocks
+
+
+def _split(key: str, written: object) -> tuple[float, dict[str, float]]:
+    """The size for whatever is not named, and the sizes by name."""
+    listed = written if isinstance(written, Mapping) else {OTHERS: written}
+    named = {str(name): size_of(key, size) for name, size in listed.items()}
+    return named.pop(OTHERS, 0.0), named
+
+
+def _once(key: str, targets: Sequence[object]) -> None:
+    if len(set(targets)) < len(targets):
+        raise ValueError(f"{key} names the same {'pair' if key == 'correlation' else 'asset'} twice")
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
