@@ -11,7 +11,6 @@ from odhaq_jax.formula.base import Formula, rounding
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.numerics import elementary, normal
 from odhaq_jax.numerics.compiling import kept
-from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI, stirling_remainder
 from odhaq_jax.numerics.precision import EPSILON
 from odhaq_jax.numerics.pytree import Array
 
@@ -94,10 +93,8 @@ class MertonSeries(Formula):
     def values(self, contract: Contract, points: Array) -> Array:
         (diffusion, jumps), term, payoff = contract.law.returns.parts, points[0], contract.payoff
         outwards = self.mode + jnp.where(term % 2, -0.5 * (term + 1), 0.5 * term)
-        count, mean = jnp.where(term <= 2 * self.mode, outwards, term), jumps.clock.mean + 1e-100
-        some = jnp.maximum(count, 1.0)
-        stirling = some - some * elementary.log(some / mean) - 0.5 * elementary.log(some) - HALF_LOG_TWO_PI
-        log_chance = jnp.where(count > 0, stirling - stirling_remainder(some), 0.0) - mean
+        count = jnp.where(term <= 2 * self.mode, outwards, term)
+        log_chance = jumps.clock.log_chance(count)
         variance = diffusion.clock.mean * diffusion.volatility[0] ** 2 + count * jumps.volatility[0] ** 2
         log_mean = contract.law.location[0] + count * jumps.skew[0] + 0.5 * variance
         deviation = jnp.sqrt(variance + STILL**2)

@@ -9,7 +9,7 @@ from odhaq_jax.numerics.normal import REACH
 from odhaq_jax.numerics.pytree import Array, Pytree
 from odhaq_jax.numerics.reductions import add_rows
 
-_MAX_STEPS = 60
+_TRUSTED, _MAX_STEPS = 6, 60  # after the first so many, a step that could be part of a cycle gives way to bisection
 _TINY = 1e-150
 _LARGEST_LOG = 300.0
 
@@ -27,6 +27,9 @@ class Exponentials(Pytree):
 
     def excess(self, z: Array) -> Array:
         return add_rows(self.terms(z)) - self.strike
+
+    def slope(self, z: Array) -> Array:
+        return add_rows(self.terms(z) * self.slopes)
 
     def log_ratio(self, z: Array) -> tuple[Array, Array]:
         """The log of the gains over the losses, which is nearly linear in `z`, and its slope."""
@@ -60,7 +63,7 @@ def only_root(function: Exponentials, last_step: Array) -> Array:
         value, slope = fixed.log_ratio(z)
         newton = kept(jnp.clip(z - value / jnp.maximum(slope, _TINY), -REACH, REACH))
         low, high = jnp.where(newton > z, z, low), jnp.where(newton < z, z, high)
-        inside = (low <= newton) & (newton <= high)
+        inside = (low <= newton) & (newton <= high) & ((count < _TRUSTED) | (2 * jnp.abs(newton - z) <= high - low))
         doubt = jnp.where(inside, jnp.abs(newton - z), (high - low) / last_step)
         return jnp.where(inside, newton, 0.5 * (low + high)), low, high, (doubt > last_step).any(), count + 1
 
@@ -108,6 +111,6 @@ def _implicit(function: Exponentials, root: Array) -> Array:
 def _implicit_jvp(primals: tuple[Exponentials, Array], tangents: tuple[Exponentials, Array]) -> tuple[Array, Array]:
     function, root = primals[0], _implicit(*primals)
     excess, change = jax.jvp(lambda each: each.excess(root), (function,), (tangents[0],))
-    slope = add_rows(function.terms(root) * function.slopes)
+    slope = function.slope(root)
     is_root = (jnp.abs(excess) < 1e-4 * jnp.abs(slope)) & (jnp.abs(root) < REACH) & (jnp.abs(slope) > 1e-100)
     return root, change * jnp.where(is_root, -1 / jnp.where(is_root, slope, 1.0), 0.0)

@@ -69,18 +69,11 @@ class SequentialRainbow(Conditioned):
         columns = self.factors.roots.T[..., None]
         means, uniforms = kept((means, normal.below(-points[: n_assets - 1])))
 
-        chance, draw = _cut(side * (means[0] - log_strike(contract.strike) / scale) / columns[0, 0], uniforms[0])
+        chance, draw = cut(side * (means[0] - log_strike(contract.strike) / scale) / columns[0, 0], uniforms[0])
         means = means + columns[0] * (side * draw)
         value = chance if contract.payoff.digital else chance * side * (price_of(scale * means[0]) - contract.strike)
 
-        def impose(state: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
-            (value, means), (row, column, uniform) = state, step
-            chance, draw = _cut(means[row] / column[row], uniform)
-            return (value * chance, means + column * draw), None
-
-        steps = np.arange(n_assets - 2), columns[1:-1, 1:], uniforms[1:]
-        (value, means), _ = jax.lax.scan(impose, (jnp.broadcast_to(value, draw.shape), means[1:]), steps)
-        return add_rows(kept(value * normal.below(means[-1] / columns[-1, -1])))
+        return add_rows(all_hold(value, means[1:], columns[1:, 1:], uniforms[1:]))
 
 
 class SteepRainbow(SequentialRainbow):
@@ -89,7 +82,20 @@ class SteepRainbow(SequentialRainbow):
     steepest = _STEEPEST
 
 
-def _cut(margin: Array, uniform: Array) -> tuple[Array, Array]:
+def all_hold(value: Array, means: Array, columns: Array, uniforms: Array) -> Array:
+    """`value` times the chance that normal variables are all positive, from the `columns` of their Cholesky factor."""
+
+    def impose(state: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+        (value, means), (row, column, uniform) = state, step
+        chance, draw = cut(means[row] / column[row], uniform)
+        return (value * chance, means + column * draw), None
+
+    steps = np.arange(len(uniforms)), columns[:-1], uniforms
+    (value, means), _ = jax.lax.scan(impose, (jnp.broadcast_to(value, means.shape[1:]), means), steps)
+    return kept(value * normal.below(means[-1] / columns[-1, -1]))
+
+
+def cut(margin: Array, uniform: Array) -> tuple[Array, Array]:
     """The chance that a standard normal exceeds `-margin`, and a draw given that it does."""
     chance = kept(normal.below(margin))
     return chance, kept(-normal.quantile(jnp.clip(chance * uniform, _LEAST_CHANCE, 1 - 2e-16)))

@@ -23,6 +23,8 @@ class Formula(Pytree):
     method: ClassVar[str] = "exact"
     movable: ClassVar[bool] = True
     """Whether `moved` gives a price all its derivatives."""
+    reversible: ClassVar[bool] = True
+    """Whether reverse mode can pass through `values`."""
 
     @classmethod
     def place(cls, contract: Contract) -> Self:
@@ -39,6 +41,14 @@ class Formula(Pytree):
         """The error that no refinement removes. It is infinite if the formula does not suit the contract."""
         closed = self.closed(contract)  # parity subtracts amounts of the size of the forward and the strike
         return rounding(contract) * (closed != 0)
+
+    def blur(self) -> Array:
+        """A further lasting error, as a share of the integral."""
+        return 0.0
+
+    def prepared(self, contract: Contract, order: int) -> Self:
+        """With the work done once that `moved` would repeat on every chunk, for so many more derivatives."""
+        return self
 
     def least_nodes(self) -> Array:
         """How many nodes a rule needs before its estimate of the error can be believed."""

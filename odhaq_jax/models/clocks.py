@@ -90,5 +90,11 @@ class PoissonClock(Clock):
             return (planar.exp(planar.Complex(jnp.minimum(s.real, _OVERFLOW), s.imag)) - 1) * self.mean
         return jnp.expm1(jnp.where(s.real < _OVERFLOW, s, _OVERFLOW)) * self.mean
 
+    def log_chance(self, count: Array) -> Array:
+        """The log of the chance of exactly so many jumps."""
+        some, mean = jnp.maximum(count, 1.0), self.mean + 1e-100
+        stirling = some - some * log(some / mean) - 0.5 * log(some) - HALF_LOG_TWO_PI
+        return jnp.where(count > 0, stirling - stirling_remainder(some), 0.0) - mean
+
     def sample(self, noise: Noise) -> Array:
         return noise.poisson(self.mean)

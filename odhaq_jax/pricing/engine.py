@@ -56,6 +56,8 @@ def _if_certain(orders: Orders, contract: Contract) -> tuple[Estimate, Array]:
 def _attempt(stage: Stage, orders: Orders, contracts: Contract) -> tuple[Estimate, Array]:
     """The derivatives take a second pass, over the one tier on which each contract ended."""
     found, formulas = tiers.refine(stage, contracts)
+    if orders:
+        formulas = jax.vmap(lambda formula, each: formula.prepared(each, len(orders)))(formulas, contracts)
 
     def closed(formula: Formula, contract: Contract) -> Array:
         return _jet(orders, stage.formula.closed, formula, contract)
@@ -89,7 +91,7 @@ def _jet(orders: Orders, function: Callable[..., Array], formula: Formula | None
         moved = structure.unflatten([given.get(k, leaf) for k, leaf in enumerate(leaves)])
         return (_jet(orders[:-1], function, formula, moved),) * 2
 
-    one_figure = len(orders) == 1 and contract.risk is None
+    one_figure = len(orders) == 1 and contract.risk is None and (formula or Formula).reversible
     slopes, values = (jax.jacrev if one_figure else jax.jacfwd)(of_moving, has_aux=True)(pack(moving))
     return jnp.concatenate([values, slopes.ravel()])
 

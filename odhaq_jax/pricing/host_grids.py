@@ -81,10 +81,10 @@ class HostGrid:
 
     def _review(self, integral: Array, spread: Array, mass: Array, evaluations: int) -> tuple[Estimate, Array, float]:
         """The estimate, what it is allowed, and by how much refinement could still improve it."""
-        value = self._closed + integral
+        value, floor = self._closed + integral, self._floor + self._formula.blur() * np.abs(integral)
         slack = measures.slack(self._contract, value[0], np)
         allowed = slack + self._contract.rtol * np.abs(value) + 1e-300
-        error, lasting = (full_error(integral, each, mass, self._floor, allowed, np) for each in (spread, 0 * spread))
+        error, lasting = (full_error(integral, each, mass, floor, allowed, np) for each in (spread, 0 * spread))
         estimate = Estimate(value[None], error[None], slack[None], np.array([evaluations]), np.zeros(1), np.zeros(1))
         return estimate, allowed, shortfall(error, np.maximum(allowed, 2 * lasting), np)
 

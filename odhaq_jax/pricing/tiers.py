@@ -38,8 +38,8 @@ def refine(stage: Stage, contracts: Contract) -> tuple[Estimate, Formula]:
     formulas, closed, floor = kept(jax.vmap(lambda contract: place(stage, contract))(contracts))
     sizes, done = jnp.asarray(tiers.sizes, float), len(tiers.sizes)
 
-    def judge(contract: Contract, sums: Array, closed: Array, floor: Array) -> tuple[Array, ...]:
-        value = closed + sums[0]
+    def judge(formula: Formula, contract: Contract, sums: Array, closed: Array, floor: Array) -> tuple[Array, ...]:
+        value, floor = closed + sums[0], floor + formula.blur() * jnp.abs(sums[0])
         slack = measures.slack(contract, value[0])
         allowed = slack + contract.rtol * jnp.abs(value)
         largest = jnp.abs(sums[-1]) + 1e-300  # the squares of tiny prices would underflow
@@ -58,7 +58,7 @@ def refine(stage: Stage, contracts: Contract) -> tuple[Estimate, Formula]:
         tier = upcoming.min()
         chosen = upcoming == tier
         sums = add_chunks(_weighted_sums, tiers, tier.astype(int), chosen, formulas, contracts)
-        value, error, slack, short = jax.vmap(judge)(contracts, sums, closed, floor)
+        value, error, slack, short = jax.vmap(judge)(formulas, contracts, sums, closed, floor)
         evaluations = old.evaluations + chosen * sizes[tier.astype(int)]
         stride = 1 + add_rows(jnp.stack([1.0 * (short > tiers.gain**k) for k in range(2, _LONGEST_STRIDE + 1)]))
         onward = jnp.where((short > 1) & (short < jnp.inf), affordable(tier + stride, tier, evaluations), done)
