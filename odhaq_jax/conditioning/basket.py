@@ -23,7 +23,7 @@ _LEAN, _LARGEST_TURN = 0.3, 0.33
 # above the second, folding gains nothing.
 _POOR_ALIGNMENT, _GOOD_ALIGNMENT = 0.08, 0.9
 _FURTHEST_CROSSING = 6.0  # deviations
-_EXACT_ROOT = 1e-6  # a last Newton step that leaves a root right to rounding
+EXACT_ROOT = 1e-6  # a last Newton step that leaves a root right to rounding
 
 
 class Line(Factors):
@@ -33,7 +33,7 @@ class Line(Factors):
     last_step: Array = None
 
     def moved(self, returns: object) -> Self:
-        return super().moved(returns).replace(last_step=_EXACT_ROOT)
+        return super().moved(returns).replace(last_step=EXACT_ROOT)
 
 
 class MonotoneBasket(Conditioned):
@@ -48,10 +48,7 @@ class MonotoneBasket(Conditioned):
             linalg.unit(dot(each, root)) for each in (exposure, _nearest_monotone(contract, exposure))
         )
         factors = principal(root, jnp.abs(exposure), steepest if cls.folds else monotone)
-        # The root's error is below the square of the last step, and an option pays nothing at its root.
-        accuracy = jnp.minimum(contract.accuracy, 1e-3)
-        last_step = 0.1 * jnp.sqrt(accuracy) if contract.payoff.digital else 0.3 * jnp.sqrt(jnp.sqrt(accuracy))
-        return Line(factors.loadings, factors.rotation, factors.own, dot(steepest, monotone), last_step)
+        return Line(factors.loadings, factors.rotation, factors.own, dot(steepest, monotone), last_step(contract))
 
     def floor(self, contract: Contract) -> Array:
         return jnp.where(self.factors.alignment > _POOR_ALIGNMENT, super().floor(contract), jnp.inf)
@@ -105,6 +102,12 @@ class FlatBasket(FoldedBasket):
 
     def floor(self, contract: Contract) -> Array:
         return jnp.where(jnp.abs(self.factors.loadings[:, 1:]).max() < 1e-6, super().floor(contract), jnp.inf)
+
+
+def last_step(contract: Contract) -> Array:
+    """The root's error is below the square of the last step, and an option pays nothing at its root."""
+    accuracy = jnp.minimum(contract.accuracy, 1e-3)
+    return 0.1 * jnp.sqrt(accuracy) if contract.payoff.digital else 0.3 * jnp.sqrt(jnp.sqrt(accuracy))
 
 
 def _exposure(contract: Contract) -> Array:

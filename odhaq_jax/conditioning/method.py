@@ -17,6 +17,7 @@ from odhaq_jax.quadrature.base import Rule
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, ReadyMade
 from odhaq_jax.quadrature.sobol import Sobol
 from odhaq_jax.quadrature.table import SINGLE_NODE, Series
+from odhaq_jax.smiles.route import given_jumps, is_tabulated, tabulated_route
 
 # The most assets on which each form pays, and the ready-made grids' rates of decay and sizes. All were measured on the
 # random contracts of the sweep.
@@ -30,21 +31,24 @@ _ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()
 class Conditioning(Method):
     """Integrate a closed form over the clock and the factors that it is conditioned on.
 
-    It serves GBM, Variance Gamma and NIG, and Merton's model on one asset.
+    It serves GBM, Variance Gamma, NIG, Merton's model, copulas and factor models.
     """
 
     @staticmethod
     def serves(kind: Kind) -> bool:
-        return isinstance(kind.returns, Mixture) or (is_merton(kind.returns) and kind.n_assets == 1)
+        return isinstance(kind.returns, Mixture) or is_merton(kind.returns) or is_tabulated(kind.returns)
 
     def route(self, kind: Kind) -> Route:
-        require(
-            self.serves(kind),
-            "Conditioning needs a model that is normal given a clock: GBM, VarianceGamma or NIG; use Fourier()",
-        )
-        if not isinstance(kind.returns, Mixture):
-            return (Stage(MertonSeries, (), Series()),)
-        route = _Router(kind.n_assets, (CLOCK_AXIS,) * kind.returns.clock.random).route(kind.rainbow)
+        served = "GBM, VarianceGamma, NIG, Merton, a FactorModel, or several assets of a Copula"
+        require(self.serves(kind), f"Conditioning needs {served}; use Fourier()")
+        if isinstance(kind.returns, Mixture):
+            route = _Router(kind.n_assets, (CLOCK_AXIS,) * kind.returns.clock.random).route(kind.rainbow)
+        elif is_tabulated(kind.returns):
+            route = tabulated_route(kind)
+        elif kind.n_assets > 1:
+            route = given_jumps(_Router(kind.n_assets, ()).route(kind.rainbow))
+        else:
+            route = (Stage(MertonSeries, (), Series()),)
         return route if self.rule is None else _by_rule(route, self.rule)
 
 

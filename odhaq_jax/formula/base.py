@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 
 from odhaq_jax.formula.contract import Contract
+from odhaq_jax.models.base import Returns
 from odhaq_jax.numerics.precision import EPSILON
 from odhaq_jax.numerics.pytree import Array, Input, Pytree, require, static
 from odhaq_jax.quadrature.axes import Axis
@@ -99,7 +100,7 @@ class Kind(NamedTuple):
     `legs` counts the assets, and the strike unless it is known to be zero.
     """
 
-    returns: object
+    returns: Returns
     n_assets: int
     legs: int
     rainbow: bool

@@ -52,7 +52,7 @@ class Contour(Formula):
         centre, deviation, log_peak = _lowest_peak(contract)
         sine = math.sin(0.5 * contract.law.returns.cone)
         wings = cls(centre, _WIDTH * deviation, np.array([[sine], [-sine]]) if sine else np.zeros((1, 1)), None)
-        w, slope = wings._point(_PROBES)
+        w, slope = wings.point(_PROBES)
         log_sizes = kept(_log_size(contract, w) + 0.5 * elementary.log(slope.norm() / wings.width**2) - log_peak).T
         beyond = np.append(_PROBES[1:], _PROBES[-1])[:, None]
         reaches = largest_row(jnp.where(log_sizes > _NEGLIGIBLE, beyond, _PROBES[0]))
@@ -71,7 +71,7 @@ class Contour(Formula):
         even = type(self)(self.centre, deviation * last, 0.0, math.asinh(1.0), 3 * last, unseen)
         return jax.tree.map(lambda *pair: jnp.where(revives, *pair), even, self)
 
-    def _point(self, t: Array) -> tuple[Complex, Complex]:
+    def point(self, t: Array) -> tuple[Complex, Complex]:
         """`w`, and its derivative over `i`."""
         growth, cosine = jnp.exp(t), jnp.sqrt(1 - self.sine**2)
         sinh, cosh = 0.5 * self.width * (growth - 1 / growth), 0.5 * self.width * (growth + 1 / growth)
@@ -80,7 +80,7 @@ class Contour(Formula):
 
     def nodes(self, contract: Contract, points: Array) -> tuple[Complex, Complex]:
         """`w`, and what multiplies the moment there."""
-        w, slope = self._point(self.reach * points[0])
+        w, slope = self.point(self.reach * points[0])
         sign = _side(contract) if contract.payoff.digital else 1.0
         return w, slope / _poles(contract, w) * (sign * self.reach / (2 * math.pi))
 

@@ -8,6 +8,7 @@ from odhaq_jax.formula.base import Kind, Method, Route, Stage
 from odhaq_jax.formula.clock_axis import CLOCK_AXIS
 from odhaq_jax.fourier.contour import Contour
 from odhaq_jax.fourier.straight import Clocked, Shape, Straight
+from odhaq_jax.models.copula import NO_TRANSFORM
 from odhaq_jax.models.mixtures import Mixture
 from odhaq_jax.numerics.pytree import Array, require, static
 from odhaq_jax.quadrature.axes import Hermite, LatticeNormal
@@ -41,6 +42,7 @@ class Fourier(Method):
         return {} if self.damping is None else {"damping": self.damping.reshape(-1)}
 
     def route(self, kind: Kind) -> Route:
+        require(kind.returns.has_transform, NO_TRANSFORM)
         limit = f"the Fourier method has a limit of {MAX_FOURIER_ASSETS} assets, got {kind.n_assets}"
         require(kind.n_assets <= MAX_FOURIER_ASSETS, limit)
         entries = f"damping needs one entry for each of the option's {kind.n_assets} assets"

@@ -28,6 +28,15 @@ class Model(Input):
     def n_assets(self) -> int:
         return 1
 
+    @property
+    def components(self) -> tuple["Model", ...]:
+        """The models that this one is built from."""
+        return ()
+
+    def variant(self, assets: tuple[int, ...]) -> int | None:
+        """If these assets have a law of a simpler class, the argument with which `Returns.narrowed` gives it."""
+        return None
+
     def log_cf(self, z: Array, maturity: Array) -> Array:
         """`log E exp(i z . X)` for one complex vector `z` of length `n_assets`."""
         raise NotImplementedError(f"{type(self).__name__} must define log_cf(self, z, maturity)")
@@ -70,6 +79,9 @@ def one_asset_models(name: str, models: object) -> tuple[Model, ...]:
 class Returns(Pytree):
     """The law of the log returns `X` of some assets, over one maturity."""
 
+    has_transform: ClassVar[bool] = True
+    """Whether several assets have a `cumulant`."""
+
     @property
     def cone(self) -> float:
         """See `Model.cone`."""
@@ -102,6 +114,14 @@ class Returns(Pytree):
     def take(self, assets: Array) -> Self:
         """The law of some of the assets."""
         raise NotImplementedError
+
+    def narrowed(self, variant: int) -> "Returns":
+        """See `Model.variant`."""
+        raise NotImplementedError
+
+    def for_sampling(self) -> "Returns":
+        """The same law, with any work done that all its draws share."""
+        return self
 
     def sample(self, noise: Noise) -> Array:
         """Exact draws of `X`, as `[asset, twin, draw]`."""

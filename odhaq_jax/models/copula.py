@@ -1,16 +1,77 @@
 """A Gaussian copula over one-asset models."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 
 from odhaq_jax.models import parameters
-from odhaq_jax.models.base import Model, Returns, one_asset_models
-from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.models.base import Model, Returns, ReturnsModel, one_asset_models
+from odhaq_jax.models.stack import Stack, by_class, classes_of, least_margin
+from odhaq_jax.numerics.pytree import Array, require
 
 
-class Copula(Model):
-    """Asset `i` follows the one-asset model `margins[i]`. `corr` joins their normal scores at maturity."""
+class CopulaReturns(Returns):
+    """Each asset has its row of the `stack` as its law, and their normal scores have the correlation `corr`."""
+
+    stack: Stack
+    corr: Array
+
+    has_transform = False
+
+    @property
+    def cone(self) -> float:
+        return min(law.cone for law in self._only().laws())
+
+    def cumulant(self, exponent: Sequence[Array]) -> Array:
+        return self._only().apply(lambda law: law.cumulant(exponent))
+
+    def margins(self, exponent: Array) -> Array:
+        return self._only().apply(lambda law: least_margin(law, exponent[0]))[None]
+
+    def log_growth(self) -> Array:
+        return self.stack.log_growth()
+
+    def variances(self, n_assets: int) -> Array:
+        return self.stack.variances()
+
+    def moments(self) -> tuple[Array, Array]:
+        raise ValueError(NO_TRANSFORM)
+
+    def take(self, assets: Array) -> Self:
+        return type(self)(self.stack.take(assets), self.corr[assets][:, assets])
+
+    def narrowed(self, variant: int) -> Returns:
+        return self.stack.take(0).laws()[variant]
+
+    def for_sampling(self) -> Returns:
+        from odhaq_jax.smiles.sampling import tabulated  # the tables are built on the models
+
+        return tabulated(self)
+
+    def _only(self) -> Stack:
+        require(len(self.corr) == 1, NO_TRANSFORM)
+        return self.stack.take(0)
+
+
+NO_TRANSFORM = (
+    "a Copula of several assets has no characteristic function, so Fourier cannot price it: "
+    "leave method unset, or use Conditioning() or MonteCarlo()"
+)
+
+
+class Copula(ReturnsModel):
+    """Asset `i` follows the one-asset model `margins[i]`, so it keeps its own smile, and a Gaussian copula joins them.
+
+    `corr` is the correlation of the assets' normal scores at maturity: a matrix, one number, or none. With `GBM`
+    margins this is `GBM`. A margin may be a model of your own.
+
+    >>> margins = [oj.Heston(0.04, 1.5, 0.05, 0.6, -0.7), oj.Heston(0.09, 2.0, 0.07, 0.5, -0.5)]
+    >>> model, market = oj.Copula(margins, corr=0.6), oj.Market([100.0, 100.0])
+    >>> round(float(oj.price(model, oj.PutOnMin(90.0, 1.0), market).value), 3)
+    0.0
+    """
 
     margins: Any
     corr: Array = None
@@ -18,6 +79,10 @@ class Copula(Model):
     @property
     def n_assets(self) -> int:
         return len(self.margins)
+
+    @property
+    def components(self) -> tuple[Model, ...]:
+        return self.margins
 
     def shaped(self) -> dict[str, Any]:
         margins = one_asset_models("margins", self.margins)
@@ -27,7 +92,18 @@ class Copula(Model):
         parameters.check_correlation("corr", self.corr)
 
     def log_drift(self, maturity: Array) -> Array:
-        return jnp.hstack([margin.log_drift(maturity) for margin in self.margins])
+        return by_class(lambda margin: jnp.reshape(margin.log_drift(maturity), ()), self.margins)
 
-    def returns(self, maturity: Array) -> Returns:
-        raise NotImplementedError("pricing under a Copula is not built yet")
+    def returns(self, maturity: Array) -> CopulaReturns:
+        return CopulaReturns(Stack.of(_laws(self.margins, maturity)), parameters.off_diagonal(self.corr))
+
+    def variant(self, assets: tuple[int, ...]) -> int | None:
+        """An option on one asset takes its margin's own route."""
+        if len(assets) > 1:
+            return None
+        return classes_of(_laws.eval_shape(self.margins, 1.0))[1][assets[0]]
+
+
+@jax.jit
+def _laws(margins: tuple[Model, ...], maturity: Array) -> list[Returns]:
+    return [margin.returns(maturity) for margin in margins]

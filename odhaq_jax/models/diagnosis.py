@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.models.base import Model
-from odhaq_jax.models.factor import FactorModel
+from odhaq_jax.models.copula import Copula
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import Array, require, to_host
 
@@ -33,6 +33,10 @@ def check_model(model: Model, maturity: float = 1.0) -> None:
         f"maturity must be a number of years, got {maturity!r}",
     )
     model.validate()
+    if isinstance(model, Copula):  # it has no `log_cf` of its own
+        for margin in filter(is_users_own, model.margins):
+            check_model(margin, maturity)
+        return
     try:
         _check_declarations(model)
         _check_values(model.n_assets, **to_host(_probe(model, years.astype(float))))
@@ -47,7 +51,7 @@ def is_users_own(model: Model) -> bool:
     """Whether `model` needs `check_model`: a built-in one checks itself when it is made."""
     if not type(model).__module__.startswith("odhaq_jax."):
         return True
-    return isinstance(model, FactorModel) and any(map(is_users_own, model.own + model.common))
+    return any(map(is_users_own, model.components))
 
 
 def _check_declarations(model: Model) -> None:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
@@ -13,6 +13,7 @@ import numpy as np
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model, Returns, ReturnsModel, one_asset_models
 from odhaq_jax.models.noise import Noise
+from odhaq_jax.models.stack import by_class, least_margin
 from odhaq_jax.numerics.pytree import Array, is_traced, require, static
 
 _ONE_DAY = 1 / 365
@@ -41,10 +42,21 @@ class FactorReturns(Returns):
         return jnp.concatenate([factor.margins(exposures[k : k + 1]) for k, factor in enumerate(self.factors)])
 
     def log_growth(self) -> Array:
-        growth = sum(factor.cumulant([self.loadings[:, k]]) for k, factor in enumerate(self.factors))
-        # A strip that narrows with maturity can leave the forward infinite, where the formula still gives a number.
-        finite = jnp.all(jax.vmap(self.margins)(jnp.eye(len(self.loadings))) > 0, axis=1)
-        return jnp.where(finite, growth, jnp.nan)
+        def of_common(factor: Returns, loadings: Array) -> Array:
+            # A strip that narrows with maturity can leave the forward infinite, where the formula still gives a number.
+            finite = jax.vmap(lambda loading: least_margin(factor, loading))(loadings) > 0
+            return jnp.where(finite, factor.cumulant([loadings]), jnp.nan)
+
+        return self._summed(of_common, lambda factor: factor.log_growth()[0])
+
+    def variances(self, n_assets: int) -> Array:
+        return self._summed(lambda factor, loadings: factor.variances(1) * loadings**2, lambda own: own.variances(1)[0])
+
+    def _summed(self, of_common: Callable[[Returns, Array], Array], of_own: Callable[[Returns], Array]) -> Array:
+        """For each asset, the sum of a term from each common factor and one from its own."""
+        k = self.n_common
+        own = by_class(of_own, self.factors[k:]) @ self.loadings[:, k:].T
+        return own + by_class(of_common, self.factors[:k], self.loadings[:, :k].T).sum(axis=0)
 
     def moments(self) -> tuple[Array, Array]:
         means, variances = map(np.ravel, zip(*(factor.moments() for factor in self.factors), strict=True))
@@ -72,6 +84,10 @@ class FactorModel(ReturnsModel):
     @property
     def n_assets(self) -> int:
         return len(self.own)
+
+    @property
+    def components(self) -> tuple[Model, ...]:
+        return self.own + self.common
 
     @property
     def cone(self) -> float:  # type: ignore[override]

@@ -17,6 +17,7 @@ from odhaq_jax.fourier.method import MAX_FOURIER_ASSETS, Fourier
 from odhaq_jax.fourier.transforms import Transform
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
+from odhaq_jax.models.copula import NO_TRANSFORM
 from odhaq_jax.numerics import barrier
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import Array, Pytree, is_traced, require, static
@@ -141,6 +142,9 @@ def _damping(contract: Contract, cheapest: bool, optimiser: Any) -> Array:
     """With `cheapest`, one asset takes the side that is out of the money, as its price does."""
     if contract.damping is not None:
         return contract.damping
+    if not contract.law.returns.has_transform:
+        require(cheapest, NO_TRANSFORM)
+        return jnp.full(contract.n_assets, jnp.nan)
     transform = _transform(contract, cheapest)
     problem = peak_problem(transform, contract.law.returns, contract.log_legs, NO_BARRIER)
     w = (

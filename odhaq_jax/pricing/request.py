@@ -106,8 +106,8 @@ def request_of(
         payoff = payoff.replace(weights=payoff.weights[payoff.weights != 0])
     struck = is_traced(option.strike) or len(assets) == 1 or bool(np.any(option.strike))
     joint = payoff.side * payoff.flip > 0
-    kind = Kind(_returns(model, market), len(assets), len(assets) + struck, payoff.rainbow, joint)
     ticket = _ticket(model, assets, payoff, damping, fixings)
+    kind = Kind(_returns(model, market, ticket.variant), len(assets), len(assets) + struck, payoff.rainbow, joint)
     if fixings is not None:
         return Request(asian_route(method, kind, len(fixings) // 2), assets, held, ticket)
     return Request(route_of(method, kind, traced), assets, held, ticket, Conditioning.serves(kind))
@@ -185,14 +185,15 @@ def _check_once(same: _Same, maturity: float) -> None:
 
 def _ticket(model: Model, assets: tuple[int, ...], payoff: Payoff, damping: Array, fixings: Array) -> Ticket:
     picks = None if assets == tuple(range(model.n_assets)) else np.array(assets, float)
-    return Ticket(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, payoff, picks, damping, fixings)
+    return Ticket(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, payoff, picks, damping, fixings, model.variant(assets))
 
 
-def _returns(model: Model, market: Market) -> Any:
+def _returns(model: Model, market: Market, variant: int | None) -> Any:
     """The structure of the model's returns."""
-    key = jax.tree.structure(model), model.n_assets
+    key = jax.tree.structure(model), model.n_assets, variant
     if key not in _returns_by_form:
-        _returns_by_form[key] = law_at.eval_shape(model, market, np.zeros(())).returns
+        returns = law_at.eval_shape(model, market, np.zeros(())).returns
+        _returns_by_form[key] = returns if variant is None else jax.eval_shape(lambda of: of.narrowed(variant), returns)
     return _returns_by_form[key]
 
 

@@ -5,7 +5,7 @@ import dataclasses
 from odhaq_jax.conditioning.method import Conditioning
 from odhaq_jax.formula.base import Formula, Kind, Method, Route, Stage
 from odhaq_jax.fourier.method import Fourier
-from odhaq_jax.models.mixtures import Mixture
+from odhaq_jax.models.jumps import is_merton
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid
 from odhaq_jax.quadrature.table import SINGLE_NODE
 
@@ -24,10 +24,10 @@ def route_of(method: Method | None, kind: Kind, traced: bool) -> Route:
     if not Conditioning.serves(kind):
         return _FOURIER.route(kind)
     conditioning = _CONDITIONING.route(kind)
-    if kind.n_assets > _FOURIER_RESERVE:
+    if kind.n_assets > _FOURIER_RESERVE or not kind.returns.has_transform:
         return conditioning
     fourier = _FOURIER.route(kind)
-    if kind.n_assets == 1 and isinstance(kind.returns, Mixture) and kind.returns.clock.random:
+    if kind.n_assets == 1 and not (conditioning[0].rule is SINGLE_NODE or is_merton(kind.returns)):
         return fourier + _in_reserve(conditioning)
     return conditioning + _in_reserve(fourier)
 

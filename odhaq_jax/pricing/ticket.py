@@ -14,7 +14,7 @@ from odhaq_jax.market import Market
 from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.models.paths import path_law
 from odhaq_jax.numerics.packing import pack
-from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.numerics.pytree import Array, Pytree, static
 from odhaq_jax.pricing.measures import Risk
 
 _SMALLEST_MOVE = 0.25  # of a model parameter, in judging whether the error of its sensitivity matters
@@ -36,11 +36,12 @@ class Ticket(Pytree):
     assets: Array
     damping: Array
     fixings: Array = None
+    variant: int | None = static(default=None)
 
 
 def contract_of(model: Model, market: Market, ticket: Ticket, greeks: bool) -> Contract:
     assets = None if ticket.assets is None else ticket.assets.astype(int)
-    law, kind, strike = _law(model, market, ticket).take(assets), Contract, ticket.strike
+    law, kind, strike = _law(model, market, ticket, assets), Contract, ticket.strike
     if ticket.fixings is not None:
         check_greeks(law.returns, ticket.payoff, greeks)
         kind, strike = PathContract, strike - schedule(ticket.fixings)[0]
@@ -62,10 +63,11 @@ def parameter_groups(model: Model) -> Array:
     return np.concatenate(groups)
 
 
-def _law(model: Model, market: Market, ticket: Ticket, elapsed: Array = 0.0) -> Law:
-    if ticket.fixings is None:
-        return law_at(model, market, ticket.maturity - elapsed)
-    return path_law(model, market, ticket.maturity, ticket.fixings, elapsed)
+def _law(model: Model, market: Market, ticket: Ticket, assets: Array, elapsed: Array = 0.0) -> Law:
+    if ticket.fixings is not None:
+        return path_law(model, market, ticket.maturity, ticket.fixings, elapsed).take(assets)
+    law = law_at(model, market, ticket.maturity - elapsed).take(assets)
+    return law if ticket.variant is None else law.replace(returns=law.returns.narrowed(ticket.variant))
 
 
 def _risk(model: Model, market: Market, ticket: Ticket, assets: Array, law: Law) -> Risk:
@@ -78,7 +80,7 @@ def _risk(model: Model, market: Market, ticket: Ticket, assets: Array, law: Law)
     def packed_law(moves: Array) -> Array:
         time, rate, by_spot, by_group = jnp.split(moves, np.cumsum([1, 1, len(spots)]))
         moved = market.moved(jnp.asarray(market.spot).at[held].add(by_spot), rate[0], time[0])
-        return pack(_law(unravel(parameters + by_group[groups]), moved, ticket, time[0]).take(assets))
+        return pack(_law(unravel(parameters + by_group[groups]), moved, ticket, assets, time[0]))
 
     def slopes(spot: Array) -> Array:
         return jax.jvp(lambda at: jnp.log(market.replace(spot=at).forward(dates))[..., held], (spot,), (ones,))[1]

@@ -68,6 +68,7 @@ def simulate(method: MonteCarlo, model: Model, option: Option, market: Market) -
     value, error = np.empty(strikes.size), np.empty(strikes.size)
     for maturity in np.unique(maturities):
         law = law_of(model, option, market, maturity).take(np.array(assets))
+        law = law.replace(returns=law.returns.for_sampling())
         expiring = np.flatnonzero(maturities == maturity)
         for block in np.split(expiring, range(STRIKES, len(expiring), STRIKES)):
             value[block], error[block] = _estimate(method, law, payoff, strikes[block])

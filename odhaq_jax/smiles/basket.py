@@ -1,0 +1,122 @@
+"""A basket on tabulated laws: along one line through the scores it crosses the strike once, and beyond it is smooth."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from odhaq_jax.conditioning import roots
+from odhaq_jax.conditioning.basket import EXACT_ROOT, Line, MonotoneBasket, last_step
+from odhaq_jax.conditioning.conditioned import Conditioned
+from odhaq_jax.conditioning.sequential import cut
+from odhaq_jax.formula.contract import Contract
+from odhaq_jax.models.clocks import Clock
+from odhaq_jax.models.copula import CopulaReturns
+from odhaq_jax.models.mixtures import Mixture
+from odhaq_jax.numerics import elementary, linalg, normal
+from odhaq_jax.numerics.compiling import kept
+from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.numerics.reductions import add_rows, mix_rows
+from odhaq_jax.smiles.table import Piecewise
+from odhaq_jax.smiles.tabulated import DEGENERATE_NODES, Tabulated, common_loadings, stack_of
+
+_POOR_ALIGNMENT, _NO_LINE = 0.08, 1e-3  # below the first no grid can follow the other axes
+
+
+class _Legs(roots.Exponentials):
+    """Here `centres + slopes * z` are scores. The log prices are `locations` plus their `quantile`s, in a mix."""
+
+    locations: Array
+    loadings: Array
+    quantile: Piecewise
+
+    def _mixed(self, by_law: Array) -> Array:
+        own, common = jnp.split(by_law, [len(self.amounts)])
+        return own + mix_rows(self.loadings, common) if len(common) else own
+
+    def _priced(self, returns: Array) -> Array:
+        return self.amounts * jnp.exp(jnp.minimum(self.locations + self._mixed(returns), 300.0))
+
+    def terms(self, z: Array) -> Array:
+        return kept(self._priced(kept(self.quantile(self.centres + self.slopes * z))))
+
+    def _with_rates(self, z: Array) -> tuple[Array, Array]:
+        returns, rates = self.quantile.with_slope(self.centres + self.slopes * z)
+        returns, rates = kept((returns, rates * self.slopes))
+        return kept((self._priced(returns), self._mixed(rates)))
+
+    def slope(self, z: Array) -> Array:
+        return add_rows(*self._with_rates(z), of=jnp.multiply)
+
+    def log_ratio(self, z: Array) -> tuple[Array, Array]:
+        terms, rates = self._with_rates(z)
+        gains, losses = jnp.maximum(terms, 0.0), jnp.maximum(-terms, 0.0)
+        gain, loss = (
+            add_rows(gains) + jnp.maximum(-self.strike, 1e-150),
+            add_rows(losses) + jnp.maximum(self.strike, 1e-150),
+        )
+        return elementary.log(gain / loss), add_rows(gains * rates) / gain - add_rows(losses * rates) / loss
+
+
+class _FixedLine(Line):
+    """Through independent scores, which no parameter turns."""
+
+    def moved(self, returns: object) -> Self:
+        return self.replace(last_step=EXACT_ROOT)
+
+
+class SmileBasket(Tabulated):
+    """The option out of the money. The first axis runs along the line from the strike on, and the others across it."""
+
+    @classmethod
+    def lay_out(cls, contract: Contract) -> tuple[Any, Array]:
+        """A copula takes the line of the lognormal basket with its variances."""
+        law = contract.law
+        side = jnp.where(contract.payoff.level(law.forward) > contract.strike, -1.0, 1.0)
+        if not isinstance(law.returns, CopulaReturns):
+            return _through_factors(contract), side
+        variance = jnp.maximum(law.variance, 0.0)
+        returns = Mixture(0 * variance, jnp.sqrt(variance), law.returns.corr, Clock(jnp.ones(()), jnp.zeros(())))
+        lognormal = law.replace(returns=returns, location=elementary.log(law.forward) - 0.5 * variance)
+        return MonotoneBasket.factorise(contract.replace(law=lognormal)), side
+
+    closed = Conditioned.closed  # type: ignore[assignment]
+
+    def floor(self, contract: Contract) -> Array:
+        return jnp.where(self.layout.alignment > _POOR_ALIGNMENT, super().floor(contract), jnp.inf)
+
+    def values(self, contract: Contract, points: Array) -> Array:
+        law, payoff, loadings = contract.law, contract.payoff, self.layout.loadings
+        centres = kept(mix_rows(loadings[:, 1:], points[1:]) + 0 * points[:1])
+        legs = _Legs(
+            payoff.weights[:, None], centres, loadings[:, :1], contract.strike,
+            law.location[:, None], common_loadings(law.returns), self.scores.table.quantile,
+        )  # fmt: skip
+        root = roots.only_root(legs, self.layout.last_step)
+        if payoff.digital:
+            return self.side * payoff.side * normal.below(-self.side * root)
+        chance, draw = cut(-self.side * root, normal.below(-points[0]))
+        return chance * self.side * legs.excess(self.side * draw)
+
+
+class SteepSmileBasket(SmileBasket):
+    """The same, however poorly the line is aligned. With no line the payoff keeps its kink, and has no Greeks."""
+
+    def floor(self, contract: Contract) -> Array:
+        kinked = (contract.risk is not None) & (self.layout.alignment < _NO_LINE)
+        return jnp.where(kinked, jnp.inf, Tabulated.floor(self, contract))
+
+    def least_nodes(self) -> Array:
+        return DEGENERATE_NODES * (self.layout.alignment < _NO_LINE)
+
+
+def _through_factors(contract: Contract) -> Line:
+    """The steepest line that leaves out the common factors which move the legs in opposite ways."""
+    returns, amounts = contract.law.returns, contract.payoff.weights * contract.law.forward
+    exposures = amounts[:, None] * jnp.hstack([np.eye(len(amounts)), common_loadings(returns)])
+    deviations = jnp.sqrt(jnp.maximum(stack_of(returns).variances(), 1e-24))
+    slopes, one_way = exposures.sum(axis=0) * deviations, (exposures >= 0).all(axis=0) | (exposures <= 0).all(axis=0)
+    line = linalg.unit(slopes * one_way)
+    rotation = linalg.principal_axes(jnp.diag(jnp.abs(exposures).sum(axis=0) * deviations), line)
+    alignment = linalg.dot(line, linalg.unit(slopes))
+    return _FixedLine(rotation, rotation, 0 * line, alignment, last_step(contract))

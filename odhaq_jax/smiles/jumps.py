@@ -1,0 +1,105 @@
+"""Normal jumps at the ticks of a Poisson clock: a price is the mean of the prices given each number of them."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+
+from odhaq_jax.conditioning.conditioned import Conditioned
+from odhaq_jax.formula.base import Formula, rounding
+from odhaq_jax.formula.contract import NO_VARIANCE, Contract
+from odhaq_jax.models.clocks import Clock
+from odhaq_jax.models.mixtures import Mixture
+from odhaq_jax.numerics import elementary
+from odhaq_jax.numerics.compiling import kept
+from odhaq_jax.numerics.pytree import Array, static
+
+MOST_COUNTS = 400
+"""Numbers of jumps that one price may add up, which serves until about 500 jumps are expected."""
+
+_LEFT_OUT, _LEAST_LEFT_OUT = 1e-3, 1e-17  # of the absolute tolerance, and of the price level
+
+
+class GivenJumps(Formula):
+    """The formula `inner`, on each count from `first` to `last`. Those outside have the chance `left_out`.
+
+    It is placed for each count in turn, so a count that it does not suit makes the integrand NaN.
+    """
+
+    first: Array
+    last: Array
+    left_out: Array
+    side: Array
+    inner: type[Formula] = static()
+    moving: bool = static(default=False)
+
+    method = "conditioning"
+    reversible = False
+
+    @classmethod
+    def place(cls, contract: Contract, inner: type[Formula]) -> Self:  # type: ignore[override]
+        """Each asset, as the unit of account, has its own mean count. Chernoff's bound covers the tails of them all."""
+        jumps, payoff = contract.law.returns.parts[-1], contract.payoff
+        means = jumps.clock.mean + jnp.append(jumps.log_growth(), 0.0)
+        left_out = jnp.clip(_LEFT_OUT * contract.atol / _stake(contract), _LEAST_LEFT_OUT, 1e-9)
+        first, last = _tail_count(means.min(), left_out, -1.0), _tail_count(means.max(), left_out, 1.0)
+        side = (
+            payoff.side
+            if payoff.rainbow
+            else jnp.where(payoff.level(contract.law.forward) > contract.strike, -1.0, 1.0)
+        )
+        return cls(jnp.floor(first), jnp.maximum(jnp.floor(last), 2.0), left_out, side, inner)
+
+    closed = Conditioned.closed  # type: ignore[assignment]
+
+    def floor(self, contract: Contract) -> Array:
+        floor = 2 * self.left_out * _stake(contract) + 8 * rounding(contract)
+        return jnp.where(self.last - self.first < MOST_COUNTS, floor, jnp.inf)
+
+    def moved(self, contract: Contract) -> Self:
+        return self.replace(moving=True)
+
+    def values(self, contract: Contract, points: Array) -> Array:
+        def add(step: Array, total: Array) -> Array:
+            count = self.first + step
+            chance = jnp.exp(contract.law.returns.parts[-1].clock.log_chance(count))
+            return total + chance * self._given(kept(given_count(contract, count)), points)
+
+        counts = jax.lax.stop_gradient(jnp.minimum(self.last - self.first + 1, MOST_COUNTS)).astype(int)
+        return jax.lax.fori_loop(0, counts, add, jnp.zeros(points.shape[1]))
+
+    def _given(self, contract: Contract, points: Array) -> Array:
+        fixed, payoff = jax.lax.stop_gradient(contract), contract.payoff
+        formula = kept(self.inner.place(fixed).replace(side=self.side))
+        suits = formula.floor(fixed) < jnp.inf
+        values = (formula.moved(contract) if self.moving else formula).values(contract, points)
+        at_rest = payoff.replace(side=self.side).at(payoff.level(contract.law.forward), contract.strike)
+        at_rest *= self.side * payoff.side if payoff.digital else 1.0
+        return jnp.where(fixed.is_still, at_rest, jnp.where(suits, values, jnp.nan))
+
+
+def given_count(contract: Contract, count: Array) -> Contract:
+    """The `contract`, if there are exactly so many jumps."""
+    law, (diffusion, jumps) = contract.law, contract.law.returns.parts
+    covariance = diffusion.clock.mean * diffusion.covariance + count * jumps.covariance
+    variance = jnp.diagonal(covariance)
+    deviation = jnp.sqrt(variance + 0.01 * NO_VARIANCE)
+    corr = jnp.where(jnp.eye(len(variance), dtype=bool), 1.0, covariance / deviation / deviation[:, None])
+    returns = Mixture(0 * variance, deviation, corr, Clock(jnp.ones(()), jnp.zeros(())))
+    location = law.location + count * jumps.skew
+    forward = jnp.exp(location + 0.5 * variance)
+    return contract.replace(law=law.replace(returns=returns, location=location, forward=forward, variance=variance))
+
+
+def _stake(contract: Contract) -> Array:
+    """The most that the payoff can be worth."""
+    return 1.0 if contract.payoff.digital else jnp.abs(contract.legs * jnp.append(contract.law.forward, 1.0)).sum()
+
+
+def _tail_count(mean: Array, chance: Array, side: float) -> Array:
+    """A count below which, or above which, a Poisson variable has at most this `chance`, by Newton's method."""
+    mean, level = mean + 1e-100, -elementary.log(chance)
+    count = mean + side * jnp.sqrt(2 * level * mean) + (side > 0) * level
+    for _ in range(3 * (side > 0)):
+        count = (level + count - mean) / elementary.log(count / mean)
+    return jnp.maximum(count, 0.0)

@@ -1,0 +1,117 @@
+"""A minimum or maximum on tabulated laws, as a sum over which asset ends as the extreme one.
+
+The first axis draws that asset's score beyond the strike. Every other asset must then end beyond its price.
+"""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from odhaq_jax.conditioning.factors import root_of
+from odhaq_jax.conditioning.rainbow import log_strike, price_of
+from odhaq_jax.conditioning.sequential import all_hold, cut
+from odhaq_jax.formula.contract import Contract
+from odhaq_jax.numerics import elementary, normal
+from odhaq_jax.numerics.compiling import kept
+from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.numerics.reductions import add_rows, mix_rows, multiply_rows
+from odhaq_jax.smiles.table import Piecewise
+from odhaq_jax.smiles.tabulated import DEGENERATE_NODES, Tabulated, common_loadings
+
+_STEEPEST_FOR_GRIDS, _KINKED = 12.0, 1e3
+
+
+class _Extreme(Tabulated):
+    """Arrays have the shape (extreme asset, nodes)."""
+
+    def values(self, contract: Contract, points: Array) -> Array:
+        payoff, n, table = contract.payoff, contract.n_assets, self.scores.table
+        score, quantile = Piecewise(table.score.panels[:n]), Piecewise(table.quantile.panels[:n])
+        shifts = self._shifts(contract, points)
+        at_strike = jnp.clip(score(log_strike(contract.strike) - shifts), -normal.REACH, normal.REACH)
+        chance, draw = cut(-self.side * at_strike, kept(normal.below(-points[0])))
+        levels = kept(shifts + quantile(self.side * draw))
+        value = chance if payoff.digital else chance * self.side * (price_of(levels) - contract.strike)
+        # Entry [j, r] is the score at which asset j meets the level of the asset r + 1 places after it.
+        after = (np.arange(n)[:, None] + np.arange(1, n)) % n
+        meetings = kept(jnp.clip(score(levels[after] - shifts[:, None]), -normal.REACH, normal.REACH))
+        return add_rows(self._others(contract, value, self.side * draw, meetings, points))
+
+    def _shifts(self, contract: Contract, points: Array) -> Array:
+        """What each weighted log price has beside the asset's own return."""
+        return contract.log_legs[:-1, None]
+
+    def _others(self, contract: Contract, value: Array, own: Array, meetings: Array, points: Array) -> Array:
+        """`value` times the chance that the others end beyond the extreme asset, which has the score `own`."""
+        raise NotImplementedError
+
+
+class _Order(Pytree):
+    """`assets[k]` lists asset `k` and then the others. `roots[k]` is the Cholesky factor of their correlation."""
+
+    assets: Array
+    roots: Array = None
+
+    @property
+    def steepness(self) -> Array:
+        """The most deviations by which one draw moves a later score."""
+        return 1 / jnp.diagonal(self.roots, axis1=1, axis2=2).min()
+
+    def moved(self, returns: Any) -> Self:
+        return self.replace(roots=jax.vmap(lambda row: root_of(returns.corr[row][:, row]))(self.assets.astype(int)))
+
+
+class CopulaRainbow(_Extreme):
+    """The others' scores are normal, and are drawn one after another (Genz 1992), on an axis for all but the last."""
+
+    @classmethod
+    def lay_out(cls, contract: Contract) -> tuple[Any, Array]:
+        """The assets that are likeliest to be more extreme come first, which leaves the later axes little to do."""
+        law, payoff = contract.law, contract.payoff
+        variance = jnp.maximum(law.variance, 0.0)
+        centre = elementary.log(law.forward * payoff.weights) - 0.5 * variance
+        apart = variance + variance[:, None] - 2 * law.returns.corr * jnp.sqrt(variance * variance[:, None])
+        lead = payoff.flip * (centre - centre[:, None]) * jax.lax.rsqrt(jnp.abs(apart) + 1e-28)
+        return _Order(jnp.argsort(jnp.where(np.eye(len(centre)), -jnp.inf, lead)).astype(float)).moved(
+            law.returns
+        ), payoff.side
+
+    def floor(self, contract: Contract) -> Array:
+        return jnp.where(self.layout.steepness < _STEEPEST_FOR_GRIDS, super().floor(contract), jnp.inf)
+
+    def _others(self, contract: Contract, value: Array, own: Array, meetings: Array, points: Array) -> Array:
+        n, columns = len(own), self.layout.roots.T[..., None]
+        others = self.layout.assets[:, 1:].T.astype(int)
+        bars = meetings[others, (np.arange(n) - others - 1) % n]
+        means, uniforms = kept((contract.payoff.flip * (columns[0, 1:] * own - bars), normal.below(-points[1:])))
+        return all_hold(value, means, columns[1:, 1:], uniforms)
+
+
+class SteepCopulaRainbow(CopulaRainbow):
+    """The same on nearly singular correlations. On singular ones the payoff keeps its kinks, and has no Greeks."""
+
+    def floor(self, contract: Contract) -> Array:
+        kinked = (contract.risk is not None) & (self.layout.steepness > _KINKED)
+        return jnp.where(kinked, jnp.inf, Tabulated.floor(self, contract))
+
+    def least_nodes(self) -> Array:
+        return DEGENERATE_NODES * (self.layout.steepness > _KINKED)
+
+
+class CommonFactorRainbow(_Extreme):
+    """Given the common factors, which are the other axes, the assets are independent."""
+
+    @classmethod
+    def lay_out(cls, contract: Contract) -> tuple[Any, Array]:
+        return None, contract.payoff.side
+
+    def _shifts(self, contract: Contract, points: Array) -> Array:
+        common = Piecewise(self.scores.table.quantile.panels[contract.n_assets :])(points[1:])
+        return kept(super()._shifts(contract, points) + mix_rows(common_loadings(contract.law.returns), kept(common)))
+
+    def _others(self, contract: Contract, value: Array, own: Array, meetings: Array, points: Array) -> Array:
+        steps = np.arange(len(own) - 1)[:, None]
+        bars = meetings[(np.arange(len(own)) - steps - 1) % len(own), steps]
+        return value * multiply_rows(kept(normal.below(-contract.payoff.flip * bars)))

@@ -1,0 +1,55 @@
+"""Which formulas price a contract under a copula, a factor model or common jumps, in what order, and on which rules."""
+
+import dataclasses
+import math
+
+from odhaq_jax.formula.base import Formula, Kind, Route, Stage
+from odhaq_jax.models.copula import CopulaReturns
+from odhaq_jax.models.factor import FactorReturns
+from odhaq_jax.numerics.pytree import require
+from odhaq_jax.quadrature.axes import Axis, SteepNormal
+from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, ReadyMade
+from odhaq_jax.quadrature.sobol import Sobol
+from odhaq_jax.smiles.basket import SmileBasket, SteepSmileBasket
+from odhaq_jax.smiles.jumps import GivenJumps
+from odhaq_jax.smiles.rainbow import CommonFactorRainbow, CopulaRainbow, SteepCopulaRainbow
+
+MAX_RAINBOW_ASSETS = 50
+
+_PANELS, _MORE_PANELS = 32, 96  # in a table: enough for all but the sharpest peaks, and for those
+# The most axes on which grids pay, and the grids' rates of decay and sizes. All were measured on random contracts.
+_BASKET_GRID, _RAINBOW_GRID = 7, 5
+_LINE_RATE, _RATE, _FADE, _FIRST, _LAST = 0.7, 0.8, 0.3, 15, 300_000
+
+
+def is_tabulated(returns: object) -> bool:
+    return isinstance(returns, CopulaReturns | FactorReturns)
+
+
+def tabulated_route(kind: Kind) -> Route:
+    n, n_common = kind.n_assets, getattr(kind.returns, "n_common", 0)
+    if not kind.rainbow or n == 1:
+        axes = (SteepNormal(2),) + (SteepNormal(),) * (n + n_common - 1)
+        return _stages(SmileBasket, SteepSmileBasket, axes, _BASKET_GRID)
+    limit = f"Conditioning has a limit of {MAX_RAINBOW_ASSETS} assets in a minimum or maximum under this model"
+    require(n <= MAX_RAINBOW_ASSETS, f"{limit}, got {n}: use MonteCarlo()")
+    if n_common:
+        axes = (SteepNormal(3),) * min(1 + n_common, 3) + (SteepNormal(1),) * (n_common - 2)
+        return _stages(CommonFactorRainbow, CommonFactorRainbow, axes, _RAINBOW_GRID)
+    return _stages(CopulaRainbow, SteepCopulaRainbow, (SteepNormal(2),) + (SteepNormal(),) * (n - 2), _RAINBOW_GRID)
+
+
+def given_jumps(route: Route) -> Route:
+    """The `route` of normal log prices, for each number of jumps."""
+    stages = (stage for stage in route if stage.formula.movable)
+    return tuple(dataclasses.replace(stage, formula=GivenJumps, options=(stage.formula,)) for stage in stages)
+
+
+def _stages(smooth: type[Formula], steep: type[Formula], axes: tuple[Axis, ...], most_for_grids: int) -> Route:
+    """Ready-made grids, the adaptive one, and then Sobol points."""
+    sampled = Stage(steep, axes, Sobol(), reserve=True, options=(_MORE_PANELS,))
+    if len(axes) > most_for_grids:
+        return dataclasses.replace(sampled, reserve=False, options=(_PANELS,)), sampled
+    rates = (_LINE_RATE, *(_RATE + _FADE * math.log1p(k) for k in range(len(axes) - 1)))
+    grids = Stage(smooth, axes, ReadyMade(rates, _FIRST * len(axes) ** 2, _LAST), options=(_PANELS,))
+    return grids, Stage(smooth, axes, AdaptiveSparseGrid(), reserve=True, options=(_MORE_PANELS,)), sampled
