@@ -10,8 +10,8 @@ __version__ = VERSION
 # Names load on first use, so that `odhaq --help` answers without importing JAX.
 _HOMES = {
     "calibration.correlation": ["nearest_correlation"],
-    "calibration.fit": ["IdentificationWarning", "calibrate"],
-    "calibration.verdict": ["FitWarning"],
+    "calibration.fit": ["calibrate"],
+    "calibration.verdict": ["FitWarning", "IdentificationWarning"],
     "volatility.implied": ["implied_volatility"],
     "calibration.quote": ["Quote"],
     "files.quotes.closes": ["correlation_from_closes"],

@@ -15,6 +15,7 @@ import numpy as np
 from odhaq_jax.calibration.correlation import from_partials, to_partials
 from odhaq_jax.calibration.entries import Parameter, Range, check_names, covers, parameters
 from odhaq_jax.models.base import Model
+from odhaq_jax.models.copula import Copula
 from odhaq_jax.models.mixtures import NIG
 from odhaq_jax.numerics.pytree import Array, Pytree, is_traced, require, static
 
@@ -35,6 +36,8 @@ class Coordinates(Pytree):
     shapes: tuple[tuple[int, ...], ...] = static()
     partials: tuple[int, ...] = static()
     """The leaves that hold partial correlations."""
+    still: int = static()
+    """How many leaves at the start have no derivative. A copula's fixed margins are costly to differentiate."""
 
     def model(self, point: Array) -> Model:
         """The model at `point`, unchecked. On the host this stays in NumPy, which is far quicker than eager JAX."""
@@ -44,6 +47,8 @@ class Coordinates(Pytree):
             leaves.append(entries[: math.prod(shape)].reshape(shape))
             entries = entries[math.prod(shape) :]
         leaves = [from_partials(leaf) if k in self.partials else leaf for k, leaf in enumerate(leaves)]
+        if xp is jnp:
+            leaves[: self.still] = jax.lax.stop_gradient(leaves[: self.still])
         model = jax.tree.unflatten(self.structure, leaves)
         if self.determinant is not None:
             scales, identity = xp.diagonal(model.Delta), np.eye(model.n_assets)
@@ -81,7 +86,6 @@ def space_around(model: Model, fixed: Collection[str], bounds: Bounds, linked: A
 
     With `partial`, each correlation matrix that the user leaves alone moves as a whole, by its partial correlations.
     """
-    _check_constraints(model, fixed, bounds)
     leaves, determinant = list(parameters(model)), None
     if isinstance(model, NIG) and model.n_assets > 1 and "Delta" not in fixed:
         leaves, determinant = _with_split_delta(model, rescale=not {"alpha", "delta"} & {*fixed, *bounds})
@@ -110,7 +114,7 @@ def space_around(model: Model, fixed: Collection[str], bounds: Bounds, linked: A
                 source[index] = source[index[::-1] if leaf.kind else index] = len(free)
                 free.append((leaf.value[index], *_narrowed(name, limits, bounds)))
         sources.append(source.ravel())
-    require(bool(free), "there is nothing to fit: every parameter is fixed, or is a correlation that no quote bears on")
+    free = free or [(0.0, -np.inf, np.inf)]  # A number that moves nothing lets a fixed model be priced like any other.
     require(len(free) <= MAX_FREE, f"{len(free)} free parameters are over the limit of {MAX_FREE}; fix some of them")
 
     source = np.concatenate(sources)
@@ -121,6 +125,7 @@ def space_around(model: Model, fixed: Collection[str], bounds: Bounds, linked: A
         structure=jax.tree.structure(model),
         shapes=tuple(leaf.value.shape for leaf in leaves),
         partials=tuple(partials),
+        still=len(leaves) - 1 if isinstance(model, Copula) and "margins" in fixed else 0,
     )
     start, lower, upper = np.array(free).T
     return Space(coordinates, _inside(start, lower, upper), lower, upper, tuple(unquoted))
@@ -153,7 +158,7 @@ def _with_split_delta(model: NIG, rescale: bool) -> tuple[list[Parameter], Array
     return [leaf._replace(value=split) if leaf.kind == "Delta" else leaf for leaf in parameters(model)], determinant
 
 
-def _check_constraints(model: Model, fixed: Collection[str], bounds: Bounds) -> None:
+def check_constraints(model: Model, fixed: Collection[str], bounds: Bounds) -> None:
     require(isinstance(bounds, Mapping), "bounds must map names to pairs, as in {'nu': (0.1, 0.5)}")
     check_names("fixed", fixed, model)
     check_names("bounds", bounds, model)

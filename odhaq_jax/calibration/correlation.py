@@ -17,6 +17,9 @@ def nearest_correlation(matrix: Array, *, min_eigenvalue: float = 1e-8) -> Array
 
     No eigenvalue of the result is below `min_eigenvalue`, and a matrix that already qualifies comes back unchanged.
     The method is alternating projections with Dykstra's correction (Higham 2002).
+
+    >>> oj.nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]])[0].round(4).tolist()
+    [1.0, 0.7607, 0.1573]
     """
     matrix = np.array(matrix, dtype=float)
     square = matrix.ndim == 2 and 1 <= len(matrix) == matrix.shape[1] <= MAX_ASSETS

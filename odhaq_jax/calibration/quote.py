@@ -15,6 +15,10 @@ class Quote(Input):
     """An `option` with its `price` or its Black `volatility`, which has the option's shape: one number, or a ladder.
 
     `bid` and `ask` are in the same unit as the quote. Alone they are prices, and the quote is their mid.
+
+    >>> float(oj.Quote(oj.Call(100.0, 1.0), bid=7.9, ask=8.1).price)
+    8.0
+    >>> smile = oj.Quote(oj.Put([80.0, 90.0, 100.0], 0.5), volatility=[0.27, 0.23, 0.2])
     """
 
     option: Option

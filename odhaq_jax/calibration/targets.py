@@ -1,8 +1,8 @@
 """Quotes as flat arrays, each with its price, its volatility and its weight in the fit."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,6 +51,14 @@ class Targets:
 
     def __len__(self) -> int:
         return len(self.price)
+
+    def only(self, families: Sequence[Family]) -> "Targets":
+        """The quotes of some of the families, in their order."""
+        rows, ends = np.concatenate([each.rows for each in families]), np.cumsum([len(each.rows) for each in families])
+        moved = (
+            each._replace(rows=np.arange(end - len(each.rows), end)) for each, end in zip(families, ends, strict=True)
+        )
+        return Targets(tuple(moved), *(getattr(self, field.name)[rows] for field in fields(self)[1:]))
 
     def implied(self, prices: Array) -> Array:
         """The Black volatilities of other prices for these contracts."""
@@ -113,11 +121,11 @@ def gather(quotes: Iterable[Quote] | Quote, market: Market) -> Targets:
     families, (strike, maturity, price, volatility, bid, ask) = _flatten(quotes, len(market.spot))
     forwards, discount = carry(market, maturity)
     forward, level, side = np.full((3, len(strike)), np.nan)
-    for assets, payoff, rows, *_ in families:
+    for assets, payoff, rows, option, _ in families:
         legs = forwards[rows][:, assets] * payoff.weights
         size = np.abs(legs).sum(axis=1) / (len(assets) if payoff.rainbow else 1)
         side[rows], level[rows] = payoff.side, discount[rows] * (1.0 if payoff.digital else size)
-        if has_volatility(payoff):
+        if has_volatility(option, payoff):
             forward[rows] = np.where(strike[rows] > 0, size, np.nan)
     in_volatility = np.isnan(price)
     require(np.isfinite(forward[in_volatility]), f"a quote in volatility must be {WITH_VOLATILITY}, struck above zero")
@@ -159,5 +167,5 @@ def _flatten(quotes: Any, n_assets: int) -> tuple[tuple[Family, ...], Array]:
 
 
 def _finished(family: Family, strike: Array) -> Family:
-    plain = has_volatility(family.payoff) and family.payoff.weights.tolist() == [1.0]
+    plain = has_volatility(family.option, family.payoff) and family.payoff.weights.tolist() == [1.0]
     return family._replace(rows=np.array(family.rows), is_vanilla=plain and strike[family.rows].min() > 0)

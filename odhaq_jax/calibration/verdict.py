@@ -11,7 +11,26 @@ _LEAST_EXPLAINED = 0.5
 
 
 class FitWarning(UserWarning):
-    """A fit explains little of the quotes, or leaves out some that no model can match."""
+    """A fit explains little of the quotes, or leaves out some that no model can match.
+
+    >>> import warnings
+    >>> quotes = oj.Quote(oj.Call([100.0, 50.0], 1.0), [7.97, 40.0])  # the second is below its intrinsic value
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     fit = oj.calibrate(oj.GBM(0.3), quotes, oj.Market(100.0))
+    >>> caught[0].category is oj.FitWarning
+    True
+    """
+
+
+class IdentificationWarning(UserWarning):
+    """The quotes do not determine some parameters. The fit's `unidentified` names them.
+
+    >>> import warnings
+    >>> quotes = [oj.Quote(oj.Call(100.0, 1.0, asset), volatility=0.2) for asset in (0, 1)]
+    >>> with warnings.catch_warnings(action="ignore", category=oj.IdentificationWarning):
+    ...     oj.calibrate(oj.GBM([0.3, 0.3]), quotes, oj.Market([100.0, 100.0])).unidentified
+    ('corr[0, 1]',)
+    """
 
 
 def without_impossible(targets: Targets, weights: Array) -> Array:
@@ -23,7 +42,7 @@ def without_impossible(targets: Targets, weights: Array) -> Array:
     first = f"{next(iter(faults.values()))}. Are the market and the units right?"
     require(weights.any(), f"no model can match any of the quotes: {first}")
     message = f"the fit leaves out {len(faults):,} of {len(weights):,} quotes, which no model can match: {first}"
-    warnings.warn(message, FitWarning, stacklevel=4)
+    warnings.warn(message, FitWarning, stacklevel=5)
     return weights
 
 

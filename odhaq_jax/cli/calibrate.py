@@ -1,18 +1,25 @@
-"""`odhaq calibrate`: a file of quotes in; a fitted model, a report and a market file out."""
+"""`odhaq calibrate`: files of quotes in; a fitted model, a report and a market file out."""
 
 import argparse
 import dataclasses
 import json
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from odhaq_jax.cli.pictures import check_picture
 from odhaq_jax.cli.table_options import add_table_options, table_keywords
 from odhaq_jax.files.atomic import check_writable
+
+if TYPE_CHECKING:
+    from odhaq_jax.calibration.result import Calibration
+    from odhaq_jax.cli.calibrate_correlation import Evidence
+    from odhaq_jax.files.markets.market_file import MarketFile
+    from odhaq_jax.files.quotes.reader import QuoteFile
 
 FIT_FAILED = 1
 
@@ -37,13 +44,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "The exit status is 0 if the fit converged, 1 if it did not or was too poor for --out, and 2 on a mistake."
     )
     add = parser.add_argument
-    add("quotes", type=Path, metavar="QUOTES", help="an option chain or a volatility grid, as CSV, xlsx or Parquet")
-    add("--model", metavar="NAME", help="gbm, vg, nig, merton, kou, cgmy, heston, or your own as FILE.py:NAME")
+    chains = "option chains or volatility grids, as CSV, xlsx or Parquet; NAME=FILE names a file's asset"
+    add("quotes", type=_source, nargs="+", metavar="QUOTES", help=chains)
+    add("--model", metavar="NAME", help="gbm, vg, nig, merton, kou, cgmy, heston, bates, or your own as FILE.py:NAME")
     add("--market", type=Path, metavar="FILE", help="a market file to start from; it keeps what the quotes do not tell")
     add("--out", type=Path, metavar="FILE", help="write or update the market file, which `odhaq price` reads")
     add("--force", action="store_true", help="let --out drop assets, take a poor fit, or replace another kind of file")
     add("--plot", type=Path, nargs="?", const="fit.png", metavar="FILE", help="draw the smiles, by default in fit.png")
     add("--json", action="store_true", help="print JSON, with every quote, instead of tables")
+
+    own_smiles = "With any of these, several files, or a one-asset model, each asset is fitted alone, in a Copula."
+    add = parser.add_argument_group("several assets", own_smiles).add_argument
+    add("--closes", type=Path, metavar="FILE", help="daily closes, whose returns give the correlation")
+    add("--baskets", type=Path, metavar="FILE", help="a book with a price or volatility column, to fit the correlation")
+    add("--copula", action="store_true", help="fit each asset alone, even where the model could cover them all")
 
     add = parser.add_argument_group("the market", "These overrule the files.").add_argument
     add("--asset", metavar="NAME", help="name the asset, or choose one of several")
@@ -54,7 +68,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--expiry", metavar="DATE", help="the expiry, as a date or as 30d; or choose one of several")
     add("--side", choices=("call", "put"), help="what the quotes are; or choose one side")
 
-    add = parser.add_argument_group("the fit", "Parameters go by names such as nu or 'sigma[1]'.").add_argument
+    add = parser.add_argument_group(
+        "the fit", "Parameters go by names such as nu, 'sigma[1]' or, in a Copula, ALDER.kappa."
+    ).add_argument
     add("--moneyness", type=_range, default=":", metavar="LOW:HIGH", help="fit only these strikes over the spot")
     add("--days", type=_range, default=":", metavar="LOW:HIGH", help="fit only these days to expiry")
     add("--weights", choices=("vega", "bid-ask"), help="fit volatilities, or errors in spreads, instead of prices")
@@ -76,39 +92,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     _check_before_fitting(arguments)
 
-    from odhaq_jax.calibration.fit import IdentificationWarning, calibrate
     from odhaq_jax.cli import calibrate_report
-    from odhaq_jax.cli.calibrate_models import starting_model
+    from odhaq_jax.cli.calibrate_correlation import read_evidence
     from odhaq_jax.cli.calibrate_output import file_to_update, reason_to_leave, save_fit
     from odhaq_jax.files.markets.market_file import MarketFile
     from odhaq_jax.files.quotes.reader import read_quotes
-    from odhaq_jax.models.factor import FactorModel
 
     earlier = arguments.market and MarketFile.read(arguments.market)
     reading = {name: getattr(arguments, name) for name in _READING} | table_keywords(arguments)
     quotes = _within(read_quotes(arguments.quotes, market=earlier, **reading), arguments.moneyness, arguments.days)
+    evidence = read_evidence(arguments, quotes)
     if arguments.out:
         file_to_update(arguments.out, quotes.assets, arguments.force)  # A refusal should not wait for the fit.
-    values = {name: value for name, value in arguments.set + arguments.fix if value is not None}
-    model = starting_model(arguments.model, values, quotes, earlier)
+    fit = _fit(arguments, quotes, evidence, earlier)
 
-    settings = {name: getattr(arguments, name) for name in ("weights", "starts", "max_steps", "rtol")}
-    dependence = ["common", "loadings"] if isinstance(model, FactorModel) else []
-    settings |= {"fixed": dependence + [name for name, _ in arguments.fix], "bounds": dict(arguments.bounds)}
-    with _progress(f"Fitting {type(model).__name__} to {len(quotes):,} quotes") as progress, warnings.catch_warnings():
-        warnings.simplefilter("ignore", IdentificationWarning)  # The report says it better, by asset.
-        fit = calibrate(model, quotes, quotes.market, progress=progress, **settings)
-
-    report = calibrate_report.describe(fit, quotes, earlier is not None)
+    report = calibrate_report.describe(fit, quotes, evidence, earlier is not None)
     if arguments.json:
         print(json.dumps(report, indent=1, allow_nan=False))
     else:
-        calibrate_report.print_report(report, sys.stdout)
+        calibrate_report.print_report(report, sys.stdout, len(arguments.quotes) > 1)
     screen = sys.stderr if arguments.json else sys.stdout  # Standard output that carries data carries nothing else.
     if withheld := arguments.out and reason_to_leave(arguments.out, fit, arguments.force):
         print(withheld, file=screen)
     elif arguments.out:
-        comment = "\n".join([f"Fitted to {arguments.quotes.name}.", fit.verdict, *report["notes"]])
+        names = ", ".join(file.name for file in _files(arguments))
+        comment = "\n".join([f"Fitted to {names}.", fit.verdict, *report["notes"]])
         fitted = MarketFile(quotes.assets, quotes.market, fit.model, quotes.date)
         save_fit(fitted, arguments.out, comment, arguments.force)
         print(f"Wrote {arguments.out}, with the assets {', '.join(quotes.assets)}.", file=screen)
@@ -120,6 +128,45 @@ def run(arguments: argparse.Namespace) -> int:
     return 0 if fit.converged and not withheld else FIT_FAILED
 
 
+def _fit(
+    arguments: argparse.Namespace, quotes: "QuoteFile", evidence: "Evidence", earlier: "MarketFile | None"
+) -> "Calibration":
+    from odhaq_jax.calibration.entries import with_values
+    from odhaq_jax.calibration.fit import fit_quietly
+    from odhaq_jax.calibration.result import warnings_of
+    from odhaq_jax.calibration.verdict import IdentificationWarning
+    from odhaq_jax.cli.calibrate_models import starting_model
+    from odhaq_jax.cli.calibrate_names import in_python_names, with_asset_names
+    from odhaq_jax.models.factor import FactorModel
+
+    values = {name: value for name, value in arguments.set + arguments.fix if value is not None}
+    asked = bool(arguments.copula or arguments.closes or arguments.baskets)
+    by_margin = asked or (len(arguments.quotes) > 1 and arguments.model is not None)
+    model = starting_model(arguments.model, values, quotes, earlier, by_margin)
+    if evidence.corr is not None:
+        model = model.replace(corr=evidence.corr)
+    values = in_python_names(values, model, quotes.assets)
+    model = with_values("--set or --fix", model, values)
+
+    fixed = ["common", "loadings"] if isinstance(model, FactorModel) else []
+    fixed += in_python_names(dict(arguments.fix), model, quotes.assets)
+    bounds = in_python_names(dict(arguments.bounds), model, quotes.assets)
+    settings = {name: getattr(arguments, name) for name in ("weights", "starts", "max_steps", "rtol")}
+    every = [*quotes, *evidence.baskets.values()]
+    with _progress(f"Fitting {type(model).__name__} to {len(every):,} quotes") as progress:
+        settings |= {"fixed": fixed, "bounds": bounds, "optimizer": None, "progress": progress}
+        fit = fit_quietly(model, every, quotes.market, **settings)
+    for warning in warnings_of(fit):
+        if not isinstance(warning, IdentificationWarning):  # The report says it better.
+            warnings.warn(with_asset_names(str(warning), quotes.assets), type(warning), stacklevel=1)
+    return fit
+
+
+def _files(arguments: argparse.Namespace) -> list[Path]:
+    """Those that hold quotes or closes."""
+    return [*(file for _, file in arguments.quotes), *filter(None, (arguments.closes, arguments.baskets))]
+
+
 def _check_before_fitting(arguments: argparse.Namespace) -> None:
     if arguments.model is None and arguments.market is None:
         raise ValueError("say what to fit: a model, as in --model nig, or the model of a market file, with --market")
@@ -128,12 +175,12 @@ def _check_before_fitting(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         check_picture(arguments.plot)
     for file in filter(None, (arguments.out, arguments.plot)):
-        if file.expanduser().resolve() == arguments.quotes.expanduser().resolve():
+        if file.expanduser().resolve() in [each.expanduser().resolve() for each in _files(arguments)]:
             raise ValueError(f"{file} holds the quotes. Give --out another name.")
         check_writable(file)
 
 
-def _within(file: Any, moneyness: tuple[float, float], days: tuple[float, float]) -> Any:
+def _within(file: "QuoteFile", moneyness: tuple[float, float], days: tuple[float, float]) -> "QuoteFile":
     kept = [
         (line, quote)
         for line, quote in zip(file.lines, file, strict=True)
@@ -164,6 +211,11 @@ def _progress(task: str) -> Iterator[Callable[[Any, float], None] | None]:
 
     with console.status(f"{task}: compiling, which later runs skip") as status:
         yield show
+
+
+def _source(text: str) -> tuple[str | None, Path]:
+    name, _, file = text.partition("=")
+    return (name.strip(), Path(file)) if file and not os.path.exists(os.path.expanduser(text)) else (None, Path(text))
 
 
 def _fraction(text: str) -> float:

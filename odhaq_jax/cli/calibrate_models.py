@@ -2,19 +2,21 @@
 
 import dataclasses
 import runpy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
-from odhaq_jax.calibration.entries import with_values
 from odhaq_jax.calibration.targets import gather
 from odhaq_jax.files.markets.market_file import MarketFile
 from odhaq_jax.files.quotes.reader import QuoteFile
 from odhaq_jax.files.spelling import suggest
 from odhaq_jax.files.tables.cells import name_key
 from odhaq_jax.models.base import Model
+from odhaq_jax.models.bates import Bates
 from odhaq_jax.models.cgmy import CGMY
+from odhaq_jax.models.copula import Copula
 from odhaq_jax.models.heston import Heston
 from odhaq_jax.models.jumps import Kou, Merton
 from odhaq_jax.models.mixtures import GBM, NIG, VarianceGamma
@@ -47,59 +49,86 @@ _ONE_ASSET: dict[str, Callable[[float], Model]] = {
     "kou": lambda sigma: Kou(0.8 * sigma, 1.0, 0.3, 25.0, 10.0),
     "cgmy": lambda sigma: CGMY(10 * sigma**2, 5.0, 10.0, 0.5),
     "heston": lambda sigma: Heston(sigma**2, 1.5, sigma**2, 2 * sigma, -0.5),
+    "bates": lambda sigma: Bates(0.8 * sigma**2, 1.5, 0.8 * sigma**2, 2 * sigma, -0.5, 0.4, -sigma / 2, sigma / 2),
 }
 
 
 @in_float64
 def starting_model(
-    name: str | None, values: Mapping[str, float], quotes: QuoteFile, earlier: MarketFile | None
+    name: str | None, values: Mapping[str, float], quotes: QuoteFile, earlier: MarketFile | None, by_margin: bool
 ) -> Model:
-    """The model called `name`, or else that of the `earlier` market, with the user's `values` in place."""
-    if name is None and earlier is not None:
-        model = earlier.model
-    elif ":" in str(name):
-        model = _users_model(str(name), values)
+    """The model called `name`, or else that of the `earlier` market. A user's class takes its `values`.
+
+    Several assets each get a margin of their own if that is asked for, or if the model covers only one.
+    """
+    count, old = len(quotes.assets), earlier and earlier.model
+    if name is None:
+        if by_margin and not isinstance(old, Copula):
+            raise ValueError("--closes, --baskets and --copula fit a Copula: name its margins, as in --model heston")
+        return cast(Model, old)
+    sigma = _volatilities(quotes)
+    if ":" in name:
+        model = _users_model(name, values)
+        if model.n_assets == count and not (by_margin and count > 1):
+            return model
+        if model.n_assets > 1:
+            wanted = "a margin covers one" if by_margin else f"the quotes are on {count}"
+            raise ValueError(f"{type(model).__name__} covers {model.n_assets} assets, but {wanted}")
+        margins = [model if each > 0 else None for each in sigma]
     else:
-        model = _built_in(str(name), quotes, earlier)
-    if model.n_assets != len(quotes.assets):
-        raise ValueError(
-            f"{type(model).__name__} covers {model.n_assets} of the {len(quotes.assets)} assets. Choose one with "
-            "--asset NAME and no --market, or fit a market file that holds a FactorModel with no --model"
-        )
-    return with_values("--set or --fix", model, values)
+        key = _key(name)
+        if key in _SEVERAL_ASSETS and not (by_margin or isinstance(old, Copula)):
+            _require_each([each > 0 for each in sigma], quotes.assets)
+            return _SEVERAL_ASSETS[key](sigma, np.eye(count) if old is None else _correlation(old))
+        margins = [_on_one_asset(key, each) if each > 0 else None for each in sigma]
+    if isinstance(old, Copula):
+        margins = [new or kept for new, kept in zip(margins, old.margins, strict=True)]
+    _require_each(margins, quotes.assets)
+    return cast(Model, margins[0]) if count == 1 else Copula(margins, None if old is None else _correlation(old))
 
 
-def _built_in(name: str, quotes: QuoteFile, earlier: MarketFile | None) -> Model:
+def _on_one_asset(key: str, sigma: float) -> Model:
+    return _ONE_ASSET[key](sigma) if key in _ONE_ASSET else _SEVERAL_ASSETS[key](np.array([sigma]), np.eye(1))
+
+
+def _require_each(found: Sequence[object], assets: Sequence[str]) -> None:
+    for name, each in zip(assets, found, strict=True):
+        if not each:
+            raise ValueError(f"a new model needs quotes on every asset, and {name} has none. Leave out --model")
+
+
+def _key(name: str) -> str:
     key = {"variancegamma": "vg", "bs": "gbm", "blackscholes": "gbm"}.get(name_key(name), name_key(name))
     if key in ("factor", "factormodel"):
         raise ValueError("a factor model has no standard form: write it in a market file, and pass that as --market")
+    if key == "copula":
+        raise ValueError("name the model of the copula's margins, as in --model nig --copula")
     if key not in _SEVERAL_ASSETS | _ONE_ASSET:
         raise ValueError(f"unknown model {name!r}. {suggest(name, [*_SEVERAL_ASSETS, *_ONE_ASSET])}")
-    sigma = _volatilities(quotes)
-    if key in _ONE_ASSET:
-        return _ONE_ASSET[key](sigma[0])
-    return _SEVERAL_ASSETS[key](sigma, np.eye(len(sigma)) if earlier is None else _correlation(earlier.model))
+    return key
 
 
 def _volatilities(quotes: QuoteFile) -> Array:
-    """Each asset's volatility near the money."""
+    """Each asset's volatility near the money, or NaN if it has no quotes."""
     targets, sigma = gather(quotes, quotes.market), []
     depth = np.abs(np.log(targets.strike / targets.forward)) / np.sqrt(targets.maturity)
-    for position, name in enumerate(quotes.assets):
+    for position in range(len(quotes.assets)):
         rows = np.array(
             [row for family in targets.families if family.assets == (position,) for row in family.rows], int
         )
         rows = rows[targets.volatility[rows] > 0]
-        if not rows.size:
-            raise ValueError(f"a new model needs quotes on every asset, and {name} has none. Leave out --model")
-        sigma.append(np.median(targets.volatility[rows[depth[rows] <= np.median(depth[rows])]]))
+        sigma.append(
+            np.median(targets.volatility[rows[depth[rows] <= np.median(depth[rows])]]) if rows.size else np.nan
+        )
     return np.array(sigma)
 
 
 def _correlation(model: Model) -> Array:
     """That of the Brownian parts where the model has them, and otherwise that of a year's returns."""
+    if (corr := getattr(model, "corr", None)) is not None:
+        return np.asarray(corr)
     returns = model.returns(np.float64(1.0))
-    if (corr := getattr(model, "corr", getattr(returns, "corr", None))) is not None:
+    if (corr := getattr(returns, "corr", None)) is not None:
         return np.asarray(corr)
     covariance = np.asarray(returns.moments()[1])
     return covariance / np.sqrt(np.outer(np.diagonal(covariance), np.diagonal(covariance)))

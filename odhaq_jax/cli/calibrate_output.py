@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from odhaq_jax.calibration.fit import Calibration
+from odhaq_jax.calibration.result import Calibration
 from odhaq_jax.calibration.verdict import poor_fit
 from odhaq_jax.files.markets.market_file import STAMP, MarketFile
 

@@ -9,43 +9,57 @@ import numpy as np
 from rich.cells import cell_len
 
 from odhaq_jax.calibration.entries import parameters
-from odhaq_jax.calibration.fit import Calibration
+from odhaq_jax.calibration.quote import Quote
+from odhaq_jax.calibration.result import Calibration
+from odhaq_jax.cli.calibrate_correlation import Evidence
+from odhaq_jax.cli.calibrate_names import with_asset_names
 from odhaq_jax.contracts.options import CALL
 from odhaq_jax.files.quotes.reader import QuoteFile
+from odhaq_jax.models.copula import Copula
 from odhaq_jax.models.factor import FactorModel
 
 Report = dict[str, Any]
 
 _MOST_LINES = 20
+_MOST_CORRELATED = 6  # assets, past which the tables leave out the correlations that were not fitted
 
 
-def describe(fit: Calibration, quotes: QuoteFile, from_market_file: bool) -> Report:
+def describe(fit: Calibration, quotes: QuoteFile, evidence: Evidence, from_market_file: bool) -> Report:
     """Nothing but what JSON can hold: a figure that is not finite is None."""
-    rows, correlations = [], []
-    for leaf, errors in zip(parameters(fit.model), parameters(fit.standard_errors), strict=True):
-        for name, index, _ in leaf.entries():
-            if is_pair := bool(leaf.kind) and index[0] != index[1]:
-                correlations.append(leaf.value[index])
-            status = "fixed" if errors.value[index] == 0 else "not identified" if name in fit.unidentified else "fitted"
-            figures = {"value": _plain(leaf.value[index]), "standard_error": _plain(errors.value[index])}
-            rows.append({"name": name, **figures, "status": "kept" if is_pair else status})
+    pairs = {
+        name: index
+        for leaf in parameters(fit.model)
+        for name, index, _ in leaf.entries()
+        if leaf.kind and index[0] != index[1]
+    }
+    rows = []
+    for name, value, error, status in zip(*fit._rows().values(), strict=True):
+        figures = {"value": _plain(value), "standard_error": _plain(error)}
+        is_kept = name in pairs and (not evidence.baskets or not _is_quoted(pairs[name], evidence, len(quotes.assets)))
+        label = with_asset_names(name, quotes.assets)
+        if isinstance(fit.model, Copula) and name in pairs:
+            label = f"corr({', '.join(quotes.assets[at] for at in pairs[name])})"
+        rows.append({"name": name, "label": label, **figures, "status": "kept" if is_kept else status})
 
-    notes = list(quotes.notes)
-    if correlations and (from_market_file or any(correlations)):
+    notes, correlations = [*quotes.notes, *evidence.notes], [row["value"] for row in rows if row["status"] == "kept"]
+    if correlations and evidence.baskets:
+        notes.append("The correlation of a pair that no basket holds is kept as it was.")
+    elif correlations and evidence.corr is None and (from_market_file or any(correlations)):
         notes.append("Correlation is kept as it was given: options on one asset say nothing about it.")
-    elif correlations:
+    elif correlations and evidence.corr is None:
         notes.append(
             "Correlation is left at 0: options on one asset say nothing about it. Before pricing baskets, "
-            "put it in the market file or pass --set corr=VALUE."
+            "pass --closes FILE, --baskets FILE or --set corr=VALUE, or put it in the market file."
         )
     if isinstance(fit.model, FactorModel):
         notes.append("The common factors and their loadings are kept: options on one asset hardly tell them apart.")
-    entries = [_quote(fit, quotes, at) for at in range(len(quotes))]
+    entries = [_quote(fit, at, quotes[at], line, quotes.assets) for at, line in enumerate(quotes.lines)]
+    numbered = enumerate(evidence.baskets.items(), len(quotes))
+    baskets = [_quote(fit, at, quote, line, quotes.assets) for at, (line, quote) in numbered]
     quoted = {entry["asset"] for entry in entries}
     if idle := [name for name in quotes.assets if name not in quoted]:
-        notes.append(
-            f"There are no quotes on {', '.join(idle)}, though any parameters that assets share have been fitted."
-        )
+        shared = "" if isinstance(fit.model, Copula) else ", though any parameters that assets share have been fitted"
+        notes.append(f"There are no quotes on {', '.join(idle)}{shared}.")
     return {
         "model": type(fit.model).__name__,
         "converged": fit.converged,
@@ -59,14 +73,20 @@ def describe(fit: Calibration, quotes: QuoteFile, from_market_file: bool) -> Rep
         "spot": quotes.market.spot.tolist(),
         "parameters": rows,
         "notes": notes,
-        "dropped": [dropped._asdict() for dropped in quotes.dropped],
+        "dropped": [
+            each._asdict() | {"file": file} for each, file in zip(quotes.dropped, quotes.dropped_from, strict=True)
+        ],
         "stale": list(quotes.stale),
         "quotes": entries,
+        "baskets": baskets,
     }
 
 
-def _quote(fit: Calibration, quotes: QuoteFile, at: int) -> Report:
-    quote = quotes[at]
+def _is_quoted(pair: tuple[int, ...], evidence: Evidence, n_assets: int) -> bool:
+    return any(set(pair) <= set(quote.option.legs(n_assets)[0]) for quote in evidence.baskets.values())
+
+
+def _quote(fit: Calibration, at: int, quote: Quote, line: int, assets: Sequence[str]) -> Report:
     figures = {
         "maturity": quote.option.maturity,
         "strike": quote.option.strike,
@@ -78,7 +98,7 @@ def _quote(fit: Calibration, quotes: QuoteFile, at: int) -> Report:
         "model_volatility": fit.quoted_volatilities[at] + fit.volatility_residuals[at],
     }
     side = "call" if quote.option.side == CALL else "put"
-    labels = {"line": quotes.lines[at], "asset": quotes.assets[quote.option.asset], "side": side}
+    labels = {"line": line, "asset": ";".join(assets[k] for k in quote.option.legs(len(assets))[0]), "side": side}
     return labels | {name: _plain(figure) for name, figure in figures.items()}
 
 
@@ -92,7 +112,7 @@ def smiles(report: Report) -> dict[tuple[str, float], list[Report]]:
     return groups
 
 
-def print_report(report: Report, screen: TextIO) -> None:
+def print_report(report: Report, screen: TextIO, several_files: bool) -> None:
     rows = [("asset", "days", "quotes", "price RMSE", "largest error", "volatility RMSE")]
     for (asset, maturity), quotes in smiles(report).items():
         errors = np.array([quote["model_price"] - quote["price"] for quote in quotes])
@@ -103,24 +123,34 @@ def print_report(report: Report, screen: TextIO) -> None:
         rows.append((asset, days, count, *figures, "" if in_volatility is None else f"{in_volatility:.2%}"))
     _print_table(rows, screen)
 
-    shown = [row for row in report["parameters"] if row["status"] != "kept"]
-    cells = [(row["name"], f"{row['value']:#.6g}", _error(row)) for row in shown]
-    _print_table([("parameter", "value", "standard error"), *cells], screen)
+    if report["baskets"]:
+        cells = [
+            (each["asset"], str(each["line"]), f"{each['price']:#.6g}", f"{each['model_price']:#.6g}")
+            for each in report["baskets"]
+        ]
+        _print_table([("basket", "line", "price", "model price"), *cells], screen)
+
+    is_short = report["model"] == "Copula" and len(report["assets"]) <= _MOST_CORRELATED
+    shown = [row for row in report["parameters"] if row["status"] != "kept" or is_short]
+    parameter_cells = [(row["label"], f"{row['value']:#.6g}", _error(row)) for row in shown]
+    _print_table([("parameter", "value", "standard error"), *parameter_cells], screen)
 
     lines = defaultdict(list)
     for dropped in report["dropped"]:
-        lines[dropped["reason"]].append(str(dropped["line"]))
-    for reason, numbers in lines.items():
+        lines[dropped["reason"], f" of {dropped['file']}" * several_files].append(str(dropped["line"]))
+    for (reason, file), numbers in lines.items():
         more = f" and {len(numbers) - _MOST_LINES:,} more, which --json lists" * (len(numbers) > _MOST_LINES)
         where = f"line{'s' * (len(numbers) > 1)} {', '.join(numbers[:_MOST_LINES])}{more}"
-        print(f"Dropped {len(numbers):,} ({reason}): {where}.", file=screen)
+        print(_printable(f"Dropped {len(numbers):,}{file} ({reason}): {where}."), file=screen)
     for line in (*report["notes"], report["verdict"]):
         print(_printable(line), file=screen)
 
 
 def _error(row: Report) -> str:
     error = "" if row["standard_error"] is None else f"{row['standard_error']:.2g}"
-    return {"fitted": error, "fixed": "fixed"}.get(row["status"], f"not identified {error and f'({error})'}".strip())
+    return {"fitted": error, "fixed": "fixed", "kept": ""}.get(
+        row["status"], f"not identified {error and f'({error})'}".strip()
+    )
 
 
 def _print_table(rows: Sequence[Sequence[str]], screen: TextIO) -> None:

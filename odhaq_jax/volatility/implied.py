@@ -33,13 +33,19 @@ def implied_volatility(price: Array, option: Option, market: Market) -> ImpliedV
 
     `option` is a call or a put on one asset, or on a basket with no negative weight, whose forward is then treated
     as that of one asset. The result can be differentiated, mapped and compiled in all three arguments.
+
+    A price that has no volatility gives NaN and a `reason`, and leaves the others alone.
+
+    >>> implied = oj.implied_volatility([7.9656, 4.0], oj.Call([100.0, 90.0], 1.0), oj.Market(100.0))
+    >>> implied.value.round(4).tolist(), implied.reason.tolist()
+    ([0.2, nan], ['', 'below intrinsic'])
     """
     require(
         isinstance(option, Option) and isinstance(market, Market),
         "implied_volatility takes a price, an option and a market, in that order",
     )
     assets, payoff = option.legs(len(market.spot))
-    require(has_volatility(payoff), f"option must be {WITH_VOLATILITY}")
+    require(has_volatility(option, payoff), f"option must be {WITH_VOLATILITY}")
     if is_traced((price, option, market)):
         price = jnp.asarray(price, dtype=float)
     else:
@@ -71,13 +77,13 @@ def _number_or_nan(cell: Any) -> float:
         return np.nan
 
 
-WITH_VOLATILITY = "a call or a put, on one asset or on a basket with no negative weight"
+WITH_VOLATILITY = "a call or a put with no averaging, on one asset or on a basket with no negative weight"
 
 
-def has_volatility(payoff: Payoff) -> bool:
-    """Whether Black's formula is a fair way to quote this payoff."""
+def has_volatility(option: Option, payoff: Payoff) -> bool:
+    """Whether Black's formula is a fair way to quote this option, which has that payoff."""
     positive = is_traced(payoff) or bool(payoff.weights.min() >= 0 and payoff.weights.max() > 0)
-    return not payoff.rainbow and not payoff.digital and positive
+    return option.fixings is None and not payoff.rainbow and not payoff.digital and positive
 
 
 @np.errstate(all="ignore")

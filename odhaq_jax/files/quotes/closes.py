@@ -109,6 +109,11 @@ def correlation_from_closes(path: Source, assets: Sequence[str] | None = None, *
 
     Only days on which all those assets close are used, so the matrix is positive semidefinite. `reading` takes
     `sheet`, `columns` and the spelling keywords of `read_quotes`.
+
+    >>> import pandas as pd
+    >>> closes = pd.DataFrame({"A": [100, 101, 99, 102, 101.5], "B": [50, 50.4, 49.9, 50.5, 50.6]})
+    >>> round(float(oj.correlation_from_closes(closes).matrix[0, 1]), 2)
+    0.96
     """
     closes = read_closes(path, assets, **reading)
     returns = np.diff(np.log(closes.values), axis=0)

@@ -4,7 +4,7 @@ import datetime
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +13,11 @@ from odhaq_jax.calibration.quote import MAX_QUOTES, Quote
 from odhaq_jax.contracts.options import Call, Put
 from odhaq_jax.files.markets.market_file import MarketFile
 from odhaq_jax.files.quotes.arbitrage import doubts, impossible_quotes, stale_lines
-from odhaq_jax.files.quotes.chain import Chain, ChainOptions, read_chains
+from odhaq_jax.files.quotes.chain import Chain, ChainOptions
 from odhaq_jax.files.quotes.market import settle_market
-from odhaq_jax.files.quotes.sense import check_sense
+from odhaq_jax.files.quotes.sources import read_sources
 from odhaq_jax.files.spelling import settle_with, suggest
-from odhaq_jax.files.tables.sheets import Source, source_name
+from odhaq_jax.files.tables.sheets import Source
 from odhaq_jax.files.tables.table import Dropped
 from odhaq_jax.market import Curve, Market
 from odhaq_jax.volatility.carry import carry
@@ -37,6 +37,7 @@ class QuoteFile(Sequence[Quote]):
         dropped: Each quote left out, with its `line`, `reason` and `detail`.
         notes: What was implied or assumed.
         stale: The lines of the quotes that are kept although they break the smile.
+        dropped_from: The name of the file of each of `dropped`.
     """
 
     quotes: tuple[Quote, ...]
@@ -47,6 +48,7 @@ class QuoteFile(Sequence[Quote]):
     dropped: tuple[Dropped, ...]
     notes: tuple[str, ...]
     stale: tuple[int, ...] = ()
+    dropped_from: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.quotes)
@@ -60,7 +62,7 @@ class QuoteFile(Sequence[Quote]):
 
 
 def read_quotes(
-    path: Source,
+    path: "Source | Sequence[Source] | Mapping[str, Source]",
     *,
     market: MarketFile | None = None,
     asset: str | None = None,
@@ -82,7 +84,8 @@ def read_quotes(
     """Read the calls and puts in a file or a data frame. Keywords are needed only for what it does not say.
 
     Args:
-        path: A CSV, TSV, xlsx or Parquet file, or a pandas DataFrame.
+        path: A CSV, TSV, xlsx or Parquet file, or a pandas DataFrame. For a file on each asset, a list of them, or a
+            mapping from the assets' names. In a list, a file that names no asset gives it its own name.
         market: A `MarketFile`. It numbers the assets, gives the rate, and supplies whatever else the file lacks.
         asset: The asset's name. It selects from a file that names several.
         spot: The price of the asset. It overrules the file, as `rate` and `dividend` do.
@@ -102,6 +105,12 @@ def read_quotes(
 
     Raises:
         ValueError: If the file is ambiguous, lacks something or makes no sense. It names the keyword to pass.
+
+    >>> import pandas as pd
+    >>> chain = pd.DataFrame({"days": 365, "strike": [90, 100, 110], "call": [13.59, 7.97, 4.29]})
+    >>> quotes = oj.read_quotes(chain, asset="ALDER", spot=100.0, rate=0.0, dividend=0.0)
+    >>> len(quotes), quotes.assets, float(quotes[1].price)
+    (3, ('ALDER',), 7.97)
     """
     if market is not None and not isinstance(market, MarketFile):
         raise ValueError("market must be a MarketFile, which names its assets. Otherwise pass spot, rate and dividend")
@@ -114,21 +123,44 @@ def read_quotes(
         columns, asset, spot, date, expiry, side, time_unit, vol_unit, strike_unit, grid, price_unit,
         carry=needed, default_date=market.date if market else None, default_spots=_spots(market),
     )  # fmt: skip
-    name, chains = source_name(path), read_chains(path, options, sheet=sheet, **spelling)
+    found = read_sources(path, options, sheet=sheet, **spelling)
+    chains, several = [chain for _, chain in found], len({name for name, _ in found}) > 1
+    name = ", ".join(dict.fromkeys(name for name, _ in found))
     if (count := sum(map(len, chains))) > MAX_QUOTES:
         raise ValueError(f"{name} has {count:,} quotes, over the limit of {MAX_QUOTES:,}. Select an asset or expiry.")
-    for chain in chains:
-        check_sense(name, chain, options)
     assets = tuple(market.assets if market else (chain.asset or UNNAMED for chain in chains))
-    placed = {_position(name, chain, assets) if market else index: chain for index, chain in enumerate(chains)}
+    positions = [_position(*each, assets) if market else index for index, each in enumerate(found)]
+    placed, files = (dict(zip(positions, column, strict=True)) for column in (chains, [name for name, _ in found]))
     settled, notes = settle_market(placed, market.market if market else None, rate, dividend)
 
-    day = chains[0].date or options.default_date
+    day = next((chain.date for chain in chains if chain.date), options.default_date)
     if market and market.date and day != market.date:
         notes.insert(0, f"The valuation date moves from {market.date} to {day}.")
+    quotes, lines, dropped, stale = list[Quote](), list[int](), list[Dropped](), list[int]()
+    notes = [*dict.fromkeys(note for chain in chains for note in chain.notes), *notes]
+    dropped_from: tuple[str, ...] = ()
+    for file in dict.fromkeys(files.values()):
+        own = _usable(file, {at: chain for at, chain in placed.items() if files[at] == file}, settled)
+        quotes, lines, stale = quotes + own.quotes, lines + own.lines, stale + own.stale
+        dropped, dropped_from = dropped + own.dropped, dropped_from + (file,) * len(own.dropped)
+        notes += [f"{file}: " * several + note for note in own.notes]
+    rest = tuple(lines), tuple(dropped), tuple(notes), tuple(stale), dropped_from
+    return QuoteFile(tuple(quotes), settled, assets, day, *rest)
+
+
+class _Usable(NamedTuple):
+    quotes: list[Quote]
+    lines: list[int]
+    dropped: list[Dropped]
+    stale: list[int]
+    notes: list[str]
+
+
+def _usable(name: str, chains: Mapping[int, Chain], market: Market) -> _Usable:
+    """What is left of one file's chains, which come by their position in the `market`."""
     kept, impossible, stale = list[tuple[int, Quote]](), list[Dropped](), set[int]()
-    for position, chain in placed.items():
-        forwards, discount = carry(settled, chain.maturity)
+    for position, chain in chains.items():
+        forwards, discount = carry(market, chain.maturity)
         faults = impossible_quotes(chain, forwards[:, position], discount)
         usable = np.setdiff1d(np.arange(len(chain)), list(faults))
         kept += zip(chain.line[usable].tolist(), _quotes(chain, usable, position), strict=True)
@@ -139,10 +171,10 @@ def read_quotes(
             f"{name}: every quote is impossible in this market. Line {impossible[0].line} is {impossible[0].reason}: "
             f"{impossible[0].detail}. Are the spot and the units right?"
         )
-    notes = [*chains[0].notes, *notes, *doubts(len(impossible), len(kept), sorted(stale))]
-    lines, quotes = zip(*sorted(kept, key=lambda each: each[0]), strict=True)
-    dropped = sorted(impossible + [each for chain in chains for each in chain.dropped])
-    return QuoteFile(quotes, settled, assets, day, lines, tuple(dropped), tuple(notes), tuple(sorted(stale)))
+    kept.sort(key=lambda each: each[0])
+    dropped = sorted(impossible + [each for chain in chains.values() for each in chain.dropped])
+    notes = list(doubts(len(impossible), len(kept), sorted(stale)))
+    return _Usable([quote for _, quote in kept], [line for line, _ in kept], dropped, sorted(stale), notes)
 
 
 def _spots(market: MarketFile | None) -> dict[str | None, float]:

@@ -1,0 +1,89 @@
+"""What a fit gives back, and what it warns of."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from odhaq_jax.calibration.entries import parameters
+from odhaq_jax.calibration.verdict import FitWarning, IdentificationWarning, poor_fit
+from odhaq_jax.display import Tabular
+from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.pricing.result import ConvergenceWarning
+
+_LISTED = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration(Tabular):
+    """A fitted model. It prints as its verdict over a table of parameters, which `to_frame()` gives too.
+
+    Each array has an entry for each contract, in the order of the quotes.
+
+    Attributes:
+        model: The best model found.
+        rmse: The root mean square of `residuals`, whatever the weights.
+        converged: Whether `model` is a local optimum, and every price meets its tolerance.
+        complaint: Why not, or "".
+        explained: The share of the quotes' time value that the model gives, from 0 to 1, under the fit's weights.
+            For a `Copula` it is the least over the margins and the correlation.
+        standard_errors: A tree like the model. An entry is zero if fixed, and infinite if it moves no price.
+        unidentified: The names of the entries that the quotes do not determine.
+        steps: How many models were tried.
+        prices: The model's prices.
+        residuals: Model minus market, in price.
+        quoted_volatilities: The market's Black volatilities, or NaN where there is none.
+        volatility_residuals: Model minus market, in Black volatility, or NaN where either has none.
+    """
+
+    model: Any
+    complaint: str
+    standard_errors: Any
+    unidentified: tuple[str, ...]
+    steps: int
+    prices: Array
+    residuals: Array
+    quoted_volatilities: Array
+    volatility_residuals: Array
+    explained: float
+
+    @property
+    def converged(self) -> bool:
+        return not self.complaint
+
+    @property
+    def rmse(self) -> float:
+        return float(np.sqrt(np.mean(self.residuals**2)))
+
+    @property
+    def verdict(self) -> str:
+        """The outcome in plain words."""
+        errors = self.volatility_residuals[np.isfinite(self.volatility_residuals)]
+        in_volatility = f", {np.sqrt(np.mean(errors**2)):.2%} in volatility" if errors.size else ""
+        outcome = "converged" if self.converged else "did not converge"
+        subject = f"{type(self.model).__name__} on {len(self.prices):,} quotes"
+        return f"{subject} {outcome}: RMSE {self.rmse:.4g}{in_volatility}. {poor_fit(self.explained)}".rstrip()
+
+    def _caption(self) -> str:
+        return self.verdict
+
+    def _rows(self) -> dict[str, Any]:
+        rows = []
+        for leaf, errors in zip(parameters(self.model), parameters(self.standard_errors), strict=True):
+            for name, index, _ in leaf.entries():
+                error = errors.value[index]
+                status = "fixed" if error == 0 else "not identified" if name in self.unidentified else "fitted"
+                rows.append((name, leaf.value[index], error, status))
+        return dict(zip(("parameter", "value", "standard_error", "status"), zip(*rows, strict=True), strict=True))
+
+
+def warnings_of(fit: Calibration) -> Iterator[Warning]:
+    if fit.complaint:
+        yield ConvergenceWarning(f"the fit did not converge: {fit.complaint}.")
+    if names := fit.unidentified:
+        listed = ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
+        advice = "Hold such parameters fixed, or add quotes that depend on them."
+        yield IdentificationWarning(f"the quotes do not identify {listed}. {advice}")
+    if doubt := poor_fit(fit.explained):
+        yield FitWarning(doubt)
