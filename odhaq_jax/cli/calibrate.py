@@ -170,6 +170,9 @@ def _files(arguments: argparse.Namespace) -> list[Path]:
 def _check_before_fitting(arguments: argparse.Namespace) -> None:
     if arguments.model is None and arguments.market is None:
         raise ValueError("say what to fit: a model, as in --model nig, or the model of a market file, with --market")
+    given = [name for name, value in arguments.set + arguments.fix if value is not None]
+    if arguments.closes and any(name.partition("[")[0].strip() == "corr" for name in given):
+        raise ValueError("--closes gives the correlation, so --set and --fix cannot give it too")
     if arguments.out and ":" in (arguments.model or ""):
         raise ValueError("a market file holds only built-in models. For your own, leave out --out and use --json")
     if arguments.plot:
