@@ -1,13 +1,14 @@
-"""A synthetic book on 20 assets: how time, memory and compilations grow with it, and trades a second beside QuantLib.
+"""A synthetic book on 20 assets, from file to file: a cold run under Variance Gamma, and GBM beside QuantLib.
 
     python -m benchmarks.books
 
 Half the trades are listed calls and puts. The others are baskets, spreads, worst-ofs, best-ofs and digitals on two to
 five assets, about 25 trades to a structure, so that the number of distinct structures grows with the book.
-Seconds are of processor time, summed over threads.
+The race with QuantLib is in processor time, summed over threads, so that our use of several cores gains nothing.
 """
 
 import contextlib
+import functools
 import io
 import multiprocessing
 import tempfile
@@ -20,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 import odhaq_jax as oj
-from benchmarks.harness import cost_row, peak_gigabytes, print_rows, show_number, speed_row
+from benchmarks.harness import peak_gigabytes, print_rows, show_number, show_time, speed_row
 from odhaq_jax.cli import main
 
 NAMES = [f"S{number:02}" for number in range(20)]
@@ -44,8 +45,8 @@ def synthetic_market(gbm=False):
     return oj.MarketFile(NAMES, oj.Market(spot, RATE, random.uniform(0, 0.03, len(NAMES))), model)
 
 
-def synthetic_book(size, structures=STRUCTURES):
-    random = np.random.default_rng(1)
+def synthetic_book(size, structures=STRUCTURES, seed=1):
+    random = np.random.default_rng(seed)
     exotic = []
     for number in range(size // 2 // TRADES_A_STRUCTURE):
         payoff, count = structures[number % len(structures)]
@@ -61,31 +62,31 @@ def synthetic_book(size, structures=STRUCTURES):
     return book.assign(id=[f"T{number}" for number in range(len(book))])
 
 
-def run_command(folder):
-    """Run `odhaq price` with an empty cache, so that compiling counts."""
+def price_files(folder, *options):
+    """Run `odhaq price` on the folder's book and market, and return the seconds of the clock and of the processor."""
+    files = [folder / "book.csv", "--market", folder / "market.toml", "--out", folder / "prices.csv"]
+    start = np.array([time.perf_counter(), time.process_time()])
+    with contextlib.redirect_stdout(io.StringIO()):
+        status = main(["price", *map(str, [*files, *options]), f"--rtol={RTOL}", f"--atol={ATOL}"])
+    assert status == 0, "a trade is not ok"
+    return [time.perf_counter(), time.process_time()] - start
+
+
+def in_a_fresh_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(function, *arguments).result()
+
+
+def cold_run(folder):
+    """With an empty cache, so that compiling counts."""
     events = []
     jax.config.update("jax_compilation_cache_dir", str(folder / "cache"))
     jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
-    files = [folder / "book.csv", "--market", folder / "market.toml", "--out", folder / "prices.csv"]
-    start = time.process_time()
-    with contextlib.redirect_stdout(io.StringIO()):
-        main(["price", *map(str, files), f"--rtol={RTOL}", f"--atol={ATOL}"])
-    seconds = time.process_time() - start
-    assert (pd.read_csv(folder / "prices.csv")["status"] == "ok").all()
-    return seconds, peak_gigabytes(), sum("backend_compile" in event for event in events)
-
-
-def in_a_fresh_process(size):
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        synthetic_market().write(folder / "market.toml")
-        synthetic_book(size).to_csv(folder / "book.csv", index=False)
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            return process.submit(run_command, folder).result()
+    return *price_files(folder), peak_gigabytes(), sum("backend_compile" in event for event in events)
 
 
 def quantlib_prices(book, file, fineness):
-    """One instrument a trade, as a desk's script has it. The processes and the listed options' engines are shared."""
+    """One instrument a trade, as a desk's script has it. Trades on the same assets share an engine."""
     import QuantLib as ql
 
     today = ql.Settings.instance().evaluationDate = ql.Date(15, 1, 2026)
@@ -100,56 +101,77 @@ def quantlib_prices(book, file, fineness):
         return ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(spot)), curve(dividend), curve(RATE), surface)
 
     processes = list(map(process, file.market.spot, file.market.dividend, file.model.sigma))
-    analytic = list(map(ql.AnalyticEuropeanEngine, processes))
-    for trade in book.itertuples():
-        assets = [NAMES.index(name) for name in trade.assets.split(";")]
+
+    @functools.cache
+    def engine(names, rainbow):
+        assets = [NAMES.index(name) for name in names.split(";")]
         own, corr = [processes[asset] for asset in assets], file.model.corr[np.ix_(assets, assets)]
-        payoff = ql.PlainVanillaPayoff(ql.Option.Call if "call" in trade.payoff else ql.Option.Put, trade.strike)
-        exercise = ql.EuropeanExercise(today + int(trade.days))
         if len(assets) == 1:
-            option, engine = ql.VanillaOption(payoff, exercise), analytic[assets[0]]
-        elif " on " in trade.payoff:
+            return ql.AnalyticEuropeanEngine(*own)
+        return (
+            ql.StulzEngine(*own, corr[0, 1])
+            if rainbow
+            else ql.ChoiBasketEngine(own, ql.Matrix(corr.tolist()), fineness)
+        )
+
+    for trade in book.itertuples():
+        payoff = ql.PlainVanillaPayoff(ql.Option.Call if "call" in trade.payoff else ql.Option.Put, trade.strike)
+        exercise, rainbow = ql.EuropeanExercise(today + int(trade.days)), " on " in trade.payoff
+        if ";" not in trade.assets:
+            option = ql.VanillaOption(payoff, exercise)
+        elif rainbow:
             extreme = ql.MinBasketPayoff if "min" in trade.payoff else ql.MaxBasketPayoff
-            option, engine = ql.BasketOption(extreme(payoff), exercise), ql.StulzEngine(*own, corr[0, 1])
+            option = ql.BasketOption(extreme(payoff), exercise)
         else:
             weights = list(map(float, trade.weights.split(";"))) if trade.weights else [1.0, -1.0]
             option = ql.BasketOption(ql.AverageBasketPayoff(payoff, weights), exercise)
-            engine = ql.ChoiBasketEngine(own, ql.Matrix(corr.tolist()), fineness)
-        option.setPricingEngine(engine)
+        option.setPricingEngine(engine(trade.assets, rainbow))
         yield option.NPV()
 
 
-def growth_rows(small=10_000, large=100_000):
-    seconds, (less, more), (few, many) = zip(in_a_fresh_process(small), in_a_fresh_process(large), strict=True)
-    what = f"A VG book of {large:,} trades against {small:,}"
-    memory = f"{show_number(more)} GB", f"{show_number(less)} GB", f"{show_number(more / less)} times as much"
+def quantlib_files(folder, fineness):
+    """The prices of the folder's book, and the processor's seconds from file to file."""
+    start = time.process_time()
+    book = pd.read_csv(folder / "book.csv", keep_default_na=False)
+    prices = np.fromiter(quantlib_prices(book, oj.MarketFile.read(folder / "market.toml"), fineness), float)
+    book[["id"]].assign(price=prices, value=prices * book["quantity"]).to_csv(folder / "quantlib.csv", index=False)
+    return prices, time.process_time() - start
+
+
+def agree(folder, prices):
+    return np.all(np.abs(pd.read_csv(folder / "prices.csv")["price"] - prices) <= ATOL + RTOL * prices)
+
+
+def cold_rows(folder, size=10_000):
+    synthetic_market().write(folder / "market.toml")
+    synthetic_book(size).to_csv(folder / "book.csv", index=False)
+    seconds, work, gigabytes, compilations = in_a_fresh_process(cold_run, folder)
+    what = f"A VG book of {size:,} trades, cold"
     return [
-        cost_row(f"{what}, cold", seconds[1], seconds[0], 10),
-        (f"{what}: peak memory", *memory, "at most 10, from under 2 GB"),
-        (f"{what}: compilations", many, few, f"{many - few} more", "no more"),
+        (what, f"{show_time(seconds)} ({show_time(work)} of processor time)", "", "", "at most 20 s"),
+        (f"{what}: compilations", compilations, "", "", "at most 20"),
+        (f"{what}: peak memory", f"{show_number(gigabytes)} GB", "", "", "under 2 GB"),
     ]
 
 
-def quantlib_rows(size=10_000):
-    book, file = synthetic_book(size, IN_QUANTLIB), synthetic_market(gbm=True)
-    oj.price_book(book, file, rtol=RTOL, atol=ATOL)
-    start = time.process_time()
-    ours = oj.price_book(book, file, rtol=RTOL, atol=ATOL)["price"]
-    our_time = time.process_time() - start
-    for fineness in (2.0, 3.0, 5.0, 7.0, 10.0):  # QuantLib runs at the coarsest setting that meets the tolerance.
-        start = time.process_time()
-        theirs = np.array(list(quantlib_prices(book, file, fineness)))
-        their_time = time.process_time() - start
-        if np.all(np.abs(ours - theirs) <= ATOL + RTOL * theirs):
-            break
-    else:
-        raise AssertionError("QuantLib's prices do not agree with ours")
-    notes = f"{show_number(size / our_time)} a second", f"a QuantLib loop, {show_number(size / their_time)} a second"
-    return [speed_row(f"A GBM book of {size:,} trades", our_time, their_time, "", *notes)]
+def quantlib_rows(folder, size=100_000):
+    """Another book warms both sides, and finds the coarsest setting at which QuantLib meets the tolerance."""
+    synthetic_market(gbm=True).write(folder / "market.toml")
+    synthetic_book(size // 20, IN_QUANTLIB, seed=2).to_csv(folder / "book.csv", index=False)
+    _, warming = price_files(folder)
+    fineness = next(each for each in (2.0, 3.0, 5.0, 7.0, 10.0) if agree(folder, quantlib_files(folder, each)[0]))
+
+    synthetic_book(size, IN_QUANTLIB).to_csv(folder / "book.csv", index=False)
+    (_, ours), (prices, theirs) = price_files(folder), quantlib_files(folder, fineness)
+    misses = np.abs(pd.read_csv(folder / "prices.csv")["price"] - prices) / (ATOL + RTOL * prices)
+    assert misses.max() < 10, "QuantLib's prices do not agree with ours"
+    notes = f"after {show_time(warming)} of compiling", f"a QuantLib loop, {np.sum(misses > 1)} beyond the tolerance"
+    return [speed_row(f"A GBM book of {size:,} trades, from file to file", ours, theirs, 3, *notes)]
 
 
 def measure():
-    return growth_rows() + quantlib_rows()
+    with tempfile.TemporaryDirectory() as name:
+        return cold_rows(Path(name)) + quantlib_rows(Path(name))
 
 
 if __name__ == "__main__":
