@@ -40,7 +40,7 @@ def write_files(folder):
     (assets, fixings, barriers, days), (spots, *others) = synthetic_notes(), synthetic_scenarios()
     lists = {"assets": np.array(NAMES)[assets], "fixings": fixings.astype(str)}
     book = pd.DataFrame({name: list(map(";".join, rows)) for name, rows in lists.items()})
-    book = book.assign(payoff="put on min", strike=1.0, barrier=barriers, observation="at maturity", days=days)
+    book = book.assign(payoff="put on min", strike=1.0, knock_in=barriers, observation="at maturity", days=days)
     book.assign(quantity=-1000).to_csv(folder / "book.csv", index=False)
     shocks = pd.DataFrame(spots, columns=[f"spot {name}" for name in NAMES]).rename_axis("name")
     shocks = shocks.assign(**dict(zip(("volatility", "correlation", "rate", "days"), others, strict=True)))
