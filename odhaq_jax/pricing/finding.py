@@ -49,7 +49,7 @@ def find(
     if isinstance(claim, Option):
         return one(claim, accuracy, methods[0])
     xp, parts = jnp if traced else np, claim.parts()
-    accuracy, latest = accuracy.for_sum(max(held_by(part, model) for _, part in parts), len(parts)), []
+    accuracy, latest = accuracy.for_sum(max(held_by(part, model) for _, part in parts), len(parts), 2), []
     rtol = xp.asarray(accuracy.rtol)
 
     def attempt(share: Array) -> tuple[Array, Estimate]:
@@ -77,7 +77,8 @@ def needed_share(total: Estimate, gross: Array, rtol: Array, xp: Any) -> Array:
     value, error, slack = (field[..., 0] for field in total[:3])
     share = FIRST_SHARE * (slack + rtol * xp.maximum(xp.abs(value) - error, 0.0)) / (slack + rtol * gross + 1e-300)
     share = xp.clip(xp.minimum(share, FIRST_SHARE / total.shortfall(rtol, xp)), _LEAST_SHARE, FIRST_SHARE)
-    return xp.where((total.shortfall(rtol, xp) > 1) & xp.isfinite(value + error), share, 1.0)
+    # Legs that miss even their own tolerance would only miss a tighter one.
+    return xp.where((total.shortfall(rtol, xp) > 1) & (error < slack + rtol * gross), share, 1.0)
 
 
 def _plain(model: Model, market: Market, greeks: bool, option: Option, accuracy: Accuracy, method: Any) -> Found:
@@ -100,7 +101,9 @@ def _added(parts: Parts, legs: list[Found], rtol: Array, share: Array, xp: Any) 
     assets = tuple(sorted({asset for leg in legs for asset in leg.assets}))
     value = error = slack = evaluations = 0.0
     for (amount, _), leg in zip(parts, legs, strict=True):
-        own = [xp.asarray(amount)[..., None] * widened(each, leg.assets, assets, xp) for each in leg.estimate[:3]]
+        # A try that is passed over has NaN for values, which would spoil the derivative by `amount`.
+        figures = xp.where(share > 0, leg.estimate.value, 0.0), *leg.estimate[1:3]
+        own = [xp.asarray(amount)[..., None] * widened(each, leg.assets, assets, xp) for each in figures]
         value, error, slack = value + own[0], error + xp.abs(own[1]), slack + xp.abs(own[2])
         evaluations += leg.estimate.evaluations.sum()
     none = xp.zeros(xp.shape(value)[:-1])
@@ -109,6 +112,6 @@ def _added(parts: Parts, legs: list[Found], rtol: Array, share: Array, xp: Any) 
 
     def advise(missed: Array) -> str:
         own = [leg.advise(leg.shortfall > 1) for leg in legs if leg.advise and np.any(leg.shortfall > 1)]
-        return own[0] if own else "Its legs nearly cancel: give an atol, or loosen rtol."
+        return own[0] if own and share == FIRST_SHARE else "Its legs nearly cancel: give an atol, or loosen rtol."
 
     return Found(total, rtol, assets, frozenset().union(*(leg.methods for leg in legs)), legs[0].advise and advise)

@@ -134,7 +134,8 @@ class Legs:
         """The legs of a sum get their trade's share of its tolerance."""
         rows, tickets = batch.owners, batch.tickets
         accuracy = Accuracy(*(each[rows] if np.ndim(each) else each for each in self.accuracy))
-        accuracy = accuracy.for_sum(self._held[rows], self._counts[rows]).for_leg(batch.amounts, shares[rows])
+        accuracy = accuracy.for_sum(self._held[rows], self._counts[rows], 1 + self.is_sum[rows])
+        accuracy = accuracy.for_leg(batch.amounts, shares[rows])
         tickets[:, RTOL : BUDGET + 1] = np.column_stack(np.broadcast_arrays(*accuracy.numbers(self._held[rows])))
         settings = batch.settings if len(batch.settings) == 1 else batch.settings[batch.places]
         return batch.pricer.follow(settings, tickets, accuracy.budget, self.padded).at_least_zero(np)

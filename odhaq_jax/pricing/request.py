@@ -53,15 +53,16 @@ class Accuracy(NamedTuple):
         least = _DEFAULT_ATOL * rtol
         return rtol, 0.0, self.share * (least + (least < _LEAST_DEFAULT_ATOL) * (_LEAST_DEFAULT_ATOL - least)), budget
 
-    def for_sum(self, n_assets: Array, n_parts: Array) -> "Accuracy":
-        """Each part of a sum has its `rtol`, and an equal part of its `atol`."""
+    def for_sum(self, n_assets: Array, n_parts: Array, tries: Array) -> "Accuracy":
+        """Each part of a sum has its `rtol`, and an equal part of its `atol` and, for each try, of a given budget."""
         atol = None if self.atol is None else self.atol / n_parts
-        return Accuracy(self.numbers(n_assets)[0], atol, self.budget, 1 / n_parts)
+        wanted = 1.0 if self.budget is None else 1 / (n_parts * tries)
+        return Accuracy(self.numbers(n_assets)[0], atol, self.budget, 1 / n_parts, wanted)
 
     def for_leg(self, amount: Array, share: Array) -> "Accuracy":
         """For so much of one part, at this `share` of its tolerance. At a share of zero it is passed over."""
         atol = None if self.atol is None else self.atol * share / (abs(amount) + (amount == 0))
-        return self._replace(rtol=self.rtol * share, atol=atol, wanted=share > 0)
+        return self._replace(rtol=self.rtol * share, atol=atol, wanted=self.wanted * (share > 0))
 
 
 def accuracy_of(rtol: Any, atol: Any, max_evaluations: Any, count: int | None = None) -> Accuracy:
