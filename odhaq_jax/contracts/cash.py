@@ -4,19 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from odhaq_jax.contracts.claim import Claim, Parts, check_broadcast
+from odhaq_jax.contracts.claim import Claim, Parts, check_broadcast, is_numeric
 from odhaq_jax.contracts.options import PUT, Option, Payoff
 from odhaq_jax.numerics.pytree import Array, require
 
 
 class Cash(Claim):
-    """Pays `amount` at `maturity`, whatever the assets do."""
+    """Pays `amount` at `maturity`, whatever the assets do. Either may be an array.
+
+    >>> round(float(oj.price(oj.GBM(0.2), oj.Cash(100, 2.0), oj.Market(100, rate=0.03)).value), 4)
+    94.1765
+    """
 
     amount: Array
     maturity: Array
 
     def shaped(self) -> dict[str, Any]:
-        require(self.amount is not None and self.maturity is not None, "amount and maturity must be numbers")
+        require(is_numeric(self.amount, self.maturity), "amount and maturity must be numbers")
         check_broadcast("amount and maturity", self.amount, self.maturity)
         return {}
 

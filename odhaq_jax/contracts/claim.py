@@ -1,5 +1,6 @@
 """Anything that can be priced, as a sum of options that each take one integral."""
 
+import numbers
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class Claim(Input):
 
     def digital(self) -> "Claim":
         """The contract that pays one unit where this one pays anything."""
-        raise ValueError(f"Digital needs one option, got {type(self).__name__}: make each leg a Digital")
+        raise ValueError(f"Digital needs one option, got {type(self).__name__}")
 
     def __add__(self, other: "Claim") -> "Portfolio":
         if not isinstance(other, Claim):
@@ -44,14 +45,14 @@ class Claim(Input):
         return self if type(other) is int and other == 0 else self + other  # `sum` starts from zero
 
     def __mul__(self, amount: Array) -> "Portfolio":
-        is_number = not isinstance(amount, Claim | str) and np.ndim(amount) == 0
-        require(is_number, "a contract can be multiplied only by one number")
+        require(_is_one_number(amount), "a contract can be multiplied only by one number")
         amounts, legs = self._holdings()
         return Portfolio(legs, [amount * each for each in amounts])
 
     __rmul__ = __mul__
 
     def __truediv__(self, amount: Array) -> "Portfolio":
+        require(_is_one_number(amount) and amount != 0, "a contract can be divided only by one number, not zero")
         return self * (1 / amount)
 
     def __neg__(self) -> "Portfolio":
@@ -68,7 +69,14 @@ class Claim(Input):
 
 
 class Portfolio(Claim):
-    """So many `amounts` of each of the `legs`. Adding and scaling contracts makes one."""
+    """So many `amounts` of each of the `legs`. Adding and scaling contracts makes one.
+
+    The tolerance applies to the sum, so legs that cancel are priced more finely. There may be up to 1,000.
+
+    >>> spread = oj.Call(100, 1.0) - oj.Call(115, 1.0)
+    >>> spread.amounts.tolist(), round(float(oj.price(oj.GBM(0.2), spread, oj.Market(100)).value), 4)
+    ([1.0, -1.0], 4.9036)
+    """
 
     legs: tuple[Claim, ...]
     amounts: Array
@@ -84,8 +92,23 @@ class Portfolio(Claim):
         return tuple((own * amount, part) for own, leg in zip(self.amounts, self.legs, strict=True)
                      for amount, part in leg.parts())  # fmt: skip
 
+    def digital(self) -> Claim:
+        if len(self.legs) > 1:
+            raise ValueError("Digital needs one option, got a sum: make each leg a Digital")
+        require(self.amounts > 0, "Digital needs a positive amount of an option: put the sign outside it")
+        return self.legs[0].digital()
+
     def _holdings(self) -> tuple[Array, tuple[Claim, ...]]:
         return self.amounts, self.legs
+
+
+def _is_one_number(amount: object) -> bool:
+    return isinstance(amount, numbers.Real) or getattr(amount, "ndim", None) == 0
+
+
+def is_numeric(*fields: Array) -> bool:
+    """An `Input` turns numbers and lists into arrays, but lets `None` and other inputs through."""
+    return all(hasattr(field, "dtype") for field in fields)
 
 
 def check_broadcast(what: str, *terms: Any) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from odhaq_jax.contracts.claim import Claim, check_broadcast
+from odhaq_jax.contracts.claim import Claim, check_broadcast, is_numeric
 from odhaq_jax.contracts.profile import Conditional, Profile
 from odhaq_jax.numerics.pytree import Array, namespace, require
 
@@ -10,14 +10,20 @@ from odhaq_jax.numerics.pytree import Array, namespace, require
 class KnockIn(Conditional):
     """Pays as `option` if its underlying ends beyond `barrier`: below it for a put, above it for a call.
 
-    The barrier is observed at maturity only.
+    The barrier is observed at maturity only. It lies at or beyond the strike, in the same units, and may be an array.
+    The knock-out is `option - KnockIn(option, barrier)`.
+
+    >>> put = oj.KnockIn(oj.Put(100, 1.0), barrier=70)
+    >>> round(float(oj.price(oj.GBM(0.2), put, oj.Market(100)).value), 4)
+    1.6326
     """
 
     barrier: Array
 
     def shaped(self) -> dict[str, Any]:
-        require(self.barrier is not None, "barrier must be a number")
-        check_broadcast("barrier, strike and maturity", self.barrier, *self.inner())
+        inner = self.inner()
+        require(is_numeric(self.barrier), "barrier must be a number")
+        check_broadcast("barrier, strike and maturity", self.barrier, *inner)
         return {}
 
     def check(self) -> None:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.contracts.claim import Claim, Parts, check_broadcast
+from odhaq_jax.contracts.claim import Claim, Parts, check_broadcast, is_numeric
 from odhaq_jax.numerics.pytree import Array, Pytree, require, static
 from odhaq_jax.numerics.reductions import add_rows, largest_row
 
@@ -51,7 +51,7 @@ class Option(Claim):
     def shaped(self) -> dict[str, Any]:
         if type(self.strike) is type(self.maturity) is np.float64:
             return {}
-        require(self.strike is not None and self.maturity is not None, "strike and maturity must be numbers")
+        require(is_numeric(self.strike, self.maturity), "strike and maturity must be numbers")
         check_broadcast("strike and maturity", self.strike, self.maturity)
         return {}
 
@@ -133,49 +133,109 @@ class _Vanilla(Option):
 
 
 class Call(_Vanilla):
-    """Pays `max(S[asset] - strike, 0)`."""
+    """Pays `max(S[asset] - strike, 0)`.
+
+    `strike` and `maturity`, in years, may be arrays, which broadcast. `asset` is a position in the model.
+
+    >>> round(float(oj.price(oj.GBM(0.2), oj.Call(100, 1.0), oj.Market(100)).value), 4)
+    7.9656
+    """
 
     side = CALL
 
 
 class Put(_Vanilla):
-    """Pays `max(strike - S[asset], 0)`."""
+    """Pays `max(strike - S[asset], 0)`.
+
+    `strike` and `maturity`, in years, may be arrays, which broadcast. `asset` is a position in the model.
+
+    >>> round(float(oj.price(oj.GBM(0.2), oj.Put(90, 1.0), oj.Market(100)).value), 4)
+    3.5891
+    """
 
     side = PUT
 
 
 class BasketCall(_Basket):
-    """Pays `max(weights @ S[assets] - strike, 0)`. Weights may have any sign; by default they average all assets."""
+    """Pays `max(weights @ S[assets] - strike, 0)`. Weights may have any sign; by default they average all assets.
+
+    `strike` and `maturity`, in years, may be arrays, which broadcast. `assets` lists positions in the model,
+    by default all of them.
+
+    >>> model, market = oj.GBM([0.2, 0.3], corr=0.5), oj.Market([100, 80])
+    >>> round(float(oj.price(model, oj.BasketCall(90, 1.0), market).value), 4)
+    7.6016
+    """
 
     side = CALL
 
 
 class BasketPut(_Basket):
-    """Pays `max(strike - weights @ S[assets], 0)`. Weights may have any sign; by default they average all assets."""
+    """Pays `max(strike - weights @ S[assets], 0)`. Weights may have any sign; by default they average all assets.
+
+    `strike` and `maturity`, in years, may be arrays, which broadcast. `assets` lists positions in the model,
+    by default all of them.
+
+    >>> model, market = oj.GBM([0.2, 0.3], corr=0.5), oj.Market([100, 80])
+    >>> round(float(oj.price(model, oj.BasketPut(90, 1.0, weights=[0.5, 0.625]), market).value), 4)
+    4.1603
+    """
 
     side = PUT
 
 
 class CallOnMin(_Rainbow):
-    """Pays `max(min(weights * S[assets]) - strike, 0)`: the worst-of call."""
+    """Pays `max(min(weights * S[assets]) - strike, 0)`: the worst-of call.
+
+    `strike` and `maturity`, in years, may be arrays, which broadcast. `assets` lists positions in the model,
+    by default all of them. `weights` are positive and default to 1; `1 / fixings` puts the option on performance.
+
+    >>> model, market = oj.GBM([0.2, 0.3], corr=0.5), oj.Market([100, 80])
+    >>> round(float(oj.price(model, oj.CallOnMin(80, 1.0), market).value), 4)
+    7.1336
+    """
 
     underlying, side = "min", CALL
 
 
 class PutOnMin(_Rainbow):
-    """Pays `max(strike - min(weights * S[assets]), 0)`: the worst-of put."""
+    """Pays `max(strike - min(weights * S[assets]), 0)`: the worst-of put.
+
+    `strike` and `maturity`, in years, may be arrays, which broadcast. `assets` lists positions in the model,
+    by default all of them. `weights` are positive and default to 1; `1 / fixings` puts the option on performance.
+
+    >>> model, market = oj.GBM([0.2, 0.3], corr=0.5), oj.Market([100, 80])
+    >>> round(float(oj.price(model, oj.PutOnMin(1.0, 1.0, weights=1 / market.spot), market).value), 4)
+    0.148
+    """
 
     underlying, side = "min", PUT
 
 
 class CallOnMax(_Rainbow):
-    """Pays `max(max(weights * S[assets]) - strike, 0)`: the best-of call."""
+    """Pays `max(max(weights * S[assets]) - strike, 0)`: the best-of call.
+
+    `strike` and `maturity`, in years, may be arrays, which broadcast. `assets` lists positions in the model,
+    by default all of them. `weights` are positive and default to 1; `1 / fixings` puts the option on performance.
+
+    >>> model, market = oj.GBM([0.2, 0.3], corr=0.5), oj.Market([100, 80])
+    >>> round(float(oj.price(model, oj.CallOnMax(100, 1.0), market).value), 4)
+    9.6304
+    """
 
     underlying, side = "max", CALL
 
 
 class PutOnMax(_Rainbow):
-    """Pays `max(strike - max(weights * S[assets]), 0)`: the best-of put."""
+    """Pays `max(strike - max(weights * S[assets]), 0)`: the best-of put.
+
+    `strike` and `maturity`, in years, may be arrays, which broadcast. `assets` lists positions in the model,
+    by default all of them. `weights` are positive and default to 1; `1 / fixings` puts the option on performance.
+
+    >>> model, market = oj.GBM([0.2, 0.3], corr=0.5), oj.Market([100, 80])
+    >>> round(float(oj.price(model, oj.PutOnMax(100, 1.0), market).value), 4)
+    7.0108
+    """
 
     underlying, side = "max", PUT
 
@@ -205,19 +265,37 @@ class _Digital(Option):
 
 
 def Digital(option: Claim) -> Claim:
-    """The cash-or-nothing version of any `option`: it pays one unit where `option` pays anything."""
+    """The cash-or-nothing version of any `option`: it pays one unit where `option` pays anything.
+
+    >>> round(float(oj.price(oj.GBM(0.2), oj.Digital(oj.Call(100, 1.0)), oj.Market(100)).value), 4)
+    0.4602
+    """
     require(isinstance(option, Claim), f"Digital takes an option, such as CallOnMin(100, 1.0), got {option!r}")
     return option.digital()
 
 
 def Spread(strike: Array, maturity: Array, long: int = 0, short: int = 1, side: str = "call") -> Option:
-    """A `side` of "call" or "put" on `S[long] - S[short]`."""
+    """A `side` of "call" or "put" on `S[long] - S[short]`.
+
+    The call pays `max(S[long] - S[short] - strike, 0)`. `long` and `short` are positions in the model.
+
+    >>> model, market = oj.GBM([0.2, 0.3], corr=0.5), oj.Market([100, 80])
+    >>> round(float(oj.price(model, oj.Spread(15, 1.0), market).value), 4)
+    11.6963
+    """
     require(side in ("call", "put"), f'side must be "call" or "put", got {side!r}')
     return (BasketCall if side == "call" else BasketPut)(strike, maturity, [1.0, -1.0], (long, short))
 
 
 def Exchange(maturity: Array, long: int = 0, short: int = 1) -> Option:
-    """Pays `max(S[long] - S[short], 0)`."""
+    """Pays `max(S[long] - S[short], 0)`.
+
+    It is the `Spread` with no strike. `long` and `short` are positions in the model.
+
+    >>> model, market = oj.GBM([0.2, 0.3], corr=0.5), oj.Market([100, 80])
+    >>> round(float(oj.price(model, oj.Exchange(1.0), market).value), 4)
+    22.6196
+    """
     return Spread(0.0, maturity, long, short)
 
 

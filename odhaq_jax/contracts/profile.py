@@ -2,30 +2,31 @@
 
 from typing import NamedTuple
 
-from odhaq_jax.contracts.claim import Claim, Parts
+from odhaq_jax.contracts.claim import Claim, Parts, Portfolio
 from odhaq_jax.contracts.options import Option
-from odhaq_jax.numerics.pytree import Array, namespace, require
+from odhaq_jax.numerics.pytree import Array, namespace
 
 
 class Profile(NamedTuple):
-    """Pays as `option` beyond `barrier`, and at most `cap`. Either may be `None`."""
+    """So much `amount` of what pays as `option` beyond `barrier`, and at most `cap`. Either may be `None`."""
 
     option: Option
     barrier: Array = None
     cap: Array = None
+    amount: Array = 1.0
 
     def parts(self) -> Parts:
         """A barrier moves the strike there, with a digital for the gap. A cap sells the option where it is reached."""
-        option, barrier, cap = self
+        option, barrier, cap, amount = self
         xp, side, near = namespace(self), option.side, option if barrier is None else option.replace(strike=barrier)
         if option.is_digital:
-            return ((1.0 if cap is None else xp.minimum(cap, 1.0), near),)
+            return ((amount if cap is None else amount * xp.minimum(cap, 1.0), near),)
         gap = side * (near.strike - option.strike)
-        parts: Parts = ((1.0, near),)
+        parts: Parts = ((amount, near),)
         if barrier is not None:
-            parts += ((gap if cap is None else xp.minimum(gap, cap), near.digital()),)
+            parts += ((amount * (gap if cap is None else xp.where(cap < gap, cap, gap)), near.digital()),)
         if cap is not None:
-            parts += ((-1.0, option.replace(strike=option.strike + side * xp.where(cap < gap, gap, cap))),)
+            parts += ((-amount, option.replace(strike=option.strike + side * xp.where(cap < gap, gap, cap))),)
         return parts
 
 
@@ -42,7 +43,13 @@ class Conditional(Claim):
 
     def inner(self) -> Profile:
         """The profile without this term."""
-        kind = type(self).__name__
-        advice = f"{kind} needs one option, got {type(self.option).__name__}: put the term on each leg that has it"
-        require(isinstance(self.option, Option | Conditional), advice)
-        return self.option.profile() if isinstance(self.option, Conditional) else Profile(self.option)  # type: ignore[arg-type]
+        return self._profile_of(self.option)
+
+    def _profile_of(self, claim: Claim) -> Profile:
+        if isinstance(claim, Portfolio) and len(claim.legs) == 1:
+            own = self._profile_of(claim.legs[0])
+            return own._replace(amount=own.amount * claim.amounts[0])
+        if not isinstance(claim, Option | Conditional):
+            got = "a sum: put the term on each leg that has it" if isinstance(claim, Portfolio) else f"{claim!r:.80}"
+            raise ValueError(f"{type(self).__name__} needs one option, got {got}")
+        return claim.profile() if isinstance(claim, Conditional) else Profile(claim)
