@@ -170,6 +170,16 @@ def test_fixings_on_the_way_are_taken_at_the_scenarios_spots():
     assert (aged.maturity, bond.maturity, coupon) == (0.4, 0.4, 0.05)
 
 
+@pytest.mark.slow
+def test_an_asian_in_a_book_ages():
+    asian = CALLS.head(1).assign(averaging="0.25;0.5;1", payoff="asian call")
+    trades = oj.price_book(
+        asian, MARKET, scenarios={"one left": {"spot": 0.1, "days": 219}, "done": {"spot": 0.1, "days": 366}}
+    )
+    last = black(110 * np.exp(0.02 * 0.4), 300 - 2 * 110, 0.2, 0.4, 0.03) / 3
+    np.testing.assert_allclose(oj.pnl_by_scenario(trades)["value"], [10 * last, 10 * 10], rtol=1e-5)
+
+
 def covariance(model):
     """Of a year's log returns, by differences of the characteristic function."""
     step, eye = 1e-3, np.eye(model.n_assets)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import odhaq_jax as oj
 from odhaq_jax.cli import main
 from odhaq_jax.cli.dispatch import COMMANDS
 from odhaq_jax.files.tables.cells import MAX_BYTES
@@ -216,6 +217,20 @@ def test_the_example_book_prices_with_a_model_fitted_to_the_example_quotes():
     quotes, market, book = (str(EXAMPLES / name) for name in ("quotes.csv", "market.toml", "book.csv"))
     assert main(["calibrate", quotes, "--market", market, "--out", "fitted.toml"]) == 0
     assert main(["price", book, "--market", "fitted.toml"]) == 0
+
+
+@pytest.mark.slow
+def test_a_worst_of_on_a_copula_has_the_vega_and_correlation_risk_of_its_scenarios(capsys):
+    model = oj.Copula([oj.Heston(0.04, 1.5, 0.06, 0.5, -0.6), oj.Heston(0.09, 1.0, 0.07, 0.6, -0.5)], 0.5)
+    oj.MarketFile(["A", "B"], oj.Market([100, 50], 0.02), model).write("market.toml")
+    Path("book.csv").write_text("payoff,assets,fixings,strike,maturity,quantity\nworst-of put,A;B,100;50,0.9,1,1000\n")
+    Path("bumps.csv").write_text("name,vol B,corr\nv+,0.002,\nv-,-0.002,\nc+,,0.002\nc-,,-0.002\n")
+    assert main([*PRICE, "--greeks", "--scenarios", "bumps.csv", "--out", "out.csv"]) == 0
+    trade = pd.read_csv("out.csv").iloc[0]
+    assert trade["vega_B"] == pytest.approx((trade["pnl_v+"] - trade["pnl_v-"]) / 0.004, rel=1e-3)
+    assert trade["corr_A_B"] == pytest.approx((trade["pnl_c+"] - trade["pnl_c-"]) / 0.004, rel=1e-3)
+    assert pd.read_csv("out.pairs.csv").to_numpy().tolist() == [["A_B", trade["corr_A_B"]]]
+    assert trade["corr_A_B"] < 0 < trade["vega_A"] and "A_B" in capsys.readouterr().out
 
 
 def test_a_sale_is_short_and_a_barrier_fails_until_it_is_ignored(capsys):
