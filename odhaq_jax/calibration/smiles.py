@@ -4,7 +4,7 @@ The characteristic function and its derivatives are then computed once for the r
 each quote. Strikes are in units of their forward, and prices in units of the discounted forward.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -17,7 +17,7 @@ from odhaq_jax.contracts.options import Payoff
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.fourier.contour import Contour, log_moment
 from odhaq_jax.market import Market
-from odhaq_jax.models.base import Law, law_at
+from odhaq_jax.models.base import Law, Returns, law_at
 from odhaq_jax.numerics import planar
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.pytree import Array, Pytree
@@ -28,7 +28,6 @@ from odhaq_jax.quadrature.table import Trapezoids
 _STRIKES, _ROWS = 16, 10
 _TIERS = 6  # up to 4,096 nodes, past which a contour of its own serves a quote better
 _LEAST_PADDING = 1024
-_NEAR_THE_MONEY = 2.0  # deviations: a damping for a strike further out magnifies the errors of the others
 _RULE = Trapezoids()
 _In, _Out = TypeVar("_In"), TypeVar("_Out")
 
@@ -116,15 +115,29 @@ def _refined(contracts: Contract, tangents: Law) -> Array:
     return jax.lax.while_loop(lambda state: state[1] & (state[0] < _TIERS), on_tier, start)[2]
 
 
+class _OnOneWing(Returns):
+    """The same `returns`, with no damping beyond the pole on the other side from the `wing`, which is 1 or -1."""
+
+    returns: Returns
+    wing: Array
+
+    @property
+    def cone(self) -> float:
+        return self.returns.cone
+
+    def cumulant(self, exponent: Sequence[Array]) -> Array:
+        return self.returns.cumulant(exponent)
+
+    def margins(self, exponent: Array) -> Array:
+        return jnp.append(self.returns.margins(exponent), jnp.sign(0.5 + self.wing * (exponent[0] - 0.5)))
+
+
 def _place(row: Contract) -> Contour:
-    """For the strike nearest to the location, whose integrand decays last, unless that is far from the money."""
-    location, money = row.law.location[0], jnp.log(row.law.forward[0])
-    near = _NEAR_THE_MONEY * jnp.sqrt(row.law.variance[0])
-    strike = jnp.clip(jnp.exp(jnp.clip(location, money - near, money + near)), row.strike[0], row.strike[-1])
-    contour = Contour.place(row.replace(strike=strike))
-    sine = jnp.where(row.strike[0] < jnp.exp(location), -1.0, 1.0) * jnp.abs(contour.sine)
-    unseen = contour.unseen * (row.strike / strike) ** (1 - contour.centre)
-    return contour.replace(sine=sine, unseen=unseen.max())
+    """For the strike nearest to the location, damped and bent outwards, so that the others' terms are all smaller."""
+    wing = jnp.where(row.strike[0] < jnp.exp(row.law.location[0]), -1.0, 1.0)
+    law = row.law.replace(returns=_OnOneWing(row.law.returns, wing))
+    contour = Contour.place(row.replace(law=law, strike=jnp.where(wing > 0, row.strike[0], row.strike[-1])))
+    return contour.replace(sine=wing * jnp.abs(contour.sine))
 
 
 def _closed(contour: Contour, row: Contract, tangents: Law) -> tuple[Array, ...]:
