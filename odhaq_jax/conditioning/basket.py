@@ -22,6 +22,7 @@ _LEAN, _LARGEST_TURN = 0.3, 0.33
 # Cosines between the line and the steepest direction: below the first, the other axes are too steep for a grid, and
 # above the second, folding gains nothing.
 _POOR_ALIGNMENT, _GOOD_ALIGNMENT = 0.08, 0.9
+_CAUTION_PER_BEND, _LEAST_CAUTION, _CLOCK_CAUTION, _MOST_CAUTION = 0.6, 0.06, 0.6, 2.5
 _FURTHEST_CROSSING = 6.0  # deviations
 EXACT_ROOT = 1e-6  # a last Newton step that leaves a root right to rounding
 
@@ -52,6 +53,13 @@ class MonotoneBasket(Conditioned):
 
     def floor(self, contract: Contract) -> Array:
         return jnp.where(self.factors.alignment > _POOR_ALIGNMENT, super().floor(contract), jnp.inf)
+
+    def caution(self, contract: Contract) -> Array:
+        """Grids converge fast where each leg's variance off the line is small against its slope along it."""
+        returns, along = contract.law.returns, jnp.abs(self.factors.loadings[:, 0]) + 1e-300
+        least = _CLOCK_CAUTION if returns.clock.random else _LEAST_CAUTION
+        bend = largest_row(returns.volatility * jnp.sqrt(returns.clock.mean) * (1 / along - along))
+        return jnp.clip(_CAUTION_PER_BEND * bend, least, _MOST_CAUTION)
 
     def _line(self, normals: Normals, contract: Contract, points: Array) -> roots.Exponentials:
         first, others = self.factors.loadings[:, :1], self.factors.loadings[:, 1:]
@@ -107,7 +115,7 @@ class FlatBasket(FoldedBasket):
 def last_step(contract: Contract) -> Array:
     """The root's error is below the square of the last step, and an option pays nothing at its root."""
     accuracy = jnp.minimum(contract.accuracy, 1e-3)
-    return 0.1 * jnp.sqrt(accuracy) if contract.payoff.digital else 0.3 * jnp.sqrt(jnp.sqrt(accuracy))
+    return 0.05 * jnp.sqrt(accuracy) if contract.payoff.digital else 0.2 * jnp.sqrt(jnp.sqrt(accuracy))
 
 
 def _exposure(contract: Contract) -> Array:

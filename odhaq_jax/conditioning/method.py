@@ -22,7 +22,7 @@ from odhaq_jax.smiles.route import given_jumps, is_tabulated, tabulated_route
 # The most assets on which each form pays, and the ready-made grids' rates of decay and sizes. All were measured on the
 # random contracts of the sweep.
 _BASKET_GRID, _FOLDED, _SEQUENCE_GRID, _SEQUENCE = 21, 6, 6, 12
-_CLOCK_RATE, _FACTOR_RATE, _FACTOR_FADE, _CONDITION_RATE, _CONDITION_FADE, _FIRST = 0.6, 1.0, 0.8, 1.0, 0.2, 12
+_CLOCK_RATE, _FACTOR_RATE, _FACTOR_FADE, _CONDITION_RATE, _CONDITION_FADE, _FIRST = 0.6, 1.0, 0.3, 1.0, 0.2, 22
 _LAST_GRID = 150_000
 
 _ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()

@@ -10,6 +10,7 @@ from odhaq_jax.numerics.pytree import Array, Pytree
 from odhaq_jax.numerics.reductions import add_rows
 
 _TRUSTED, _MAX_STEPS = 6, 60  # after the first so many, a step that could be part of a cycle gives way to bisection
+_LEAST_CURVATURE = 0.02
 _TINY = 1e-150
 _LARGEST_LOG = 300.0
 
@@ -54,24 +55,24 @@ def _growth(log: Array) -> Array:
 def only_root(function: Exponentials, last_step: Array) -> Array:
     """The root of an increasing sum, by Newton's method inside a bracket; an end of the range if there is none.
 
-    Its error is far below the square of `last_step`.
+    Its error is below the square of `last_step`.
     """
     fixed = jax.lax.stop_gradient(function)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        z, low, high, _, count = state
+        z, low, high, previous, _, count = state
         value, slope = fixed.log_ratio(z)
         newton = kept(jnp.clip(z - value / jnp.maximum(slope, _TINY), -REACH, REACH))
         low, high = jnp.where(newton > z, z, low), jnp.where(newton < z, z, high)
         inside = (low <= newton) & (newton <= high) & ((count < _TRUSTED) | (2 * jnp.abs(newton - z) <= high - low))
-        doubt = jnp.where(inside, jnp.abs(newton - z), (high - low) / last_step)
-        return jnp.where(inside, newton, 0.5 * (low + high)), low, high, (doubt > last_step).any(), count + 1
+        size = jnp.abs(newton - z)  # two steps show the curvature, which with this one gives the error that is left
+        doubt = jnp.where(inside, size**2 * jnp.clip(size / (previous**2 + _TINY), _LEAST_CURVATURE, 1.0), high - low)
+        z = jnp.where(inside, newton, 0.5 * (low + high))
+        return z, low, high, inside * size, (doubt > last_step**2).any(), count + 1
 
     zeros = fixed.zeros()
-    z = jax.lax.while_loop(
-        lambda state: state[3] & (state[4] < _MAX_STEPS), step, (zeros, zeros - REACH, zeros + REACH, True, 0)
-    )[0]
-    return _implicit(function, z)
+    start = zeros, zeros - REACH, zeros + REACH, zeros, True, 0
+    return _implicit(function, jax.lax.while_loop(lambda state: state[4] & (state[5] < _MAX_STEPS), step, start)[0])
 
 
 def breakpoints(function: Exponentials) -> Array:

@@ -19,6 +19,7 @@ from odhaq_jax.numerics.pytree import Array, Pytree
 from odhaq_jax.numerics.reductions import add_rows, mix_rows
 
 _LEAST_CHANCE = 1e-100  # keeps a draw's second derivatives finite
+_CAUTION = 2.5
 _STEEPEST_FOR_GRIDS, _STEEPEST = 12.0, 1e4
 
 
@@ -54,12 +55,16 @@ class SequentialRainbow(Conditioned):
         returns, flip, assets = contract.law.returns, contract.payoff.flip, np.eye(contract.n_assets)
         centre, variance = contract.log_legs[:-1] + returns.skew * returns.clock.mean, returns.volatility**2
         apart = jnp.sqrt(jnp.abs(variance + variance[:, None] - 2 * returns.covariance)) + FLAT
-        order = jnp.argsort(jnp.where(assets, -jnp.inf, flip * (centre - centre[:, None]) / apart))
-        others = flip * ((order[..., None] == np.arange(len(assets))) - assets[:, None])
+        ease = jnp.where(assets, -jnp.inf, flip * (centre - centre[:, None]) / apart)[..., None]
+        ahead = (ease.mT < ease) | ((ease.mT == ease) & np.tri(len(assets), k=-1, dtype=bool))
+        others = flip * ((ahead.sum(axis=-1)[:, None] == np.arange(len(assets))[:, None]) - assets[:, None])
         return Conditions(others.at[:, 0].set(assets)).moved(returns)
 
     def floor(self, contract: Contract) -> Array:
         return jnp.where(self.factors.steepness < self.steepest, super().floor(contract), jnp.inf)
+
+    def caution(self, contract: Contract) -> Array:
+        return jnp.asarray(_CAUTION)
 
     def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
         side, n_assets = contract.payoff.side, contract.n_assets

@@ -51,6 +51,10 @@ class Formula(Pytree):
         """With the work done once that `moved` would repeat on every chunk, for so many more derivatives."""
         return self
 
+    def caution(self, contract: Contract) -> Array:
+        """The factor on a ready-made grid's estimate of its error, as measured on the sweep's random contracts."""
+        return jnp.ones(())
+
     def least_nodes(self) -> Array:
         """How many nodes a rule needs before its estimate of the error can be believed."""
         return jnp.zeros(())

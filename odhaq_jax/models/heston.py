@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model, ModelReturns, Returns
 from odhaq_jax.numerics import planar
+from odhaq_jax.numerics.compiling import kept, rarely
 from odhaq_jax.numerics.elementary import cos, horner, sin
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Array, require
@@ -102,14 +103,13 @@ class _HestonReturns(ModelReturns):
 
 def _riccati(pull: Complex, load: Complex, variance: Array) -> tuple[Complex, Complex]:
     """`(pull - log f) / variance` and `sinh(d) / (d f)`."""
-    square = pull * pull - load * variance
+    pull, load, square = kept((pull, load, pull * pull - load * variance))
     small = square.norm() < _SMALL**2
     # Each form gets harmless arguments where it is not used, or its NaNs would reach the gradient.
-    by_series = _by_series(planar.where(small, pull, 0.0), load, planar.where(small, square, 0.0))
-    by_roots = _by_roots(pull, load, variance, planar.sqrt(planar.where(small, 1.0, square)))
-    form = jax.tree.map(lambda *pair: jnp.where(small, *pair), by_series, by_roots)
+    by_roots = _by_roots(pull, load, variance, kept(planar.sqrt(planar.where(small, 1.0, square))))
+    form = rarely(small, _by_series, (planar.where(small, pull, 0.0), load, planar.where(small, square, 0.0)), by_roots)
 
-    log_f, excess = planar.log(form.f), form.excess * variance
+    log_f, excess = kept(planar.log(form.f)), form.excess * variance
     tiny = excess.norm() < 1e-6
     log_ratio = planar.where(tiny, horner(_LOG1P, excess), log_f / planar.where(tiny, 1.0, excess))
     direct = (form.lead - log_f) / jnp.where(form.divided, 1.0, variance)
@@ -135,7 +135,7 @@ def _by_roots(pull: Complex, load: Complex, variance: Array, d: Complex) -> _For
     larger = pull + planar.where(aligned, d, -d)
     smaller = load / larger  # the product of pull + d and pull - d is variance * load
     plus, minus = planar.where(aligned, larger, smaller * variance), planar.where(aligned, smaller * variance, larger)
-    decay, half = planar.exp(d * -2), 0.5 / d
+    decay, half, smaller = kept((planar.exp(d * -2), 0.5 / d, smaller))
     sinh = (1 - decay) * half
     return _Form((plus - minus * decay) * half, sinh, planar.where(aligned, smaller, larger), smaller * sinh, aligned)
 

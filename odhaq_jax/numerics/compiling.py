@@ -1,25 +1,47 @@
 """Hints to XLA's compiler."""
 
+import contextlib
+import functools
+import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
 
-# For kernels that read their parameters from one packed vector, the classic CPU emitters compile in half the time
-# and run three times faster. Other devices ignore both options.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+from odhaq_jax.numerics.pytree import Array
+
+# The classic CPU emitters compile in half the time. Other devices ignore these options.
+_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+_LIBRARY_CALL = re.compile(r"stablehlo\.(custom_call|sort|fft|convolution|triangular_solve|cholesky|rng)")
+_NEWEST_TESTED_JAX = 0, 12
 
 
-def compile_for_host(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
-    """Compile `function` for arguments shaped like `examples`. It runs at once, even inside a user's `jit`."""
-    lowered = jax.jit(function).lower(*examples)
-    try:
-        return lowered.compile(_QUICK)
-    except jax.errors.JaxRuntimeError as error:
-        if "compile option" not in str(error):
-            raise
-        return lowered.compile()  # this release of XLA has dropped an option
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def compile_for_host(function: Callable[..., Array], *examples: Array) -> Callable[..., Array]:
+    """Compile `function` for arguments shaped like `examples`. It runs at once, even inside a user's `jit`.
+
+    On the CPU, XLA launches each small step on its own, which costs twice the arithmetic of one price. So where
+    nothing calls a library, it is asked to make the whole function one routine, as it does with its own small loops.
+    """
+    function = jax.jit(function)
+
+    def as_one_routine(*arguments: Array) -> Array:
+        return set_xla_metadata(function(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    if on_cpu() and jax.__version_info__[:2] <= _NEWEST_TESTED_JAX:
+        lowered = jax.jit(as_one_routine).lower(*examples)
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return (function.lower(*examples) if _LIBRARY_CALL.search(lowered.as_text()) else lowered).compile(_OPTIONS)
+    return function.lower(*examples).compile()
 
 
 def kept(tree: Any) -> Any:
@@ -43,3 +65,24 @@ def kept_for_derivatives(tree: Any) -> Any:
 
 
 kept_for_derivatives.defjvp(lambda primals, tangents: (kept(*primals), kept(*tangents)))
+
+
+def rarely(needed: Array, function: Callable[..., Any], arguments: Any, usual: Any) -> Any:
+    """`where(needed, function(*arguments), usual)`, which skips `function` if no entry of a whole batch needs it.
+
+    Under `vmap` a branch would run both sides, but a loop runs only while some item asks for it.
+    """
+
+    def chosen(needed: Array, arguments: Any, usual: Any) -> Any:
+        return jax.tree.map(lambda *pair: jnp.where(needed, *pair), function(*arguments), usual)
+
+    @jax.custom_jvp
+    def skipping(needed: Array, arguments: Any, usual: Any) -> Any:
+        def once(state: tuple[Array, Any]) -> tuple[Array, Any]:
+            tied = jax.tree.map(lambda each: each * state[0], arguments)  # or XLA would move the work before the loop
+            return jnp.zeros((), bool), chosen(needed, tied, state[1])
+
+        return jax.lax.while_loop(lambda state: state[0], once, (needed.any(), usual))[1]
+
+    skipping.defjvp(lambda primals, tangents: jax.jvp(functools.partial(chosen, primals[0]), primals[1:], tangents[1:]))
+    return skipping(needed, arguments, usual)

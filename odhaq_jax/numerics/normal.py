@@ -16,13 +16,29 @@ REACH = 38.0
 
 LARGEST_LOG = 650.0
 
+# `(x + 5) exp(x^2 / 2) below(-x)` in powers of `(x - 5) / (x + 5)`, interpolated at Chebyshev's points to 2e-15.
+_TAIL = (
+    0.7691930497500633, -0.665382502890051, 0.49530561596988265, -0.31353315667186776,
+    0.16502036617409105, -0.06911863868987718, 0.020795066745481636, -0.0029933769900937937,
+    -0.0007978690251832338, 0.0005449006565543404, -5.937694704824562e-05, -4.976956498793654e-05,
+    1.6682346868327044e-05, 3.998011209426297e-06, -2.7650052750077355e-06, -3.617233546363933e-07,
+    4.1864825573240814e-07, 6.100501202727516e-08, -4.868643968711721e-08, -1.317184693038586e-08,
+)  # fmt: skip
 _ESTIMATE = (2.515517, 0.802853, 0.010328), (1.0, 1.432788, 0.189269, 0.001308)
 # Owen's integrand is even, so half of a Gauss-Legendre rule on (-1, 1) serves.
 _OWEN_NODES, _OWEN_WEIGHTS = np.array(np.polynomial.legendre.leggauss(22))[:, 11:] / [[1], [2 * math.pi]]
 
 
+@jax.custom_jvp
 def below(x: Array) -> Array:
-    return 0.5 * lax.erfc(x * -math.sqrt(0.5))
+    """The distribution function, with one division where `erfc` takes three."""
+    size = jnp.minimum(jnp.abs(x), REACH + 1)
+    inverse = 1 / (size + 5)
+    tail = horner(_TAIL, (size - 5) * inverse) * inverse * jnp.exp(-0.5 * size * size)
+    return jnp.where(x < 0, tail, 1 - tail)
+
+
+below.defjvps(lambda tangent, _, x: _density(x) * tangent)
 
 
 def between(low: Array, high: Array) -> Array:

@@ -1,5 +1,6 @@
 """One stage on one block of contracts: all start on its first tier, and only those that miss go on to finer ones."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -9,15 +10,19 @@ import jax.numpy as jnp
 from odhaq_jax.formula.base import Formula, Stage
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.numerics.batching import size_of
-from odhaq_jax.numerics.compiling import kept
+from odhaq_jax.numerics.compiling import kept, on_cpu
 from odhaq_jax.numerics.packing import pack, packing_of
 from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.numerics.reductions import add_rows
 from odhaq_jax.pricing import measures
 from odhaq_jax.pricing.estimate import UNPRICED, Estimate, full_error, shortfall
 from odhaq_jax.quadrature.base import Tiers
+from odhaq_jax.quadrature.grids import ReadyMade
 
-_NODES_A_STEP = 2048  # enough to hide the cost of a loop's turn, and few enough to stay in the processor's cache
+_CPU_STEP = int(
+    os.environ.get("STEP", 1024)
+)  # nodes: enough to hide the cost of a loop's turn, and few enough to stay in the cache
+_DEVICE_STEP = 1 << 18
 _LONGEST_STRIDE = 3  # tiers
 
 Kernel = Callable[[Formula, Contract, Array, Array], Array]
@@ -44,6 +49,8 @@ def refine(stage: Stage, contracts: Contract) -> tuple[Estimate, Formula]:
         allowed = slack + contract.rtol * jnp.abs(value)
         largest = jnp.abs(sums[-1]) + 1e-300  # the squares of tiny prices would underflow
         spread = largest * jnp.sqrt(add_rows((sums[1:-1] / largest) ** 2))
+        if isinstance(stage.rule, ReadyMade):  # derivatives are rougher than the prices that it was measured on
+            spread *= jnp.maximum(formula.caution(contract), contract.risk is not None)
         error = full_error(sums[0], spread, sums[-1], floor, allowed, jnp)
         lasting = full_error(sums[0], 0 * spread, sums[-1], floor, allowed, jnp)
         return value, error, slack, shortfall(error, jnp.maximum(allowed, 2 * lasting), jnp)
@@ -99,8 +106,16 @@ def add_chunks(
     sums = jnp.zeros((size, *on_chunk.eval_shape(rows[0], n_chunks).shape))
     if size == 1:
         return jax.lax.fori_loop(0, n_chunks * chosen[0], lambda k, sums: sums + on_chunk(rows[0], k), sums)
-    lanes = max(min(_NODES_A_STEP // (tiers.length * sums.shape[-1] ** (contracts.risk is not None)), size), 1)
-    queue, n_items = jnp.argsort(~chosen, stable=True), chosen.sum() * n_chunks
+    lanes = max(
+        min(
+            (_CPU_STEP if on_cpu() else _DEVICE_STEP)
+            // (tiers.length * sums.shape[-1] ** (contracts.risk is not None)),
+            size,
+        ),
+        1,
+    )
+    ranks, n_items = jnp.cumsum(chosen), chosen.sum() * n_chunks
+    queue = jnp.searchsorted(ranks, jnp.arange(size), side="right")
 
     def step(count: Array, sums: Array) -> Any:
         items = count * lanes + jnp.arange(lanes)
