@@ -57,7 +57,8 @@ class Option(Claim):
 
     def check(self) -> None:
         # One bad row of an array is left to the caller: `price` refuses it, and `implied_volatility` gives it NaN.
-        require((self.maturity >= 0).any(), "maturity must not be negative", self.maturity)
+        valid = self.maturity >= 0
+        require(valid if valid is np.True_ else valid.any(), "maturity must not be negative", self.maturity)
 
     def parts(self) -> Parts:
         return ((1.0, self),)

@@ -12,13 +12,12 @@ TO_COEFFICIENTS = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * POINTS - 
 """`values @ TO_COEFFICIENTS`, for the values at `POINTS`."""
 
 
-def basis(position: Array) -> list[Array]:
-    """The Chebyshev polynomials, at positions from 0 to 1."""
-    x = 2 * position - 1
-    polynomials = [1 + 0 * x, x]
-    while len(polynomials) < SIZE:
-        polynomials.append(2 * x * polynomials[-1] - polynomials[-2])
-    return polynomials
+def value(coefficients: Array, position: Array) -> Array:
+    """Clenshaw's sum, at positions from 0 to 1, of the `coefficients` on the first axis."""
+    twice, last, before = 4 * position - 2, 0.0, 0.0
+    for coefficient in coefficients[:0:-1]:
+        last, before = coefficient + twice * last - before, last
+    return coefficients[0] + 0.5 * twice * last - before
 
 
 def error(coefficients: Array) -> Array:

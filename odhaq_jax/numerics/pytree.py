@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
+import math
 from collections.abc import Hashable
 from typing import Any, Self, TypeAlias, dataclass_transform
 
@@ -17,6 +18,7 @@ Array: TypeAlias = Any
 """A NumPy array on the host and a JAX array under a trace. Constructors also take numbers and lists."""
 
 _FLOAT = np.dtype(np.float64)
+_FEW_BYTES = 4096  # up to which Python sums numbers faster than NumPy checks them
 _traced_conditions = contextvars.ContextVar[list[Array]]("traced_conditions")
 
 
@@ -79,8 +81,8 @@ class Input(Pytree):
     def __post_init__(self) -> None:
         fields = self.__dict__
         for name in self._leaf_names:
-            value = fields[name]
-            fields[name] = np.float64(value) if type(value) is float else _as_leaf(name, value)
+            if (value := fields[name]) is not None:
+                fields[name] = np.float64(value) if type(value) is float else _as_leaf(name, value)
         fields.update(self.shaped())
         self.validate()
 
@@ -95,19 +97,19 @@ class Input(Pytree):
         """Check the values once, unless they are traced. A tree that JAX rebuilt has not met its constructor."""
         if self._numbers is not None:
             return
-        fields, parts = self.__dict__, []  # type: tuple[dict[str, Any], list[Any]]
+        fields, parts, form = self.__dict__, [], [type(self)]  # type: tuple[dict[str, Any], list[Any], list[Any]]
         try:
-            form = [_describe(fields[name], parts) for name in self._leaf_names]
+            for name in self._leaf_names:
+                form.append(_describe(fields[name], parts))
         except _Traced:
             return
         numbers = b"".join(parts)
-        if 0 in np.isfinite(np.frombuffer(numbers)).tobytes():
+        if len(numbers) > _FEW_BYTES or not math.isfinite(sum(memoryview(numbers).cast("d"))):
             for name in self._leaf_names:
                 for leaf in jax.tree.leaves(fields[name]):
                     require(np.isfinite(leaf), f"{name} must be finite", leaf)
         self.check()
-        fields["_form"] = type(self), *form, *[fields[name] for name in self._static_names]
-        fields["_numbers"] = numbers
+        fields["_form"], fields["_numbers"] = (*form, *map(fields.get, self._static_names)), numbers
 
 
 def is_valid(tree: Any) -> Array:
@@ -166,6 +168,9 @@ def _describe(value: Any, parts: list[Any]) -> Hashable:
         return ()
     if value is None:
         return None
+    if type(value) is np.ndarray and value.dtype is _FLOAT:
+        parts.append(value.tobytes())
+        return value.shape
     if isinstance(value, tuple):
         return tuple, *[_describe(item, parts) for item in value]
     if isinstance(value, Input):
@@ -176,9 +181,7 @@ def _describe(value: Any, parts: list[Any]) -> Hashable:
         return value._form
     if isinstance(value, Tracer):
         raise _Traced
-    array = np.asarray(value, _FLOAT)
-    parts.append(array.tobytes())
-    return array.shape
+    return _describe(np.asarray(value).astype(_FLOAT).view(_FLOAT), parts)
 
 
 def _as_leaf(name: str, value: Any) -> Any:

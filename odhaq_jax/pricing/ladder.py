@@ -36,47 +36,55 @@ def price_surface(pricer: Pricer, option: Option, rtol: Array, budget: Array, sh
 
 
 def _ladders(pricer: Pricer, strikes: Array, rtol: Array, budget: Array, shared: bool, xp: Any) -> Estimate:
-    rows, count = strikes.shape
+    """A plain call tries one band before many. Under a trace each try is compiled, so it goes straight to many."""
+    count, found, wanted = strikes.shape[1], None, xp.ones(strikes.shape, bool)
     if count < _LEAST_STRIKES:
         return pricer(strikes, xp.full(strikes.shape, budget / (strikes.size if shared else 1)), 1.0)
+    many = min(round(math.sqrt(count) / 10), _MOST_BANDS)
+    for bands in (1, 2 * many) if xp is np else (many,):
+        each = budget / (4 * len(strikes) * bands * chebyshev.SIZE if shared else 1)
+        latest, hopeless = _interpolated(pricer, strikes, wanted, bands, each, rtol, xp)
+        found = latest if found is None else found.or_better(latest, rtol, xp)
+        wanted &= (found.shortfall(rtol, xp) > 1) & ~hopeless
+        if xp is np and not wanted.any():
+            return found
+    assert found is not None
+    each = (budget - found.evaluations.sum()) / xp.maximum(wanted.sum(), 1) if shared else budget
+    return found.or_better(pricer(strikes, wanted * each, 1.0), rtol, xp)
 
-    bands = min(round(math.sqrt(count) / 10), _MOST_BANDS)
-    fixed = strikes if xp is np else jax.lax.stop_gradient(strikes)
+
+def _interpolated(
+    pricer: Pricer, strikes: Array, wanted: Array, bands: int, budget: Array, rtol: Array, xp: Any
+) -> tuple[Estimate, Array]:
+    """The estimates, and where the anchors themselves were out of reach, so that the strikes near them would be too."""
+    fixed, row = strikes if xp is np else jax.lax.stop_gradient(strikes), np.arange(len(strikes))[:, None]
     low, high = xp.nanmin(fixed, axis=1, keepdims=True), xp.nanmax(fixed, axis=1, keepdims=True)
     width = xp.maximum(high - low, 1e-4 * xp.abs(high) + 1e-100) / bands  # equal strikes still have a slope
+    band = xp.fmin(xp.fmax((fixed - low) / width, 0), bands - 1).astype(int)
+    position = (strikes - low) / width - band
+    needed = (xp.where(wanted, band, -1)[:, None] == np.arange(bands)[:, None]).any(axis=2)
     anchors = low + width * (np.arange(bands)[:, None] + chebyshev.POINTS).ravel()
-    known = pricer(anchors, xp.full(anchors.shape, budget / (2 * anchors.size if shared else 1)), _ANCHORS_SHARE)
+    known = pricer(anchors, budget * needed.repeat(chebyshev.SIZE, axis=1), _ANCHORS_SHARE)
     known = known._replace(slack=known.slack / _ANCHORS_SHARE)
 
-    band = xp.clip(xp.nan_to_num((fixed - low) / width), 0, bands - 1).astype(int)
-    position, row = (strikes - low) / width - band, np.arange(rows)[:, None]
+    values, errors = (each.reshape(len(strikes), bands, chebyshev.SIZE, -1).swapaxes(2, 3) for each in known[:2])
+    sound = xp.isfinite(values + errors).all(axis=-1, keepdims=True)
+    coefficients = xp.where(sound, values, 0.0) @ chebyshev.TO_COEFFICIENTS
+    value = chebyshev.value(xp.moveaxis(coefficients, -1, 0)[:, row, band], position[..., None])
     # An error counts for the strikes nearby, as the polynomial through one anchor falls off with the distance.
-    nearest = band * chebyshev.SIZE + xp.searchsorted(_MIDPOINTS, position)
-
-    def by_band(figures: Array) -> Array:
-        return figures.reshape(rows, bands, chebyshev.SIZE, -1).swapaxes(2, 3)
-
-    sound = xp.isfinite(by_band(known.value + known.error)).all(axis=-1)
-    coefficients = xp.where(sound[..., None], by_band(known.value), 0.0) @ chebyshev.TO_COEFFICIENTS
-    value = sum(coefficients[row, band, :, k] * each[..., None] for k, each in enumerate(chebyshev.basis(position)))
-    inherited = (xp.where(sound[..., None], by_band(known.error), 0.0) @ _REACH).swapaxes(2, 3)
-    inherited = inherited.reshape(known.error.shape)[row, nearest]
-    own = xp.where(sound, chebyshev.error(coefficients), xp.inf)[row, band]
-    found = Estimate(*(field[row, nearest] for field in known))
-    spent = known.evaluations.sum(axis=1, keepdims=True) / count + 0 * fixed
-    found = found._replace(value=xp.where(sound[row, band], value, xp.nan), error=inherited + own, evaluations=spent)
-
-    # Where the anchors themselves were out of reach, pricing every strike would only spend its budget too.
-    hopeless = (known.shortfall(rtol, xp) > 1)[row, nearest] & (own <= _LEBESGUE * inherited).all(axis=-1)
-    redo = (found.shortfall(rtol, xp) > 1) & ~hopeless
-    each = (budget - spent.sum()) / xp.maximum(redo.sum(), 1) if shared else budget
-    return found.or_better(pricer(strikes, redo * each, 1.0), rtol, xp)
+    nearest = row, band * chebyshev.SIZE + xp.searchsorted(_MIDPOINTS, position)
+    inherited = (xp.where(sound, errors, 0.0) @ _REACH).swapaxes(2, 3).reshape(known.error.shape)[nearest]
+    own = xp.where(sound[..., 0], chebyshev.error(coefficients), xp.inf)[row, band]
+    spent = known.evaluations.sum(axis=1, keepdims=True) / strikes.shape[1] + xp.zeros(strikes.shape)
+    value, hopeless = xp.where(own < xp.inf, value, xp.nan), (own <= _LEBESGUE * inherited).all(axis=-1)
+    found = Estimate(value, inherited + own, known.slack[nearest], spent, known.stage[nearest], known.tier[nearest])
+    return found, hopeless & (known.shortfall(rtol, xp) > 1)[nearest]
 
 
 def _largest_weights() -> Array:
     """For each pair of anchors, the largest weight of the first at any position that is nearest to the second."""
     positions = np.linspace(0, 1, 2001)
-    weights = np.abs(chebyshev.TO_COEFFICIENTS @ np.array(chebyshev.basis(positions)))
+    weights = np.abs(chebyshev.value(chebyshev.TO_COEFFICIENTS.T[..., None], positions))
     nearest = np.searchsorted(_MIDPOINTS, positions)
     return np.column_stack([weights[:, nearest == k].max(axis=1) for k in range(chebyshev.SIZE)])
 

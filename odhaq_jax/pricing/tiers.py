@@ -1,6 +1,5 @@
 """One stage on one block of contracts: all start on its first tier, and only those that miss go on to finer ones."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -19,10 +18,7 @@ from odhaq_jax.pricing.estimate import UNPRICED, Estimate, full_error, shortfall
 from odhaq_jax.quadrature.base import Tiers
 from odhaq_jax.quadrature.grids import ReadyMade
 
-_CPU_STEP = int(
-    os.environ.get("STEP", 1024)
-)  # nodes: enough to hide the cost of a loop's turn, and few enough to stay in the cache
-_DEVICE_STEP = 1 << 18
+_CPU_STEP, _DEVICE_STEP = 2048, 1 << 18  # nodes: enough to hide the cost of a loop's turn, and few enough for the cache
 _LONGEST_STRIDE = 3  # tiers
 
 Kernel = Callable[[Formula, Contract, Array, Array], Array]

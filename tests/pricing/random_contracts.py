@@ -5,7 +5,9 @@ import numpy as np
 
 import odhaq_jax as oj
 
-PAYOFFS = {kind.__name__: kind for kind in (oj.BasketPut, oj.BasketCall, oj.CallOnMin, oj.PutOnMin, oj.CallOnMax, oj.PutOnMax)}
+PAYOFFS = {
+    kind.__name__: kind for kind in (oj.BasketPut, oj.BasketCall, oj.CallOnMin, oj.PutOnMin, oj.CallOnMax, oj.PutOnMax)
+}
 
 
 def draw(rng, count, n_assets, payoff):
