@@ -24,6 +24,7 @@ from odhaq_jax.files.markets.market_file import MarketFile
 from odhaq_jax.files.scenarios.reader import ScenarioSource, read_scenarios
 from odhaq_jax.files.scenarios.shocks import Scenario
 from odhaq_jax.files.tables.sheets import Source
+from odhaq_jax.market import Forwards
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.pricing.request import accuracy_of, concrete
@@ -106,6 +107,12 @@ def prepare(
     accuracy = accuracy_of(rtol, atol, budget)
     if (inputs := concrete(market.model, Call(1.0, 1.0), market.market, accuracy, None)) is None:
         raise ValueError("price_book cannot be traced or differentiated; use price or price_many")
+    given = [
+        name for name, own in zip(market.assets, market.market.by_asset(), strict=True) if isinstance(own, Forwards)
+    ]
+    if greeks and given:
+        remark = "delta and gamma hold those forwards fixed, so they can be zero. Use a spot scenario for that risk"
+        warnings.warn(f"the market gives the forwards of {', '.join(given)}: {remark}", stacklevel=4)
     simulation = None if check is False else MonteCarlo(CHECK_PATHS if check is True else check)
     return Job(inputs[0], inputs[2], accuracy, RiskColumns.of(inputs[0]) if greeks else None, simulation)
 

@@ -1,11 +1,7 @@
 """A market's forwards and discounts at many maturities at once. Concrete ones compile nothing."""
 
-from odhaq_jax.market import Market, accrued
+from odhaq_jax.market import Market
 from odhaq_jax.numerics.pytree import Array, namespace
-
-__all__ = ["accrued", "carry", "dividends"]
-
-dividends = Market.by_asset
 
 
 def carry(market: Market, maturity: Array) -> tuple[Array, Array]:

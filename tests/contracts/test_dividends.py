@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import odhaq_jax as oj
+from odhaq_jax.books.run import prepare
 
 BLACK = oj.GBM(0.25)
 PAYING = oj.Market(100, 0.05, oj.Dividends([0.2, 0.6, 1.2], [2.0, 2.5, 3.0]))
@@ -131,3 +132,9 @@ def test_a_quanto_is_a_forward_with_another_drift():
 def test_bad_input_is_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_book_warns_that_given_forwards_have_no_delta():
+    market = oj.MarketFile(["OIL"], oj.Market(77, 0.05, oj.Forwards([0.6], [80])), BLACK)
+    with pytest.warns(UserWarning, match="the forwards of OIL: delta and gamma hold those forwards fixed"):
+        prepare(market, greeks=True, check=False, rtol=None, atol=None, budget=None)

@@ -7,9 +7,9 @@ import numpy as np
 
 from odhaq_jax.files.quotes.chain import Chain
 from odhaq_jax.files.spelling import settle_with
-from odhaq_jax.market import Curve, Market
+from odhaq_jax.market import Curve, Dividends, Forwards, Market, accrued
 from odhaq_jax.numerics.pytree import Array
-from odhaq_jax.volatility import carry, parity
+from odhaq_jax.volatility import parity
 
 Yield = Any  # A number or a Curve.
 
@@ -26,17 +26,17 @@ def settle_market(
         rate = _rate(list(chains.values()), notes) if earlier is None else earlier.rate
     count = len(chains) if earlier is None else len(earlier.spot)
     spots = [np.nan] * count if earlier is None else list(earlier.spot)
-    dividends = [None] * count if earlier is None else carry.dividends(earlier)
+    dividends = [None] * count if earlier is None else earlier.by_asset()
 
     for position, chain in chains.items():
         name = f" of {chain.asset}" if count > 1 else ""
         times, forwards, source = _forwards(chain, rate)
         spots[position] = chain.spot
-        if chain.spot is None and not len(times):
+        if chain.spot is None and (not len(times) or isinstance(dividend, Dividends | Forwards)):
             raise ValueError(f"nothing gives the spot{name}. {settle_with('spot', 'PRICE')}")
         if chain.spot is None:
-            paid = 0.0 if dividend is None else carry.accrued(dividend, times[0])
-            spots[position] = forwards[0] * np.exp(paid - carry.accrued(rate, times[0]))
+            paid = 0.0 if dividend is None else accrued(dividend, times[0])
+            spots[position] = forwards[0] * np.exp(paid - accrued(rate, times[0]))
             notes.append(f"The spot{name} is taken as {spots[position]:.8g}, from the first forward.")
         elif earlier is not None and chain.spot != earlier.spot[position]:
             notes.append(f"The spot{name} moves from {earlier.spot[position]:.8g} to {chain.spot:.8g}.")
@@ -44,9 +44,7 @@ def settle_market(
         if dividend is not None:
             dividends[position] = dividend
         elif len(times) and "dividend" not in chain.carry:
-            dividends[position] = _curve(
-                times, (carry.accrued(rate, times) - np.log(forwards / spots[position])) / times
-            )
+            dividends[position] = _curve(times, (accrued(rate, times) - np.log(forwards / spots[position])) / times)
             notes.append(f"The forwards{name} come from {source}, and set the dividend yield.")
         elif "dividend" in chain.carry:
             dividends[position] = _curve(*_by_expiry([chain], "dividend"))
@@ -78,8 +76,7 @@ def _forwards(chain: Chain, rate: Yield) -> tuple[Array, Array, str]:
     if "forward" in chain.carry:
         return *_by_expiry([chain], "forward"), "the file"
     found = [
-        (time, parity.implied_forward(pairs, np.exp(-carry.accrued(rate, time))))
-        for time, pairs in call_put_pairs(chain)
+        (time, parity.implied_forward(pairs, np.exp(-accrued(rate, time)))) for time, pairs in call_put_pairs(chain)
     ]
     times, forwards = np.reshape([(time, forward) for time, forward in found if forward > 0], (-1, 2)).T
     return times, forwards, "put-call parity"
