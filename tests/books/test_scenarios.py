@@ -30,11 +30,12 @@ rate = "-25bp"
 date = 2026-01-29
 [[scenario]]
 name = "apart"
+description = "Synthetic"
 correlation = { "C;A" = -0.2 }
 days = 1
 """
 TABLES = [
-    "name,spot,spot B,volatility,rate,corr A C,days\ncrash,-20%,-0.305,0.1,-25bp,,14\napart,,,,,-0.2,1\n",
+    "name,spot,spot B,volatility,rate,corr A C,days,Notes\ncrash,-20%,-0.305,0.1,-25bp,,14,bad\napart,,,,-,-0.2,1,\n",
     "Stress\n\nScenario;Spot (%);Spot_B %;Vol;Rate (bp);Corr C/A;Date;Version\n"
     "crash;-20;-30,5%;0,1;-25;;29.01.2026;1\napart;;;;;-0,2;16.01.2026;1\n",
 ]
@@ -66,6 +67,14 @@ def test_each_spelling_gives_the_same_shocks(read, text, name):
     np.testing.assert_allclose([*crash.spot, *crash.volatility], [-0.2, -0.305, -0.2, 0.1, 0.1, 0.1], rtol=1e-15)
     assert (crash.name, crash.rate, crash.years, crash.pairs) == ("crash", -0.0025, 14 / 365, {})
     assert (apart.correlation, apart.pairs, apart.years, apart.spot.any()) == (0, {(0, 2): -0.2}, 1 / 365, False)
+
+
+def test_a_data_frames_gaps_are_no_shock():
+    frame = pd.DataFrame({"name": ["a", "b"], "spot": [0.1, np.nan], "date": pd.to_datetime([None, "2026-01-16"])})
+    assert [(each.spot[0], each.years) for each in read_scenarios(frame, NAMES, TODAY).listed] == [
+        (0.1, 0),
+        (0, 1 / 365),
+    ]
 
 
 def test_a_grid_is_every_pair_of_its_sizes(read):
@@ -110,6 +119,7 @@ def test_a_mistake_in_a_file_is_named(read, old, new, message):
         ("name,spot,dividend\na,0.1,0.1", "column 'dividend' is not understood"),
         ("name,spot,Spot\na,0.1,0.1", "repeats an earlier one"),
         ("name,spot\na,down", "line 2: spot 'down' is not a number"),
+        ("name,spot\na,n/a", "'n/a' is not a shock"),
         ("spot,vol\n0.1,0.1", "has no name"),
         ("name,spot,version\na,0.1,2", "format version 2"),
     ],

@@ -3,6 +3,7 @@
 import datetime
 import itertools
 import os
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -90,8 +91,8 @@ def _listed(tables: object) -> _Named:
 
 
 def _name(label: object) -> str:
-    name = str(label).strip()
-    if not (name and name.isprintable()) or isinstance(label, list | dict):
+    name = " ".join(str(label).split())
+    if not name or any(unicodedata.category(each) == "Cc" for each in name) or isinstance(label, list | dict):
         raise ValueError(f"{label!r:.60} is not a usable name for a scenario")
     return name
 

@@ -15,6 +15,7 @@ from odhaq_jax.files.tables.numerals import parse_number
 
 KEYS = ("spot", "volatility", "correlation", "rate", "days", "date")
 SHORT_KEYS = {"spots": "spot", "vol": "volatility", "corr": "correlation", "rates": "rate"}
+REMARKS = ("description", "comment", "comments", "note", "notes", "remark", "remarks")
 OTHERS = "*"
 MAX_DAYS = 36_500
 
@@ -128,8 +129,8 @@ def key_of(word: object) -> str:
 def _keyed(written: object) -> dict[str, object]:
     if not isinstance(written, Mapping):
         raise ValueError(f"its shocks must be named, as in spot = -0.1, got {written!r:.60}")
-    shocks = {key_of(key): value for key, value in written.items()}
-    if len(shocks) < len(written):
+    listed = [(key_of(key), value) for key, value in written.items() if str(key).casefold() not in REMARKS]
+    if len(shocks := dict(listed)) < len(listed):
         raise ValueError("a shock is given twice, under two spellings")
     return shocks
 

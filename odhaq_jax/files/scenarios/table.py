@@ -1,12 +1,13 @@
 """Scenarios as a table, with a row for each and columns such as `name`, `spot`, `spot ALDER` and `rate (bp)`."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from odhaq_jax.files.scenarios.shocks import KEYS, OTHERS, SHORT_KEYS, key_of
+from odhaq_jax.files.scenarios.shocks import KEYS, OTHERS, REMARKS, SHORT_KEYS, key_of
 from odhaq_jax.files.tables.cells import Row, as_text, is_missing
 from odhaq_jax.files.tables.reader import read_table
 from odhaq_jax.files.tables.sheets import Source
@@ -32,7 +33,8 @@ def read_rows(source: Source, spelling: dict[str, Any]) -> tuple[list[object], l
     rows: list[dict[str, Any]] = [{} for _ in table.rows]
     seen = set()
     for at in range(len(table.header)):
-        if not as_text(table.header[at]) and all(map(is_missing, table.cells(at))):
+        heading = as_text(table.header[at])
+        if heading.casefold() in REMARKS or (not heading and all(map(is_missing, table.cells(at)))):
             continue
         column = _column(table, at)
         if column[:2] in seen:
@@ -56,7 +58,8 @@ def _score(row: Row) -> float:
 
 
 def _parts(heading: str) -> tuple[str, str, str]:
-    word, target, unit, bare = _HEADING.fullmatch(heading.strip()).groups("")  # type: ignore[union-attr]
+    plain = unicodedata.normalize("NFKC", heading).strip().removesuffix(" -")  # A row of units has "-" for none.
+    word, target, unit, bare = _HEADING.fullmatch(plain).groups("")  # type: ignore[union-attr]
     return word, target, (unit or bare).lower()
 
 
@@ -83,7 +86,9 @@ def _values(table: Table, at: int, column: _Column) -> Iterator[tuple[int, objec
     values, problems = (table.parse_dates if column.key == "date" else table.parse_numbers)(
         cells, table.lines, table.label(at)
     )
-    for row, problem in problems.items():
+    unknown = (row for row in np.flatnonzero(np.isnan(values)).tolist() if any(map(str.isalpha, texts[row])))
+    advice = "is not a shock. For none, leave the cell empty"
+    for row, problem in ({row: f"{table.label(at)} {texts[row]!r} {advice}" for row in unknown} | problems).items():
         raise table.error(table.lines[row], problem)
     for row in np.flatnonzero(~np.isnan(values)).tolist():
         value, unit = values[row].item(), "bp" if in_points[row] else column.unit
