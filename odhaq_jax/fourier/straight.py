@@ -31,6 +31,7 @@ _WIDENING = 1.08  # the peak falls more slowly than its curvature says; this sav
 _CLOCK_BARRIER, _BARRIER = 0.1, 1.0
 _NEAR_ENOUGH, _EXACT = 1e-5, 1e-21  # what a further Newton step may promise
 _CLOCK_SCORES = LatticeNormal.STEP * np.arange(-16, 17)
+_HEAVY_TAIL_CAUTION = 5.0
 _FURTHEST = 30.0
 
 
@@ -102,6 +103,11 @@ class Straight(Formula):
             heights = jax.vmap(_revival, (None, 0, 0))(contract.law.returns, self.expansion.transforms, self.charts)
             found &= ~(heights > jnp.log(0.01 * contract.accuracy))
         return jnp.where(self.expansion.suits & (found | ~used).all(), super().floor(contract), jnp.inf)
+
+    def caution(self, contract: Contract) -> Array:
+        returns = contract.law.returns
+        is_gaussian = isinstance(self, Clocked) or (isinstance(returns, Mixture) and not returns.clock.random)
+        return jnp.asarray(1.0 if is_gaussian else _HEAVY_TAIL_CAUTION)
 
     def values(self, contract: Contract, points: Array) -> Array:
         pieces = jax.vmap(self._piece, (None, None, 0, 0))(contract, points, self.expansion.transforms, self.charts)

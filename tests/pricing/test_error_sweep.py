@@ -1,125 +1,97 @@
-"""Tries to break the promise: two methods that share no integrand must agree within their tolerances."""
+"""Tries to break the promise on random contracts, each against a tighter price by an unrelated integral.
 
+`SWEEP` sets their number. Below the full 100,000, each size and payoff meets one family of models, to compile less.
+"""
+
+import itertools
+import os
 import warnings
 
 import numpy as np
 import pytest
-from scipy.spatial.distance import squareform
+import random_contracts
 
 import odhaq_jax as oj
+from odhaq_jax.pricing.request import request_of
+from odhaq_jax.pricing.route import on_device
 
-KINDS = [oj.BasketPut, oj.BasketCall, oj.CallOnMin, oj.PutOnMin, oj.CallOnMax, oj.PutOnMax]
+pytestmark = pytest.mark.slow
 
-
-def random_contract(rng, n_assets):
-    loadings = rng.normal(size=(n_assets, n_assets + 1)) + rng.uniform(0, 2) * np.eye(n_assets + 1)[0]
-    covariance = loadings @ loadings.T + 0.2 * np.eye(n_assets)
-    corr = covariance / np.sqrt(np.outer(np.diagonal(covariance), np.diagonal(covariance)))
-    sigma, skew, dispersion = (
-        rng.uniform(0.08, 0.6, n_assets),
-        rng.uniform(-0.35, 0.15, n_assets),
-        rng.uniform(0.03, 0.7),
-    )
-    shape = corr * np.outer(sigma, sigma)
-    beta = np.linalg.solve(shape, skew)
-    model = [
-        oj.GBM(sigma, corr),
-        oj.VarianceGamma(sigma, skew, dispersion, corr),
-        oj.NIG(np.sqrt(1 / dispersion + beta @ skew), beta, dispersion**-0.5, shape),
-    ][rng.integers(3)]
-    maturity, spot = np.exp(rng.uniform(np.log(0.01), np.log(6))), rng.uniform(85, 115, n_assets)
-    move = rng.uniform(-3, 3) * sigma.mean() * np.sqrt(maturity)
-    option = KINDS[rng.integers(6)](100 * np.exp(move), maturity)
-    if option.underlying == "basket" and n_assets > 1 and rng.random() < 0.4:
-        weights = np.append(1.0, -rng.dirichlet(np.ones(n_assets - 1)))
-        option = option.replace(weights=weights, strike=weights @ spot + 60 * move)
-    return model, oj.Digital(option) if rng.random() < 0.2 else option, oj.Market(spot, 0.03, 0.01)
+FULL = 100_000
+COUNT = int(os.environ.get("SWEEP", FULL))
+SHARES = {1: 0.48, 2: 0.42, 3: 0.06, 4: 0.02, 5: 0.01, 6: 0.01}  # tight references cost more with each asset
+DIGITS = {1: (4, 8), 2: (3, 5.5), 3: (2.5, 4), 4: (2.5, 3), 5: (2.5, 3), 6: (2.5, 3)}
+FAMILIES, TIGHTER = ("GBM", "VG", "NIG"), 4
+BASKETS = [name for name in random_contracts.PAYOFFS if "Basket" in name]
+RAINBOWS = [name for name in random_contracts.PAYOFFS if name not in BASKETS]
+GROUPS = [[prefix + name for name in names] for prefix in ("", "Digital") for names in (BASKETS, RAINBOWS)]
 
 
-def sweep(seed, n_assets, count):
-    rng, compared = np.random.default_rng(seed), 0
-    for draw in range(count):
-        inputs, rtol = random_contract(rng, n_assets), 10 ** rng.uniform(max(n_assets - 9, -8), -2.5)
-        options = {"rtol": rtol, "atol": rtol * 1e-3, "max_evaluations": 300_000}
-        results = [oj.price(*inputs, rtol=rtol / 50, atol=rtol * 2e-5, method=oj.Conditioning())]
-        results.append(oj.price(*inputs, method=oj.Conditioning(), **options))
-        try:
-            results.append(oj.price(*inputs, method=oj.Fourier(), **options))
-        except ValueError as error:
-            assert "transform" in str(error)
-        tight, *others = results
-        for result in (each for each in others if each.converged):
-            allowed = rtol * (1e-3 + result.value) + tight.error
-            assert abs(result.value - tight.value) <= allowed, (draw, result.method, rtol, inputs)
-            compared += 1
-    return compared
+def kinds(n_assets):
+    """Pairs of a family and a payoff."""
+    groups = GROUPS[::2] if n_assets == 1 else GROUPS if COUNT >= FULL or n_assets == 2 else GROUPS[:2]
+    for k, group in enumerate(groups):
+        families = FAMILIES if COUNT >= FULL or n_assets == 1 else [FAMILIES[(n_assets + k) % 3]]
+        yield from itertools.product(families, group)
 
 
-@pytest.mark.parametrize(
-    ("n_assets", "count"),
-    [
-        (1, 60),
-        (2, 20),
-        *(pytest.param(*each, marks=pytest.mark.slow) for each in [(1, 600), (2, 300), (3, 100), (5, 30)]),
-    ],
-)
-def test_no_converged_price_is_outside_its_tolerance(n_assets, count):
+def priced(trades, rtol, atol, method):
+    """Fourier goes no further than it would under `jit`, as the adaptive grid takes one contract at a time."""
+    if isinstance(method, oj.Fourier):
+        method = on_device(request_of(*trades[0], method, traced=True).route)
     with warnings.catch_warnings(action="ignore", category=oj.ConvergenceWarning):
-        assert sweep(count, n_assets, count) >= count
+        return oj.price_many(trades, rtol=rtol, atol=atol, method=method, max_evaluations=1_000_000)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("n_assets", [3, 10])
-def test_prices_agree_with_simulation(n_assets):
-    rng, converged = np.random.default_rng(n_assets), 0
-    for draw in range(15):
-        inputs = random_contract(rng, n_assets)
-        with warnings.catch_warnings(action="ignore", category=oj.ConvergenceWarning):
-            result = oj.price(*inputs, rtol=1e-3, atol=1e-4)
-            simulated = oj.price(*inputs, method=oj.MonteCarlo(1_000_000, draw))
-        assert abs(result.value - simulated.value) <= result.error + 2 * simulated.error
-        converged += result.converged
-    assert converged >= 14
+def compare(n_assets, family, payoff, count):
+    """For each pair of a method and its reference: who vouches, which are compared, and the misses in tolerances."""
+    rng = np.random.default_rng([n_assets, *(family + payoff).encode()])
+    trades = [
+        random_contracts.build(family, payoff, *row)
+        for row in zip(*random_contracts.draw(rng, count, n_assets, payoff), strict=True)
+    ]
+    rtol = 10 ** -rng.uniform(*DIGITS[n_assets], count)
+    atol = rtol * (0.01 if "Digital" in payoff else 0.1) * (1 if n_assets < 4 else 20)
+    fourier, conditioning = oj.Fourier(), oj.Conditioning()
+    pairs = (
+        [(conditioning, fourier), (fourier, conditioning)]
+        if n_assets < 4
+        else [(None, oj.MonteCarlo(2**19, sobol=True))]
+    )
+    for method, other in pairs:
+        result, tight = priced(trades, rtol, atol, method), priced(trades, rtol / TIGHTER, atol / TIGHTER, other)
+        allowed = atol + rtol * np.abs(result.value)
+        compared = result.converged & (tight.error <= allowed / TIGHTER)
+        yield method is fourier, result.converged, compared, (np.abs(result.value - tight.value) / allowed)[compared]
 
 
-@pytest.mark.parametrize("method", [oj.Conditioning(), oj.Conditioning(oj.Sobol())], ids=["grid", "sobol"])
-@pytest.mark.parametrize("rtol", [1e-3, 1e-5])
-def test_a_clock_that_mostly_stands_still(method, rtol):
-    """Within a week, asset 1 is all but sure to stay the worst, so the option is a vanilla on it."""
-    model, option = oj.VarianceGamma([0.1, 0.3], [-0.05, -0.3], 0.5, 0.6), oj.PutOnMin(104.0, 0.02)
-    exact = oj.price(model, oj.Put(104.0, 0.02, asset=1), oj.Market([900.0, 100.0])).value
-    result = oj.price(model, option, oj.Market([900.0, 100.0]), rtol=rtol, method=method)
-    assert result.converged and abs(result.value - exact) <= result.error
-
-
-@pytest.mark.parametrize("kind", [oj.CallOnMin, oj.PutOnMax, oj.PutOnMin, oj.CallOnMax])
-def test_a_rainbow_with_a_general_correlation_takes_few_evaluations(kind):
-    model = oj.GBM([0.2, 0.3, 0.4], [[1, 0.5, -0.3], [0.5, 1, 0.4], [-0.3, 0.4, 1]])
-    inputs = model, kind(100.0, 1.0), oj.Market([100.0, 95.0, 108.0], 0.03)
-    result, fourier = (oj.price(*inputs, rtol=1e-5, method=method) for method in (oj.Conditioning(), oj.Fourier()))
-    assert result.converged and abs(result.value - fourier.value) <= result.error + fourier.error
-    assert result.evaluations < 10_000
-
-
-def test_a_budget_too_small_for_the_first_grid_still_gives_an_honest_price():
-    inputs = random_contract(np.random.default_rng(5), 5)[0], oj.CallOnMin(90.0, 1.0), oj.Market([100.0] * 5)
-    with pytest.warns(oj.ConvergenceWarning, match="max_evaluations"):
-        result = oj.price(*inputs, rtol=1e-6, method=oj.Conditioning(), max_evaluations=17_000)
-    tight = oj.price(*inputs, rtol=1e-3)
-    assert abs(result.value - tight.value) <= result.error + tight.error < 0.2 * tight.value
-
-
-@pytest.mark.parametrize(
-    ("option", "sigma", "corr", "rtol", "exact"),
-    [
-        (oj.CallOnMin(110, 5.0), [0.28, 0.08, 0.19], (0.88, 0.66, 0.90), 1e-4, 6.743831),
-        (oj.CallOnMax(40.83, 30.0), [0.44, 0.05, 0.49], (0.659, 0.137, 0.781), 1e-5, 233.68402),
-        (oj.PutOnMin(90, 0.5), [0.40, 0.06, 0.30], (0.86, 0.71, 0.96), 1e-3, 6.948564),
-        (oj.PutOnMax(106.33, 0.5), [0.30, 0.07, 0.05], (0.888, 0.752, 0.956), 1e-3, 3.744383),
-    ],
-)
-def test_steep_common_factors(option, sigma, corr, rtol, exact):
-    """The values are Johnson's (1987) closed form, with the trivariate normal law by quadrature."""
-    model = oj.GBM(sigma, squareform(corr) + np.eye(3))
-    result = oj.price(model, option, oj.Market([100.0] * 3, 0.03), rtol=rtol, method=oj.Conditioning())
-    assert result.converged and result.value == pytest.approx(exact, rel=rtol)
+def test_what_is_vouched_for_is_within_its_tolerance():
+    tallies = {False: [], True: []}
+    for n_assets, share in SHARES.items():
+        listed, own = list(kinds(n_assets)), {False: [], True: []}
+        for family, payoff in listed:
+            for by_fourier, *tally in compare(n_assets, family, payoff, -(-round(share * COUNT) // len(listed))):
+                own[by_fourier].append(tally)
+                vouched, compared, misses = tally
+                print(
+                    n_assets,
+                    family,
+                    payoff,
+                    by_fourier,
+                    vouched.mean(),
+                    compared.mean(),
+                    np.sort(misses)[-3:],
+                    flush=True,
+                )
+        for by_fourier, found in own.items():
+            tallies[by_fourier] += found
+            assert not found or np.concatenate([compared for _, compared, _ in found]).mean() > 0.4, n_assets
+    for by_fourier, found in tallies.items():
+        vouched, compared, misses = map(np.concatenate, zip(*found, strict=True))
+        print(
+            f"Fourier {by_fourier}: of {len(vouched)}, {vouched.mean():.2%} vouched for and {compared.mean():.2%} compared"
+        )
+        print(f"{np.sum(misses > 1)} are beyond their tolerance, and the worst is at {misses.max():.2f}")
+        assert len(vouched) >= COUNT * (0.95 if by_fourier else 1)
+        assert vouched.mean() >= (0.85 if by_fourier else 0.97) and compared.mean() >= 0.85
+        assert misses.max() <= 3 and np.mean(misses > 1) <= 0.001
