@@ -49,8 +49,8 @@ def find(
     if isinstance(claim, Option):
         return one(claim, accuracy, methods[0])
     xp, parts = jnp if traced else np, claim.parts()
-    accuracy, latest = accuracy.for_sum(max(held_by(part, model) for _, part in parts), len(parts), 2), []
-    rtol = xp.asarray(accuracy.rtol)
+    accuracy = accuracy.for_sum(max(held_by(part, model) for _, part in parts), len(parts), 2)
+    rtol, latest = xp.asarray(accuracy.rtol), list[Found]()
 
     def attempt(share: Array) -> tuple[Array, Estimate]:
         pairs = zip(parts, methods, strict=True)

@@ -179,6 +179,10 @@ def test_a_row_that_cannot_be_priced_says_why(change, reason):
     assert pd.Series(book.problems).str.contains(reason).all(), book.problems
 
 
+def test_a_gap_among_notionals_is_not_one_unit():
+    assert read(LONE, LONE | NOTE | {"Trade ID": "T2", "Notional": ""}).problems == {1: "Notional is missing"}
+
+
 def test_dates_need_a_valuation_date():
     assert "date = " in read({"Averaging dates": "2026-03-29;2027-01-15"}, date=None).problems[0]
 

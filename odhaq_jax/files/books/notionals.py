@@ -66,6 +66,9 @@ def sized_by_notional(table: Table, layout: Layout, holdings: Holdings, quantiti
         fault = f"{table.label(factor)} has no quantity to multiply. {way_past(table, factor)}"
         unused = bare & np.isfinite(units) & (np.nan_to_num(table.numbers(factor).values, nan=1) != 1)
         problems |= dict.fromkeys(np.flatnonzero(unused).tolist(), fault)
+    if not has_quantity and np.isfinite(units).any():  # Among notionals, the usual quantity of 1 would be a guess.
+        fault = f"{table.label(columns[-1])} is missing"
+        problems = dict.fromkeys(np.flatnonzero(np.isnan(units)).tolist(), fault) | problems
     return Parsed(np.where(np.isnan(units), quantities, units), problems)
 
 

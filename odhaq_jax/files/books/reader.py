@@ -81,8 +81,8 @@ def parse_book(
 
     # Where a row has several faults, the later reason is the more telling.
     problems = dict.fromkeys(np.flatnonzero(np.isnan(quantities)).tolist(), "the quantity is missing") | bad_sides
-    problems |= {row: reason for row, reason in enumerate(holdings.terms) if isinstance(reason, str)}
-    problems |= bad_notionals | structures.problems
+    problems |= bad_notionals | {row: reason for row, reason in enumerate(holdings.terms) if isinstance(reason, str)}
+    problems |= structures.problems
     problems |= bad_quantities | bad_maturities | bad_strikes | unpriced_faults(table, layout.unpriced)
     problems |= _uncalculated(table, layout) | _misaligned(table) | _under_another_header(table, bad_strikes)
 
