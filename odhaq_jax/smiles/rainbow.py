@@ -3,6 +3,7 @@
 The first axis draws that asset's score beyond the strike. Every other asset must then end beyond its price.
 """
 
+import math
 from typing import Any, Self
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 
 from odhaq_jax.conditioning.factors import root_of
 from odhaq_jax.conditioning.rainbow import log_strike, price_of
-from odhaq_jax.conditioning.sequential import all_hold, cut
+from odhaq_jax.conditioning.sequential import all_hold
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.numerics import elementary, normal
 from odhaq_jax.numerics.compiling import kept
@@ -21,6 +22,9 @@ from odhaq_jax.smiles.table import Piecewise
 from odhaq_jax.smiles.tabulated import DEGENERATE_NODES, Tabulated, common_loadings
 
 _STEEPEST_FOR_GRIDS, _KINKED = 12.0, 1e3
+# The front is that of the asset which is the most extreme at the first score, and the nodes spread evenly over so many
+# of its deviations. Both were measured on random Heston margins.
+_LEAD, _SPREAD = 1.0, 2.5
 
 
 class _Extreme(Tabulated):
@@ -30,14 +34,13 @@ class _Extreme(Tabulated):
         payoff, n, table = contract.payoff, contract.n_assets, self.scores.table
         score, quantile = Piecewise(table.score.panels[:n]), Piecewise(table.quantile.panels[:n])
         shifts = self._shifts(contract, points)
-        at_strike = jnp.clip(score(log_strike(contract.strike) - shifts), -normal.REACH, normal.REACH)
-        chance, draw = cut(-self.side * at_strike, kept(normal.below(-points[0])))
-        levels = kept(shifts + quantile(self.side * draw))
+        own, chance = kept(_along(score, quantile, shifts, contract, points[0]))
+        levels = kept(shifts + quantile(own))
         value = chance if payoff.digital else chance * self.side * (price_of(levels) - contract.strike)
         # Entry [j, r] is the score at which asset j meets the level of the asset r + 1 places after it.
         after = (np.arange(n)[:, None] + np.arange(1, n)) % n
         meetings = kept(jnp.clip(score(levels[after] - shifts[:, None]), -normal.REACH, normal.REACH))
-        return add_rows(self._others(contract, value, self.side * draw, meetings, points))
+        return add_rows(self._others(contract, value, own, meetings, points))
 
     def _shifts(self, contract: Contract, points: Array) -> Array:
         """What each weighted log price has beside the asset's own return."""
@@ -46,6 +49,39 @@ class _Extreme(Tabulated):
     def _others(self, contract: Contract, value: Array, own: Array, meetings: Array, points: Array) -> Array:
         """`value` times the chance that the others end beyond the extreme asset, which has the score `own`."""
         raise NotImplementedError
+
+
+def _along(score: Piecewise, quantile: Piecewise, shifts: Array, contract: Contract, position: Array) -> tuple[Array, Array]:
+    """Each asset's score at a `position` from 0 to 1 within its range beyond the strike, and the density there.
+
+    An asset's chance to be the extreme one ends at a front, where it meets the others. The nodes gather there.
+    """
+    side, flip, n = contract.payoff.side, contract.payoff.flip, len(shifts)
+    fixed_score, fixed_quantile, fixed_shifts = jax.lax.stop_gradient((score, quantile, shifts))
+    ends = fixed_quantile.ends()
+    scores = jnp.column_stack([jnp.where(flip > 0, ends[1], ends[0]), flip * np.tile([_LEAD, -0.5, 0.5], (n, 1))])
+    last, lead, *around = (flip * (fixed_shifts + each[:, None]) for each in fixed_quantile(scores).T)
+    first = lead == lead.min(axis=0)
+    marks = jnp.stack([last.min(axis=0), *(jnp.where(first, each, jnp.inf).min(axis=0) for each in around)])
+    last, before, after = fixed_score(flip * marks - fixed_shifts[:, None]).swapaxes(0, 1)
+
+    low, high = ends[0][:, None], ends[1][:, None]
+    low, high = jnp.where(flip > 0, low, jnp.clip(last, low, high)), jnp.where(flip > 0, jnp.clip(last, low, high), high)
+    strike = score(log_strike(contract.strike) - shifts)
+    strike = jnp.where(strike < low, low, jnp.where(strike > high, high, strike))
+    low, high = jnp.where(side > 0, strike, low), jnp.where(side > 0, high, strike)
+    centre = flip * jnp.minimum(0.5 * flip * (before + after), _LEAD)
+    centre = jax.lax.stop_gradient(jnp.clip(centre, low, high))
+    width = _SPREAD * jnp.clip(jnp.abs(after - before), 1e-3, 1.0)
+    start, stop, centre, width = kept((_asinh((low - centre) / width), _asinh((high - centre) / width), centre, width))
+    growth = jnp.exp(start + (stop - start) * position)
+    own = centre + 0.5 * width * (growth - 1 / growth)
+    return own, (stop - start) * 0.5 * width * (growth + 1 / growth) * jnp.exp(-0.5 * own**2) / math.sqrt(2 * math.pi)
+
+
+def _asinh(x: Array) -> Array:
+    sign = jnp.where(x < 0, -1.0, 1.0)
+    return sign * elementary.log(sign * x + jnp.sqrt(x * x + 1))
 
 
 class _Order(Pytree):

@@ -7,7 +7,7 @@ from odhaq_jax.formula.base import Formula, Kind, Route, Stage
 from odhaq_jax.models.copula import CopulaReturns
 from odhaq_jax.models.factor import FactorReturns
 from odhaq_jax.numerics.pytree import require
-from odhaq_jax.quadrature.axes import Axis, SteepNormal
+from odhaq_jax.quadrature.axes import Axis, Interval, SteepNormal
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, ReadyMade
 from odhaq_jax.quadrature.sobol import Sobol
 from odhaq_jax.smiles.basket import SmileBasket, SteepSmileBasket
@@ -34,9 +34,9 @@ def tabulated_route(kind: Kind) -> Route:
     limit = f"Conditioning has a limit of {MAX_RAINBOW_ASSETS} assets in a minimum or maximum under this model"
     require(n <= MAX_RAINBOW_ASSETS, f"{limit}, got {n}: use MonteCarlo()")
     if n_common:
-        axes = (SteepNormal(3),) * min(1 + n_common, 3) + (SteepNormal(1),) * (n_common - 2)
+        axes = (Interval(16),) + (SteepNormal(3 if n_common < 3 else 1),) * n_common
         return _stages(CommonFactorRainbow, CommonFactorRainbow, axes, _RAINBOW_GRID)
-    return _stages(CopulaRainbow, SteepCopulaRainbow, (SteepNormal(2),) + (SteepNormal(),) * (n - 2), _RAINBOW_GRID)
+    return _stages(CopulaRainbow, SteepCopulaRainbow, (Interval(),) + (SteepNormal(),) * (n - 2), _RAINBOW_GRID)
 
 
 def given_jumps(route: Route) -> Route:

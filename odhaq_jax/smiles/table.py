@@ -22,7 +22,7 @@ _TO_POWERS = np.column_stack(
 )
 _NEWTON_STEPS = 5
 _FIRST_EDGES = -np.array([13.0, 4.0])  # the log chances beyond the inner edges of the first panels
-_NEGLIGIBLE, _OUT_OF_RANGE = 1e-6, 1e-8  # of the tolerance: what one panel may move, and what lies outside them all
+_NEGLIGIBLE, _OUT_OF_RANGE = 1e-6, 3e-6  # of the tolerance: what one panel may move, and what lies outside them all
 _ROUGH = 0.05  # an error in the score, beyond which a straight line serves better than a polynomial
 _UNUSED = 1e100
 
@@ -45,6 +45,12 @@ class Piecewise(Pytree):
         terms, inside, excess = self._at(x)
         slope = jnp.where(excess == 0, horner([k * term for k, term in enumerate(terms[4:], 1)], inside), terms[2])
         return horner(terms[3:], inside) + excess * terms[2], slope * terms[1]
+
+    def ends(self) -> tuple[Array, Array]:
+        """Where each function's panels start and stop."""
+        starts = self.panels[..., 0]
+        used = starts < _UNUSED
+        return starts[:, 0], jnp.where(used, starts + 2 / jnp.where(used, self.panels[..., 1], 1.0), -_UNUSED).max(axis=1)
 
     def _at(self, x: Array) -> tuple[list[Array], Array, Array]:
         count, size, width = self.panels.shape
