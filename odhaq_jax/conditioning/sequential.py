@@ -78,7 +78,8 @@ class SequentialRainbow(Conditioned):
         means = means + columns[0] * (side * draw)
         value = chance if contract.payoff.digital else chance * side * (price_of(scale * means[0]) - contract.strike)
 
-        return add_rows(all_hold(value, means[1:], columns[1:, 1:], uniforms[1:]))
+        value, means = drawn(value, means[1:], columns[1:, 1:], uniforms[1:])
+        return add_rows(kept(value * normal.below(means[-1] / columns[-1, -1])))
 
 
 class SteepRainbow(SequentialRainbow):
@@ -87,17 +88,16 @@ class SteepRainbow(SequentialRainbow):
     steepest = _STEEPEST
 
 
-def all_hold(value: Array, means: Array, columns: Array, uniforms: Array) -> Array:
-    """`value` times the chance that normal variables are all positive, from the `columns` of their Cholesky factor."""
+def drawn(value: Array, means: Array, columns: Array, uniforms: Array) -> tuple[Array, Array]:
+    """Draw a positive normal for each of the `uniforms`: `value` times the chances of that, and the new `means`."""
 
     def impose(state: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
         (value, means), (row, column, uniform) = state, step
         chance, draw = cut(means[row] / column[row], uniform)
         return (value * chance, means + column * draw), None
 
-    steps = np.arange(len(uniforms)), columns[:-1], uniforms
-    (value, means), _ = jax.lax.scan(impose, (jnp.broadcast_to(value, means.shape[1:]), means), steps)
-    return kept(value * normal.below(means[-1] / columns[-1, -1]))
+    steps = np.arange(len(uniforms)), columns[: len(uniforms)], uniforms
+    return jax.lax.scan(impose, (jnp.broadcast_to(value, means.shape[1:]), means), steps)[0]
 
 
 def cut(margin: Array, uniform: Array) -> tuple[Array, Array]:

@@ -9,12 +9,14 @@ from odhaq_jax.formula.clock_axis import CLOCK_AXIS
 from odhaq_jax.fourier.contour import Contour
 from odhaq_jax.fourier.straight import Clocked, Shape, Straight
 from odhaq_jax.models.copula import NO_TRANSFORM
+from odhaq_jax.models.jumps import has_normal_jumps
 from odhaq_jax.models.mixtures import Mixture
 from odhaq_jax.numerics.pytree import Array, require, static
 from odhaq_jax.quadrature.axes import Hermite, LatticeNormal
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, FixedGrid, ReadyMade
 from odhaq_jax.quadrature.sobol import Sobol
 from odhaq_jax.quadrature.table import Trapezoids
+from odhaq_jax.smiles.jumps import ContoursGivenJumps
 
 MAX_FOURIER_ASSETS = 50
 
@@ -49,7 +51,8 @@ class Fourier(Method):
         require(self.damping is None or np.shape(self.damping) == (kind.n_assets,), entries)
         n = kind.n_assets if kind.rainbow else kind.legs - 1
         if n == 1 and self.tuned and self.rule in (None, _ADAPTIVE, _SOBOL):
-            return (Stage(Contour, (), Trapezoids()),)
+            by_count = has_normal_jumps(kind.returns) and kind.n_assets == 1 and self.damping is None
+            return Stage(Contour, (), Trapezoids()), *[Stage(ContoursGivenJumps, (), Trapezoids(), True)] * by_count
         twins = (False, True) if kind.rainbow else (False,)
         routes = [
             self._stages(kind, n, Shape(kind.legs, kind.joint and kind.rainbow, twin, self.tuned)) for twin in twins

@@ -160,7 +160,11 @@ class Kou(ReturnsModel):
 
 
 def is_merton(returns: object) -> bool:
-    return isinstance(returns, Sum) and [type(part) for part in returns.parts] == [Mixture, NormalJumps]
+    return has_normal_jumps(returns) and isinstance(returns.parts[0], Mixture)  # type: ignore[attr-defined]
+
+
+def has_normal_jumps(returns: object) -> bool:
+    return isinstance(returns, Sum) and isinstance(returns.parts[-1], NormalJumps)
 
 
 def _diffusion(sigma: Array, corr: Array, maturity: Array) -> Mixture:

@@ -1,6 +1,6 @@
 """A basket on tabulated laws: along one line through the scores it crosses the strike once, and beyond it is smooth."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -68,13 +68,15 @@ class _FixedLine(Line):
 class SmileBasket(Tabulated):
     """The option out of the money. The first axis runs along the line from the strike on, and the others across it."""
 
+    turned: ClassVar[bool] = True
+
     @classmethod
     def lay_out(cls, contract: Contract) -> tuple[Any, Array]:
         """A copula takes the line of the lognormal basket with its variances."""
         law = contract.law
         side = jnp.where(contract.payoff.level(law.forward) > contract.strike, -1.0, 1.0)
         if not isinstance(law.returns, CopulaReturns):
-            return _through_factors(contract), side
+            return _through_factors(contract, cls.turned), side
         variance = jnp.maximum(law.variance, 0.0)
         returns = Mixture(0 * variance, jnp.sqrt(variance), law.returns.corr, Clock(jnp.ones(()), jnp.zeros(())))
         lognormal = law.replace(returns=returns, location=elementary.log(law.forward) - 0.5 * variance)
@@ -99,6 +101,12 @@ class SmileBasket(Tabulated):
         return chance * self.side * legs.excess(self.side * draw)
 
 
+class UnturnedBasket(SmileBasket):
+    """Each factor keeps its own axis, and the strongest is the line. An adaptive grid can then follow a sharp peak."""
+
+    turned = False
+
+
 class SteepSmileBasket(SmileBasket):
     """The same, however poorly the line is aligned. With no line the payoff keeps its kink, and has no Greeks."""
 
@@ -110,13 +118,16 @@ class SteepSmileBasket(SmileBasket):
         return DEGENERATE_NODES * (self.layout.alignment < _NO_LINE)
 
 
-def _through_factors(contract: Contract) -> Line:
+def _through_factors(contract: Contract, turned: bool) -> Line:
     """The steepest line that leaves out the common factors which move the legs in opposite ways."""
     returns, amounts = contract.law.returns, contract.payoff.weights * contract.law.forward
     exposures = amounts[:, None] * jnp.hstack([np.eye(len(amounts)), common_loadings(returns)])
     deviations = jnp.sqrt(jnp.maximum(stack_of(returns).variances(), 1e-24))
     slopes, one_way = exposures.sum(axis=0) * deviations, (exposures >= 0).all(axis=0) | (exposures <= 0).all(axis=0)
-    line = linalg.unit(slopes * one_way)
-    rotation = linalg.principal_axes(jnp.diag(jnp.abs(exposures).sum(axis=0) * deviations), line)
-    alignment = linalg.dot(line, linalg.unit(slopes))
-    return _FixedLine(rotation, rotation, 0 * line, alignment, last_step(contract))
+    sizes, line = jnp.abs(exposures).sum(axis=0) * deviations, linalg.unit(slopes * one_way)
+    if turned:
+        axes = linalg.principal_axes(jnp.diag(sizes), line)
+    else:
+        order = jnp.argsort(-sizes.at[jnp.argmax(jnp.abs(line))].set(jnp.inf))
+        axes = (jnp.arange(len(order))[:, None] == order) * jnp.where(slopes < 0, -1.0, 1.0)[:, None]
+    return _FixedLine(axes, axes, 0 * line, linalg.dot(axes[:, 0], linalg.unit(slopes)), last_step(contract))

@@ -1,5 +1,6 @@
 """Normal jumps at the ticks of a Poisson clock: a price is the mean of the prices given each number of them."""
 
+import math
 from typing import Self
 
 import jax
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 from odhaq_jax.conditioning.conditioned import Conditioned
 from odhaq_jax.formula.base import Formula, rounding
 from odhaq_jax.formula.contract import NO_VARIANCE, Contract
+from odhaq_jax.fourier.contour import Contour
 from odhaq_jax.models.clocks import Clock
+from odhaq_jax.models.jumps import Sum
 from odhaq_jax.models.mixtures import Mixture
 from odhaq_jax.numerics import elementary
 from odhaq_jax.numerics.compiling import kept
@@ -18,6 +21,7 @@ MOST_COUNTS = 400
 """Numbers of jumps that one price may add up, which serves until about 500 jumps are expected."""
 
 _LEFT_OUT, _LEAST_LEFT_OUT = 1e-3, 1e-17  # of the absolute tolerance, and of the price level
+_BELL = 0.1  # a deviation at which the coarsest trapezoid rule is exact to rounding
 
 
 class GivenJumps(Formula):
@@ -37,7 +41,7 @@ class GivenJumps(Formula):
     reversible = False
 
     @classmethod
-    def place(cls, contract: Contract, inner: type[Formula]) -> Self:  # type: ignore[override]
+    def place(cls, contract: Contract, inner: type[Formula] = Contour) -> Self:  # type: ignore[override]
         """Each asset, as the unit of account, has its own mean count. Chernoff's bound covers the tails of them all."""
         jumps, payoff = contract.law.returns.parts[-1], contract.payoff
         means = jumps.clock.mean + jnp.append(jumps.log_growth(), 0.0)
@@ -78,16 +82,31 @@ class GivenJumps(Formula):
         return jnp.where(fixed.is_still, at_rest, jnp.where(suits, values, jnp.nan))
 
 
+class ContoursGivenJumps(GivenJumps):
+    """One asset's Fourier integral for each count. Given the count, jumps no longer keep the contour from bending."""
+
+    method = "fourier"
+
+    closed = Formula.closed  # type: ignore[assignment]
+
+    def _given(self, contract: Contract, points: Array) -> Array:
+        """The residues belong to this very contour, so they enter the integrand, spread over a bell of unit area."""
+        contour = kept(Contour.place(jax.lax.stop_gradient(contract)))
+        bell = jnp.exp(-0.5 * (points[0] / _BELL) ** 2) / (_BELL * math.sqrt(2 * math.pi))
+        return contour.values(contract, points) + bell * contour.closed(contract)
+
+
 def given_count(contract: Contract, count: Array) -> Contract:
-    """The `contract`, if there are exactly so many jumps."""
+    """The `contract`, if there are exactly so many jumps. They merge with a normal diffusion."""
     law, (diffusion, jumps) = contract.law, contract.law.returns.parts
-    covariance = diffusion.clock.mean * diffusion.covariance + count * jumps.covariance
+    is_normal = isinstance(diffusion, Mixture)
+    covariance = count * jumps.covariance + (diffusion.clock.mean * diffusion.covariance if is_normal else 0.0)
     variance = jnp.diagonal(covariance)
     deviation = jnp.sqrt(variance + 0.01 * NO_VARIANCE)
     corr = jnp.where(jnp.eye(len(variance), dtype=bool), 1.0, covariance / deviation / deviation[:, None])
-    returns = Mixture(0 * variance, deviation, corr, Clock(jnp.ones(()), jnp.zeros(())))
-    location = law.location + count * jumps.skew
-    forward = jnp.exp(location + 0.5 * variance)
+    normals = Mixture(0 * variance, deviation, corr, Clock(jnp.ones(()), jnp.zeros(())))
+    returns, location = normals if is_normal else Sum((diffusion, normals)), law.location + count * jumps.skew
+    forward, variance = jnp.exp(location + returns.log_growth()), returns.variances(len(variance))
     return contract.replace(law=law.replace(returns=returns, location=location, forward=forward, variance=variance))
 
 

@@ -12,10 +12,11 @@ import numpy as np
 
 from odhaq_jax.conditioning.factors import root_of
 from odhaq_jax.conditioning.rainbow import log_strike, price_of
-from odhaq_jax.conditioning.sequential import all_hold
+from odhaq_jax.conditioning.sequential import drawn
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.numerics import elementary, normal
 from odhaq_jax.numerics.compiling import kept
+from odhaq_jax.numerics.precision import EPSILON
 from odhaq_jax.numerics.pytree import Array, Pytree
 from odhaq_jax.numerics.reductions import add_rows, mix_rows, multiply_rows
 from odhaq_jax.smiles.table import Piecewise
@@ -100,7 +101,7 @@ class _Order(Pytree):
 
 
 class CopulaRainbow(_Extreme):
-    """The others' scores are normal, and are drawn one after another (Genz 1992), on an axis for all but the last."""
+    """The others' scores are normal, and are drawn one after another (Genz 1992), on an axis for all but the last two."""
 
     @classmethod
     def lay_out(cls, contract: Contract) -> tuple[Any, Array]:
@@ -122,7 +123,13 @@ class CopulaRainbow(_Extreme):
         others = self.layout.assets[:, 1:].T.astype(int)
         bars = meetings[others, (np.arange(n) - others - 1) % n]
         means, uniforms = kept((contract.payoff.flip * (columns[0, 1:] * own - bars), normal.below(-points[1:])))
-        return all_hold(value, means, columns[1:, 1:], uniforms)
+        value, means = drawn(value, means, columns[1:, 1:], uniforms)
+        if n == 2:
+            return value * normal.below(means[0] / columns[1, 1])
+        first, (shared, last) = columns[-2, -2], columns[-2:, -1]
+        second = jnp.sqrt(shared**2 + last**2)
+        corr = jnp.clip(shared / second, EPSILON - 1, 1 - EPSILON)
+        return value * normal.both_below(*kept(jnp.broadcast_arrays(means[-2] / first, means[-1] / second, corr)))
 
 
 class SteepCopulaRainbow(CopulaRainbow):

@@ -10,7 +10,7 @@ from odhaq_jax.numerics.pytree import require
 from odhaq_jax.quadrature.axes import Axis, Interval, SteepNormal
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, ReadyMade
 from odhaq_jax.quadrature.sobol import Sobol
-from odhaq_jax.smiles.basket import SmileBasket, SteepSmileBasket
+from odhaq_jax.smiles.basket import SmileBasket, SteepSmileBasket, UnturnedBasket
 from odhaq_jax.smiles.jumps import GivenJumps
 from odhaq_jax.smiles.rainbow import CommonFactorRainbow, CopulaRainbow, SteepCopulaRainbow
 
@@ -18,8 +18,18 @@ MAX_RAINBOW_ASSETS = 50
 
 _PANELS, _MORE_PANELS = 32, 96  # in a table: enough for all but the sharpest peaks, and for those
 # The most axes on which grids pay, and the grids' rates of decay and sizes. All were measured on random contracts.
-_BASKET_GRID, _RAINBOW_GRID = 7, 5
-_LINE_RATE, _RATE, _FADE, _FIRST, _LAST = 0.7, 0.8, 0.3, 15, 300_000
+_BASKET_GRID, _RAINBOW_GRID = 7, 4
+_LINE_RATE, _LEVEL_RATE, _RATE, _FADE, _FIRST, _LAST = 0.7, 1.5, 0.8, 0.3, 30, 500_000
+_ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Levels(Interval):
+    """With rules that go on far enough for the front of a sharply peaked law."""
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(round(self.least * 1.35**level) for level in range(14))
 
 
 def is_tabulated(returns: object) -> bool:
@@ -29,14 +39,16 @@ def is_tabulated(returns: object) -> bool:
 def tabulated_route(kind: Kind) -> Route:
     n, n_common = kind.n_assets, getattr(kind.returns, "n_common", 0)
     if not kind.rainbow or n == 1:
-        axes = (SteepNormal(2),) + (SteepNormal(),) * (n + n_common - 1)
-        return _stages(SmileBasket, SteepSmileBasket, axes, _BASKET_GRID)
+        axes: tuple[Axis, ...] = (SteepNormal(2),) + (SteepNormal(),) * (n + n_common - 1)
+        formulas = SmileBasket, UnturnedBasket if n_common else SmileBasket, SteepSmileBasket
+        return _stages(formulas, axes, _LINE_RATE, _BASKET_GRID)
     limit = f"Conditioning has a limit of {MAX_RAINBOW_ASSETS} assets in a minimum or maximum under this model"
     require(n <= MAX_RAINBOW_ASSETS, f"{limit}, got {n}: use MonteCarlo()")
     if n_common:
-        axes = (Interval(16),) + (SteepNormal(3 if n_common < 3 else 1),) * n_common
-        return _stages(CommonFactorRainbow, CommonFactorRainbow, axes, _RAINBOW_GRID)
-    return _stages(CopulaRainbow, SteepCopulaRainbow, (Interval(),) + (SteepNormal(),) * (n - 2), _RAINBOW_GRID)
+        axes = (_Levels(16),) + (SteepNormal(3 if n_common < 3 else 1),) * n_common
+        return _stages((CommonFactorRainbow,) * 3, axes, _LINE_RATE, _RAINBOW_GRID)
+    axes = (_Levels(),) + (SteepNormal(1),) * (n - 3)
+    return _stages((CopulaRainbow, CopulaRainbow, SteepCopulaRainbow), axes, _LEVEL_RATE, _RAINBOW_GRID)
 
 
 def given_jumps(route: Route) -> Route:
@@ -45,11 +57,11 @@ def given_jumps(route: Route) -> Route:
     return tuple(dataclasses.replace(stage, formula=GivenJumps, options=(stage.formula,)) for stage in stages)
 
 
-def _stages(smooth: type[Formula], steep: type[Formula], axes: tuple[Axis, ...], most_for_grids: int) -> Route:
-    """Ready-made grids, the adaptive one, and then Sobol points."""
-    sampled = Stage(steep, axes, Sobol(), reserve=True, options=(_MORE_PANELS,))
-    if len(axes) > most_for_grids:
+def _stages(formulas: tuple[type[Formula], ...], axes: tuple[Axis, ...], first_rate: float, most_axes: int) -> Route:
+    """The `formulas` are for ready-made grids, the adaptive one, and Sobol points."""
+    sampled = Stage(formulas[2], axes, _SOBOL, reserve=True, options=(_MORE_PANELS,))
+    if len(axes) > most_axes:
         return dataclasses.replace(sampled, reserve=False, options=(_PANELS,)), sampled
-    rates = (_LINE_RATE, *(_RATE + _FADE * math.log1p(k) for k in range(len(axes) - 1)))
-    grids = Stage(smooth, axes, ReadyMade(rates, _FIRST * len(axes) ** 2, _LAST), options=(_PANELS,))
-    return grids, Stage(smooth, axes, AdaptiveSparseGrid(), reserve=True, options=(_MORE_PANELS,)), sampled
+    rates = (first_rate, *(_RATE + _FADE * math.log1p(k) for k in range(len(axes) - 1)))
+    grids = Stage(formulas[0], axes, ReadyMade(rates, _FIRST * len(axes) ** 2, _LAST), options=(_PANELS,))
+    return grids, Stage(formulas[1], axes, _ADAPTIVE, reserve=True, options=(_MORE_PANELS,)), sampled
