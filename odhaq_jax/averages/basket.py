@@ -1,7 +1,7 @@
 """An Asian basket under GBM. Each asset at each fixing is one leg of a larger basket (Choi 2018).
 
 Its normal variables are products of a factor across the assets and a mode in time. The first product moves every leg
-the same way, and has a closed form. A few slow modes are integrated, and the fast ones only keep each leg's mean.
+the same way, and has a closed form. The modes fade fast, and one that is left out still keeps each leg's mean.
 """
 
 from typing import Self
@@ -17,36 +17,49 @@ from odhaq_jax.formula.base import Formula, rounding
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.models.base import Law
 from odhaq_jax.models.brownian import root_steps, time_modes
-from odhaq_jax.numerics import normal
+from odhaq_jax.numerics import elementary, normal
 from odhaq_jax.numerics.compiling import kept
-from odhaq_jax.numerics.pytree import Array
-from odhaq_jax.numerics.reductions import add_rows
+from odhaq_jax.numerics.pytree import Array, static
 
-_SAFETY = 4.0  # on the leading term of what the fast modes would add; measured on the random sweep
+_SAFETY = 4.0  # on the leading term of what the omitted modes would add; measured on the random sweep
+_TINY = 1e-150
+
+
+class ManyLegs(roots.Exponentials):
+    """Too many legs to write out. One product of matrices gives all four sums of a Newton step."""
+
+    def log_ratio(self, z: Array) -> tuple[Array, Array]:
+        sizes = jnp.maximum(jnp.hstack([self.amounts, -self.amounts]), 0.0)
+        growths = kept(self.replace(amounts=1.0).terms(z))
+        gain, loss, rise, fall = jnp.hstack([sizes, sizes * self.slopes]).T @ growths
+        gain, loss = gain + jnp.maximum(-self.strike, _TINY), loss + jnp.maximum(self.strike, _TINY)
+        return elementary.log(gain / loss), rise / gain - fall / loss
 
 
 class AveragedBasket(Formula):
     """The option on this `side`, which is the one out of the money, less a `hedge` in each leg whose mean is zero.
 
     `line` has the factors across the assets, and `modes` a column for each mode. The axes go through all factors for
-    one mode after another. `omitted` is the error of leaving out the other modes.
+    one mode after another. `omitted` is the error of leaving out the other modes. The modes after the `slow` ones are
+    left out, too, at a point where they are zero, which is how `TwoLevels` asks for that.
     """
 
     line: Line
     modes: Array
     side: Array
+    slow: int = static()
     hedge: Array = 0.0
     omitted: Array = 0.0
 
     method = "conditioning"
 
     @classmethod
-    def place(cls, contract: PathContract, n_modes: int) -> Self:  # type: ignore[override]
+    def place(cls, contract: PathContract, n_modes: int, slow: int) -> Self:  # type: ignore[override]
         law = contract.law
         sizes = law.amounts @ jnp.abs(contract.payoff.weights * law.returns.volatility)
         european = _european(contract, sizes)
         across = MonotoneBasket.place(european)
-        placed = cls(across.factors, time_modes(law.steps, sizes, n_modes), across.side)
+        placed = cls(across.factors, time_modes(law.steps, sizes, n_modes), across.side, slow)
         legs = placed._legs(contract, placed._paths(contract)[:, :1], jnp.zeros((contract.n_assets - 1, 1)))
         root = roots.only_root(legs, 1e-3)
         omitted = placed._omitted(contract, legs, root) if n_modes < len(law.steps) else 0.0
@@ -68,31 +81,27 @@ class AveragedBasket(Formula):
         exercised = normal.below(-self.side * root)
         if contract.payoff.digital:
             return self.side * contract.payoff.side * exercised
-
-        def received(amount: Array, centre: Array, slope: Array, hedge: Array) -> Array:
-            unhedged = normal.below(self.side * (slope - root)) - hedge
-            return amount * (normal.lognormal_mean(centre, slope) * unhedged + hedge)
-
-        total = add_rows(legs.amounts, legs.centres, legs.slopes, self.hedge, of=received)
-        return self.side * (total - contract.strike * exercised)
+        unhedged = normal.below(self.side * (legs.slopes - root)) - self.hedge
+        received = kept(normal.lognormal_mean(legs.centres, legs.slopes) * unhedged + self.hedge)
+        return self.side * (legs.amounts[:, 0] @ received - contract.strike * exercised)
 
     def _paths(self, contract: PathContract) -> Array:
         """A standard Brownian motion at each fixing, for a unit of each mode."""
         return jnp.cumsum(root_steps(contract.law.steps)[:, None] * self.modes, axis=0)
 
-    def _legs(self, contract: PathContract, paths: Array, points: Array) -> roots.Exponentials:
+    def _legs(self, contract: PathContract, paths: Array, points: Array) -> ManyLegs:
         """Along the line, with a row for each asset at each fixing."""
         volatility, count = contract.law.returns.volatility, points.shape[1]
         loadings = volatility[:, None] * self.line.loadings
         scores = jnp.concatenate([jnp.zeros((1, count)), points]).reshape(paths.shape[1], -1, count)
         moves = jnp.einsum("km,min->kin", paths, jnp.einsum("ia,man->min", loadings, scores))
-        variances = (paths**2).sum(axis=1)[:, None] * volatility**2
-        centres = (moves - 0.5 * variances[..., None]).reshape(-1, count)
+        years = paths**2 @ jnp.where(np.arange(len(scores))[:, None] < self.slow, 1.0, scores[:, 0] != 0)
+        centres = (moves - 0.5 * years[:, None] * volatility[:, None] ** 2).reshape(-1, count)
         amounts, slopes = contract.law.amounts * contract.payoff.weights, paths[:, :1] * loadings[:, 0]
-        return roots.Exponentials(*kept((amounts.reshape(-1, 1), centres, slopes.reshape(-1, 1))), contract.strike)
+        return ManyLegs(*kept((amounts.reshape(-1, 1), centres, slopes.reshape(-1, 1))), contract.strike)
 
-    def _omitted(self, contract: PathContract, legs: roots.Exponentials, root: Array) -> Array:
-        """Half the variance that the fast modes give the mean where it meets the strike, times its density there."""
+    def _omitted(self, contract: PathContract, legs: ManyLegs, root: Array) -> Array:
+        """Half the variance that the omitted modes give the mean where it meets the strike, times its density there."""
         law, paths = contract.law, self._paths(contract)
         at_root = legs.amounts * jnp.exp(legs.slopes * (root - 0.5 * legs.slopes))
         amounts, times, covariance = at_root.reshape(law.forward.shape), jnp.cumsum(law.steps), law.returns.covariance
@@ -100,7 +109,7 @@ class AveragedBasket(Formula):
         fast = whole - paths @ paths.T
         orders = (covariance, fast), (covariance**2, fast * (whole - 0.5 * fast))
         variance = sum(jnp.abs((across * (amounts.T @ along @ amounts)).sum()) for across, along in orders)
-        slope, score = jnp.abs((at_root * legs.slopes).sum()) + 1e-150, root[0] * self.line.alignment
+        slope, score = jnp.abs((at_root * legs.slopes).sum()) + _TINY, root[0] * self.line.alignment
         density = jnp.exp(0.5 * (law.variance.max() - score**2)) / (np.sqrt(2 * np.pi) * slope)
         return _SAFETY * 0.5 * variance * density * ((1 + jnp.abs(score)) / slope if contract.payoff.digital else 1.0)
 

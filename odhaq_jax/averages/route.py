@@ -1,18 +1,20 @@
 """Which formulas price a kind of Asian, and in what order."""
 
 import math
-from typing import Any
 
 from odhaq_jax.averages.basket import AveragedBasket
 from odhaq_jax.averages.convolution import Grid
 from odhaq_jax.averages.sampled import SampledAverage, SobolPaths, diffuses
+from odhaq_jax.averages.two_levels import TwoLevels
 from odhaq_jax.conditioning.method import Conditioning
+from odhaq_jax.contracts.asian import MAX_FIXINGS
 from odhaq_jax.contracts.options import Payoff
 from odhaq_jax.formula.base import Kind, Method, Route, Stage
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.mixtures import GBM
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.quadrature.axes import Interval, SteepNormal
+from odhaq_jax.quadrature.base import Rule
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, ReadyMade
 from odhaq_jax.quadrature.sobol import Sobol
 from odhaq_jax.simulation.paths import coordinates_of
@@ -25,10 +27,12 @@ _JUMP_GRIDS = (
     Grid(32768, 12, 0.0).stage(),
     Grid(262144, 12, 0.0).stage(reserve=True),
 )
-# A basket's modes in time, as the most and the least, and the axes that they may make, for each of its rules.
-_READY_MADE, _ADAPTIVE, _SOBOL = (6, 3, 36), (14, 4, 48), (52, 6, 160)
-_GRID_ASSETS, _LAST_GRID, _FACTOR_FADE, _MODE_FADE = 21, 40_000, 0.8, 1.2
+# A basket's modes in time, as the most of them and the most axes that they may make.
+_FEW_MODES, _MANY_MODES, _LEAST_MODES = (26, 72), (130, 400), 6
+_GRID_ASSETS, _TWO_SLOW_MODES, _ADAPTIVE_LEGS = 21, 3, 18
+_LAST_GRID, _FACTOR_FADE, _MODE_FADE = 100_000, 0.8, 1.3
 
+# The numbers of assets at which a European has the default tolerance of these Asians.
 _BASKET_DIFFICULTY, _SAMPLED_DIFFICULTY = 5, 7
 
 
@@ -71,18 +75,16 @@ def _sampled(kind: Kind, n_steps: int, reserve: bool) -> Stage:
 
 
 def _baskets(n_assets: int, n_steps: int) -> Route:
-    def modes(most: int, least: int, axes: int) -> int:
-        return min(n_steps, most, max(least, axes // n_assets))
+    def stage(rule: Rule, modes: int, slow: int = MAX_FIXINGS, reserve: bool = True) -> Stage:
+        modes = min(modes, n_steps)
+        return Stage(AveragedBasket, (SteepNormal(),) * (modes * n_assets - 1), rule, reserve, options=(modes, slow))
 
-    def stage(count: int, rule: Any, reserve: bool) -> Stage:
-        return Stage(AveragedBasket, (SteepNormal(),) * (count * n_assets - 1), rule, reserve, options=(count,))
-
+    few, many = (max(min(most, axes // n_assets), _LEAST_MODES) for most, axes in (_FEW_MODES, _MANY_MODES))
     if n_assets > _GRID_ASSETS:
-        return (stage(modes(*_SOBOL), Sobol(), reserve=False),)
-    pairs = [(mode, factor) for mode in range(modes(*_READY_MADE)) for factor in range(n_assets)][1:]
-    rates = tuple(1 + _MODE_FADE * math.log(2 * mode + 1) + _FACTOR_FADE * math.log(max(k, 1)) for mode, k in pairs)
-    return (
-        stage(modes(*_READY_MADE), ReadyMade(rates, first=len(rates), last=_LAST_GRID), reserve=False),
-        stage(modes(*_ADAPTIVE), AdaptiveSparseGrid(), reserve=True),
-        stage(modes(*_SOBOL), Sobol(), reserve=True),
-    )
+        return (stage(Sobol(), many, reserve=False),)
+    slow = 1 + (n_assets <= _TWO_SLOW_MODES)
+    pairs = [(mode, factor) for mode in range(slow) for factor in range(n_assets)][1:]
+    rates = tuple(1 + _MODE_FADE * mode + _FACTOR_FADE * math.log(max(factor, 1)) for mode, factor in pairs)
+    first = stage(TwoLevels(ReadyMade(rates, first=len(rates), last=_LAST_GRID)), few, slow, reserve=False)
+    adaptive = (stage(AdaptiveSparseGrid(), n_steps),) * (n_steps * n_assets <= _ADAPTIVE_LEGS)
+    return first, *adaptive, stage(Sobol(), many)

@@ -15,14 +15,14 @@ from odhaq_jax.numerics.reductions import multiply_rows
 from odhaq_jax.quadrature.axes import Axis
 from odhaq_jax.quadrature.base import Rule, Tiers
 
-_REPLICATES = 16
+REPLICATES = 16
 _STANDARD_ERRORS = 4.5
 """With 16 normal replicates, the true error is larger once in 2,400 times."""
 _CHUNK_BITS, _MOST_BITS, _BITS = 8, 22, 30
 _WEIGHTS = np.vstack(
     [
-        np.full(_REPLICATES, 1 / _REPLICATES),
-        (np.eye(_REPLICATES) - 1 / _REPLICATES) * _STANDARD_ERRORS / math.sqrt(_REPLICATES * (_REPLICATES - 1)),
+        np.full(REPLICATES, 1 / REPLICATES),
+        (np.eye(REPLICATES) - 1 / REPLICATES) * _STANDARD_ERRORS / math.sqrt(REPLICATES * (REPLICATES - 1)),
     ]
 )
 """The mean of the replicates, and the deviation of each from it."""
@@ -47,27 +47,27 @@ class _Sequences:
     """A point is the exclusive or of one direction number for each bit of its index, so none need be stored."""
 
     length, gain = 1 << _CHUNK_BITS, 2.0
-    sizes = _REPLICATES << np.arange(_CHUNK_BITS, _MOST_BITS + 1)
+    sizes = REPLICATES << np.arange(_CHUNK_BITS, _MOST_BITS + 1)
 
     def __init__(self, axes: tuple[Axis, ...], seed: int) -> None:
         self._axes, random = axes, np.random.default_rng(seed)
         # Matousek's scrambling: each bit of a coordinate flips random bits below it, and all points are shifted.
         powers = 1 << np.arange(_BITS)
-        flips = powers + random.integers(powers, size=(_REPLICATES, len(axes), 1, _BITS))
+        flips = powers + random.integers(powers, size=(REPLICATES, len(axes), 1, _BITS))
         self._directions = _combined(flips, _direction_numbers(len(axes))[..., None] & powers > 0, np)
         bits = np.arange(self.length)[:, None] & powers[:_CHUNK_BITS] > 0
-        shifts = random.integers(1 << _BITS, size=(_REPLICATES, len(axes), 1))
+        shifts = random.integers(1 << _BITS, size=(REPLICATES, len(axes), 1))
         self._first = (shifts ^ _combined(self._directions[:, :, None, :_CHUNK_BITS], bits, np)).astype(np.int32)
 
     def chunk(self, tier: Array, index: Array) -> tuple[Array, Array]:
-        replicate, high_bits = index % _REPLICATES, (index // _REPLICATES >> np.arange(_MOST_BITS - _CHUNK_BITS)) & 1
+        replicate, high_bits = index % REPLICATES, (index // REPLICATES >> np.arange(_MOST_BITS - _CHUNK_BITS)) & 1
         offset = _combined(jnp.asarray(self._directions[..., _CHUNK_BITS:], jnp.int32)[replicate], high_bits > 0, jnp)
         uniform = kept(((jnp.asarray(self._first)[replicate] ^ offset[:, None]) + 0.5) * 2.0**-_BITS)
         samples, start = [], 0
         for axis, equals in itertools.groupby(self._axes):
             samples.append(axis.sample(uniform[start : (start := start + len(list(equals)))]))
         points, densities = (jnp.concatenate(parts) for parts in zip(*samples, strict=True))
-        share = jnp.asarray(_WEIGHTS)[:, replicate, None] * _REPLICATES / jnp.asarray(self.sizes)[tier]
+        share = jnp.asarray(_WEIGHTS)[:, replicate, None] * REPLICATES / jnp.asarray(self.sizes)[tier]
         return points, share * multiply_rows(densities)
 
 
