@@ -9,7 +9,19 @@ import jax
 
 from benchmarks.harness import ROOT, print_rows, table
 
-MODULES = ["peers", "plans", "kernel", "simulation", "smiles", "calibration", "reading", "books", "scenarios", "processes"]
+MODULES = [
+    "peers",
+    "plans",
+    "kernel",
+    "simulation",
+    "smiles",
+    "asians",
+    "calibration",
+    "reading",
+    "books",
+    "scenarios",
+    "processes",
+]
 START, END = "<!-- figures -->", "<!-- end of figures -->"
 
 
