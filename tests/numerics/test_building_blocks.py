@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from odhaq_jax.numerics import reductions
-from odhaq_jax.numerics.barrier import minimise
-from odhaq_jax.numerics.packing import pack
+from odhaq_jax.numerics.barrier import Problem, newton
+from odhaq_jax.numerics.compiling import compile_for_host, rarely
+from odhaq_jax.numerics.packing import pack, packing_of
 from odhaq_jax.numerics.precision import PrecisionError, in_float64
 from odhaq_jax.numerics.pytree import Input, require, static
 
@@ -47,7 +48,7 @@ def test_an_input_survives_jax_and_pickle():
 
 def test_packing_round_trips():
     tree = {"box": Box(np.arange(1.0, 7).reshape(2, 3), "red"), "rest": (2.5, None, np.zeros(0))}
-    unpacked = jax.jit(lambda packed: packed.unpack())(pack(tree))
+    unpacked = jax.jit(packing_of(tree).unpack)(pack(tree))
     assert jax.tree.all(jax.tree.map(np.array_equal, unpacked, tree))
 
 
@@ -60,16 +61,29 @@ def test_reductions_match_numpy(n_rows):
     np.testing.assert_allclose(reductions.mix_rows(rows.T, rows), rows.T @ rows)
 
 
-def test_a_weighted_sum_ignores_what_has_no_weight():
-    assert reductions.weighted_sum(np.array([2.0, np.nan, 3.0]), np.array([0.5, 0.0, 2.0])) == 7
+def test_a_rare_case_has_its_value_and_its_derivative():
+    def function(x):
+        return rarely(x < 0, jnp.sin, (x,), x * x)
+
+    x = np.array([-1.0, 2.0])
+    np.testing.assert_allclose(jax.jit(jax.vmap(function))(x), [np.sin(-1), 4])
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(function)))(x), [np.cos(-1), 4])
+
+
+@pytest.mark.parametrize("name", ["cumsum", "exp", "sort"])
+def test_a_host_program_runs_with_or_without_a_library_call(name, capfd):
+    x = np.random.default_rng(0).uniform(size=100_000)
+    np.testing.assert_allclose(compile_for_host(getattr(jnp, name), x)(x), getattr(np, name)(x))
+    assert not capfd.readouterr().err
 
 
 @jax.jit
 def nearest_in_box(target, upper):
     """The point between zero and `upper` that is nearest to `target`."""
-    return minimise(
-        lambda x: ((x - target) ** 2).sum(), lambda x: jnp.append(x, upper - x), jnp.zeros(2), jnp.ones(2), 1e-9, -1e9
+    problem = Problem(
+        lambda x: ((x - target) ** 2).sum(), lambda x: jnp.append(x, upper - x), jnp.zeros(2), jnp.ones(2), 1e-9
     )
+    return newton(problem, 1e-21, -1e9)
 
 
 def test_the_barrier_method_finds_inner_and_edge_minima():

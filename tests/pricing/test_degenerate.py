@@ -52,16 +52,18 @@ LIMITS = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("name", LIMITS)
+RARE = [name for name in LIMITS if name.startswith(("correlation", "nu ", "negative strike,", "one still"))]
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in RARE)) for name in LIMITS])
 def test_limiting_values(name):
     model, option, exact = LIMITS[name]
     result = oj.price(model, option, MARKET, rtol=1e-7)
     assert result.converged and result.value == pytest.approx(float(exact()), rel=1e-7)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=pytest.mark.slow) if k % 4 else n for k, n in enumerate(LIMITS)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in LIMITS if name not in ("expiry today, VG", "nu near zero")])
 def test_gradients_are_finite_and_delta_is_right(name):
     model, option, _ = LIMITS[name]
     gradient = jax.grad(lambda inputs: oj.price(*inputs, rtol=1e-7).value)((model, option, MARKET))
@@ -70,6 +72,7 @@ def test_gradients_are_finite_and_delta_is_right(name):
     assert gradient[2].spot[0] == pytest.approx((up - down) / 0.02, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [oj.Fourier(), oj.Conditioning()], ids=["fourier", "conditioning"])
 def test_variance_gamma_tends_to_gbm(method):
     option, model = oj.BasketPut(95.0, 1.0), oj.VarianceGamma(GBM.sigma, [-0.1, 0.2], 1e-10, 0.4)

@@ -6,7 +6,9 @@ from closed_forms import black_scholes, margrabe
 
 import odhaq_jax as oj
 
-METHODS = pytest.mark.parametrize("method", [oj.Fourier(), oj.Conditioning()], ids=["fourier", "conditioning"])
+METHODS = pytest.mark.parametrize(
+    "method", [pytest.param(oj.Fourier(), marks=pytest.mark.slow), oj.Conditioning()], ids=str
+)
 
 
 @METHODS
@@ -45,27 +47,22 @@ def difference(function, step):
     return (8 * (function(step) - function(-step)) - function(2 * step) + function(-2 * step)) / (12 * step)
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
 VG = oj.VarianceGamma([0.2, 0.35], [-0.2, 0.05], 0.25, 0.0)
 NIG = oj.NIG(9.0, [-3.0, 1.0], 0.4, [[1.2, 0.4], [0.4, 0.9]])
 EQUAL = oj.GBM([0.25, 0.25, 0.25], 0.4)
 
 
-@METHODS
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("model", "option"),
+    ("model", "option", "method"),
     [
-        (VG, oj.BasketPut(95.0, 1.0)),
-        slow(VG, oj.Digital(oj.Spread(4.0, 1.0))),
-        slow(VG, oj.Digital(oj.CallOnMax(105.0, 1.0))),
-        slow(NIG, oj.CallOnMin(100.0, 1.0)),
-        slow(EQUAL, oj.BasketCall(100.0, 0.5)),
-        slow(EQUAL, oj.PutOnMin(90.0, 0.5)),
-        slow(EQUAL.replace(corr=0.0), oj.CallOnMin(100.0, 0.5)),
-        slow(EQUAL, oj.PutOnMax(100.0, 0.5, assets=[2, 0])),
+        (VG, oj.BasketPut(95.0, 1.0), oj.Fourier()),
+        (VG, oj.Digital(oj.Spread(4.0, 1.0)), None),
+        (NIG, oj.CallOnMin(100.0, 1.0), None),
+        (EQUAL, oj.BasketCall(100.0, 0.5), None),
+        (EQUAL, oj.PutOnMin(90.0, 0.5), None),
+        (EQUAL.replace(corr=0.0), oj.CallOnMin(100.0, 0.5), None),
+        (EQUAL, oj.PutOnMax(100.0, 0.5, assets=[2, 0]), oj.Fourier()),
     ],
 )
 def test_greeks_match_differences_of_tight_prices(model, option, method):
@@ -101,8 +98,29 @@ def test_greeks_match_differences_of_tight_prices(model, option, method):
 
 
 def test_a_ladder_of_greeks_has_truthful_errors():
-    strikes = np.linspace(70, 140, 40)
+    strikes = np.linspace(70, 140, 60)
     greeks = oj.greeks(oj.GBM(0.25), oj.Call(strikes, 0.7), oj.Market(100.0, 0.04), rtol=1e-4)
     exact = jax.hessian(black_scholes)(100.0, strikes, 0.7, 0.25, 0.04)
     assert np.all(np.abs(greeks.gamma[:, 0, 0] - exact) <= greeks.error.gamma[:, 0, 0] + 1e-16)
     assert greeks.converged.all() and np.all(greeks.error.gamma < 1e-5)
+
+
+def test_theta_on_a_pillar_is_that_of_time_passing():
+    model, market = oj.GBM(0.2), oj.Market(100.0, oj.Curve([0.5, 1.0, 2.0], [0.01, 0.02, 0.08]))
+    earlier = oj.price(model, oj.Call(100.0, [1.0 - 1e-6, 1.0]), market).value
+    assert oj.greeks(model, oj.Call(100.0, 1.0), market).theta == pytest.approx(-np.diff(earlier)[0] / 1e-6, rel=1e-5)
+
+
+@pytest.mark.parametrize(("sigma", "maturity"), [(0.0, 1.0), (0.2, 0.0)])
+def test_greeks_at_a_kink_with_no_variance_are_not_vouched_for(sigma, maturity):
+    with pytest.warns(oj.ConvergenceWarning, match="kink"):
+        greeks = oj.greeks(oj.GBM(sigma), oj.Call([100.0, 90.0], maturity), oj.Market(100.0))
+    assert greeks.converged.tolist() == [False, True] and greeks.delta[1] == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_gamma_at_a_correlation_of_one():
+    model, option = oj.GBM([0.2, 0.35], 1.0), oj.Spread(8.0, 1.0)
+    prices = [oj.price(model, option, oj.Market([spot, 90.0]), rtol=1e-10).value for spot in (99.95, 100.0, 100.05)]
+    greeks = oj.greeks(model, option, oj.Market([100.0, 90.0]), rtol=1e-5)
+    assert greeks.converged and greeks.gamma[0, 0] == pytest.approx(np.diff(prices, 2)[0] / 0.05**2, rel=1e-4)

@@ -6,7 +6,9 @@ import odhaq_jax as oj
 
 MARKET = oj.Market([100.0, 90.0], 0.03)
 GBM = oj.GBM([0.2, 0.35], 0.4)
-METHODS = pytest.mark.parametrize("method", [oj.Fourier(), oj.Conditioning()], ids=["fourier", "conditioning"])
+METHODS = pytest.mark.parametrize(
+    "method", [pytest.param(oj.Fourier(), marks=pytest.mark.slow), oj.Conditioning()], ids=str
+)
 
 
 @METHODS
@@ -20,6 +22,7 @@ def test_a_thousand_strikes_meet_the_tolerance_in_the_wings_too(method):
     np.testing.assert_allclose(planned.price(GBM, option, MARKET), exact, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("digital", [False, True])
 def test_interpolation_holds_across_a_variance_gamma_cusp(digital):
     model, option = oj.VarianceGamma(0.12, -0.14, 0.2), oj.Put(np.linspace(95, 105, 301), 0.02)

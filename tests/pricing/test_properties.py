@@ -86,6 +86,7 @@ def test_the_order_of_the_assets_does_not_matter(model, market, kind, strike, ma
     assert value(swapped, option, other) == pytest.approx(value(model, option, market), rel=2 * RTOL, abs=2e-7)
 
 
+@pytest.mark.slow
 @given(pair(0.6, 1.5), st.sampled_from([oj.BasketPut, oj.CallOnMin]))
 def test_the_price_does_not_depend_on_an_admissible_damping(factors, kind):
     inputs = oj.GBM([0.3, 0.45], 0.4), kind(100.0, 1.0), oj.Market([95, 108], 0.02)
@@ -95,6 +96,7 @@ def test_the_price_does_not_depend_on_an_admissible_damping(factors, kind):
     assert result.value == pytest.approx(value(*inputs, method=oj.Conditioning()), rel=2 * RTOL)
 
 
+@pytest.mark.slow
 @given(MODELS, MARKETS, KINDS, st.floats(80, 120), st.floats(0.5, 2))
 def test_a_digital_is_the_slope_in_the_strike(model, market, kind, strike, maturity):
     tight = oj.price(model, kind([strike - 0.02, strike + 0.02], maturity), market, rtol=1e-8, atol=1e-8)

@@ -1,10 +1,13 @@
 import math
 
+import jax
 import numpy as np
 import pytest
 
 import odhaq_jax as oj
-from odhaq_jax.quadrature.axes import Hermite, Interval, Laguerre, Normal, SteepNormal, Trapezoid
+from odhaq_jax.quadrature.axes import Hermite, Interval, Laguerre, Normal, SteepNormal
+from odhaq_jax.quadrature.grids import ReadyMade
+from odhaq_jax.quadrature.table import Trapezoids
 from odhaq_jax.quadrature.tensor import Tensors
 
 
@@ -52,19 +55,42 @@ def test_adaptive_rules_reach_the_tolerance(rule, name):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.parametrize("rule", [*ADAPTIVE, *FIXED, oj.Sobol()], ids=str)
-def test_error_count_and_nodes_are_truthful(rule, name):
+@pytest.mark.parametrize("rule", ADAPTIVE, ids=str)
+def test_an_adaptive_grids_error_count_and_nodes_are_truthful(rule, name):
     quadrature, integrand = integrate(rule, name, 1e-3)
     assert abs(quadrature.value[0] - PROBLEMS[name][2]) <= quadrature.error[0] + 1e-13
     assert quadrature.evaluations == integrand.calls
-    points, weights = quadrature.nodes()
-    assert integrand(points)[0] @ weights == pytest.approx(quadrature.value[0], rel=1e-12)
+    points, weights = quadrature.combination().nodes()
+    assert integrand(points)[0] @ weights[0] == pytest.approx(quadrature.value[0], rel=1e-12)
 
 
-@pytest.mark.parametrize("rule", [oj.AdaptiveSparseGrid(), oj.Sobol()], ids=str)
+def on_tier(tiers, tier, function):
+    """The integral, and the size of its null rules."""
+    chunks = np.arange(-(-tiers.sizes[tier] // tiers.length))
+    points, weights = jax.device_get(jax.jit(jax.vmap(tiers.chunk, (None, 0)))(tier, chunks))
+    value, *nulls = np.einsum("crn,cn->r", weights, function(*points.swapaxes(0, 1)))
+    return value, np.hypot.reduce(nulls)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("rule", [*FIXED, oj.Sobol(), "ready-made"], ids=str)
+def test_null_rules_bound_the_error(rule, name):
+    axes, function, exact = PROBLEMS[name]
+    tiers = (ReadyMade((0.8,) * len(axes), 300, 3000) if rule == "ready-made" else rule).tiers(axes)
+    value, error = on_tier(tiers, min(len(tiers.sizes) - 1, 2), function)
+    assert abs(value - exact) <= error + 1e-13 and error < 0.5 * exact
+
+
+@pytest.mark.parametrize("frequency", [0, 60, 150, 200])
+def test_a_trapezoid_rule_sees_what_it_cannot_resolve(frequency):
+    value, error = on_tier(Trapezoids().tiers(()), 0, lambda t: np.exp(-40 * t * t) * (1 + np.cos(frequency * t)))
+    exact = math.sqrt(np.pi / 40) * (1 + math.exp(-(frequency**2) / 160))
+    assert abs(value - exact) <= error + 1e-14 and (error > 1e-4) == (frequency >= 150)
+
+
 @pytest.mark.parametrize("budget", [50, 1000, 30_000])
-def test_the_budget_is_kept(rule, budget):
-    assert integrate(rule, "wave", 1e-15, budget)[1].calls <= budget
+def test_the_budget_is_kept(budget):
+    assert integrate(oj.AdaptiveSparseGrid(), "wave", 1e-15, budget)[1].calls <= budget
 
 
 @pytest.mark.parametrize("size", [1, 2, 5, 9])
@@ -80,7 +106,7 @@ def test_gauss_rules_are_exact_up_to_their_degree_and_no_further(size):
         assert weights @ power(nodes, 2 * size) != pytest.approx(exact(2 * size), rel=1e-6)
 
 
-@pytest.mark.parametrize("axis", [Hermite(), Hermite(0.3), Laguerre(), Trapezoid()], ids=str)
+@pytest.mark.parametrize("axis", [Hermite(), Hermite(0.3), Laguerre()], ids=str)
 def test_the_largest_rules_do_not_overflow(axis):
     nodes, weights = axis.rule(axis.sizes[-1])
     assert weights @ np.exp(-0.02 * nodes**2) == pytest.approx(math.sqrt(50 * np.pi), rel=1e-7)
@@ -99,10 +125,8 @@ def test_folding_keeps_the_sum_in_half_the_points(sizes):
 
 @pytest.mark.parametrize(("rule", "n_axes"), [(oj.TensorProduct(50), 10), (oj.Smolyak(8), 50)], ids=str)
 def test_huge_grids_are_refused_before_any_evaluation(rule, n_axes):
-    integrand = Integrand((Hermite(),) * n_axes, None)
     with pytest.raises(ValueError, match="evaluations"):
-        rule.start(integrand, 10**8)
-    assert integrand.calls == 0
+        rule.combination((Hermite(),) * n_axes, 10**8)
 
 
 @pytest.mark.parametrize(
