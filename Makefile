@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+GPU := $(shell nvidia-smi -L 2>/dev/null | grep '^GPU')
 
 .PHONY: demo test sweep lint bench study notebooks installed clean
 
@@ -19,7 +20,7 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/has-bench
+bench: $(VENV)/has-bench $(if $(GPU),$(VENV)/has-cuda)
 	$(BIN)/python -m benchmarks
 
 study: $(VENV)/has-plot

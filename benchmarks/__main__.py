@@ -11,8 +11,8 @@ from benchmarks.harness import ROOT, print_rows, table
 
 MODULES = [
     "peers",
-    "plans",
-    "kernel",
+    "fourier",
+    "batches",
     "simulation",
     "smiles",
     "asians",

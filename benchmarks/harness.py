@@ -1,8 +1,12 @@
 """What the benchmarks share: the reference contracts, a timer and a table."""
 
+import contextlib
 import json
 import re
 import resource
+import subprocess
+import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -12,6 +16,7 @@ import numpy as np
 import odhaq_jax as oj
 
 ROOT = Path(__file__).parents[1]
+RELEASE = "9cac906"
 HEADER = ("What", "Ours", "Baseline", "Ratio", "Target")
 _MODELS = {"gbm": "GBM", "vg": "VarianceGamma", "nig": "NIG", "cgmy": "CGMY"}
 
@@ -46,6 +51,33 @@ def best_time(function, seconds=0.3, least=3):
 def best_times(*functions, rounds=5, seconds=0.1):
     """`best_time` of each, taken in turns, so that a slow spell of the machine does not fall on one side."""
     return np.min([[best_time(each, seconds, least=1) for each in functions] for _ in range(rounds)], axis=0)
+
+
+def fresh_time(run, draw, runs=5):
+    """The shortest time of `run`, each time on new numbers from `draw`. Also the last numbers, and their result."""
+    times = []
+    for seed in range(runs + 1):
+        numbers, start = draw(np.random.default_rng(seed)), time.perf_counter()
+        result = jax.block_until_ready(run(numbers))
+        times.append(time.perf_counter() - start)
+    return min(times[1:]), numbers, result
+
+
+def in_a_process(code, folder=ROOT):
+    """What `code` prints, with `jax`, `np` and the `oj` of that `folder`, in float64."""
+    start = "import jax, numpy as np, odhaq_jax as oj\njax.config.update('jax_enable_x64', True)\n"
+    return subprocess.run(
+        [sys.executable, "-c", start + code], cwd=folder, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+
+
+@contextlib.contextmanager
+def released_tree():
+    """A folder with the package of the first release, from the git history."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", RELEASE, "odhaq_jax"], cwd=ROOT, check=True, capture_output=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield Path(folder)
 
 
 def peak_gigabytes():

@@ -1,134 +1,233 @@
-"""Against QuantLib and PyFENG. Each peer runs at its cheapest setting that is as accurate as we are asked to be."""
+"""Against QuantLib and PyFENG. Both sides go from plain numbers that they have not seen to prices."""
 
-import itertools
+import functools
 import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
-import jax
 import numpy as np
 import pyfeng
 import QuantLib as ql
 
 import odhaq_jax as oj
-from benchmarks.harness import best_time, one_time, print_rows, show_time, speed_row
+from benchmarks import trades
+from benchmarks.harness import best_time, fresh_time, speed_row
+from benchmarks.trades import RATE, accuracy, as_rows, is_accurate
 
-SIGMA, RATE = np.array([0.2, 0.3, 0.4, 0.25]), 0.03
-CORR = np.array([[1, 0.5, 0.3, 0.4], [0.5, 1, 0.45, 0.35], [0.3, 0.45, 1, 0.55], [0.4, 0.35, 0.55, 1]])
-MODEL, MARKET = oj.GBM(SIGMA, CORR), oj.Market([100.0] * 4, RATE)
-STRIKES = np.linspace(80, 120, 1000)
 TODAY = ql.Date(2, 1, 2025)
+CHECKED = 300  # trades of each run, against the peer's finest setting
 
 
-def processes():
-    ql.Settings.instance().evaluationDate = TODAY
-    days, spot = ql.Actual365Fixed(), ql.QuoteHandle(ql.SimpleQuote(100.0))
-    rates = ql.YieldTermStructureHandle(ql.FlatForward(TODAY, RATE, days))
-    surfaces = [ql.BlackConstantVol(TODAY, ql.NullCalendar(), sigma, days) for sigma in SIGMA]
-    return [ql.BlackScholesProcess(spot, rates, ql.BlackVolTermStructureHandle(each)) for each in surfaces]
+class Desk:
+    """QuantLib's market objects. They are built once, and only their quotes change from trade to trade."""
+
+    def __init__(self):
+        ql.Settings.instance().evaluationDate = TODAY
+        days = ql.Actual365Fixed()
+        rates, none = (ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, days)) for rate in (RATE, 0.0))
+        self.quotes = [(ql.SimpleQuote(100.0), ql.SimpleQuote(0.2)) for _ in range(4)]
+        self.processes = []
+        for spot, sigma in self.quotes:
+            surface = ql.BlackConstantVol(TODAY, ql.NullCalendar(), ql.QuoteHandle(sigma), days)
+            handles = ql.QuoteHandle(spot), rates, ql.BlackVolTermStructureHandle(surface)
+            self.processes.append(ql.BlackScholesProcess(*handles))
+        spot = ql.QuoteHandle(ql.SimpleQuote(100.0))
+        self.heston = ql.HestonModel(ql.HestonProcess(rates, none, spot, 0.04, 1.0, 0.04, 0.3, 0.0))
+
+    def heston_pricer(self, order):
+        engine = ql.AnalyticHestonEngine(self.heston, *((order,) if order else (1e-12, 100_000)))
+
+        def price(v0, kappa, theta, vol_of_vol, rho, strike, maturity):
+            self.heston.setParams([theta, kappa, vol_of_vol, rho, v0])
+            return _value(ql.VanillaOption, ql.PlainVanillaPayoff(ql.Option.Call, strike), maturity, engine)
+
+        return price
+
+    def put_pricer(self, payoff, engine):
+        def price(sigma, corr, spot, strike, maturity):
+            for (spot_quote, sigma_quote), own_spot, own_sigma in zip(self.quotes, spot, sigma, strict=False):
+                spot_quote.setValue(own_spot)
+                sigma_quote.setValue(own_sigma)
+            return _value(ql.BasketOption, payoff(ql.PlainVanillaPayoff(ql.Option.Put, strike)), maturity, engine(corr))
+
+        return price
+
+    def basket_pricer(self, fineness):
+        return self.put_pricer(
+            lambda put: ql.AverageBasketPayoff(put, 4),
+            lambda corr: ql.ChoiBasketEngine(self.processes, ql.Matrix(corr), fineness or 25),
+        )
+
+    def stulz_pricer(self, _):
+        return self.put_pricer(ql.MinBasketPayoff, lambda corr: ql.StulzEngine(*self.processes[:2], corr[0][1]))
+
+    def sobol_pricer(self, paths):
+        def engine(corr):
+            process = ql.StochasticProcessArray(self.processes, corr)
+            return ql.MCEuropeanBasketEngine(process, "lowdiscrepancy", timeSteps=1, requiredSamples=paths - 1, seed=1)
+
+        return self.put_pricer(ql.MinBasketPayoff, engine)
 
 
-def value(payoff, engine):
-    option = ql.BasketOption(payoff, ql.EuropeanExercise(TODAY + 365))
+def _value(kind, payoff, maturity, engine):
+    option = kind(payoff, ql.EuropeanExercise(TODAY + round(365 * maturity)))
     option.setPricingEngine(engine)
     return option.NPV()
 
 
-def quantlib_choi(strikes, fineness):
-    engine = ql.ChoiBasketEngine(processes(), ql.Matrix(CORR.tolist()), fineness)
-    payoffs = [ql.AverageBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Put, strike), [0.25] * 4) for strike in strikes]
-    return lambda: np.array([value(payoff, engine) for payoff in payoffs])
+@dataclass(frozen=True, eq=False)
+class Kind:
+    """`peer` makes a pricer from one of its `settings`, which go from the cheapest on, or its finest from `None`."""
+
+    name: str
+    numbers: Callable
+    build: Callable
+    rtol: float
+    peer_name: str
+    peer: Callable
+    settings: Sequence
+
+    def exact(self, rows):
+        finest = self.peer(None)
+        return np.array([finest(*row) for row in rows[:CHECKED]])
+
+    def rows(self, rng, count=CHECKED):
+        return as_rows(self.numbers(rng, count))
+
+    @functools.cached_property
+    def peer_time(self):
+        sample = self.rows(np.random.default_rng(100))
+        exact, pricers = self.exact(sample), map(self.peer, self.settings)
+        pricer = next(each for each in pricers if is_accurate([each(*row) for row in sample], exact, self.rtol))
+        return fresh_time(lambda rows: [pricer(*row) for row in rows], self.rows)[0] / CHECKED
+
+    def row(self, how, seconds, rows, values, converged, target):
+        assert np.mean(converged) >= 0.99 and is_accurate(values[:CHECKED], self.exact(rows), self.rtol)
+        return speed_row(f"{how}: {self.name}", seconds / len(rows), self.peer_time, target, "", self.peer_name)
+
+    def plain_row(self, target):
+        def run(rows):
+            return [oj.price(*self.build(*row), **accuracy(self.rtol)).value for row in rows]
+
+        seconds, rows, values = fresh_time(run, self.rows)
+        return self.row("One `price`", seconds, rows, values, True, target)
+
+    def batch_row(self, target):
+        run = trades.batch_pricer(self.build, **accuracy(self.rtol))
+        seconds, columns, result = fresh_time(run, lambda rng: self.numbers(rng, 4096))
+        return self.row(
+            "Each of 4,096 under `jit(vmap)`", seconds, as_rows(columns), result.value, result.converged, target
+        )
 
 
-def pyfeng_choi(strikes, fineness):
-    model = pyfeng.BsmBasketChoi2018(SIGMA, cor_m=CORR, weight=np.full(4, 0.25), intr=RATE)
-    model.configure(lam=fineness)
-    return lambda: model.price(strikes, MARKET.spot, 1.0, cp=-1)
+def mixed_row(kinds):
+    def draw(rng):
+        listed = [(kind, row) for kind in kinds for row in kind.rows(rng, 1000)]
+        return [listed[k] for k in rng.permutation(len(listed))]
+
+    def run(listed):
+        rtol = np.array([kind.rtol for kind, _ in listed])
+        return oj.price_many([kind.build(*row) for kind, row in listed], **accuracy(rtol))
+
+    seconds, listed, result = fresh_time(run, draw)
+    assert result.converged.all()
+    what, theirs = "Each of 3,000 of those three kinds, by `price_many`", np.mean([kind.peer_time for kind in kinds])
+    return speed_row(what, seconds / len(listed), theirs, 2, "", "QuantLib")
 
 
-def fastest(families, exact, rtol):
-    """The time and name of the fastest peer. A family yields pricers from the coarsest on."""
-    timed = []
-    for name, pricers in families.items():
-        with warnings.catch_warnings(action="ignore"):
-            accurate = next((each for each in pricers if np.all(np.abs(each() / exact - 1) <= rtol)), None)
-            if accurate:
-                timed.append((best_time(accurate), name))
-    return min(timed)
+def ladder_row(what, draw, ours, families, rtol, target):
+    """A family lists a peer's pricers from the coarsest on. The fastest that is accurate on every strike runs."""
+    seconds, numbers, result = fresh_time(lambda numbers: oj.price(*ours(numbers), **accuracy(rtol)), draw)
+    exact, timed = oj.price(*ours(numbers), **accuracy(rtol / 300)).value, []
+    assert result.converged.all()
+    with warnings.catch_warnings(action="ignore"):
+        for name, pricers in families.items():
+            accurate = (each for each in pricers if np.all(np.abs(each(numbers) - exact) <= rtol * (exact + 0.1)))
+            if pricer := next(accurate, None):
+                timed.append((fresh_time(pricer, draw)[0], name))
+    return speed_row(what, seconds, min(timed)[0], target, "", min(timed)[1])
 
 
-def plan_row(what, inputs, peer, target, **options):
-    """Our time from a plan, with what planning and compiling cost beside it."""
-    cold = one_time(lambda: oj.plan(*inputs, **options).price(*inputs))
-    plan, planning = oj.plan(*inputs, **options), best_time(lambda: oj.plan(*inputs, **options), least=2)
-    assert np.all(plan.converged)
-    ours = best_time(lambda: plan.price(*inputs))
-    note = f"planning {show_time(planning)}, compiling {show_time(cold - planning)}"
-    return speed_row(what, ours, peer[0], target, note, peer[1])
+def basket_ladder_row(strikes):
+    def choi(fineness, numbers):
+        model = pyfeng.BsmBasketChoi2018(numbers[0], cor_m=numbers[1], weight=np.full(4, 0.25), intr=RATE)
+        model.configure(lam=fineness)
+        return model.price(strikes, numbers[2], 1.0, cp=-1)
+
+    return ladder_row(
+        "1,000 strikes of a 4-asset GBM basket at 1e-4",
+        lambda rng: [column[0] for column in trades.gbm_numbers(rng, 1)[:3]],
+        lambda numbers: trades.basket_put(*numbers, strikes, 1.0),
+        {"PyFENG Choi": [functools.partial(choi, fineness) for fineness in range(1, 30)]},
+        *(1e-4, 10),
+    )
 
 
-def basket_rows(strikes, label, targets):
-    inputs = MODEL, oj.BasketPut(strikes, 1.0), MARKET
-    exact = oj.price(*inputs, rtol=1e-8).value
-    families = {
-        f"{name} Choi": map(build, itertools.repeat(strikes), np.arange(1.0, 30.0))
-        for name, build in (("QuantLib", quantlib_choi), ("PyFENG", pyfeng_choi))
+def vanilla_ladder_row(strikes):
+    def pricer(kind, setting, size, numbers):
+        model = kind(numbers[0], theta=numbers[1], nu=numbers[2], intr=RATE)
+        setattr(model, setting, size)
+        return model.price(strikes, 100.0, 1.0)
+
+    engines = {
+        "COS": (pyfeng.VarGammaCos, "n_cos", [32, 48, 64, 96, 128, 192, 256, 384, 512, 1024]),
+        "FFT": (pyfeng.VarGammaFft, "n_x", 2 ** np.arange(10, 19)),
+        "quadrature": (pyfeng.VarGammaQuad, "n_quad", [7, 10, 14, 20, 28, 40, 56, 80, 112]),
     }
-    peer = fastest(families, exact, 1e-4)
-    for method, target in zip((oj.Fourier(), oj.Conditioning()), targets, strict=True):
-        what = f"{label} of a 4-asset GBM basket at 1e-4, {type(method).__name__}"
-        yield plan_row(what, inputs, peer, target, rtol=1e-4, method=method)
+    families = {
+        f"PyFENG {name}": [functools.partial(pricer, kind, setting, size) for size in sizes]
+        for name, (kind, setting, sizes) in engines.items()
+    }
+    return ladder_row(
+        "1,000 strikes of a VG call at 1e-8",
+        lambda rng: rng.uniform([0.18, -0.2, 0.15], [0.25, -0.1, 0.2]).tolist(),
+        lambda numbers: (oj.VarianceGamma(*numbers), oj.Call(strikes, 1.0), oj.Market(100.0, RATE)),
+        *(families, 1e-8, ""),
+    )
 
 
-def worst_of_row():
-    """QuantLib's Sobol runs are timed at the least size whose RMS error over several strikes is 1e-4 or less."""
-    strikes = np.array([90.0, 95.0, 100.0, 105.0, 110.0])
-    exact = oj.price(MODEL, oj.CallOnMin(strikes, 1.0), MARKET, rtol=1e-6, method=oj.Conditioning()).value
-    process = ql.StochasticProcessArray(processes(), CORR.tolist())
-
-    def simulate(kind, paths, strike=100.0):
-        engine = ql.MCEuropeanBasketEngine(process, kind, timeSteps=1, requiredSamples=paths, seed=1)
-        return value(ql.MinBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, strike)), engine)
-
-    for paths in 2 ** np.arange(14, 25):
-        errors = [simulate("lowdiscrepancy", int(paths) - 1, strike) for strike in strikes] / exact - 1
-        if np.sqrt(np.mean(errors**2)) <= 1e-4:
+def sobol_row(desk):
+    """QuantLib's Sobol run has the least size at which the root mean square error of five trades is 1e-4."""
+    rows = as_rows(trades.gbm_numbers(np.random.default_rng(100), 5))
+    exact = [oj.price(*trades.worst_of_put(*row), rtol=1e-6).value for row in rows]
+    for paths in (2**power for power in range(14, 22)):
+        pricer = desk.sobol_pricer(paths)
+        if np.sqrt(np.mean((np.array([pricer(*row) for row in rows]) / exact - 1) ** 2)) <= 1e-4:
             break
-    theirs = best_time(lambda: simulate("lowdiscrepancy", int(paths) - 1), least=1)
-    option, times = oj.CallOnMin(100.0, 1.0), {}
-    for method in oj.Fourier(), oj.Conditioning():
-        times[type(method).__name__] = best_time(lambda m=method: oj.price(MODEL, option, MARKET, rtol=1e-4, method=m))
-    best = min(times, key=times.get)
-    what = "A 4-asset GBM worst-of at 1e-4, planning included"
-    return speed_row(what, times[best], theirs, 100, best, f"QuantLib Sobol, {paths:,} paths")
-
-
-def vanilla_row():
-    sigma, theta, nu = 0.2, -0.15, 0.2
-    inputs = oj.VarianceGamma(sigma, theta, nu), oj.Call(STRIKES, 1.0), oj.Market(100.0, RATE)
-
-    def settings(kind, name, values):
-        for each in values:
-
-            def price(each=each):
-                model = kind(sigma, nu=nu, theta=theta, intr=RATE)  # a new one, since it caches its transform
-                setattr(model, name, each)
-                return model.price(STRIKES, 100.0, 1.0)
-
-            yield price
-
-    families = {
-        "PyFENG COS": settings(pyfeng.VarGammaCos, "n_cos", [32, 48, 64, 96, 128, 192, 256, 384, 512, 1024]),
-        "PyFENG FFT": settings(pyfeng.VarGammaFft, "n_x", 2 ** np.arange(10, 19)),
-        "PyFENG quadrature": settings(pyfeng.VarGammaQuad, "n_quad", [7, 10, 14, 20, 28, 40, 56, 80, 112]),
-    }
-    peer = fastest(families, oj.price(*inputs, rtol=1e-11).value, 1e-8)
-    return plan_row("1,000 strikes of a VG call at 1e-8", inputs, peer, "5", rtol=1e-8)
+    ours = fresh_time(
+        lambda rows: [oj.price(*trades.worst_of_put(*row), rtol=1e-4).value for row in rows],
+        lambda rng: as_rows(trades.gbm_numbers(rng, 30)),
+    )[0]
+    theirs, note = best_time(lambda: pricer(*rows[0]), least=1), f"QuantLib Sobol, {paths:,} paths"
+    return speed_row("One `price`: a 4-asset GBM worst-of at 1e-4", ours / 30, theirs, "", "", note)
 
 
 def measure():
-    ladder, single = basket_rows(STRIKES, "1,000 strikes", ["2", "20"]), basket_rows([100.0], "One strike", ["", ""])
-    return [*ladder, *single, worst_of_row(), vanilla_row()]
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    print_rows(measure())
+    desk, strikes, pairs = Desk(), np.linspace(75, 125, 1000), functools.partial(trades.gbm_numbers, n_assets=2)
+    orders = 16, 24, 32, 48, 64, 96, 144, 192
+    kinds = heston, basket, worst_of = (
+        Kind(
+            "a Heston call at 1e-6",
+            trades.heston_numbers,
+            trades.heston_call,
+            1e-6,
+            "QuantLib",
+            desk.heston_pricer,
+            orders,
+        ),
+        Kind(
+            "a 4-asset GBM basket at 1e-4",
+            trades.gbm_numbers,
+            trades.basket_put,
+            1e-4,
+            "QuantLib Choi",
+            desk.basket_pricer,
+            range(2, 20),
+        ),
+        Kind("a 2-asset GBM worst-of", pairs, trades.worst_of_put, 1e-4, "QuantLib Stulz", desk.stulz_pricer, [1]),
+    )
+    return [
+        *(heston.plain_row(0.3), basket.plain_row(1), sobol_row(desk)),
+        *(basket_ladder_row(strikes), vanilla_ladder_row(strikes)),
+        *(heston.batch_row(3), basket.batch_row(10), worst_of.batch_row(5), mixed_row(kinds)),
+    ]

@@ -3,9 +3,8 @@
 import subprocess
 import sys
 
-from benchmarks.harness import ROOT, cost_row, one_time, print_rows, show_number
+from benchmarks.harness import ROOT, cost_row, in_a_process, one_time, print_rows, show_number
 
-START = "import jax, numpy as np, odhaq_jax as oj\njax.config.update('jax_enable_x64', True)\n"
 PAPER = """
 from benchmarks.harness import build, load_cases
 for case in load_cases("paper"):
@@ -17,12 +16,6 @@ corr = np.corrcoef(rng.normal(size=(50, 250)) + rng.normal(size=250))
 model = oj.VarianceGamma(rng.uniform(0.15, 0.4, 50), -0.1, 0.2, corr)
 for option in oj.BasketCall(100, 1.0), oj.PutOnMin(100, 1.0):
     assert oj.price(model, option, oj.Market([100] * 50), rtol=1e-3).converged
-"""
-SCENARIOS = """
-model, option = oj.VarianceGamma([0.2, 0.3], -0.1, 0.2, 0.4), oj.BasketPut(100, 1.0)
-plan, moves = oj.plan(model, option, oj.Market([100, 100])), np.random.default_rng(0).uniform(0.9, 1.1, (100_000, 4))
-price = lambda move: plan.price(model.replace(sigma=model.sigma * move[2:]), option, oj.Market(100 * move[:2]))
-assert np.isfinite(jax.jit(jax.vmap(price))(moves)).all()
 """
 PEAK = "\nfrom benchmarks.harness import peak_gigabytes; print(peak_gigabytes())"
 
@@ -40,7 +33,7 @@ def cold_row():
 
 
 def memory_row(what, code, target):
-    return f"Peak memory: {what}", f"{show_number(float(run(START + code + PEAK)))} GB", "", "", f"under {target} GB"
+    return f"Peak memory: {what}", f"{show_number(float(in_a_process(code + PEAK)))} GB", "", "", f"under {target} GB"
 
 
 def measure():
@@ -48,7 +41,6 @@ def measure():
         cold_row(),
         memory_row("all 36 of the paper's examples by Fourier", PAPER, 1.5),
         memory_row("a 50-asset VG basket and worst-of at 1e-3", FIFTY, 2),
-        memory_row("100,000 scenarios of a two-asset VG basket", SCENARIOS, 2),
     ]
 
 

@@ -1,26 +1,20 @@
 """Reading a synthetic chain of 20,000 quotes, against the first release, which is unpacked from the git history."""
 
 import datetime
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
 from scipy.special import ndtr
 
-from benchmarks.harness import ROOT, print_rows, speed_row
+from benchmarks.harness import RELEASE, ROOT, in_a_process, print_rows, released_tree, speed_row
 
-RELEASE = "9cac906"
 EXPIRIES, STRIKES, ROUNDS = 40, 250, 3
 DAY, SPOT, RATE = datetime.date(2026, 1, 15), 2000.0, 0.03
 # Run in the root of either tree, whose own package then comes first on the path. Imports are not timed.
 READ = """
-import pathlib, sys, time
-import odhaq_jax as oj
+import pathlib, time
 assert pathlib.Path(oj.__file__).is_relative_to(pathlib.Path.cwd())
 read, start = oj.read_quotes, time.process_time()
-quotes = read(sys.argv[1])
+quotes = read({file!r})
 print(time.process_time() - start, len(quotes), sum(float(quote.price) for quote in quotes))
 """
 
@@ -43,15 +37,12 @@ def chain():
 
 def read_in(tree, file):
     """The processor time, the number of quotes and the sum of their prices."""
-    done = subprocess.run([sys.executable, "-c", READ, file], cwd=tree, check=True, capture_output=True, text=True)
-    return [float(figure) for figure in done.stdout.split()]
+    return [float(figure) for figure in in_a_process(READ.format(file=str(file)), tree).split()]
 
 
 def measure():
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE, "odhaq_jax"], cwd=ROOT, check=True, capture_output=True)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        (file := Path(folder) / "chain.csv").write_text(chain())
+    with released_tree() as folder:
+        (file := folder / "chain.csv").write_text(chain())
         ours, theirs = np.min([[read_in(tree, file) for tree in (ROOT, folder)] for _ in range(ROUNDS)], axis=0)
     np.testing.assert_allclose(ours[1:], theirs[1:], rtol=1e-12)
     return [speed_row(f"Reading {ours[1]:,.0f} quotes, against release {RELEASE}", ours[0], theirs[0], 4)]

@@ -41,7 +41,7 @@ def payoff_coefficients(option, interval, modes, samples, xp=jnp):
     payoff, (low, high) = option.legs(2)[1], interval
     midpoints = (np.arange(samples) + 0.5) / samples
     prices = xp.exp(low + (high - low) * midpoints)
-    combine = {"basket": xp.add, "min": xp.minimum, "max": xp.maximum}[payoff.underlying]
+    combine = (xp.minimum if payoff.flip > 0 else xp.maximum) if payoff.rainbow else xp.add
     level = combine(payoff.weights[0] * prices[:, None], payoff.weights[1] * prices[None, :])
     cosines = 2 / samples * np.cos(np.pi * np.outer(np.arange(modes), midpoints))
     return cosines @ xp.maximum(payoff.side * (level - option.strike), 0.0) @ cosines.T

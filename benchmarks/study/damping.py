@@ -2,23 +2,22 @@
 
 import functools
 
+import jax
 import numpy as np
-from odhaq_jax.fourier.integrand import FourierTerm, Straight
 
 import odhaq_jax as oj
 from benchmarks.harness import table
-from benchmarks.study import figures
+from benchmarks.study import figures, fixed_rule
 from benchmarks.study.curves import ADAPTIVE, DEFAULT, PLOTTED, TENSOR, convergence, example, solved
 from benchmarks.study.figures import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY
 from benchmarks.study.report import Findings, show_reach, verdict
-from odhaq_jax.fourier.parity import own_transform
-from odhaq_jax.models.base import law_at
 
 _ERROR = 1e-3
 _SHIFTS = {-2: GREY, -1: GREEN, -0.5: SKY, 0: ORANGE, 0.5: PINK, 1: RED, 2: "black"}
 _LABELS = {shift: f"Shift {shift:+g}" if shift else "Optimal" for shift in _SHIFTS}
 _PUT_MODELS = oj.GBM(0.4), oj.VarianceGamma(0.4, -0.3, 0.257), oj.NIG(15, -3, 0.2)
 _MULTIPLES = {0.25: SKY, 0.5: GREEN, 1: ORANGE, 1.25: RED}
+_compiled_integrand = jax.jit(fixed_rule.integrand, static_argnums=4)
 
 
 def run():
@@ -48,15 +47,16 @@ def _shifted(number):
     """The convergence at each shift that stays inside both strips."""
     problem = example(number)
     model, option, _ = problem.contract
-    transform, best = (
-        own_transform(option.legs(model.n_assets)[1], option.strike),
-        oj.optimal_damping(*problem.contract),
-    )
+    best = oj.optimal_damping(*problem.contract)
     return {
         shift: convergence(problem, _rule(number), tuple((best + shift).tolist()))
         for shift in _SHIFTS
-        if (model.strip(best + shift, option.maturity) > 0).all() and (transform.margins(-best - shift) > 0).all()
+        if (model.strip(best + shift, option.maturity) > 0).all() and _suits_payoff(best + shift, option)
     }
+
+
+def _suits_payoff(damping, option):
+    return (damping > 0).all() if isinstance(option, oj.BasketPut) else (damping < 0).all() and damping.sum() < -1
 
 
 def _every_shift_is_worse():
@@ -91,12 +91,7 @@ def _misses(number, shift, error, points):
 
 
 def _integrand(problem, damping, points):
-    """The paper's g, at `points` of shape (assets, n)."""
-    model, option, market = problem.contract
-    law, payoff = law_at(model, market, option.maturity), option.legs(model.n_assets)[1]
-    chart = Straight(own_transform(payoff, option.strike), -np.asarray(damping), np.eye(model.n_assets), 0.0)
-    term = FourierTerm(chart.centre, np.ones(model.n_assets + 1))
-    return law.discount * term.values(law, payoff, option.strike[None], chart.nodes(points))[0]
+    return _compiled_integrand(*problem.contract, points, False, np.asarray(damping))
 
 
 def _draw_puts():

@@ -13,7 +13,8 @@ from benchmarks.harness import best_time, show_number, show_time, table
 from benchmarks.study import cos, figures, fixed_rule
 from benchmarks.study.curves import DEFAULT, Convergence, convergence, solved
 from benchmarks.study.report import Findings, show_count, verdict
-from odhaq_jax.numerics.packing import pack
+from odhaq_jax.numerics.compiling import compile_for_host
+from odhaq_jax.numerics.packing import packing_of
 
 _MODELS = (
     oj.GBM([0.2, 0.8]),
@@ -28,11 +29,12 @@ _PAPER_SAMPLES = 1000
 _SAMPLES = (48, 64, 80, 96, 128, 160, 200, 256, 320, 400, 500, 640, 800, _PAPER_SAMPLES, 1280)
 _ROUNDS = 15
 
-PAPER_COS, TUNED_COS, PAPER_RULE, WHITENED, PRICE = (
+PAPER_COS, TUNED_COS, PAPER_RULE, WHITENED, FOURIER, PRICE = (
     "COS, Q = 1000",
     "COS, tuned",
     "Paper's rule",
     "Whitened rule",
+    "`price`, `Fourier()`",
     "`price`",
 )
 
@@ -53,10 +55,10 @@ def run():
         (name, *(f"{show_time(times[name][key])}; {show_count(r.evaluations)}{r.setting}" for key, r in each.items()))
         for name, each in runners.items()
     ]
-    pairs = [(ours, theirs) for theirs in (PAPER_COS, TUNED_COS) for ours in (PAPER_RULE, WHITENED, PRICE)]
+    pairs = [(ours, theirs) for theirs in (PAPER_COS, TUNED_COS) for ours in (PAPER_RULE, WHITENED, FOURIER, PRICE)]
     ratios = {(ours, theirs): [each[theirs] / each[ours] for each in times.values()] for ours, theirs in pairs}
     tables = {
-        "cos": table(rows, ("Contract", PAPER_COS, TUNED_COS, PAPER_RULE, WHITENED, PRICE)),
+        "cos": table(rows, ("Contract", PAPER_COS, TUNED_COS, PAPER_RULE, WHITENED, FOURIER, PRICE)),
         "cos ratios": table([(*pair, *map(show_number, ratios[pair])) for pair in pairs], ("Ours", "Against", *times)),
     }
     return Findings([_fewer_evaluations(runners), _faster(ratios)], tables)
@@ -92,12 +94,14 @@ def _runners(problem):
     specified = _cos_runner(problem, int(within[_SAMPLES.index(_PAPER_SAMPLES)].argmax()) + 1, _PAPER_SAMPLES)
     holding = np.argwhere(sliding_window_view(within, (_RUN, _RUN)).all(axis=(2, 3))).tolist()
     tuned = (_cos_runner(problem, column + 1, _SAMPLES[row]) for row, column in holding)
-    price = functools.partial(oj.price, *problem.contract, rtol=_ERROR, method=oj.Fourier())
+    price = functools.partial(oj.price, *problem.contract, rtol=_ERROR)
+    fourier = functools.partial(price, method=oj.Fourier())
     runners = {
         PAPER_COS: specified,
         TUNED_COS: next(tuned, specified),
         PAPER_RULE: _fixed_runner(problem, whitened=False),
         WHITENED: _fixed_runner(problem, whitened=True),
+        FOURIER: Runner(lambda: fourier().value, fourier().evaluations),
         PRICE: Runner(lambda: price().value, price().evaluations),
     }
     for name, runner in runners.items():
@@ -107,10 +111,24 @@ def _runners(problem):
 
 
 def _compiled(function, problem, *settings):
-    """The contract is an argument, so that the compiler cannot work out any of the price beforehand."""
-    return functools.partial(
-        jax.jit(lambda packed: function(*packed.unpack(), *settings)), jax.device_put(pack(problem.contract))
-    )
+    """Called as `price` is: from the model, the option and the market on the host, to a number on the host.
+
+    It takes the faster of our way to compile and the usual one. The contract is an argument of either.
+    """
+    packing = packing_of(problem.contract)
+
+    def packed():
+        return np.frombuffer(b"".join(each._numbers for each in problem.contract))
+
+    @functools.cache
+    def program():
+        def priced(vector):
+            return function(*packing.unpack(vector), *settings)
+
+        candidates = compile_for_host(priced, packed()), jax.jit(priced)
+        return min(candidates, key=lambda each: best_time(lambda: each(packed()), seconds=0.05))
+
+    return lambda: float(program()(packed()))
 
 
 def _cos_runner(problem, modes, samples):

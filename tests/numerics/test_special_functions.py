@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from odhaq_jax.conditioning import normal
 from odhaq_jax.models.clocks import GammaClock, InverseGaussianClock
-from odhaq_jax.numerics import elementary, planar
+from odhaq_jax.numerics import elementary, normal, planar
 from odhaq_jax.numerics.gamma import split_gamma, stirling_remainder
 from odhaq_jax.numerics.planar import Complex
 
@@ -137,3 +136,9 @@ def test_the_normal_quantile_and_its_slope():
     x, slope = jax.jvp(normal.quantile, (probabilities,), (np.ones(1000),))
     np.testing.assert_allclose(x, special.ndtri(probabilities), rtol=3e-14, atol=1e-15)
     np.testing.assert_allclose(slope, 1 / stats.norm.pdf(x), rtol=1e-12)
+
+
+def test_the_normal_law_keeps_its_relative_accuracy_in_the_tail():
+    x = np.linspace(-37, 8, 451)
+    exact = np.array([float(mpmath.ncdf(each)) for each in x])
+    assert np.all(np.abs(normal.below(x) / exact - 1) <= 4e-15 + 3e-16 * x * x)
