@@ -166,8 +166,8 @@ def _batch(pricers: Sequence[PlainPricer], settings: Any, owners: Any, amounts: 
     known: dict[tuple[bytes, bytes], int] = {}
     places = [known.setdefault(setting, len(known)) for setting in settings]
     held, assets = [each.request.held for each in pricers], [each.request.assets for each in pricers]
-    columns = places, owners, amounts, held, assets
-    return Batch(pricers[0], _table(list(map(b"".join, known))), *map(np.array, columns), _table(tickets))
+    columns = places, owners, amounts, held, assets, _table(tickets)
+    return Batch(pricers[0], _table(list(map(b"".join, known))), *map(np.asarray, columns))
 
 
 def _table(rows: Sequence[bytes]) -> Array:
@@ -180,5 +180,7 @@ def _one_by_one(trades: Sequence[Trade], accuracy: Accuracy, method: Any) -> Res
         rtol, atol = (each[position] if np.ndim(each) else each for each in accuracy[:2])
         results.append(price(*trade, rtol=rtol, atol=atol, method=method, max_evaluations=accuracy.budget))
     fields = [(each.value, each.error, each.converged, each.evaluations) for each in results]
-    *entries, evaluations = jax.tree.map(lambda *each: (jnp if is_traced(fields) else np).stack(each), *fields)
-    return Result(*entries, evaluations.sum(), None, joined({each.method for each in results}))
+    value, error, converged, evaluations = jax.tree.map(
+        lambda *each: (jnp if is_traced(fields) else np).stack(each), *fields
+    )
+    return Result(value, error, converged, evaluations.sum(), None, joined({each.method for each in results}))

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,7 @@ class Programs:
     greeks: bool
     _compiled: dict[Hashable, Any] = dataclasses.field(default_factory=dict, compare=False, repr=False)
     _lock: Any = dataclasses.field(default_factory=threading.RLock, compare=False, repr=False)
+    store: ClassVar[Callable[[Hashable, Callable[[], Any]], Any] | None] = None  # may keep programs between runs
 
     def __reduce__(self) -> tuple[Any, ...]:
         return programs_for, (self.setting, self.ticket, self.greeks)
@@ -47,7 +48,8 @@ class Programs:
         return program
 
     def contract(self, setting: Array, ticket: Array) -> Contract:
-        return contract_of(*self.setting.unpack(setting), self.ticket.unpack(ticket), self.greeks)
+        model, market = self.setting.unpack(setting)
+        return contract_of(model, market, self.ticket.unpack(ticket), self.greeks)
 
     def of_stage(self, stage: Stage, n_settings: int, n_tickets: int) -> Callable[[Array], Array]:
         """From so many packed settings and then tickets, to a row for each with the fields of its `Estimate`."""
@@ -89,7 +91,10 @@ class Programs:
             return function(key, kept(contracts))
 
         example = np.zeros(n_settings * self.setting.size + n_tickets * self.ticket.size)
-        return self.compiled((key, n_settings, n_tickets), lambda: compile_for_host(program, example))
+        name, build = (key, n_settings, n_tickets), functools.partial(compile_for_host, program, example)
+        return self.compiled(name, functools.partial(Programs.store, (self, name), build) if Programs.store else build)
 
 
-programs_for = functools.lru_cache(256)(Programs)
+@functools.lru_cache(256)
+def programs_for(setting: Packing, ticket: Packing, greeks: bool) -> Programs:
+    return Programs(setting, ticket, greeks)
