@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import jax
 import numpy as np
@@ -38,7 +38,7 @@ class PlainTrades:
     maturities: Floats
 
     def take(self, chosen: slice | Rows) -> Self:
-        columns = self.rows, self.assets, self.weights, self.strikes, self.maturities
+        columns: tuple[Any, ...] = self.rows, self.assets, self.weights, self.strikes, self.maturities
         return type(self)(self.option, self.digital, *(column[chosen] for column in columns))
 
     def claims(self) -> Iterator[tuple[Rows, Claim]]:
@@ -104,7 +104,8 @@ def split(book: Book, size: int) -> list[Part]:
 
     The kinds take turns, so that their programs can compile side by side.
     """
-    turns = itertools.zip_longest(*(cut(whole, size) for whole in (*_plain(book), *_structured(book))))
+    wholes: list[Part] = [*_plain(book), *_structured(book)]
+    turns = itertools.zip_longest(*(cut(whole, size) for whole in wholes))
     return [part for turn in turns for part in turn if part]
 
 

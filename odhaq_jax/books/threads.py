@@ -1,7 +1,7 @@
 """Run tasks on threads of this process. XLA compiles and computes outside Python's lock, so they use every core."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 
 import jax
@@ -11,7 +11,7 @@ from odhaq_jax.books.tasks import Outcome, Task
 _MOST_THREADS = 8  # Each compilation in flight takes memory, and tracing holds Python's lock.
 
 
-def run_here(tasks: Sequence[Task]) -> Iterator[tuple[int, Outcome]]:
+def run_here(tasks: Sequence[Task]) -> Generator[tuple[int, Outcome], None, None]:
     """Each outcome as it arrives, with the position of its task. After an interruption no further task starts."""
     device = jax.config.values["jax_default_device"]  # A thread does not inherit the caller's choice.
 

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from odhaq_jax.cli.cache import keep_programs
 from odhaq_jax.cli.pictures import check_picture
 from odhaq_jax.cli.table_options import add_table_options, table_keywords
 from odhaq_jax.files.atomic import check_writable
@@ -68,6 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
     from odhaq_jax.cli import book_report
     from odhaq_jax.files.markets.market_file import MarketFile
 
+    keep_programs()
     market = MarketFile.read(arguments.market)
     check = arguments.check if arguments.paths is None else arguments.paths
     job = prepare(market, arguments.greeks, check, arguments.rtol, arguments.atol, arguments.max_evaluations)
@@ -114,7 +116,7 @@ def _scenarios(arguments: argparse.Namespace, market: "MarketFile", job: "Job") 
 
 def _plan_output(arguments: argparse.Namespace) -> str | None:
     """The format, or None for a table. Whatever would fail after the pricing fails now."""
-    kind, files = arguments.format, []
+    kind, files = arguments.format, list[Path]()
     if arguments.out:
         kind, shocks = output.format_of(arguments.out, kind), bool(arguments.scenarios or arguments.plot)
         names = ["trades", *["assets", "pairs"] * arguments.greeks, *["scenarios"] * shocks]

@@ -196,7 +196,12 @@ def test_the_cache_may_be_new_damaged_or_unwritable(tmp_path):
 
     first = run(tmp_path)
     entries = list((tmp_path / "odhaq-jax").iterdir())
-    assert entries
+    assert any(entry.suffix == ".program" for entry in entries)
+    again = in_a_process(*PRICE, "--format", "csv", XDG_CACHE_HOME=str(tmp_path), JAX_LOG_COMPILES="1")
+    assert again.stdout == first and "Compiling" not in again.stderr
+    for entry in (tmp_path / "odhaq-jax").glob("*.program"):
+        entry.unlink()
+    assert run(tmp_path) == run(tmp_path) == first
     for entry in entries:
         entry.write_bytes(b"damaged")
     assert run(tmp_path) == first

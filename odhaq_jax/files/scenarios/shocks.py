@@ -75,7 +75,7 @@ class ShockReader:
         """A name may itself hold a separator, so each place is tried."""
         cuts = [(text[: cut.start()], text[cut.end() :]) for cut in re.finditer(r"[;/,_ ]", text)]
         known = [cut for cut in cuts if all(name.strip().casefold() in self._positions for name in cut)]
-        pair = sorted(set(map(self._position, (known or cuts or [()])[0])))
+        pair = sorted({self._position(name) for cut in (known or cuts)[:1] for name in cut})
         if len(pair) != 2:
             raise ValueError(f'a correlation is of two assets, written as "A;B", got {text!r}')
         return pair[0], pair[1]

@@ -47,8 +47,8 @@ def read_rows(source: Source, spelling: dict[str, Any]) -> tuple[list[object], l
                 rows[row][column.key] = value
 
     versions = list({row.pop("version") for row in rows if "version" in row})
-    for row, line in zip(rows, table.lines, strict=True):
-        if "name" not in row:
+    for shocks, line in zip(rows, table.lines, strict=True):
+        if "name" not in shocks:
             raise table.error(line, "the scenario has no name. Give it one, in a column called name")
     return versions, [(row.pop("name"), row) for row in rows]
 
