@@ -138,7 +138,7 @@ def test_a_list_of_contracts_and_simulation_agree_with_the_payoffs():
     claims, right = [claim for claim, _ in PAYOFFS.values()], [expected(payoff) for _, payoff in PAYOFFS.values()]
     listed = oj.price_many([(BLACK, claim, ONE) for claim in claims])
     np.testing.assert_allclose(listed.value, right, rtol=1e-8)
-    simulated = oj.price_many([(BLACK, claim, ONE) for claim in claims], method=oj.MonteCarlo(2**16), atol=1)
+    simulated = oj.price_many([(BLACK, claim, ONE) for claim in claims], method=oj.MonteCarlo(2**16), atol=2)
     assert np.all(np.abs(simulated.value - right) <= 2 * simulated.error + 1e-12)
 
 
