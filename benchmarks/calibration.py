@@ -1,11 +1,15 @@
-"""Fitting a synthetic surface of noisy calls, beside SciPy's `least_squares` over PyFENG's FFT.
+"""Fitting a synthetic surface of noisy calls, beside SciPy over PyFENG and beside QuantLib's Levenberg-Marquardt.
 
     python -m benchmarks.calibration
 
-Both sides start from the same law, and each RMSE is that of the side's own prices. Our times cover the whole of
-`calibrate`: reading a list of quotes, the fit, checking its prices, standard errors and implied volatilities.
+Both sides start from the same law and minimise the same errors in price. Each peer runs on the fastest of its
+engines and settings that reaches our RMSE to a thousandth, by our prices at its parameters. Every timed fit has new
+noise, and neither side's time includes building its quotes. Ours covers the whole of `calibrate`: the fit, the errors
+of its prices, standard errors and implied volatilities.
 """
 
+import functools
+import itertools
 import os
 import pickle
 import subprocess
@@ -14,11 +18,13 @@ import sys
 import numpy as np
 
 import odhaq_jax as oj
-from benchmarks.harness import ROOT, best_times, cost_row, print_rows, show_time, speed_row
+from benchmarks.harness import ROOT, best_time, best_times, cost_row, print_rows, show_time, speed_row
 
 SPOT, RATE, DIVIDEND, NOISE = 100.0, 0.02, 0.01, 0.02
 MARKET = oj.Market(SPOT, RATE, DIVIDEND)
 TRUE, START = (0.18, -0.15, 0.3), (0.25, -0.05, 0.15)  # sigma, theta and nu, as PyFENG has them for both models.
+HESTON, HESTON_START = (0.03, 2.0, 0.05, 0.7, -0.7), (0.04, 1.0, 0.04, 0.4, -0.3)
+SURFACES, SAME_RMSE = 4, 1e-3
 
 _COLD = """
 import pickle, sys, time, odhaq_jax as oj
@@ -34,11 +40,13 @@ def nig(sigma, theta, nu):
     return oj.NIG(np.sqrt(beta**2 + 1 / (nu * sigma**2)), beta, sigma / np.sqrt(nu))
 
 
-def surface(model, n_maturities, n_strikes):
-    maturities = np.linspace(0.25, 2.0, n_maturities)[:, None]
-    strikes = SPOT * np.exp(0.2 * np.sqrt(maturities) * np.linspace(-2, 1.2, n_strikes))
+def surfaces(model, n_maturities, n_strikes):
+    """Maturities, strikes and prices, several times over with other noise."""
+    maturities = np.linspace(91, 730, n_maturities).round()[:, None] / 365
+    strikes = SPOT * np.exp(0.2 * np.sqrt(maturities) * np.linspace(-2, 1.0, n_strikes))
     prices = oj.price(model, oj.Call(strikes, maturities), MARKET).value
-    return maturities[:, 0], strikes, prices + NOISE * np.random.default_rng(0).standard_normal(prices.shape)
+    noises = NOISE * np.random.default_rng(0).standard_normal((SURFACES, *prices.shape))
+    return [(maturities[:, 0], strikes, np.abs(prices + noise)) for noise in noises]
 
 
 def as_quotes(maturities, strikes, prices):
@@ -46,16 +54,98 @@ def as_quotes(maturities, strikes, prices):
     return [oj.Quote(oj.Call(k, maturity), p) for maturity, ks, ps in rows for k, p in zip(ks, ps, strict=True)]
 
 
-def fit_with_pyfeng(kind, maturities, strikes, prices):
+def in_turn(fits):
+    """One function that runs every fit, so that both sides are timed on the same surfaces."""
+    return lambda: [fit() for fit in fits]
+
+
+def our_fits(start, tables, **options):
+    return [functools.partial(oj.calibrate, start, as_quotes(*table), MARKET, **options) for table in tables]
+
+
+def pyfeng_fit(kind, settings, maturities, strikes, prices):
+    """One model serves all the expiries of a step, so PyFENG keeps whatever it caches."""
     from scipy.optimize import least_squares
 
     def residuals(point):
         model = kind(sigma=point[0], theta=point[1], nu=point[2], intr=RATE, divr=DIVIDEND)
-        return np.ravel(
-            [model.price(ks, SPOT, maturity) for maturity, ks in zip(maturities, strikes, strict=True)] - prices
+        vars(model).update(settings)
+        return np.ravel([model.price(ks, SPOT, time) for time, ks in zip(maturities, strikes, strict=True)] - prices)
+
+    return lambda: least_squares(residuals, START, method="lm", ftol=1e-6, xtol=1e-6).x
+
+
+def pyfeng_families(cos, fft):
+    for formula, width in itertools.product(("fang-oosterlee", "lefloch"), (6.0, 8.0, 12.0)):
+        settings = {"pricing_formula": formula, "L": width}
+        yield [
+            (f"SciPy over PyFENG COS, {n} terms", functools.partial(pyfeng_fit, cos, settings | {"n_cos": n}))
+            for n in (24, 32, 48, 64, 96, 128, 192, 256, 512)
+        ]
+    yield [
+        (f"SciPy over PyFENG FFT, {2**n} points", functools.partial(pyfeng_fit, fft, {"n_x": 2**n})) for n in (10, 12)
+    ]
+
+
+def quantlib_fit(engine, maturities, strikes, prices):
+    import QuantLib as ql
+
+    today = ql.Settings.instance().evaluationDate = ql.Date(2, 1, 2025)
+    curves = [
+        ql.YieldTermStructureHandle(ql.FlatForward(today, each, ql.Actual365Fixed())) for each in (RATE, DIVIDEND)
+    ]
+    model = ql.HestonModel(ql.HestonProcess(*curves, ql.QuoteHandle(ql.SimpleQuote(SPOT)), *HESTON_START))
+    volatilities = oj.implied_volatility(prices, oj.Call(strikes, maturities[:, None]), MARKET).value
+    start, pricer, helpers = model.params(), engine(model), []
+    for (row, column), volatility in np.ndenumerate(volatilities):
+        terms = ql.Period(round(365 * maturities[row]), ql.Days), ql.NullCalendar(), SPOT, strikes[row, column]
+        quote = ql.QuoteHandle(ql.SimpleQuote(volatility))
+        helpers.append(ql.HestonModelHelper(*terms, quote, *curves, ql.BlackCalibrationHelper.PriceError))
+        helpers[-1].setPricingEngine(pricer)
+
+    def fit():
+        model.setParams(start)
+        model.calibrate(helpers, ql.LevenbergMarquardt(1e-8, 1e-6, 1e-6), ql.EndCriteria(1000, 100, 1e-6, 1e-6, 1e-6))
+        return model.v0(), model.kappa(), model.theta(), model.sigma(), model.rho()
+
+    return fit
+
+
+def quantlib_families():
+    import QuantLib as ql
+
+    def family(name, engine, sizes):
+        return [
+            (f"QuantLib {name}, {n} nodes", functools.partial(quantlib_fit, lambda m, n=n: engine(m, n))) for n in sizes
+        ]
+
+    yield family("analytic", ql.AnalyticHestonEngine, (8, 12, 16, 24, 32, 48, 64, 96, 144))
+    for width in 6, 8, 12:
+        yield family(
+            "COS", lambda model, n, width=width: ql.COSHestonEngine(model, width, n), (24, 32, 48, 64, 96, 200)
         )
 
-    return np.sqrt(np.mean(least_squares(residuals, START).fun ** 2))
+
+def fastest_peer(families, build, tables, rmses):
+    """The name and the fits of the fastest setting that is good enough. A family lists them from the coarsest on."""
+
+    def is_good(fit, table, rmse):
+        maturities, strikes, prices = table
+        try:
+            found = oj.price(build(*fit()), oj.Call(strikes, maturities[:, None]), MARKET).value
+        except (ValueError, RuntimeError):  # It has left the valid models.
+            return False
+        return np.sqrt(np.mean((found - prices) ** 2)) <= (1 + SAME_RMSE) * rmse
+
+    timed = []
+    for family in families:
+        for name, prepare in family:
+            fits = [prepare(*table) for table in tables]
+            with np.errstate(all="ignore"):
+                if all(map(is_good, fits, tables, rmses)):
+                    timed.append((best_time(fits[0], seconds=0.1, least=2), name, fits))
+                    break
+    return min(timed, key=lambda each: each[0])[1:]
 
 
 def cold_time(start, quotes):
@@ -65,19 +155,16 @@ def cold_time(start, quotes):
     return float(subprocess.check_output([sys.executable, "-c", _COLD], input=problem, cwd=ROOT, env=environment))
 
 
-def compare(name, build, kind):
-    start, table = build(*START), surface(build(*TRUE), 10, 10)
-    quotes, many = as_quotes(*table), as_quotes(*surface(build(*TRUE), 20, 50))
-    ours, larger, theirs = best_times(
-        lambda: oj.calibrate(start, quotes, MARKET),
-        lambda: oj.calibrate(start, many, MARKET),
-        lambda: fit_with_pyfeng(kind, *table),
-        seconds=0.4,
-    )
-    rmse, their_rmse = oj.calibrate(start, quotes, MARKET).rmse, fit_with_pyfeng(kind, *table)
-    notes = f"RMSE {rmse:.4f}; cold {show_time(cold_time(start, quotes))}", f"SciPy over PyFENG, RMSE {their_rmse:.4f}"
+def compare(name, build, true, start, families, target=""):
+    tables, start = surfaces(build(*true), 10, 10), build(*start)
+    fits, larger_fits = our_fits(start, tables), our_fits(start, surfaces(build(*true), 20, 50))
+    rmses = [fit().rmse for fit in fits]
+    peer, their_fits = fastest_peer(families, build, tables, rmses)
+    ours, larger, theirs = best_times(*map(in_turn, (fits, larger_fits, their_fits)), rounds=3) / SURFACES
+    compiling = cold_time(start, as_quotes(*tables[0])) - ours
+    note = f"RMSE {rmses[0]:.4f}; compiling {show_time(compiling)}"
     return [
-        speed_row(f"Fitting {name} to 100 quotes", ours, theirs, 10, *notes),
+        speed_row(f"Fitting {name} to 100 quotes", ours, theirs, target, note, peer),
         cost_row(f"Fitting {name} to 1,000 quotes against 100", larger, ours, 10),
     ]
 
@@ -85,18 +172,21 @@ def compare(name, build, kind):
 def compare_optimisers():
     import optax
 
-    start, quotes, lbfgs = nig(*START), as_quotes(*surface(nig(*TRUE), 10, 10)), optax.lbfgs()
-    ours, theirs = best_times(
-        *(lambda o=each: oj.calibrate(start, quotes, MARKET, optimizer=o) for each in (None, lbfgs))
-    )
+    tables = surfaces(nig(*TRUE), 10, 10)
+    fits = (our_fits(nig(*START), tables, optimizer=each) for each in (None, optax.lbfgs()))
+    ours, theirs = best_times(*map(in_turn, fits), rounds=3) / SURFACES
     return speed_row("Fitting NIG by Levenberg-Marquardt, against optax's L-BFGS", ours, theirs)
 
 
 def measure():
     import pyfeng
 
-    rows = compare("VG", oj.VarianceGamma, pyfeng.VarGammaFft) + compare("NIG", nig, pyfeng.ExpNigFft)
-    return [*rows, compare_optimisers()]
+    return [
+        *compare("Heston", oj.Heston, HESTON, HESTON_START, quantlib_families(), "10, compiling in 10 s"),
+        *compare("VG", oj.VarianceGamma, TRUE, START, pyfeng_families(pyfeng.VarGammaCos, pyfeng.VarGammaFft)),
+        *compare("NIG", nig, TRUE, START, pyfeng_families(pyfeng.NigCos, pyfeng.ExpNigFft)),
+        compare_optimisers(),
+    ]
 
 
 if __name__ == "__main__":
