@@ -1,5 +1,6 @@
 """One round of a descent: by SciPy's trust-region Levenberg-Marquardt, or by any optax optimiser."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -39,9 +40,14 @@ class Iterate(NamedTuple):
     def cost(self) -> float:
         return float(self.residuals @ self.residuals)
 
+    @property
+    def removable(self) -> float:
+        """The most of the cost that any step could remove, were the prices linear."""
+        return float(np.sum((np.linalg.qr(self.jacobian)[0].T @ self.residuals) ** 2))
+
     def is_settled(self, space: Space, noise: float, share: float = 1e-6) -> bool:
         """Whether no step nearby promises to gain more than `noise` and this `share` of the cost."""
-        if self.cost <= noise:
+        if self.removable <= noise + share * self.cost:
             return True
         size, unit = typical_size(self.point), np.sqrt(self.cost)
         lower, upper = (np.clip((edge - self.point) / size, -_NEARBY, _NEARBY) for edge in (space.lower, space.upper))
@@ -49,6 +55,10 @@ class Iterate(NamedTuple):
         removable = basis.T @ self.residuals / unit
         left = lsq_linear(slopes, -removable, (lower, upper), "bvls").cost
         return removable @ removable - 2 * left <= share + noise / unit**2
+
+
+class _AtRest(Exception):
+    """Ends a call of SciPy early."""
 
 
 class Trials:
@@ -95,6 +105,8 @@ def levenberg_marquardt(by_factors: bool, objective: Objective, trials: Trials, 
         if (trial := start if np.abs(move).max() < _PRECISION else trials.at(objective, point)) is None:
             return np.full(len(start.residuals) + len(move), np.inf)
         best, last = trial if trial.cost < best.cost else best, trial
+        if trial is best and trial.removable <= _PRECISION * trial.cost:
+            raise _AtRest  # SciPy would spend another step to learn the same.
         return np.concatenate([trial.residuals, np.zeros(len(move))])
 
     def jacobian(move: Array) -> Array:
@@ -102,7 +114,7 @@ def levenberg_marquardt(by_factors: bool, objective: Objective, trials: Trials, 
 
     if damping.any():
         stops = {"ftol": _PRECISION, "xtol": _PRECISION, "gtol": None, "max_nfev": steps + 1}
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), contextlib.suppress(_AtRest):
             least_squares(residuals, 0 * centre, jacobian, (lower - centre, upper - centre), **stops)
     return best
 
