@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model, ModelReturns, Returns
 from odhaq_jax.numerics import planar
-from odhaq_jax.numerics.compiling import kept, rarely
+from odhaq_jax.numerics.compiling import kept, kept_for_derivatives, rarely
 from odhaq_jax.numerics.elementary import cos, horner, sin
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Array, require
@@ -108,6 +108,7 @@ def _riccati(pull: Complex, load: Complex, variance: Array) -> tuple[Complex, Co
     # Each form gets harmless arguments where it is not used, or its NaNs would reach the gradient.
     by_roots = _by_roots(pull, load, variance, kept(planar.sqrt(planar.where(small, 1.0, square))))
     form = rarely(small, _by_series, (planar.where(small, pull, 0.0), load, planar.where(small, square, 0.0)), by_roots)
+    form = kept_for_derivatives(form)
 
     log_f, excess = kept(planar.log(form.f)), form.excess * variance
     tiny = excess.norm() < 1e-6

@@ -26,11 +26,12 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def compile_for_host(function: Callable[..., Array], *examples: Array) -> Callable[..., Array]:
+def compile_for_host(function: Callable[..., Array], *examples: Array, whole: bool = True) -> Callable[..., Array]:
     """Compile `function` for arguments shaped like `examples`. It runs at once, even inside a user's `jit`.
 
     On the CPU, XLA launches each small step on its own, which costs twice the arithmetic of one price. So where
     nothing calls a library, it is asked to make the whole function one routine, as it does with its own small loops.
+    That takes longer to compile, so a large function may decline to be `whole`.
     """
     function = jax.jit(function)
 
@@ -39,7 +40,7 @@ def compile_for_host(function: Callable[..., Array], *examples: Array) -> Callab
         return set_xla_metadata(pair[0], xla_cpu_small_call="true", inlineable="false")
 
     if on_cpu() and jax.__version_info__[:2] <= _NEWEST_TESTED_JAX:
-        lowered = jax.jit(as_one_routine).lower(*examples)
+        lowered = jax.jit(as_one_routine if whole else function).lower(*examples)
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return (function.lower(*examples) if _LIBRARY_CALL.search(lowered.as_text()) else lowered).compile(_OPTIONS)
     return function.lower(*examples).compile()
