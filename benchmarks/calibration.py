@@ -3,9 +3,9 @@
     python -m benchmarks.calibration
 
 Both sides start from the same law and minimise the same errors in price. Each peer runs on the fastest of its
-engines and settings that reaches our RMSE to a thousandth, by our prices at its parameters. Every timed fit has new
-noise, and neither side's time includes building its quotes. Ours covers the whole of `calibrate`: the fit, the errors
-of its prices, standard errors and implied volatilities.
+engines and settings that reaches our RMSE to a thousandth, by our prices at its parameters. QuantLib's default engine
+has a row too. Each side fits four surfaces with different noise, and its time leaves out building the quotes. Ours
+covers the whole of `calibrate`: the fit, the errors of its prices, standard errors and implied volatilities.
 """
 
 import functools
@@ -16,6 +16,8 @@ import subprocess
 import sys
 
 import numpy as np
+import pyfeng
+import QuantLib as ql
 
 import odhaq_jax as oj
 from benchmarks.harness import ROOT, best_time, best_times, cost_row, print_rows, show_time, speed_row
@@ -88,8 +90,6 @@ def pyfeng_families(cos, fft):
 
 
 def quantlib_fit(engine, maturities, strikes, prices):
-    import QuantLib as ql
-
     today = ql.Settings.instance().evaluationDate = ql.Date(2, 1, 2025)
     curves = [
         ql.YieldTermStructureHandle(ql.FlatForward(today, each, ql.Actual365Fixed())) for each in (RATE, DIVIDEND)
@@ -112,8 +112,6 @@ def quantlib_fit(engine, maturities, strikes, prices):
 
 
 def quantlib_families():
-    import QuantLib as ql
-
     def family(name, engine, sizes):
         return [
             (f"QuantLib {name}, {n} nodes", functools.partial(quantlib_fit, lambda m, n=n: engine(m, n))) for n in sizes
@@ -155,18 +153,17 @@ def cold_time(start, quotes):
     return float(subprocess.check_output([sys.executable, "-c", _COLD], input=problem, cwd=ROOT, env=environment))
 
 
-def compare(name, build, true, start, families, target=""):
+def compare(name, build, true, start, peers):
+    """`peers` holds the families of each peer, and the target against it."""
     tables, start = surfaces(build(*true), 10, 10), build(*start)
     fits, larger_fits = our_fits(start, tables), our_fits(start, surfaces(build(*true), 20, 50))
     rmses = [fit().rmse for fit in fits]
-    peer, their_fits = fastest_peer(families, build, tables, rmses)
-    ours, larger, theirs = best_times(*map(in_turn, (fits, larger_fits, their_fits)), rounds=3) / SURFACES
-    compiling = cold_time(start, as_quotes(*tables[0])) - ours
-    note = f"RMSE {rmses[0]:.4f}; compiling {show_time(compiling)}"
-    return [
-        speed_row(f"Fitting {name} to 100 quotes", ours, theirs, target, note, peer),
-        cost_row(f"Fitting {name} to 1,000 quotes against 100", larger, ours, 10),
-    ]
+    names, their_fits = zip(*(fastest_peer(families, build, tables, rmses) for families, _ in peers), strict=True)
+    ours, larger, *theirs = best_times(*map(in_turn, (fits, larger_fits, *their_fits)), rounds=3) / SURFACES
+    note = f"RMSE {rmses[0]:.4f}; compiling {show_time(cold_time(start, as_quotes(*tables[0])) - ours)}"
+    for peer, time, (_, target) in zip(names, theirs, peers, strict=True):
+        yield speed_row(f"Fitting {name} to 100 quotes", ours, time, target, note, peer)
+    yield cost_row(f"Fitting {name} to 1,000 quotes against 100", larger, ours, 10)
 
 
 def compare_optimisers():
@@ -179,12 +176,12 @@ def compare_optimisers():
 
 
 def measure():
-    import pyfeng
-
+    as_it_comes = [[("QuantLib's default engine", functools.partial(quantlib_fit, ql.AnalyticHestonEngine))]]
+    quantlib = [(as_it_comes, "10, compiling in 10 s"), (quantlib_families(), "10")]
     return [
-        *compare("Heston", oj.Heston, HESTON, HESTON_START, quantlib_families(), "10, compiling in 10 s"),
-        *compare("VG", oj.VarianceGamma, TRUE, START, pyfeng_families(pyfeng.VarGammaCos, pyfeng.VarGammaFft)),
-        *compare("NIG", nig, TRUE, START, pyfeng_families(pyfeng.NigCos, pyfeng.ExpNigFft)),
+        *compare("Heston", oj.Heston, HESTON, HESTON_START, quantlib),
+        *compare("VG", oj.VarianceGamma, TRUE, START, [(pyfeng_families(pyfeng.VarGammaCos, pyfeng.VarGammaFft), "")]),
+        *compare("NIG", nig, TRUE, START, [(pyfeng_families(pyfeng.NigCos, pyfeng.ExpNigFft), "")]),
         compare_optimisers(),
     ]
 

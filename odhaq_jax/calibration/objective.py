@@ -124,4 +124,5 @@ def _compiled(packing: Packing, dtypes: tuple[np.dtype, ...], n_free: int) -> Ca
         pricer, coordinates = packing.structure.unflatten(leaves)
         return pricer.linearised(coordinates, point)
 
-    return compile_for_host(linearised, list(map(jax.ShapeDtypeStruct, packing.shapes, dtypes)), np.zeros(n_free))
+    leaves = list(map(jax.ShapeDtypeStruct, packing.shapes, dtypes))
+    return compile_for_host(linearised, leaves, np.zeros(n_free), whole=False)

@@ -1,11 +1,9 @@
 """`odhaq calibrate`, on synthetic quotes."""
 
-import json
 import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
@@ -14,50 +12,15 @@ from odhaq_jax.cli import main
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 CHAIN = str(EXAMPLES / "quotes-chain.csv")
-FLAT = "ticker,spot,days,strike,iv\n" + "".join(
-    f"{name},100,{days},{strike},{volatility}\n"
-    for name, volatility in (("A", 0.2), ("B", 0.35))
-    for days in (91, 365)
-    for strike in (90, 100, 110)
-)
-USERS = """
-import odhaq_jax as oj
 
-class Normal(oj.Model):
-    variance: float
-
-    def log_cf(self, z, maturity):
-        return -0.5 * self.variance * maturity * z[0] ** 2
-
-    def strip(self, damping, maturity):
-        return 1.0
-"""
-
-
-@pytest.fixture(autouse=True)
-def desk(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    Path("flat.csv").write_text(FLAT)
-    Path("mine.py").write_text(USERS)
-    setting = "jax_persistent_cache_min_compile_time_secs"
-    before = jax.config.values[setting]
-    yield
-    jax.config.update(setting, before)
-
-
-@pytest.fixture
-def report(capsys):
-    def run(*arguments):
-        assert main(["calibrate", *arguments, "--json"]) == 0
-        return json.loads(capsys.readouterr().out)
-
-    return run
+pytestmark = pytest.mark.usefixtures("desk")
 
 
 def values(report):
     return {row["name"]: row["value"] for row in report["parameters"]}
 
 
+@pytest.mark.slow
 def test_a_chain_gives_tables_a_plot_and_a_market_file(capsys):
     assert main(["calibrate", CHAIN, "--model", "NIG", "--asset", "ALDER", "--plot", "--out", "fit.toml"]) == 0
     out, err = capsys.readouterr()
@@ -103,6 +66,7 @@ def test_a_market_file_keeps_its_correlation_and_without_one_a_note_says_so(repo
     assert values(report("flat.csv", "--model", "gbm", "--set", "corr=0.3"))["corr[0, 1]"] == 0.3
 
 
+@pytest.mark.slow
 def test_bounds_and_fixed_values(report):
     found = report(CHAIN, "--model", "vg", "--fix", "nu=0.2", "--bounds", "theta=-0.05:", "--weights", "bid-ask")
     assert (values(found)["nu"], values(found)["theta"]) == (0.2, pytest.approx(-0.05))
@@ -114,13 +78,15 @@ def test_ranges_select_quotes(report):
     assert "leave out 4 of the 6" in found["notes"][-1]
 
 
+@pytest.mark.slow
 def test_a_users_model(report):
-    found = report("flat.csv", "--asset", "B", "--model", "mine.py:Normal", "--set", "variance=0.05")
-    assert values(found) == {"variance": pytest.approx(0.35**2)}
+    flags = "--model", "mine.py:Normal", "--set", "variance=0.05"
+    assert values(report("flat.csv", "--asset", "B", *flags)) == {"variance": pytest.approx(0.35**2)}
+    assert list(values(report("flat.csv", *flags)).values()) == pytest.approx([0.2**2, 0.35**2, 0])
 
 
 def test_a_fit_that_does_not_converge_says_so_everywhere(capsys):
-    assert main(["calibrate", CHAIN, "--model", "nig", "--max-steps", "2", "--out", "fit.toml"]) == 1
+    assert main(["calibrate", CHAIN, "--model", "vg", "--max-steps", "2", "--out", "fit.toml"]) == 1
     out, err = capsys.readouterr()
     assert all("did not converge" in text for text in (out, err, Path("fit.toml").read_text()))
 
@@ -201,7 +167,7 @@ def test_a_failed_fit_replaces_nothing(desk_file, capsys, force):
     [
         (["flat.csv"], "--model"),
         (["flat.csv", "--model", "hestn"], "Did you mean 'heston'"),
-        (["flat.csv", "--model", "heston"], "--asset"),
+        (["flat.csv", "--model", "copula"], "--model nig --copula"),
         (["flat.csv", "--model", "factor"], "--market"),
         (["missing.csv", "--model", "gbm"], "missing.csv"),
         (["flat.csv", "--model", "gbm", "--out", "flat.csv"], "holds the quotes"),
@@ -228,7 +194,7 @@ def test_help_does_not_import_jax():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["merton", "kou", "cgmy", "heston"])
+@pytest.mark.parametrize("model", ["merton", "kou", "cgmy", "heston", "bates"])
 def test_every_model_fits_the_example_chain_far_better_than_black_scholes(report, model):
     assert report(CHAIN, "--model", model, "--out", "fit.toml")["rmse"] < report(CHAIN, "--model", "gbm")["rmse"] / 3
     assert type(oj.MarketFile.read("fit.toml").model).__name__.lower() == model

@@ -91,6 +91,7 @@ def test_standard_errors_match_the_scatter_of_noisy_fits():
         assert np.std([getattr(fit.model, name) for fit in fits]) == pytest.approx(claimed, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_binding_bound_is_the_same_as_fixing_there():
     bounded = oj.calibrate(VG_START, quoted(VG), MARKET, bounds={"nu": (0.6, None)})
     fixed = oj.calibrate(VG_START, quoted(VG), MARKET, fixed={"nu": 0.6})
@@ -105,7 +106,7 @@ def test_one_quote_does_not_identify_three_parameters():
     assert fit.rmse < 1e-7 and np.isinf(fit.standard_errors.nu)
 
 
-@pytest.mark.filterwarnings("ignore:the quotes do not identify")
+@pytest.mark.filterwarnings("ignore:the quotes do not identify", "ignore:The fit is poor")
 def test_running_out_of_steps_is_reported_and_more_starts_help():
     with pytest.warns(oj.ConvergenceWarning, match="max_steps"):
         one, many = (
@@ -116,6 +117,13 @@ def test_running_out_of_steps_is_reported_and_more_starts_help():
 
 def test_a_start_on_the_edge_moves_off_it():
     assert oj.calibrate(oj.GBM(0.0), oj.Quote(CALLS, volatility=0.3), MARKET).model.sigma == pytest.approx(0.3)
+
+
+def test_a_fit_prints_as_its_verdict_over_its_parameters():
+    fit = oj.calibrate(oj.GBM(0.2), oj.Quote(CALLS, volatility=0.3), MARKET)
+    verdict, header, row = repr(fit).splitlines()
+    assert verdict == fit.verdict and header.split() == list(fit.to_frame()) and row.split()[0] == "sigma"
+    assert fit.to_frame()["value"].tolist() == [pytest.approx(0.3)] and "<table" in fit._repr_html_()
 
 
 def test_float64_without_x64():
@@ -152,6 +160,7 @@ def test_a_users_model():
         (oj.Kou(0.14, 1.5, 0.3, 15.0, 8.0), oj.Kou(0.2, 1.0, 0.5, 20.0, 10.0)),
         (oj.CGMY(0.2, 4.0, 12.0, 0.9), oj.CGMY(0.5, 5.0, 10.0, 0.5)),
         (oj.Heston(0.03, 2.0, 0.05, 0.7, -0.7), oj.Heston(0.04, 1.0, 0.04, 0.4, -0.3)),
+        (oj.Bates(0.03, 2.0, 0.05, 0.5, -0.7, 0.4, -0.15, 0.1), oj.Bates(0.04, 1.5, 0.04, 0.4, -0.5, 0.3, -0.1, 0.15)),
     ],
     ids=lambda model: type(model).__name__,
 )
@@ -186,6 +195,21 @@ def test_the_prices_of_extreme_models_meet_their_tolerance(kind):
         puts = oj.Put([cusp, *(100 * np.exp(sigma * maturity**0.5 * np.linspace(-8, 8, 9)))], maturity)
         fit = oj.calibrate(model, quoted(model, puts), MARKET, rtol=1e-6, max_steps=1)
         assert np.all(np.abs(fit.residuals) <= 1e-6 * (fit.prices + np.exp(-0.01 * maturity)))
+
+
+@pytest.mark.slow
+def test_a_model_that_no_shared_contour_suits_is_fitted_quote_by_quote():
+    true = oj.Heston(0.17, 0.5, 0.1, 0.9, -0.98)
+    fit = oj.calibrate(oj.Heston(0.04, 1.0, 0.04, 0.4, -0.3), quoted(true), MARKET)
+    assert fit.converged
+    assert_same(fit.model, true, 1e-3)
+
+
+@pytest.mark.slow
+def test_an_asian_is_not_taken_for_its_european():
+    asian = oj.Asian(oj.Call(100.0, 1.0), [0.5, 1.0])
+    fit = oj.calibrate(oj.GBM(0.3), quoted(oj.GBM(0.2), asian), MARKET)
+    assert fit.model.sigma == pytest.approx(0.2, rel=1e-5) and np.isnan(fit.quoted_volatilities).all()
 
 
 @pytest.mark.slow

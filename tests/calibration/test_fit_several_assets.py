@@ -27,12 +27,11 @@ def assert_same(model, other, tolerance):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=tolerance), model, other)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("true", "start"),
-    [
-        pytest.param(VG, oj.VarianceGamma([0.25] * 3, -0.1, 0.15), id="VG"),
-        pytest.param(NIG, oj.NIG(18.0, [-1, -1, -1], 0.4, 2 * np.eye(3)), id="NIG", marks=pytest.mark.slow),
-    ],
+    [(VG, oj.VarianceGamma([0.25] * 3, -0.1, 0.15)), (NIG, oj.NIG(18.0, [-1, -1, -1], 0.4, 2 * np.eye(3)))],
+    ids=["VG", "NIG"],
 )
 def test_three_assets_are_recovered_with_their_correlation(true, start):
     tried = []

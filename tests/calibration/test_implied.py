@@ -62,6 +62,11 @@ def test_a_row_with_bad_terms_leaves_the_others_alone(compiled):
     assert implied.reason.tolist() == ["", "expired", "expired", "expired", "no strike", "no strike"]
 
 
+def test_an_option_may_be_built_with_an_expired_row():
+    implied = oj.implied_volatility([7.965567455, 8.0], oj.Put(100, [1.0, -1 / 365]), oj.Market(100.0))
+    assert (implied.value[0], implied.reason.tolist()) == (pytest.approx(0.2), ["", "expired"])
+
+
 @pytest.mark.parametrize("gap", [None, pd.NA, "-", np.ma.masked])
 def test_a_gap_among_the_prices_has_no_price(gap):
     price = exact_price(1, 100, 1, 0.2)
@@ -70,19 +75,24 @@ def test_a_gap_among_the_prices_has_no_price(gap):
     assert (implied.value[0], implied.reason.tolist()) == (pytest.approx(0.2), ["", "no price"])
 
 
+def volatility(point, strike):
+    return oj.implied_volatility(point[0], oj.Put(strike, point[1]), oj.Market(point[2])).value
+
+
+gradient = jax.jit(jax.grad(volatility))
+hessian = jax.jit(jax.jacfwd(gradient))
+
+
 @pytest.mark.parametrize("strike", [70.0, 100.0, 140.0])
 def test_derivatives_match_differences(strike):
-    def volatility(point):
-        return oj.implied_volatility(point[0], oj.Put(strike, point[1]), oj.Market(point[2])).value
-
     point, steps = np.array([exact_price(-1, strike, 1, 0.3, 100, 0, 0), 1.0, 100.0]), 1e-5 * np.eye(3)
-    gradient = jax.jit(jax.grad(volatility))
-    slopes = [(volatility(point + step) - volatility(point - step)) / 2e-5 for step in steps]
-    np.testing.assert_allclose(gradient(point), slopes, rtol=1e-5)
-    bends = [(gradient(point + step) - gradient(point - step)) / 2e-5 for step in steps]
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(gradient))(point), bends, rtol=1e-3, atol=1e-8)
+    slopes = [(volatility(point + step, strike) - volatility(point - step, strike)) / 2e-5 for step in steps]
+    np.testing.assert_allclose(gradient(point, strike), slopes, rtol=1e-5)
+    bends = [(gradient(point + step, strike) - gradient(point - step, strike)) / 2e-5 for step in steps]
+    np.testing.assert_allclose(hessian(point, strike), bends, rtol=1e-3, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_bad_price_leaves_the_other_gradients_finite():
     def first(spot):
         return oj.implied_volatility(np.array([8.0, -1.0]), oj.Call(100.0, 1.0), oj.Market(spot)).value[0]
@@ -102,7 +112,9 @@ def test_float64_without_x64():
     assert value == pytest.approx(0.2, abs=1e-13)
 
 
-@pytest.mark.parametrize("option", [oj.CallOnMin(100, 1), oj.Spread(0, 1), oj.Digital(oj.Call(100, 1))])
+@pytest.mark.parametrize(
+    "option", [oj.CallOnMin(100, 1), oj.Spread(0, 1), oj.Digital(oj.Call(100, 1)), oj.Asian(oj.Call(100, 1), [0.5, 1])]
+)
 def test_payoffs_without_a_black_formula_are_refused(option):
     with pytest.raises(ValueError, match="a call or a put"):
         oj.implied_volatility(1.0, option, oj.Market([100, 100]))
@@ -115,6 +127,7 @@ def test_misplaced_arguments_and_shapes_are_refused():
         oj.implied_volatility([1, 2, 3], oj.Call([90, 100], 1), MARKET)
 
 
+@pytest.mark.slow
 def test_compiled_and_mapped_calls_agree_with_plain_ones_on_curves():
     curve = oj.Curve([0.5, 1.0, 3.0], [0.01, 0.04, 0.03])
     market, option = oj.Market([50.0, 100.0], curve, [0.0, oj.Curve([1.0], [0.02])]), oj.Put(95, [0.1, 0.7, 2, 5], 1)
