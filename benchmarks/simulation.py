@@ -1,4 +1,4 @@
-"""A warm `price`, damping and planning included, against our Monte Carlo.
+"""A warm plain `price`, the search for its damping included, against our Monte Carlo.
 
 Monte Carlo's time is scaled from a shorter run: plain paths by the square of the error, and Sobol paths by the
 rate of convergence measured between two sizes.

@@ -5,12 +5,16 @@ from scipy.special import ndtr
 
 import odhaq_jax as oj
 from odhaq_jax.simulation import monte_carlo, tally
-from odhaq_jax.simulation.monte_carlo import simulate
 
 MARKET = oj.Market([100.0, 90.0], rate=0.03, dividend=[0.01, 0.04])
 GBM = oj.GBM([0.2, 0.35], corr=0.4)
 QUICK = oj.MonteCarlo(100_000, 1)
 VARIANTS = [{}, {"antithetic": False}, {"sobol": True}]
+
+
+def simulate(method, model, option, market):
+    result = oj.price(model, option, market, method=method, atol=1e9)
+    return result.value, result.error, result.evaluations
 
 
 def black(forward, strike, deviation):
@@ -38,6 +42,18 @@ def test_a_surface_of_calls_and_digitals_matches_black_scholes(variant):
     assert simulate(method, GBM, option, MARKET)[0].shape == (2, 3)
     assert_agrees(simulate(method, GBM, option, MARKET), calls, 0.3)
     assert_agrees(simulate(method, GBM, oj.Digital(option), MARKET), digitals, 0.004)
+
+
+def test_a_note_with_a_barrier_and_a_cap_matches_its_legs():
+    note = oj.Cash(100.0, 1.0) - 2 * oj.Capped(oj.KnockIn(oj.Call(100.0, 1.0), 110.0), 30.0)
+    (near, digital), (far, _) = black_scholes(110.0, 1.0), black_scholes(130.0, 1.0)
+    assert_agrees(simulate(QUICK, GBM, note, MARKET), 100 * np.exp(-0.03) - 2 * (near + 10 * digital - far), 0.3)
+
+
+def test_a_price_outside_its_tolerance_says_so():
+    with pytest.warns(oj.ConvergenceWarning, match="raise paths"):
+        result = oj.price(GBM, oj.Call(100.0, 1.0), MARKET, method=QUICK, rtol=1e-4)
+    assert (result.converged, result.method) == (False, "monte carlo")
 
 
 def test_exchange_best_of_and_worst_of_match_margrabe():
@@ -79,9 +95,9 @@ def test_a_long_ladder_shares_its_paths_with_single_strikes():
     "model",
     [
         GBM,
-        oj.VarianceGamma([0.2, 0.3], -0.1, 0.3),
-        oj.NIG(12.0, [-3.0, 1.0], 0.3),
-        oj.Merton([0.2, 0.3], 1.0, -0.1, 0.1),
+        pytest.param(oj.VarianceGamma([0.2, 0.3], -0.1, 0.3), marks=pytest.mark.slow),
+        pytest.param(oj.NIG(12.0, [-3.0, 1.0], 0.3), marks=pytest.mark.slow),
+        pytest.param(oj.Merton([0.2, 0.3], 1.0, -0.1, 0.1), marks=pytest.mark.slow),
     ],
     ids=lambda model: type(model).__name__,
 )
@@ -92,6 +108,7 @@ def test_at_expiry_the_price_is_the_payoff(model):
     assert (value.tolist(), error.tolist()) == ([1, 0], [0, 0])
 
 
+@pytest.mark.slow
 def test_fifty_perfectly_correlated_assets_are_one():
     model, market = oj.GBM([0.2] * 50, corr=1.0), oj.Market([100.0] * 50, 0.03, 0.01)
     assert_agrees(simulate(QUICK, model, oj.CallOnMin(100.0, 1.0), market), black_scholes(100.0, 1.0)[0], 0.1)
@@ -116,6 +133,7 @@ def test_the_error_covers_a_tail_that_holds_the_whole_price():
     assert abs(value - black_scholes(100.0, 10.0, sigma=5.0)[0]) <= error
 
 
+@pytest.mark.slow
 def test_the_error_covers_jumps_too_rare_to_be_drawn():
     model = oj.VarianceGamma([0.2, 0.3], -0.1, 0.5)
     value, error, _ = simulate(oj.MonteCarlo(1000), model, oj.Call(50.0, 1e-7), MARKET)
