@@ -11,7 +11,7 @@ import numpy as np
 import QuantLib as ql
 
 import odhaq_jax as oj
-from benchmarks.harness import best_times, cost_row, print_rows, show_number, speed_row
+from benchmarks.harness import best_times, cost_row, print_rows, speed_row
 
 MARGINS = [
     (0.04, 1.5, 0.05, 0.6, -0.7),
@@ -66,20 +66,28 @@ def batch_row(maturities, target):
     return cost_row(what, *best_times(many, one, rounds=3), 100)[:-1] + (target,)
 
 
-def quantlib_spread(strike, points):
-    """The engine reads each margin from a Black surface, which is here that of the Heston model."""
-    today = ql.Settings.instance().evaluationDate = ql.Date(2, 1, 2025)
-    spot = ql.QuoteHandle(ql.SimpleQuote(100.0))
-    rates, none = (ql.YieldTermStructureHandle(ql.FlatForward(today, rate, ql.Actual365Fixed())) for rate in (RATE, 0))
-    processes = []
+def quantlib_spread(strike):
+    """A pricer on so many points. Its engine reads Black surfaces, which are made beforehand from the Heston smiles."""
+    today, days = ql.Date(2, 1, 2025), ql.Actual365Fixed()
+    ql.Settings.instance().evaluationDate = today
+    spot, strikes, processes = ql.QuoteHandle(ql.SimpleQuote(100.0)), np.geomspace(20, 250, 40).tolist(), []
+    rates, none = (ql.YieldTermStructureHandle(ql.FlatForward(today, rate, days)) for rate in (RATE, 0.0))
     for margin in MARGINS[:2]:
         heston = ql.HestonModelHandle(ql.HestonModel(ql.HestonProcess(rates, none, spot, *margin)))
-        surface = ql.BlackVolTermStructureHandle(ql.HestonBlackVolSurface(heston))
-        processes.append(ql.BlackScholesMertonProcess(spot, none, rates, surface))
-    payoff = ql.SpreadBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, strike))
-    option = ql.BasketOption(payoff, ql.EuropeanExercise(today + 365))
-    option.setPricingEngine(ql.GaussianCopulaSpreadEngine(*processes, CORR[0, 1], points))
-    return option.NPV()
+        smile = ql.Matrix([[ql.HestonBlackVolSurface(heston).blackVol(1.0, each)] * 2 for each in strikes])
+        flat = [ql.BlackVarianceSurface.ConstantExtrapolation] * 2
+        surface = ql.BlackVarianceSurface(today, ql.NullCalendar(), [today + 365, today + 730], strikes, smile, days, *flat)
+        surface.setInterpolation("bicubic")
+        surface.enableExtrapolation()
+        processes.append(ql.BlackScholesMertonProcess(spot, none, rates, ql.BlackVolTermStructureHandle(surface)))
+
+    def price(points):
+        payoff = ql.SpreadBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, strike))
+        option = ql.BasketOption(payoff, ql.EuropeanExercise(today + 365))
+        option.setPricingEngine(ql.GaussianCopulaSpreadEngine(*processes, CORR[0, 1], points))
+        return option.NPV()
+
+    return price
 
 
 def spread_rows(strike=5.0):
@@ -91,10 +99,11 @@ def spread_rows(strike=5.0):
         model, market = oj.Copula(margins(2), CORR[0, 1]), oj.Market([100.0] * 2, RATE)
         return converged(oj.price(model, oj.Spread(strike, 1.0), market, rtol=rtol))
 
-    errors = {points: abs(quantlib_spread(strike, points) / ours(1e-7) - 1) for points in (16, 32, 64, 128)}
+    theirs = quantlib_spread(strike)
+    errors = {points: abs(theirs(points) / ours(1e-7) - 1) for points in (16, 32, 64, 128)}
     points = min(errors, key=lambda each: max(errors[each], RTOL))
-    times = best_times(ours, lambda: quantlib_spread(strike, points), rounds=3)
-    notes = (f"error {show_number(error)}" for error in (abs(ours() / ours(1e-7) - 1), errors[points]))
+    times = best_times(ours, lambda: theirs(points), rounds=3)
+    notes = (f"error {error:.0e}" for error in (abs(ours() / ours(1e-7) - 1), errors[points]))
     what = "A spread on two Heston margins at 1e-4, against QuantLib's `GaussianCopulaSpreadEngine`"
     return [speed_row(what, *times, "", *notes)]
 

@@ -19,6 +19,7 @@ from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.precision import EPSILON
 from odhaq_jax.numerics.pytree import Array, Pytree
 from odhaq_jax.numerics.reductions import add_rows, mix_rows, multiply_rows
+from odhaq_jax.smiles import trivariate
 from odhaq_jax.smiles.table import Piecewise
 from odhaq_jax.smiles.tabulated import DEGENERATE_NODES, Tabulated, common_loadings
 
@@ -143,6 +144,41 @@ class SteepCopulaRainbow(CopulaRainbow):
         return DEGENERATE_NODES * (self.layout.steepness > _KINKED)
 
 
+class _Partial(Pytree):
+    """Given the extreme asset, the others have these `slopes` on its score, and the correlations `corr`."""
+
+    slopes: Array = None
+    corr: Array = None
+    path: trivariate.Path | None = None
+
+    def moved(self, returns: Any) -> Self:
+        others = _in_turn(np.zeros((4, 3)))[0]
+        slopes, pairs = returns.corr[others, np.arange(4)], ([1, 2, 0], [2, 0, 1])
+        first, second = (slopes[np.array(each)] for each in pairs)
+        covariance = returns.corr[others[pairs[0]], others[pairs[1]]] - first * second
+        return self.replace(slopes=slopes, corr=covariance * jax.lax.rsqrt((1 - first**2) * (1 - second**2)))
+
+
+class FourAssetRainbow(_Extreme):
+    """On four assets of a copula the other three have a closed form, which leaves only the first axis."""
+
+    @classmethod
+    def lay_out(cls, contract: Contract) -> tuple[Any, Array]:
+        partial = kept(_Partial().moved(contract.law.returns))
+        return partial.replace(path=trivariate.path_of(partial.corr)), contract.payoff.side
+
+    def floor(self, contract: Contract) -> Array:
+        payoff = contract.payoff
+        stakes = 1.0 if payoff.digital else jnp.maximum(payoff.weights * contract.law.forward, contract.strike)
+        floor = super().floor(contract) + (self.layout.path.error * stakes).sum()
+        return jnp.where((1 - self.layout.slopes**2).min() > _STEEPEST_FOR_GRIDS**-2, floor, jnp.inf)
+
+    def _others(self, contract: Contract, value: Array, own: Array, meetings: Array, points: Array) -> Array:
+        slopes = self.layout.slopes[..., None]
+        bounds = contract.payoff.flip * (slopes * own - _in_turn(meetings)[1]) * jax.lax.rsqrt(1 - slopes**2)
+        return value * trivariate.all_below(bounds, self.layout.corr, self.layout.path)
+
+
 class CommonFactorRainbow(_Extreme):
     """Given the common factors, which are the other axes, the assets are independent."""
 
@@ -155,6 +191,11 @@ class CommonFactorRainbow(_Extreme):
         return kept(super()._shifts(contract, points) + mix_rows(common_loadings(contract.law.returns), kept(common)))
 
     def _others(self, contract: Contract, value: Array, own: Array, meetings: Array, points: Array) -> Array:
-        steps = np.arange(len(own) - 1)[:, None]
-        bars = meetings[(np.arange(len(own)) - steps - 1) % len(own), steps]
-        return value * multiply_rows(kept(normal.below(-contract.payoff.flip * bars)))
+        return value * multiply_rows(kept(normal.below(-contract.payoff.flip * _in_turn(meetings)[1])))
+
+
+def _in_turn(meetings: Array) -> tuple[Array, Array]:
+    """A column for each extreme asset, which lists the others; and the scores at which they meet it."""
+    steps = np.arange(len(meetings) - 1)[:, None]
+    others = (np.arange(len(meetings)) - steps - 1) % len(meetings)
+    return others, meetings[others, steps]

@@ -12,7 +12,7 @@ from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, ReadyMade
 from odhaq_jax.quadrature.sobol import Sobol
 from odhaq_jax.smiles.basket import SmileBasket, SteepSmileBasket, UnturnedBasket
 from odhaq_jax.smiles.jumps import GivenJumps
-from odhaq_jax.smiles.rainbow import CommonFactorRainbow, CopulaRainbow, SteepCopulaRainbow
+from odhaq_jax.smiles.rainbow import CommonFactorRainbow, CopulaRainbow, FourAssetRainbow, SteepCopulaRainbow
 
 MAX_RAINBOW_ASSETS = 50
 
@@ -48,7 +48,11 @@ def tabulated_route(kind: Kind) -> Route:
         axes = (_Levels(16),) + (SteepNormal(3 if n_common < 3 else 1),) * n_common
         return _stages((CommonFactorRainbow,) * 3, axes, _LINE_RATE, _RAINBOW_GRID)
     axes = (_Levels(),) + (SteepNormal(1),) * (n - 3)
-    return _stages((CopulaRainbow, CopulaRainbow, SteepCopulaRainbow), axes, _LEVEL_RATE, _RAINBOW_GRID)
+    route = _stages((CopulaRainbow, CopulaRainbow, SteepCopulaRainbow), axes, _LEVEL_RATE, _RAINBOW_GRID)
+    if n != 4:
+        return route
+    first = Stage(FourAssetRainbow, (_Levels(10),), ReadyMade((_LEVEL_RATE,), _FIRST, _LAST), options=(_PANELS,))
+    return first, dataclasses.replace(route[0], reserve=True), *route[1:]
 
 
 def given_jumps(route: Route) -> Route:

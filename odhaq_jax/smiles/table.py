@@ -22,7 +22,7 @@ _TO_POWERS = np.column_stack(
 )
 _NEWTON_STEPS = 5
 _FIRST_EDGES = -np.array([13.0, 4.0])  # the log chances beyond the inner edges of the first panels
-_NEGLIGIBLE, _OUT_OF_RANGE = 1e-6, 3e-6  # of the tolerance: what one panel may move, and what lies outside them all
+_NEGLIGIBLE, _OUT_OF_RANGE = 3e-7, 1e-6  # of the tolerance: what one panel may move, and what lies outside them all
 _ROUGH = 0.05  # an error in the score, beyond which a straight line serves better than a polynomial
 _UNUSED = 1e100
 

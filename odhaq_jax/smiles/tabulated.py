@@ -13,8 +13,8 @@ from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.smiles.scores import Scores
 
 # An error in all the scores moves a price by up to so many times as much of itself: about the distance of the strike,
-# in deviations, for each of a few assets. The tables get a tenth of the tolerance, and Greeks need finer ones.
-_LEVERAGE, _TABLES_SHARE, _FOR_GREEKS = 50.0, 0.1, 0.01
+# in deviations, for each of a few assets. The tables get a quarter of the tolerance, and Greeks need finer ones.
+_LEVERAGE, _TABLES_SHARE, _FOR_GREEKS = 25.0, 0.25, 0.002
 _FINEST, _COARSEST = 2e-12, 2e-6
 
 DEGENERATE_NODES = 2.0**18
