@@ -50,8 +50,8 @@ class Objective:
         parts = []
         for family in targets.families:
             if planned or not family.is_vanilla:
-                *terms, unit = self._terms(family)
-                parts.append(Part(batch_of(model.replace(), *terms, planned), family.rows, unit))
+                option, market, accuracy, unit = self._terms(family)
+                parts.append(Part(batch_of(model.replace(), option, market, accuracy, planned), family.rows, unit))
         if shared:
             rows = np.concatenate([family.rows for family in shared])
             asset = np.concatenate([np.full(len(family.rows), family.assets[0]) for family in shared])
@@ -62,7 +62,7 @@ class Objective:
 
     @functools.cached_property
     def _programs(self) -> list[Callable[[Array], Array]]:
-        programs = []
+        programs: list[Callable[[Array], Array]] = []
         for part in self.parts:
             given = part.pricer, self.space.coordinates
             leaves = jax.device_put(jax.tree.leaves(given))

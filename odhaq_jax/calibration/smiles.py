@@ -29,7 +29,8 @@ _STRIKES, _ROWS = 16, 10
 _TIERS = 6  # up to 4,096 nodes, past which a contour of its own serves a quote better
 _LEAST_PADDING = 1024
 _RULE = Trapezoids()
-_In, _Out = TypeVar("_In"), TypeVar("_Out")
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
 
 
 class Smiles(Pytree):
@@ -106,7 +107,7 @@ def _refined(contracts: Contract, tangents: Law) -> Array:
         sums = jax.lax.fori_loop(0, sizes[state[0]] // rule.length, add_chunk, start)
         price, spread = closed + sums[..., 0], jnp.linalg.norm(sums[..., 1:mass], axis=-1)
         allowed = contracts.atol[:, None] + contracts.rtol[:, None] * jnp.abs(price)
-        error = full_error(*(each[None] for each in (sums[..., 0], spread, sums[..., mass], floor, allowed)), jnp)[0]
+        error = full_error(sums[None, ..., 0], spread[None], sums[..., mass], floor, allowed, jnp)[0]
         error = jnp.where(sizes[state[0]] < jax.vmap(Contour.least_nodes)(contours)[:, None], jnp.inf, error)
         missed = (contracts.budget[:, None] > 0) & (error > allowed)
         return state[0] + 1, missed.any(), jnp.dstack([price, error, closed_slopes + sums[..., mass + 1 :]])

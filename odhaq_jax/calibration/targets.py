@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -149,15 +149,19 @@ def _flatten(quotes: Any, n_assets: int) -> tuple[tuple[Family, ...], Array]:
             raise ValueError(f"quotes must hold only Quote(option, price), got {type(quote).__name__}")
         quote.validate()
         option, first = quote.option, len(entries)
-        terms = option.strike, option.maturity, quote.price, quote.volatility, quote.bid, quote.ask
-        terms = tuple([np.nan if term is None else term for term in terms])
+        given = option.strike, option.maturity, quote.price, quote.volatility, quote.bid, quote.ask
+        terms = [np.nan if term is None else term for term in given]
         single = type(option.strike) is type(option.maturity) is np.float64
         size = 1 if single else math.prod(option.shape)
         if first + size > MAX_QUOTES:
             raise ValueError(f"there are more quotes than the limit of {MAX_QUOTES:,}")
         entries += [terms] if single else np.reshape(np.broadcast_arrays(*terms), (6, -1)).T.tolist()
         # An option's form and numbers start with those of its strike and its maturity.
-        key = type(option), option._form[3:], option._numbers[option.strike.nbytes + option.maturity.nbytes :]
+        key = (
+            type(option),
+            cast(tuple, option._form)[3:],
+            option._numbers[option.strike.nbytes + option.maturity.nbytes :],
+        )
         if key not in families:
             families[key] = Family(*option.legs(n_assets), [], option)
         families[key].rows.extend(range(first, first + size))

@@ -187,7 +187,9 @@ def _within(file: "QuoteFile", moneyness: tuple[float, float], days: tuple[float
     kept = [
         (line, quote)
         for line, quote in zip(file.lines, file, strict=True)
-        if moneyness[0] <= round(quote.option.strike / file.market.spot[quote.option.asset], 9) <= moneyness[1]
+        if moneyness[0]
+        <= round(quote.option.strike / file.market.spot[quote.option.legs(len(file.assets))[0]], 9)
+        <= moneyness[1]
         and days[0] <= round(365 * quote.option.maturity, 6) <= days[1]
     ]
     if not kept:

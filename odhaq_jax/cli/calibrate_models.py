@@ -61,7 +61,7 @@ def starting_model(
 
     Several assets each get a margin of their own if that is asked for, or if the model covers only one.
     """
-    count, old = len(quotes.assets), earlier and earlier.model
+    count, old = len(quotes.assets), earlier.model if earlier else None
     if name is None:
         if by_margin and not isinstance(old, Copula):
             raise ValueError("--closes, --baskets and --copula fit a Copula: name its margins, as in --model heston")

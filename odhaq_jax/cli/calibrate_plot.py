@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -30,7 +30,7 @@ def draw_smiles(report: Report, path: Path) -> None:
     rows, (width, height) = math.ceil(len(shown) / columns), (4.2, 3.2) if by_asset else (3.4, 2.5)
     figure = Figure(figsize=(max(width * columns, 8), height * rows + 1.5), layout="constrained")
 
-    legend, count = {}, 0
+    legend, count = dict[str, Line2D](), 0
     for position, ((title, _), group) in enumerate(shown, 1):
         panel = figure.add_subplot(rows, columns, position)
         panel.set_title(title, fontsize="medium", parse_math=False)
@@ -56,7 +56,11 @@ def _draw(panel: Axes, quotes: list[Report], colour: str | None) -> dict[str, Li
     for side, own in _COLOURS.items():
         if any(chosen := [quote["side"] == side for quote in quotes]):
             marks[f"{side}s"] = panel.plot(strike[chosen], 100 * market[chosen], ".", color=colour or own)[0]
-    style = {"color": colour or "black", "marker": "_" if known.sum() == 1 else "", "label": _days(quotes)}
+    style: dict[str, Any] = {
+        "color": colour or "black",
+        "marker": "_" if known.sum() == 1 else "",
+        "label": _days(quotes),
+    }
     return marks | {"model": panel.plot(strike[known], 100 * model[known], linewidth=1, **style)[0]}
 
 

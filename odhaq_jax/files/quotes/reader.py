@@ -130,7 +130,8 @@ def read_quotes(
         raise ValueError(f"{name} has {count:,} quotes, over the limit of {MAX_QUOTES:,}. Select an asset or expiry.")
     assets = tuple(market.assets if market else (chain.asset or UNNAMED for chain in chains))
     positions = [_position(*each, assets) if market else index for index, each in enumerate(found)]
-    placed, files = (dict(zip(positions, column, strict=True)) for column in (chains, [name for name, _ in found]))
+    placed = dict(zip(positions, chains, strict=True))
+    files = {at: name for at, (name, _) in zip(positions, found, strict=True)}
     settled, notes = settle_market(placed, market.market if market else None, rate, dividend)
 
     day = next((chain.date for chain in chains if chain.date), options.default_date)
