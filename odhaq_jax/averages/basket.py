@@ -21,7 +21,7 @@ from odhaq_jax.numerics import elementary, normal
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.pytree import Array, static
 
-_SAFETY = 4.0  # on the leading term of what the omitted modes would add; measured on the random sweep
+_SAFETY = 4.0  # on the leading term of what the omitted modes would add; measured on random contracts
 _TINY = 1e-150
 
 
@@ -98,7 +98,7 @@ class AveragedBasket(Formula):
         years = paths**2 @ jnp.where(np.arange(len(scores))[:, None] < self.slow, 1.0, scores[:, 0] != 0)
         centres = (moves - 0.5 * years[:, None] * volatility[:, None] ** 2).reshape(-1, count)
         amounts, slopes = contract.law.amounts * contract.payoff.weights, paths[:, :1] * loadings[:, 0]
-        return ManyLegs(*kept((amounts.reshape(-1, 1), centres, slopes.reshape(-1, 1))), contract.strike)
+        return kept(ManyLegs(amounts.reshape(-1, 1), centres, slopes.reshape(-1, 1), contract.strike))
 
     def _omitted(self, contract: PathContract, legs: ManyLegs, root: Array) -> Array:
         """Half the variance that the omitted modes give the mean where it meets the strike, times its density there."""

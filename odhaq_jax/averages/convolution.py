@@ -30,7 +30,7 @@ from odhaq_jax.quadrature.axes import Axis
 from odhaq_jax.quadrature.base import Rule, Tiers
 
 # Each step filters by `exp(-(frequency / cutoff)^order)`, with frequencies as shares of the grid's highest. The error
-# is a multiple of what lies between two cutoffs. That and the spline's share were measured on the random sweep.
+# is a multiple of what lies between two cutoffs. That and the spline's share were measured on random contracts.
 _FINE, _COARSE, _ORDER, _SAFETY, _ALIASED = 0.8, 0.6, 14, 3.0, 0.01
 _MARGIN = 12  # nodes at each end, over which the filter smears the jump of the periodic payoff
 _TAIL_SHARE, _LEAST_TAIL = 0.02, 1e-16  # of the tolerance, and of the strike

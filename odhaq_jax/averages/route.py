@@ -19,7 +19,7 @@ from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, ReadyMade
 from odhaq_jax.quadrature.sobol import Sobol
 from odhaq_jax.simulation.paths import coordinates_of
 
-# All were measured on the random sweep. Jumps widen the range and sharpen the peak, so they start on a finer grid.
+# Measured on random contracts. Jumps widen the range and sharpen the peak, so they start on a finer grid.
 _GBM_GRIDS = Grid(128, 8, 1e-3).stage(), Grid(512, 14, 0.0).stage(), Grid(4096, 14, 0.0).stage(reserve=True)
 _JUMP_GRIDS = (
     Grid(512, 8, 1e-3).stage(),
@@ -66,7 +66,7 @@ def asian_route(method: Method | None, kind: Kind, n_steps: int) -> Route:
 
 def _sampled(kind: Kind, n_steps: int, reserve: bool) -> Stage:
     try:
-        axes = (Interval(),) * coordinates_of(kind.returns, n_steps).count
+        axes = (Interval(),) * coordinates_of(kind.returns, n_steps).total
     except ValueError as error:
         raise ValueError(
             "an Asian on several assets is priced on paths, and this model has no exact sampling"

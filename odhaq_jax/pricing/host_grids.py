@@ -106,6 +106,6 @@ class HostGrid:
         placed = compile_for_host(lambda *packed: pack(place(*packed)), *examples)
         return (
             placed,
-            compile_for_host(values, np.zeros(packing.size), jnp.zeros((len(stage.axes), self.batch))),
+            compile_for_host(values, np.zeros(packing.size), jnp.zeros((len(stage.axes), self.batch)), whole=False),
             packing,
         )

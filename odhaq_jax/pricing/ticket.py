@@ -44,7 +44,7 @@ def contract_of(model: Model, market: Market, ticket: Ticket, greeks: bool) -> C
     law, kind, strike = _law(model, market, ticket, assets), Contract, ticket.strike
     if ticket.fixings is not None:
         check_greeks(law.returns, ticket.payoff, greeks)
-        kind, strike = PathContract, strike - schedule(ticket.fixings)[0]
+        strike = strike - schedule(ticket.fixings)[0]
     contract = kind(law, ticket.payoff, strike, ticket.rtol, ticket.atol, ticket.budget, ticket.damping)
     atol = jax.lax.stop_gradient(ticket.atol + ticket.relative_atol * contract.notional)
     return contract.replace(atol=atol, risk=_risk(model, market, ticket, assets, law) if greeks else None)

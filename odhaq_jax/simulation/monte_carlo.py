@@ -142,7 +142,7 @@ def _points(method: MonteCarlo, law: Law, seed: Array, draws: int) -> Iterator[A
 def _coordinates(law: Law) -> Array:
     """An array with an entry for each coordinate that one draw uses."""
     if isinstance(law, PathLaw):
-        return jnp.zeros(coordinates_of(law.returns, len(law.steps)).count)
+        return jnp.zeros(coordinates_of(law.returns, len(law.steps)).total)
     noise = QuasiRandom(jnp.uint64(0), False, None)
     law.returns.sample(noise)
     return jnp.zeros(noise.dimension)

@@ -28,7 +28,7 @@ class Coordinates(NamedTuple):
     early: int
 
     @property
-    def count(self) -> int:
+    def total(self) -> int:
         return self.modes * self.shocks + self.early * self.others
 
 
