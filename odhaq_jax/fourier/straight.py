@@ -24,13 +24,12 @@ from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Array, Pytree
 from odhaq_jax.numerics.quadratic import quadratic
 from odhaq_jax.numerics.reductions import add_rows, mix_rows
-from odhaq_jax.quadrature.axes import LatticeNormal
 
 _WIDENING = 1.08  # the peak falls more slowly than its curvature says; this saves a quarter of the nodes
 # The weight of the barrier, which keeps nodes from the singularities at the strip's edge. A clock's are mild.
 _CLOCK_BARRIER, _BARRIER = 0.1, 1.0
 _NEAR_ENOUGH, _EXACT = 1e-5, 1e-21  # what a further Newton step may promise
-_CLOCK_SCORES = LatticeNormal.STEP * np.arange(-16, 17)
+_TABLE_REACH = 4.9  # in clock scores
 _HEAVY_TAIL_CAUTION = 5.0
 _FURTHEST = 30.0
 
@@ -42,6 +41,7 @@ class Shape(NamedTuple):
     joint: bool
     twin: bool
     tuned: bool
+    clock_step: float = 0.0
 
 
 class Chart(Pytree):
@@ -74,13 +74,11 @@ class Straight(Formula):
         else:
             expansion = parity.basket(contract, shape.legs, cheapest)
         first = np.arange(len(expansion.factors)) == 0
-        return cls(
-            expansion, jax.vmap(functools.partial(cls._chart, contract, shape.tuned))(expansion.transforms, first)
-        )
+        return cls(expansion, jax.vmap(functools.partial(cls._chart, contract, shape))(expansion.transforms, first))
 
     @classmethod
-    def _chart(cls, contract: Contract, tuned: bool, transform: Transform, is_first: Array) -> Chart:
-        returns = contract.law.returns
+    def _chart(cls, contract: Contract, shape: Shape, transform: Transform, is_first: Array) -> Chart:
+        returns, tuned = contract.law.returns, shape.tuned
         weight = (_CLOCK_BARRIER if isinstance(returns, Mixture) else _BARRIER) if tuned else NO_BARRIER
         problem = peak_problem(transform, returns, contract.log_legs, weight)
         centre, hessian = barrier.newton(problem, _NEAR_ENOUGH if tuned else _EXACT, NEGLIGIBLE_LOG_PEAK)
@@ -130,7 +128,7 @@ class Clocked(Straight):
     """The clock is one more axis. Given it, the characteristic function is Gaussian, and so decays fast."""
 
     @classmethod
-    def _chart(cls, contract: Contract, tuned: bool, transform: Transform, is_first: Array) -> ClockChart:
+    def _chart(cls, contract: Contract, shape: Shape, transform: Transform, is_first: Array) -> ClockChart:
         returns, clock = contract.law.returns, contract.law.returns.clock
         logs = contract.log_legs + jnp.append(returns.skew * clock.mean, 0.0)
         distance = jnp.clip(transform.distance(logs, returns.moments()[1]), 0, _FURTHEST)
@@ -139,12 +137,13 @@ class Clocked(Straight):
             problem = peak_problem(transform, returns.replace(clock=Clock(time, 0.0)), contract.log_legs, 1.0)
             return whitened(*barrier.newton(problem, _NEAR_ENOUGH, NEGLIGIBLE_LOG_PEAK))
 
-        charts = jax.vmap(at, out_axes=-1)(clock_times(clock, distance, _CLOCK_SCORES)[0])
+        scores = np.linspace(-_TABLE_REACH, _TABLE_REACH, 1 + round(2 * _TABLE_REACH / shape.clock_step))
+        charts = jax.vmap(at, out_axes=-1)(clock_times(clock, distance, scores)[0])
         return ClockChart(charts.centre, charts.scale, charts.log_jacobian, distance)
 
     def _piece(self, contract: Contract, points: Array, transform: Transform, chart: ClockChart) -> Array:  # type: ignore[override]
         returns, score = contract.law.returns, points[-1]
-        row = jnp.round((score - _CLOCK_SCORES[0]) / LatticeNormal.STEP).astype(jnp.int32)
+        row = jnp.round((0.5 + 0.5 * score / _TABLE_REACH) * (len(chart.log_jacobian) - 1)).astype(jnp.int32)
         tables = chart.centre, chart.scale, chart.log_jacobian
         centre, scale, log_jacobian = kept([jnp.take(table, row, axis=-1, mode="clip") for table in tables])
         exponents, log_weight = _at_nodes(transform, Complex(centre, add_rows(scale * points[:-1, None])), log_jacobian)

@@ -36,8 +36,8 @@ def compile_for_host(function: Callable[..., Array], *examples: Array, whole: bo
     function = jax.jit(function)
 
     def as_one_routine(*arguments: Array) -> Array:
-        pair = jax.jit(lambda *each: (function(*each), 0.0))(*arguments)  # a lone result would be split over threads
-        return set_xla_metadata(pair[0], xla_cpu_small_call="true", inlineable="false")
+        result = jax.jit(lambda *each: kept(function(*each)))(*arguments)  # a last loop would be split over threads
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
     if on_cpu() and jax.__version_info__[:2] <= _NEWEST_TESTED_JAX:
         lowered = jax.jit(as_one_routine if whole else function).lower(*examples)

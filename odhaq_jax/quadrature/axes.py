@@ -93,19 +93,19 @@ class WideNormal(Normal):
 
 @dataclass(frozen=True)
 class LatticeNormal(WideNormal):
-    """Trapezoid rules whose nodes are all multiples of `STEP`, so that a table can hold something for each."""
+    """Trapezoid rules whose nodes are all multiples of `step`, so that a table can hold something for each."""
 
-    STEP: ClassVar[float] = 0.35
-    _STRIDES: ClassVar[dict[int, int]] = {3: 5, 5: 4, 9: 3, 17: 2, 41: 1}
+    step: float = 0.35
+    _STEPS: ClassVar[dict[int, float]] = {3: 1.75, 5: 1.4, 9: 1.05, 17: 0.7, 25: 0.525, 41: 0.35, 91: 0.175}
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return tuple(self._STRIDES)
+        return tuple(size for size, step in self._STEPS.items() if round(step / self.step, 6).is_integer())
 
     def rule(self, size: int) -> tuple[Array, Array]:
-        if size not in self._STRIDES:
+        if size not in self._STEPS:
             return super().rule(size)
-        return _normal_weights(self.STEP * (self._STRIDES[size] * (np.arange(size) - size // 2)))
+        return _normal_weights(self._STEPS[size] * (np.arange(size) - size // 2))
 
 
 @dataclass(frozen=True)

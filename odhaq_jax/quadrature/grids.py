@@ -21,6 +21,7 @@ _DOUBLING = (1, 3, 5, 9, 17, 33, 65, 129, 257)
 _WHITENED_LAGUERRE_SCALE = 0.3
 _LARGEST_FIRST_GRID = 1 << 14
 _GROWTH = 2.2  # of the nodes, from one ready-made tier to the next
+_ORDER = 9  # about the power of an axis's nodes by which the error falls
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class ReadyMade(Rule):
                 target = _GROWTH * max(cost, rules[-1][0].shape[1])
                 if target > self.last:
                     break
-        return tabulate(rules)  # type: ignore[return-value]
+        return tabulate(rules, _GROWTH ** (_ORDER / max(len(axes), 2)))  # type: ignore[return-value]
 
 
 @dataclass(frozen=True)

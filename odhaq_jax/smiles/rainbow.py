@@ -53,7 +53,9 @@ class _Extreme(Tabulated):
         raise NotImplementedError
 
 
-def _along(score: Piecewise, quantile: Piecewise, shifts: Array, contract: Contract, position: Array) -> tuple[Array, Array]:
+def _along(
+    score: Piecewise, quantile: Piecewise, shifts: Array, contract: Contract, position: Array
+) -> tuple[Array, Array]:
     """Each asset's score at a `position` from 0 to 1 within its range beyond the strike, and the density there.
 
     An asset's chance to be the extreme one ends at a front, where it meets the others. The nodes gather there.
@@ -68,7 +70,10 @@ def _along(score: Piecewise, quantile: Piecewise, shifts: Array, contract: Contr
     last, before, after = fixed_score(flip * marks - fixed_shifts[:, None]).swapaxes(0, 1)
 
     low, high = ends[0][:, None], ends[1][:, None]
-    low, high = jnp.where(flip > 0, low, jnp.clip(last, low, high)), jnp.where(flip > 0, jnp.clip(last, low, high), high)
+    low, high = (
+        jnp.where(flip > 0, low, jnp.clip(last, low, high)),
+        jnp.where(flip > 0, jnp.clip(last, low, high), high),
+    )
     strike = score(log_strike(contract.strike) - shifts)
     strike = jnp.where(strike < low, low, jnp.where(strike > high, high, strike))
     low, high = jnp.where(side > 0, strike, low), jnp.where(side > 0, high, strike)

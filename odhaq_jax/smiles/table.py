@@ -50,7 +50,9 @@ class Piecewise(Pytree):
         """Where each function's panels start and stop."""
         starts = self.panels[..., 0]
         used = starts < _UNUSED
-        return starts[:, 0], jnp.where(used, starts + 2 / jnp.where(used, self.panels[..., 1], 1.0), -_UNUSED).max(axis=1)
+        return starts[:, 0], jnp.where(used, starts + 2 / jnp.where(used, self.panels[..., 1], 1.0), -_UNUSED).max(
+            axis=1
+        )
 
     def _at(self, x: Array) -> tuple[list[Array], Array, Array]:
         count, size, width = self.panels.shape
