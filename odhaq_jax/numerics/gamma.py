@@ -6,6 +6,7 @@ import math
 import jax
 
 from odhaq_jax.numerics import planar
+from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.elementary import horner, log, log_near_one
 from odhaq_jax.numerics.pytree import Array
 
@@ -32,7 +33,7 @@ def split_gamma(z: Array) -> tuple[Array, Array]:
     `b` is at most about one in size, so callers can multiply many together and save a logarithm for each.
     """
     w, series, rising = _shifted(z)
-    log_w = planar.log(w) if isinstance(z, planar.Complex) else log(w)
+    log_w = kept(planar.log(w)) if isinstance(z, planar.Complex) else log(w)
     return (z - 0.5) * log_w - w + series + HALF_LOG_TWO_PI, rising
 
 
