@@ -63,7 +63,7 @@ def batch_row(maturities, target):
         return converged(oj.price_many([(model, option, MARKET) for option in options], rtol=RTOL))
 
     what = f"1,000 such worst-ofs on one market, at {len(maturities)} of its dates, against one"
-    return cost_row(what, *best_times(many, one, rounds=3), 100)[:-1] + (target,)
+    return *cost_row(what, *best_times(many, one, rounds=3), 100)[:-1], target
 
 
 def quantlib_spread(strike):
@@ -76,7 +76,9 @@ def quantlib_spread(strike):
         heston = ql.HestonModelHandle(ql.HestonModel(ql.HestonProcess(rates, none, spot, *margin)))
         smile = ql.Matrix([[ql.HestonBlackVolSurface(heston).blackVol(1.0, each)] * 2 for each in strikes])
         flat = [ql.BlackVarianceSurface.ConstantExtrapolation] * 2
-        surface = ql.BlackVarianceSurface(today, ql.NullCalendar(), [today + 365, today + 730], strikes, smile, days, *flat)
+        surface = ql.BlackVarianceSurface(
+            today, ql.NullCalendar(), [today + 365, today + 730], strikes, smile, days, *flat
+        )
         surface.setInterpolation("bicubic")
         surface.enableExtrapolation()
         processes.append(ql.BlackScholesMertonProcess(spot, none, rates, ql.BlackVolTermStructureHandle(surface)))

@@ -18,6 +18,15 @@ class Model(Input):
 
     Sign convention: the characteristic function is `E exp(i z . X)`, and it is evaluated at `z = u + i * damping`.
     So a damping `R` is admissible when `E exp(-R . X)` is finite.
+
+    >>> class Normal(oj.Model):
+    ...     sigma: float
+    ...     def log_cf(self, z, maturity):
+    ...         return -0.5 * (self.sigma * z[0]) ** 2 * maturity
+    ...     def strip(self, damping, maturity):
+    ...         return []
+    >>> round(float(oj.price(Normal(0.2), oj.Put(90.0, 1.0), oj.Market(100.0)).value), 3)
+    3.589
     """
 
     cone: ClassVar[float] = 0.0

@@ -22,6 +22,10 @@ class CGMY(Model):
 
     `C` sets the activity, `G` and `M` the decay of falls and of rises, and `Y`, below 2, the weight of small jumps.
     At `Y = 0`, which is Variance Gamma, and at `Y = 1` the formula takes its limit.
+
+    >>> model = oj.CGMY(C=1.0, G=5.0, M=5.0, Y=0.5)
+    >>> round(float(oj.price(model, oj.Put(90.0, 1.0), oj.Market(100.0)).value), 3)
+    10.067
     """
 
     C: Array

@@ -67,10 +67,10 @@ class Copula(ReturnsModel):
     `corr` is the correlation of the assets' normal scores at maturity: a matrix, one number, or none. With `GBM`
     margins this is `GBM`. A margin may be a model of your own.
 
-    >>> margins = [oj.Heston(0.04, 1.5, 0.05, 0.6, -0.7), oj.Heston(0.09, 2.0, 0.07, 0.5, -0.5)]
+    >>> margins = [oj.NIG(12.0, -4.0, 0.5), oj.NIG(8.0, -1.0, 0.7)]
     >>> model, market = oj.Copula(margins, corr=0.6), oj.Market([100.0, 100.0])
     >>> round(float(oj.price(model, oj.PutOnMin(90.0, 1.0), market).value), 3)
-    0.0
+    8.455
     """
 
     margins: Any

@@ -24,6 +24,9 @@ def check_model(model: Model, maturity: float = 1.0) -> None:
 
     It tries the shapes, normalisation, symmetry and size of `log_cf`, that the forwards are finite, and that `log_cf`
     is a cumulant wherever `strip` says so. These are spot checks, which cannot prove a model right.
+
+    >>> oj.check_model(oj.NIG(12.0, -4.0, 0.5), maturity=0.5) is None
+    True
     """
     if not isinstance(model, Model):
         raise ValueError(f"model must be an instance of a subclass of odhaq_jax.Model, got {model!r}")

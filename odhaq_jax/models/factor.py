@@ -75,6 +75,10 @@ class FactorModel(ReturnsModel):
     `own` lists a one-asset model for each asset, which gives it its own smile. `common` is a one-asset model, or a list
     of them, and all are independent. `loadings` has a row for each asset and a column for each common factor; with
     one factor it may be a list or a number. With zero loadings the assets are independent and follow `own`.
+
+    >>> model = oj.FactorModel([oj.GBM(0.1), oj.GBM(0.2)], common=oj.NIG(12.0, -4.0, 0.3), loadings=[1.0, 0.8])
+    >>> round(float(oj.price(model, oj.Put(90.0, 1.0, asset=1), oj.Market([100.0, 100.0])).value), 3)
+    5.006
     """
 
     own: Any

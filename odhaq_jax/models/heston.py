@@ -35,6 +35,10 @@ class Heston(Model):
     """One asset whose variance starts at `v0` and follows `dv = kappa (theta - v) dt + vol_of_vol sqrt(v) dW`.
 
     `rho` is the correlation of `W` with the asset (Heston 1993). The Feller condition need not hold.
+
+    >>> model = oj.Heston(v0=0.04, kappa=1.5, theta=0.05, vol_of_vol=0.6, rho=-0.7)
+    >>> round(float(oj.price(model, oj.Put(90.0, 1.0), oj.Market(100.0)).value), 3)
+    3.986
     """
 
     v0: Array

@@ -91,6 +91,10 @@ class Merton(ReturnsModel):
 
     The jumps of the log prices are normal, with means `jump_mean`, deviations `jump_std` and correlation `jump_corr`.
     `corr` is the correlation of the Brownian parts. Each correlation is a matrix, one number, or none.
+
+    >>> model = oj.Merton(0.2, jump_intensity=0.5, jump_mean=-0.1, jump_std=0.15)
+    >>> round(float(oj.price(model, oj.Put(90.0, 1.0), oj.Market(100.0)).value), 3)
+    4.746
     """
 
     sigma: Array
@@ -132,6 +136,10 @@ class Kou(ReturnsModel):
 
     With probability `p_up` the log price rises by an exponential amount of mean `1 / eta_up`. Otherwise it falls by
     one of mean `1 / eta_down`.
+
+    >>> model = oj.Kou(0.15, jump_intensity=3.0, p_up=0.2, eta_up=25.0, eta_down=10.0)
+    >>> round(float(oj.price(model, oj.Put(90.0, 1.0), oj.Market(100.0)).value), 3)
+    5.721
     """
 
     sigma: Array

@@ -73,7 +73,12 @@ class MixtureModel(ReturnsModel):
 
 
 class GBM(MixtureModel):
-    """Black-Scholes assets with volatilities `sigma` and correlation `corr`: a matrix, one number, or none."""
+    """Black-Scholes assets with volatilities `sigma` and correlation `corr`: a matrix, one number, or none.
+
+    >>> model = oj.GBM([0.2, 0.3], corr=0.5)
+    >>> round(float(oj.price(model, oj.PutOnMin(90.0, 1.0), oj.Market([100.0, 100.0])).value), 3)
+    8.492
+    """
 
     sigma: Array
     corr: Array = None
@@ -99,6 +104,10 @@ class VarianceGamma(MixtureModel):
     """`X = theta G + sigma sqrt(G) N(0, corr)`, where the gamma clock `G` has mean `T` and variance `nu T`.
 
     Luciano and Schoutens (2006), with correlated Brownian parts.
+
+    >>> model = oj.VarianceGamma(sigma=0.2, theta=-0.15, nu=0.3)
+    >>> round(float(oj.price(model, oj.Put(90.0, 1.0), oj.Market(100.0)).value), 3)
+    4.05
     """
 
     sigma: Array
@@ -139,6 +148,10 @@ class NIG(MixtureModel):
     `Delta` is positive definite. Its scale is redundant, and by convention its determinant is one.
     `drift="marginal"` gives each asset the one-asset drift, as the paper's tables do; with several assets,
     discounted prices are then not martingales.
+
+    >>> model = oj.NIG(alpha=12.0, beta=-4.0, delta=0.5)
+    >>> round(float(oj.price(model, oj.Put(90.0, 1.0), oj.Market(100.0)).value), 3)
+    4.268
     """
 
     alpha: Array

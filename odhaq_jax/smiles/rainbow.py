@@ -107,7 +107,7 @@ class _Order(Pytree):
 
 
 class CopulaRainbow(_Extreme):
-    """The others' scores are normal, and are drawn one after another (Genz 1992), on an axis for all but the last two."""
+    """The others' scores are drawn one after another (Genz 1992), on an axis for all but the last two."""
 
     @classmethod
     def lay_out(cls, contract: Contract) -> tuple[Any, Array]:

@@ -40,15 +40,15 @@ def tabulated_route(kind: Kind) -> Route:
     n, n_common = kind.n_assets, getattr(kind.returns, "n_common", 0)
     if not kind.rainbow or n == 1:
         axes: tuple[Axis, ...] = (SteepNormal(2),) + (SteepNormal(),) * (n + n_common - 1)
-        formulas = SmileBasket, UnturnedBasket if n_common else SmileBasket, SteepSmileBasket
+        formulas = SmileBasket, *[UnturnedBasket] * bool(n_common), SteepSmileBasket
         return _stages(formulas, axes, _LINE_RATE, _BASKET_GRID)
     limit = f"Conditioning has a limit of {MAX_RAINBOW_ASSETS} assets in a minimum or maximum under this model"
     require(n <= MAX_RAINBOW_ASSETS, f"{limit}, got {n}: use MonteCarlo()")
     if n_common:
         axes = (_Levels(16),) + (SteepNormal(3 if n_common < 3 else 1),) * n_common
-        return _stages((CommonFactorRainbow,) * 3, axes, _LINE_RATE, _RAINBOW_GRID)
+        return _stages((CommonFactorRainbow,) * 2, axes, _LINE_RATE, _RAINBOW_GRID)
     axes = (_Levels(),) + (SteepNormal(1),) * (n - 3)
-    route = _stages((CopulaRainbow, CopulaRainbow, SteepCopulaRainbow), axes, _LEVEL_RATE, _RAINBOW_GRID)
+    route = _stages((CopulaRainbow, SteepCopulaRainbow), axes, _LEVEL_RATE, _RAINBOW_GRID)
     if n != 4:
         return route
     first = Stage(FourAssetRainbow, (_Levels(10),), ReadyMade((_LEVEL_RATE,), _FIRST, _LAST), options=(_PANELS,))
@@ -62,10 +62,10 @@ def given_jumps(route: Route) -> Route:
 
 
 def _stages(formulas: tuple[type[Formula], ...], axes: tuple[Axis, ...], first_rate: float, most_axes: int) -> Route:
-    """The `formulas` are for ready-made grids, the adaptive one, and Sobol points."""
-    sampled = Stage(formulas[2], axes, _SOBOL, reserve=True, options=(_MORE_PANELS,))
+    """The first formula takes ready-made grids, all but the last the adaptive grid, and the last Sobol points."""
+    sampled = Stage(formulas[-1], axes, _SOBOL, reserve=True, options=(_MORE_PANELS,))
     if len(axes) > most_axes:
         return dataclasses.replace(sampled, reserve=False, options=(_PANELS,)), sampled
     rates = (first_rate, *(_RATE + _FADE * math.log1p(k) for k in range(len(axes) - 1)))
     grids = Stage(formulas[0], axes, ReadyMade(rates, _FIRST * len(axes) ** 2, _LAST), options=(_PANELS,))
-    return grids, Stage(formulas[1], axes, _ADAPTIVE, reserve=True, options=(_MORE_PANELS,)), sampled
+    return grids, *(dataclasses.replace(sampled, formula=each, rule=_ADAPTIVE) for each in formulas[:-1]), sampled

@@ -99,7 +99,9 @@ def put(model, forward, strike, maturity):
         return black_put(forward, strike, model.sigma[0] ** 2 * maturity), 1e-15 * strike
     if name == "Merton":
         chances, forwards, variances = jump_counts(model, forward, maturity)
-        return chances @ black_put(forwards, strike, variances + model.sigma**2 * maturity), 1e-15 * len(chances) * strike
+        return chances @ black_put(forwards, strike, variances + model.sigma**2 * maturity), 1e-15 * len(
+            chances
+        ) * strike
     with np.errstate(all="ignore"):
         if name == "Bates":
             chances, forwards, variances = jump_counts(model, forward, maturity)

@@ -23,10 +23,22 @@ SAMPLED = {
         [oj.GBM(0.1), KOU, oj.GBM(0.3)], [oj.NIG(10.0, -3.0, 0.2), oj.GBM(0.2)], [[1, 0.2], [0.7, 0], [-0.5, 1]]
     ),
 }
-MODELS = SAMPLED | {"cgmy": oj.CGMY(0.5, 6.0, 9.0, 0.8), "heston": oj.Heston(0.04, 1.5, 0.06, 0.5, -0.7)}
+MODELS = SAMPLED | {
+    "cgmy": oj.CGMY(0.5, 6.0, 9.0, 0.8),
+    "heston": oj.Heston(0.04, 1.5, 0.06, 0.5, -0.7),
+    "bates": oj.Bates(0.04, 1.5, 0.06, 0.5, -0.7, 0.5, -0.1, 0.15),
+}
 MATURITY = 0.7
 
-every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+QUICK = "vg", "kou"  # the others take long to compile
+
+
+def each_of(names):
+    marks = {name: () if name in QUICK else pytest.mark.slow for name in names}
+    return pytest.mark.parametrize("model", [pytest.param(MODELS[name], id=name, marks=marks[name]) for name in names])
+
+
+every_model = each_of(MODELS)
 
 
 @jax.jit
@@ -90,7 +102,7 @@ def test_taking_assets_sets_the_other_exponents_to_zero(name):
     np.testing.assert_allclose(taken, log_cf(model, points), atol=1e-13)
 
 
-@pytest.mark.parametrize("model", SAMPLED.values(), ids=SAMPLED)
+@each_of(SAMPLED)
 def test_samples_have_the_characteristic_function_and_moments(model):
     returns = law_of(model).returns
     draw = jax.jit(lambda returns, seed: returns.sample(PseudoRandom(seed))[:, 0])

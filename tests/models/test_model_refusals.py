@@ -12,6 +12,9 @@ VALID = {
     oj.Kou: {"sigma": [0.2], "jump_intensity": 1.0, "p_up": 0.3, "eta_up": 20.0, "eta_down": 10.0},
     oj.CGMY: {"C": 1.0, "G": 5.0, "M": 5.0, "Y": 0.5},
     oj.Heston: {"v0": 0.04, "kappa": 1.0, "theta": 0.04, "vol_of_vol": 0.5, "rho": -0.7},
+    oj.Bates: {"v0": 0.04, "kappa": 1.0, "theta": 0.04, "vol_of_vol": 0.5, "rho": -0.7}
+    | {"jump_intensity": 0.3, "jump_mean": -0.1, "jump_std": 0.1},
+    oj.Copula: {"margins": [oj.GBM(0.2), oj.NIG(5.0, -1.0, 0.2)], "corr": 0.5},
     oj.FactorModel: {"own": [oj.GBM(0.2), oj.GBM(0.3)], "common": oj.NIG(5.0, -1.0, 0.2), "loadings": [1.0, 0.5]},
 }
 MISTAKES = [
@@ -50,6 +53,8 @@ MISTAKES = [
     (oj.Heston, "kappa", None, "kappa must be one number"),
     (oj.Heston, "rho", -1.01, "rho must lie between"),
     (oj.FactorModel, "own", [oj.GBM([0.2, 0.3])], "own must list models of one asset"),
+    (oj.Bates, "rho", 1.5, "rho must lie between"),
+    (oj.Bates, "jump_std", -0.1, "jump_std must not be negative"),
     (oj.FactorModel, "own", [], "own must list models"),
     (oj.FactorModel, "common", 0.2, "common must list models"),
     (oj.FactorModel, "loadings", [1.0] * 3, "loadings has 3 entries"),

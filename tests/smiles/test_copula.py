@@ -93,7 +93,9 @@ def differences(price, model, step=1e-4):
     flat, unravel = jax.flatten_util.ravel_pytree(model)
     moves = np.eye(len(flat))[:-3]
     moves[-1] = np.r_[np.zeros(len(flat) - 4), 0, 1, 1, 0]
-    return np.array([(price(unravel(flat + step * move)) - price(unravel(flat - step * move))) / (2 * step) for move in moves])
+    return np.array(
+        [(price(unravel(flat + step * move)) - price(unravel(flat - step * move))) / (2 * step) for move in moves]
+    )
 
 
 def by_parameter(tree):
