@@ -41,7 +41,8 @@ class Ticket(Pytree):
 
 def contract_of(model: Model, market: Market, ticket: Ticket, greeks: bool) -> Contract:
     assets = None if ticket.assets is None else ticket.assets.astype(int)
-    law, kind, strike = _law(model, market, ticket, assets), Contract, ticket.strike
+    law, strike = _law(model, market, ticket, assets), ticket.strike
+    kind = Contract if ticket.fixings is None else PathContract
     if ticket.fixings is not None:
         check_greeks(law.returns, ticket.payoff, greeks)
         strike = strike - schedule(ticket.fixings)[0]
