@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 GPU := $(shell nvidia-smi -L 2>/dev/null | grep '^GPU')
 
-.PHONY: demo test sweep lint bench study notebooks installed clean
+.PHONY: demo test sweep lint bench study docs notebooks installed clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/odhaq price examples/book.csv --market examples/market.toml
@@ -25,6 +25,9 @@ bench: $(VENV)/has-bench $(if $(GPU),$(VENV)/has-cuda)
 
 study: $(VENV)/has-plot
 	$(BIN)/python -m benchmarks.study
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict --config-file docs/site/mkdocs.yml
 
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/python notebooks/run.py

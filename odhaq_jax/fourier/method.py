@@ -26,7 +26,8 @@ _NORMAL_STRETCH, _HEAVY_STRETCH, _RATE, _CLOCK_RATE, _CLOCKED = 0.15, 0.3, 0.8, 
 _FIRST_GRID, _LAST_GRID = 40, 700_000
 _MAX_GRID_VARIABLES = 7
 
-_CLOCK_STEPS = 0.35, 0.175  # between the clock's tabulated dampings, for ready-made grids and for the adaptive one
+# Between the clock's tabulated dampings. Ready-made grids on four variables or more never need the finer one.
+_CLOCK_STEPS = 0.35, 0.175
 _ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()
 
 
@@ -35,6 +36,10 @@ class Fourier(Method):
 
     `tuned=False` is the paper's set-up: nodes as the `rule` gives them, with no whitening, stretch, clock axis,
     bent contour or out-of-the-money twin.
+
+    >>> inputs = oj.GBM([0.2, 0.3], corr=0.5), oj.BasketPut(100, 1.0), oj.Market([100, 100])
+    >>> print(oj.price(*inputs, rtol=1e-4, method=oj.Fourier()).value.round(2))
+    8.68
     """
 
     damping: Array = None
@@ -72,7 +77,7 @@ class Fourier(Method):
         if has_clock and self.tuned and self.damping is None:
             rule = ReadyMade((_RATE,) * n + (_CLOCK_RATE,), 2 * first, _LAST_GRID if n > 2 else _LAST_GRID // 4)
             clocked, finest = (_clocked(n, shape._replace(clock_step=step), rule) for step in _CLOCK_STEPS)
-            grids = [clocked] if n >= _CLOCKED else [*grids, clocked]
+            grids = [*grids, finest] if n < _CLOCKED else [finest if n == _CLOCKED else clocked]
         sampled = dataclasses.replace(grids[-1], rule=self.rule if isinstance(self.rule, Sobol) else _SOBOL)
         if isinstance(self.rule, Sobol) or (self.rule is None and n > _MAX_GRID_VARIABLES):
             return (sampled,)

@@ -30,6 +30,10 @@ class Plan(Pytree):
     """The formula and the rule that one contract needed, for repricing it as its inputs move.
 
     `result` is the price at the inputs that it was built for. `rtol`, `atol` and the `requested` method are as given.
+
+    >>> inputs = oj.GBM(0.2), oj.Call(100, 1.0), oj.Market(100)
+    >>> print(oj.plan(*inputs).price(oj.GBM(0.4), *inputs[1:]).round(4))
+    15.8519
     """
 
     result: Result
@@ -92,6 +96,10 @@ def price(
     defaults to a millionth of `rtol` times the price level. `method` is `Fourier()`, `Conditioning()`,
     `MonteCarlo()` or a plan; by default it is the cheapest that serves. `max_evaluations` caps the whole call; by
     default each price may take five million.
+
+    >>> result = oj.price(oj.GBM(0.2), oj.Call([90, 100], 1.0), oj.Market(100))
+    >>> result.value.round(4), result.converged
+    (array([13.5891,  7.9656]), array([ True,  True]))
     """
     if isinstance(method, Plan):
         rtol, atol = method.rtol if rtol is None else rtol, method.atol if atol is None else atol
@@ -126,6 +134,10 @@ def plan(
     """Find the formula and the rule that `option` needs, once, for `price(..., method=plan)` to start from.
 
     Under `jit` a plan also brings what only a plain call can find: an adaptive grid, or a formula for a rare case.
+
+    >>> inputs = oj.GBM(0.2), oj.Call(100, 1.0), oj.Market(100)
+    >>> print(oj.price(oj.GBM(0.4), *inputs[1:], method=oj.plan(*inputs)).value.round(4))
+    15.8519
     """
     require(not isinstance(method, MonteCarlo | Plan), "a plan's method must be Fourier() or Conditioning()")
     accuracy = accuracy_of(rtol, atol, max_evaluations)
@@ -148,6 +160,10 @@ def greeks(
     """The price and its derivatives, by autodiff of the integrand, each refined to the tolerance of `price`.
 
     Like `price`, it is a pure function. Given a plan as `method`, it uses that plan's method, on nodes of its own.
+
+    >>> inputs = oj.GBM(0.2), oj.Call(100, 1.0), oj.Market(100)
+    >>> oj.greeks(*inputs).delta.round(4)
+    array([0.5398])
     """
     require(not isinstance(method, MonteCarlo), "greeks need method=Fourier() or Conditioning(), not MonteCarlo")
     method = method.requested if isinstance(method, Plan) else method

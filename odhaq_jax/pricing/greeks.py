@@ -36,6 +36,10 @@ class Greeks(Tabular, Sensitivities):
 
     A derivative may be off by `rtol` of itself, plus what would shift the price by its own tolerance over a typical
     move, such as one standard deviation of a spot.
+
+    >>> inputs = oj.GBM(0.2), oj.Call(100, 1.0), oj.Market(100)
+    >>> oj.greeks(*inputs).model.sigma.round(2)  # vega
+    array([39.7])
     """
 
     error: Sensitivities

@@ -64,6 +64,10 @@ def price_many(
 
     The arguments are those of `price`, for each trade. `rtol` and `atol` may also list a number for each. `progress`
     shows a bar, if standard error is a terminal. For arrays of one kind, `jit(vmap(price))` is faster still.
+
+    >>> trades = [(oj.GBM(0.2), option, oj.Market(100)) for option in (oj.Call(90, 1.0), oj.Put(100, 1.0))]
+    >>> oj.price_many(trades, rtol=[1e-4, 1e-8]).value.round(4)
+    array([13.5891,  7.9656])
     """
     trades = list(trades)
     require(len(trades) <= MAX_PRICES, f"one call has a limit of {MAX_PRICES:,} trades")

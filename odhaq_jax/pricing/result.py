@@ -12,15 +12,26 @@ from odhaq_jax.numerics.pytree import Array, Pytree, static
 
 
 class ConvergenceWarning(UserWarning):
-    """A result is not known to meet its tolerance."""
+    """A result is not known to meet its tolerance.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=oj.ConvergenceWarning):
+    ...     oj.price(oj.GBM(0.2), oj.Call(100, 1.0), oj.Market(100), rtol=1e-17, atol=0, method=oj.Conditioning())
+    Traceback (most recent call last):
+    odhaq_jax.pricing.result.ConvergenceWarning: the price did not converge...
+    """
 
 
 class Result(Tabular, Pytree):
     """`value`, `error` and `converged` have the option's shape.
 
     `converged` means `|value - true| <= atol + rtol * |value|`. `evaluations` counts nodes or paths. `damping` has
-    one more axis, for the option's assets; it is NaN for a price that Fourier did not make, and `None` if it made
+    one more axis, for the option's assets; it is the Fourier method's optimum, and `None` where there is
     none. `method` is "fourier", "conditioning", "convolution", "monte carlo" or "exact"; "+" joins several.
+
+    >>> inputs = oj.GBM(0.2), oj.Call(100, 1.0), oj.Market(100)
+    >>> list(oj.price(*inputs).to_frame())
+    ['value', 'error', 'converged']
     """
 
     value: Array

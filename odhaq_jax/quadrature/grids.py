@@ -95,6 +95,10 @@ class TensorProduct(FixedGrid):
     """`level + 1` nodes on every axis. Two coarser grids estimate the error.
 
     `nodes` is "hermite", or "laguerre" for that many Gauss-Laguerre nodes on each half of the axis.
+
+    >>> inputs = oj.GBM([0.2, 0.3], corr=0.5), oj.BasketPut(100, 1.0), oj.Market([100, 100])
+    >>> print(oj.price(*inputs, rtol=1e-4, method=oj.Conditioning(oj.TensorProduct(20))).value.round(2))
+    8.68
     """
 
     def __post_init__(self) -> None:
@@ -111,7 +115,12 @@ class TensorProduct(FixedGrid):
 
 @dataclass(frozen=True)
 class Smolyak(FixedGrid):
-    """The sparse grid whose levels add up to at most `level`, with 1, 3, 5, 9, 17... `nodes` on an axis."""
+    """The sparse grid whose levels add up to at most `level`, with 1, 3, 5, 9, 17... `nodes` on an axis.
+
+    >>> inputs = oj.GBM([0.2, 0.3], corr=0.5), oj.BasketPut(100, 1.0), oj.Market([100, 100])
+    >>> print(oj.price(*inputs, rtol=1e-4, method=oj.Conditioning(oj.Smolyak(5))).value.round(2))
+    8.68
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -131,6 +140,10 @@ class AdaptiveSparseGrid(_Grid):
 
     A level has about 1.4 times the `nodes` of the last or, with `doubling`, the sizes of `Smolyak`, as in the paper.
     It grows on the host, so under `jit` and `vmap` the ready-made grids stand in for it.
+
+    >>> inputs = oj.GBM([0.2, 0.3], corr=0.5), oj.BasketPut(100, 1.0), oj.Market([100, 100])
+    >>> print(oj.price(*inputs, rtol=1e-4, method=oj.Conditioning(oj.AdaptiveSparseGrid())).value.round(2))
+    8.68
     """
 
     _: KW_ONLY

@@ -30,7 +30,12 @@ _WEIGHTS = np.vstack(
 
 @dataclass(frozen=True)
 class Sobol(Rule):
-    """Sixteen scrambled Sobol sequences, lengthened until they agree. The same `seed` gives the same price."""
+    """Sixteen scrambled Sobol sequences, lengthened until they agree. The same `seed` gives the same price.
+
+    >>> inputs = oj.GBM([0.2, 0.3], corr=0.5), oj.BasketPut(100, 1.0), oj.Market([100, 100])
+    >>> print(oj.price(*inputs, rtol=1e-4, method=oj.Conditioning(oj.Sobol(seed=1))).value.round(2))
+    8.68
+    """
 
     seed: int = 0
 

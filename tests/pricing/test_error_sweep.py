@@ -88,9 +88,7 @@ def test_what_is_vouched_for_is_within_its_tolerance():
             assert not found or np.concatenate([compared for _, compared, _ in found]).mean() > 0.4, n_assets
     for by_fourier, found in tallies.items():
         vouched, compared, misses = map(np.concatenate, zip(*found, strict=True))
-        print(
-            f"Fourier {by_fourier}: of {len(vouched)}, {vouched.mean():.2%} vouched for and {compared.mean():.2%} compared"
-        )
+        print(f"Fourier {by_fourier}: of {len(vouched)}, {vouched.mean():.2%} vouched, {compared.mean():.2%} compared")
         print(f"{np.sum(misses > 1)} are beyond their tolerance, and the worst is at {misses.max():.2f}")
         assert len(vouched) >= COUNT * (0.95 if by_fourier else 1)
         assert vouched.mean() >= (0.85 if by_fourier else 0.97) and compared.mean() >= 0.85
