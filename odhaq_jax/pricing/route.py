@@ -8,6 +8,7 @@ from odhaq_jax.fourier.method import Fourier
 from odhaq_jax.models.jumps import is_merton
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid
 from odhaq_jax.quadrature.table import SINGLE_NODE
+from odhaq_jax.smiles.route import is_tabulated
 
 CERTAIN_ROUTE = (Stage(Formula, (), SINGLE_NODE),)
 """For a payoff that holds no asset. The engine prices what is certain before it tries any stage."""
@@ -27,7 +28,8 @@ def route_of(method: Method | None, kind: Kind, traced: bool) -> Route:
     if kind.n_assets > _FOURIER_RESERVE or not kind.returns.has_transform:
         return conditioning
     fourier = _FOURIER.route(kind)
-    if kind.n_assets == 1 and not (conditioning[0].rule is SINGLE_NODE or is_merton(kind.returns)):
+    one_variable = kind.n_assets == 1 or (is_tabulated(kind.returns) and kind.legs == 2 and not kind.rainbow)
+    if one_variable and not (conditioning[0].rule is SINGLE_NODE or is_merton(kind.returns)):
         return fourier + _in_reserve(conditioning)
     return conditioning + _in_reserve(fourier)
 
