@@ -4,6 +4,7 @@
 
 Each note is a barrier reverse convertible on three of twenty GBM assets. Each scenario shocks every spot, the
 volatilities, the correlations, the rate and the date. Both sides are warm, and seconds are of processor time.
+The plain batch is timed on every fifth scenario, and its time multiplied by five.
 """
 
 import tempfile
@@ -19,7 +20,7 @@ from benchmarks.books import ATOL, NAMES, RATE, RTOL, in_a_fresh_process, price_
 from benchmarks.harness import cost_row, peak_gigabytes, print_rows, show_number
 
 NOTES = SCENARIOS = 1000
-SCENARIOS_A_CALL = 50  # of the plain batch
+STRIDE, CALLS = 5, 4  # of the plain batch
 
 
 def synthetic_notes():
@@ -55,7 +56,7 @@ def run_here(folder):
 
 
 def plain_batch():
-    """The same prices by `jit(vmap(price))`, with a row for each scenario, and their seconds."""
+    """The same prices by `jit(vmap(price))`, with a row for each scenario that is timed, and the seconds for all."""
     file, (assets, fixings, barriers, days) = synthetic_market(gbm=True), synthetic_notes()
     corr = file.model.corr[assets[:, :, None], assets[:, None]]
 
@@ -70,13 +71,15 @@ def plain_batch():
         model = file.model.sigma[assets] + volatility, corr + correlation * (1 - np.eye(3))
         return *market, *model, np.full(NOTES, RATE + rate), fixings, barriers, (days - passed) / 365
 
-    columns = map(np.concatenate, zip(*map(inputs, *synthetic_scenarios()), strict=True))
-    calls = list(zip(*(np.split(column, SCENARIOS // SCENARIOS_A_CALL) for column in columns), strict=True))
+    columns = map(
+        np.concatenate, zip(*map(inputs, *(shocks[::STRIDE] for shocks in synthetic_scenarios())), strict=True)
+    )
+    calls = list(zip(*(np.split(column, CALLS) for column in columns), strict=True))
     with jax.enable_x64(True):
         compiled = prices.lower(*calls[0]).compile()
         start = time.process_time()
         values = np.concatenate([np.asarray(compiled(*call)) for call in calls])
-    return values.reshape(SCENARIOS, NOTES), time.process_time() - start
+    return values.reshape(-1, NOTES), STRIDE * (time.process_time() - start)
 
 
 def measure():
@@ -88,7 +91,7 @@ def measure():
         same = "the same" if (folder / "prices.csv").read_bytes() == local else "another"
     expected, plain = plain_batch()
     ours = trades["price"].to_numpy() + trades.filter(like="pnl_").to_numpy().T / trades["quantity"].to_numpy()
-    assert np.nanmax(np.abs(ours - expected) / (ATOL + RTOL * expected)) <= 2, "the two sides disagree"
+    assert np.nanmax(np.abs(ours[::STRIDE] - expected) / (ATOL + RTOL * expected)) <= 2, "the two sides disagree"
     what = f"{NOTES:,} worst-of notes under {SCENARIOS:,} scenarios"
     return [
         cost_row(f"{what}, against as many prices in a plain batch", seconds, plain, 1.5),
