@@ -65,8 +65,8 @@ class SampledAverage(Formula):
         law, payoff = contract.law, contract.payoff
         if payoff.rainbow or payoff.digital:
             return cls(0.0)
-        exposures = jax.lax.cumsum(law.amounts * payoff.weights, reverse=True)
-        variance = law.steps @ (exposures @ law.returns.moments()[1] * exposures).sum(axis=1)
+        curvature = jax.jacfwd(jax.jacfwd(lambda size: law.returns.log_moment(size * payoff.weights * law.mean)))
+        variance = curvature(0.0) * (law.steps @ (jax.lax.cumsum(law.shares, reverse=True) / law.shares.sum()) ** 2)
         return cls(payoff.side * normal.below(contract.parity() * jax.lax.rsqrt(jnp.abs(variance) + 1e-300)))
 
     def floor(self, contract: PathContract) -> Array:  # type: ignore[override]

@@ -29,7 +29,7 @@ def Asian(option: Claim, times: Array, past: Array = ()) -> Claim:
 
     >>> asian = oj.Asian(oj.Call(100.0, 1.0), times=[0.25, 0.5, 0.75, 1.0], past=[98.0, 103.0])
     >>> round(float(oj.price(oj.GBM(0.2), asian, oj.Market(100.0, rate=0.03)).value), 4)
-    4.2686
+    4.3021
     """
     if isinstance(option, Capped):
         return option.replace(option=Asian(option.option, times, past))

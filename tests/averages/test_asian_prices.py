@@ -237,6 +237,14 @@ def test_a_basket_with_jumps_matches_its_only_leg_and_has_no_biased_derivative()
 
 
 @slow
+def test_a_factor_basket_matches_the_gbm_that_it_is():
+    model, option = oj.FactorModel([oj.GBM(0.15), oj.GBM(0.2)], oj.GBM(0.2), [1.0, 0.75]), oj.BasketPut(100.0, 1.0)
+    sampled = oj.price(model, oj.Asian(option, THIRDS), PAIR, rtol=3e-3)
+    conditioned = oj.price(oj.GBM([0.25, 0.25], 0.48), oj.Asian(option, THIRDS), PAIR)
+    assert_right(sampled, conditioned.value, conditioned.error)
+
+
+@slow
 def test_sobol_monte_carlo_agrees_on_variance_gamma():
     model, option = oj.VarianceGamma(0.25, -0.15, 0.3), oj.Asian(oj.Put(100.0, 1.0), THIRDS, [104.0])
     assert_simulated(oj.price(model, option, MARKET, rtol=1e-5), model, option, MARKET, sobol=True)
