@@ -147,7 +147,8 @@ def _by_roots(pull: Complex, load: Complex, variance: Array, d: Complex) -> _For
 
 def _by_series(pull: Complex, load: Complex, square: Complex) -> _Form:
     """The series of `f` in `d^2` sums to `exp(pull)` at `pull^2`, so its slope between the two gives the excess."""
-    f, slope = pull * _SINH[-1] + _COSH[-1], 0.0
+    f = pull * _SINH[-1] + _COSH[-1]
+    slope: Array = 0.0
     for even, odd in zip(_COSH[-2::-1], _SINH[-2::-1], strict=True):
         f, slope = f * square + even + pull * odd, pull * pull * slope + f
     gentle = pull.norm() < 4 * _SMALL

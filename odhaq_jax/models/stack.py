@@ -61,7 +61,7 @@ def by_class(function: Callable[..., Array], items: Sequence[Item], *arrays: Arr
     groups = [np.flatnonzero(np.equal(kinds, kind)) for kind in range(len(forms))]
     results = []
     for rows in groups:
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *[items[row] for row in rows])
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *[items[row] for row in rows.tolist()])
         results.append(jax.vmap(function)(stacked, *[array[rows] for array in arrays]))
     return jnp.concatenate(results)[np.argsort(np.concatenate(groups))]
 

@@ -35,7 +35,7 @@ class Scores(Pytree):
         """The table's Taylor polynomial in the laws' numbers, which has the derivatives that were prepared."""
         if not self.slopes:
             return self
-        change, total = stack.numbers - self.numbers, 0.0
+        change, total = stack.numbers - self.numbers, jnp.zeros(())
         for order, slope in reversed(list(enumerate(self.slopes, 1))):
             total = ((slope + total) * change.reshape(len(change), *[1] * (slope.ndim - 2), -1)).sum(axis=-1) / order
         score, quantile = kept((self.table.score.panels + total[:, 0], self.table.quantile.panels + total[:, 1]))
