@@ -42,7 +42,7 @@ class Ticket(Pytree):
 def contract_of(model: Model, market: Market, ticket: Ticket, greeks: bool) -> Contract:
     assets = None if ticket.assets is None else ticket.assets.astype(int)
     law, strike = _law(model, market, ticket, assets), ticket.strike
-    kind = Contract if ticket.fixings is None else PathContract
+    kind: type[Contract] = Contract if ticket.fixings is None else PathContract
     if ticket.fixings is not None:
         check_greeks(law.returns, ticket.payoff, greeks)
         strike = strike - schedule(ticket.fixings)[0]
