@@ -113,7 +113,7 @@ def correlation_from_closes(path: Source, assets: Sequence[str] | None = None, *
     >>> import pandas as pd
     >>> closes = pd.DataFrame({"A": [100, 101, 99, 102, 101.5], "B": [50, 50.4, 49.9, 50.5, 50.6]})
     >>> round(float(oj.correlation_from_closes(closes).matrix[0, 1]), 2)
-    0.96
+    0.95
     """
     closes = read_closes(path, assets, **reading)
     returns = np.diff(np.log(closes.values), axis=0)
