@@ -28,8 +28,9 @@ from odhaq_jax.numerics.reductions import add_rows, mix_rows
 _WIDENING = 1.08  # the peak falls more slowly than its curvature says; this saves a quarter of the nodes
 # The weight of the barrier, which keeps nodes from the singularities at the strip's edge. A clock's are mild.
 _CLOCK_BARRIER, _BARRIER = 0.1, 1.0
-_NEAR_ENOUGH, _EXACT = 1e-5, 1e-21  # what a further Newton step may promise
-_TABLE_REACH = 4.9  # in clock scores
+# What a further Newton step may promise. Rough saddles would make the integrand rough along the clock.
+_NEAR_ENOUGH, _SMOOTH, _EXACT = 1e-5, 1e-19, 1e-21
+_TABLE_REACH = 6.3  # in clock scores
 _HEAVY_TAIL_CAUTION = 5.0
 _FURTHEST = 30.0
 
@@ -135,7 +136,7 @@ class Clocked(Straight):
 
         def at(time: Array) -> Chart:
             problem = peak_problem(transform, returns.replace(clock=Clock(time, 0.0)), contract.log_legs, 1.0)
-            return whitened(*barrier.newton(problem, _NEAR_ENOUGH, NEGLIGIBLE_LOG_PEAK))
+            return whitened(*barrier.newton(problem, _SMOOTH, NEGLIGIBLE_LOG_PEAK))
 
         scores = np.linspace(-_TABLE_REACH, _TABLE_REACH, 1 + round(2 * _TABLE_REACH / shape.clock_step))
         charts = jax.vmap(at, out_axes=-1)(clock_times(clock, distance, scores)[0])
