@@ -65,7 +65,9 @@ def price_book(
         check: Compare each price with Monte Carlo. A number gives the paths.
         scenarios: Add each position's profit and loss under named shocks: a scenario file, a data frame, or a dict
             such as `{"crash": {"spot": -0.2, "volatility": 0.1, "correlation": 0.1, "rate": "-25bp", "days": 7}}`.
-        rtol, atol, max_evaluations: As for `price`, and for one unit of each trade.
+        rtol: As for `price`.
+        atol: As for `price`, for one unit of each trade.
+        max_evaluations: As for `price`, for each trade.
         workers: Start this many processes on this machine, through Dask.
         scheduler: Use the Dask cluster at this address instead.
         progress: Show a progress bar, if standard error is a terminal.

@@ -24,6 +24,7 @@ from odhaq_jax.smiles.route import given_jumps, is_tabulated, tabulated_route
 _BASKET_GRID, _FOLDED, _SEQUENCE_GRID, _SEQUENCE = 21, 6, 6, 12
 _CLOCK_RATE, _FACTOR_RATE, _FACTOR_FADE, _CONDITION_RATE, _CONDITION_FADE, _FIRST = 0.6, 1.0, 0.3, 1.0, 0.2, 22
 _LAST_GRID = 150_000
+_GRID_SUFFICES = 4  # axes, beyond which traced baskets go on to Sobol points
 
 _ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()
 
@@ -72,7 +73,7 @@ class _Router:
         route = self._on_grids(MonotoneBasket, axes, rates) if n <= _BASKET_GRID else ()
         if n <= _FOLDED:
             route += self._stage(FlatBasket, axes, _ADAPTIVE), self._stage(FoldedBasket, axes, _SOBOL)
-        return *route, self._stage(SteepBasket, axes, _SOBOL, reserve=n <= _FOLDED)
+        return *route, self._stage(SteepBasket, axes, _SOBOL, reserve=len(axes + self.clock) <= _GRID_SUFFICES)
 
     def _rainbows(self) -> Route:
         n, route = self.n_assets, ()  # type: tuple[int, Route]

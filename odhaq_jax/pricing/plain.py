@@ -96,7 +96,7 @@ class PlainPricer:
         for position, stage in enumerate(self.route):
             left, last = tickets[rows], position == len(self.route) - 1
             left[:, BUDGET] -= 0 if best is None else best.evaluations[rows]
-            left[:, BUDGET] *= 1 if last else _STAGE_SHARE
+            left[:, BUDGET] = np.ceil(left[:, BUDGET] * (1 if last else _STAGE_SHARE))
             own = settings if len(settings) == 1 else settings[rows]
             if isinstance(stage.rule, HOST_RULES):
                 found = self._on_host(position, np.broadcast_to(own, (len(left), own.shape[1])), left, given_budget)
