@@ -5,7 +5,12 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.numerics.pytree import Array, Input, is_traced, namespace, require
+from odhaq_jax.arrays import (
+    Array,
+    PerAsset,
+    PerDate,
+)
+from odhaq_jax.numerics.pytree import Input, is_traced, namespace, require
 
 _SAME_TIME = 1e-12  # years: a dividend that only rounding puts after a maturity still counts
 
@@ -20,8 +25,8 @@ class Curve(Input):
     0.9418
     """
 
-    times: Array
-    zero_rates: Array
+    times: PerDate
+    zero_rates: PerDate
 
     def shaped(self) -> dict[str, Any]:
         return _listed(self.times, "zero_rates", self.zero_rates)
@@ -50,8 +55,8 @@ class Dividends(Input):
     [100.0, 98.0, 95.5]
     """
 
-    times: Array
-    amounts: Array
+    times: PerDate
+    amounts: PerDate
 
     def shaped(self) -> dict[str, Any]:
         return _listed(self.times, "amounts", self.amounts, least=0)
@@ -86,8 +91,8 @@ class Forwards(Input):
     [101.98, 104.0, 101.0]
     """
 
-    times: Array
-    prices: Array
+    times: PerDate
+    prices: PerDate
 
     def shaped(self) -> dict[str, Any]:
         return _listed(self.times, "prices", self.prices)
@@ -122,7 +127,7 @@ class Market(Input):
     [102.02, 50.51]
     """
 
-    spot: Array
+    spot: PerAsset
     rate: Array = 0.0
     dividend: Array = 0.0
 

@@ -10,6 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerNode,
+    Points,
+    Scalar,
+)
 from odhaq_jax.averages.contract import PathContract
 from odhaq_jax.conditioning import roots
 from odhaq_jax.conditioning.basket import Line, MonotoneBasket
@@ -19,7 +25,7 @@ from odhaq_jax.models.base import Law
 from odhaq_jax.models.brownian import root_steps, time_modes
 from odhaq_jax.numerics import elementary, normal
 from odhaq_jax.numerics.compiling import kept
-from odhaq_jax.numerics.pytree import Array, static
+from odhaq_jax.numerics.pytree import static
 
 _SAFETY = 4.0  # on the leading term of what the omitted modes would add; measured on random contracts
 _TINY = 1e-150
@@ -69,13 +75,13 @@ class AveragedBasket(Formula):
     def moved(self, contract: PathContract) -> Self:  # type: ignore[override]
         return self.replace(line=self.line.moved(contract.law.returns))
 
-    def closed(self, contract: PathContract) -> Array:  # type: ignore[override]
+    def closed(self, contract: PathContract) -> Scalar:  # type: ignore[override]
         return jnp.where(self.side == contract.payoff.side, 0.0, contract.parity())
 
-    def floor(self, contract: PathContract) -> Array:  # type: ignore[override]
+    def floor(self, contract: PathContract) -> Scalar:  # type: ignore[override]
         return self.omitted + rounding(contract)
 
-    def values(self, contract: PathContract, points: Array) -> Array:  # type: ignore[override]
+    def values(self, contract: PathContract, points: Points) -> PerNode:  # type: ignore[override]
         legs = self._legs(contract, self._paths(contract), points)
         root = roots.only_root(legs, self.line.last_step)
         exercised = normal.below(-self.side * root)
@@ -89,7 +95,7 @@ class AveragedBasket(Formula):
         """A standard Brownian motion at each fixing, for a unit of each mode."""
         return jnp.cumsum(root_steps(contract.law.steps)[:, None] * self.modes, axis=0)
 
-    def _legs(self, contract: PathContract, paths: Array, points: Array) -> ManyLegs:
+    def _legs(self, contract: PathContract, paths: Array, points: Points) -> ManyLegs:
         """Along the line, with a row for each asset at each fixing."""
         volatility, count = contract.law.returns.volatility, points.shape[1]
         loadings = volatility[:, None] * self.line.loadings

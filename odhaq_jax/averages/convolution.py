@@ -20,12 +20,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerNode,
+    Points,
+    Scalar,
+)
 from odhaq_jax.averages.contract import PathContract
 from odhaq_jax.formula.base import Formula, Stage, rounding
 from odhaq_jax.numerics import elementary, planar
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.planar import Complex
-from odhaq_jax.numerics.pytree import Array, static
+from odhaq_jax.numerics.pytree import static
 from odhaq_jax.quadrature.axes import Axis
 from odhaq_jax.quadrature.base import Rule, Tiers
 
@@ -38,7 +44,7 @@ _EXPONENTS = np.stack([-np.geomspace(0.05, 1e7, 96), np.geomspace(1.0, 1e7, 96)]
 
 
 @dataclass(frozen=True)
-class Grid(Rule):
+class ConvolutionGrid(Rule):
     """`size` nodes and splines of this `order`. The range suits a price down to the share `least` of the strike.
 
     As a rule it has one tier, with three runs: the price, the price with the coarser filter, and the Hilbert transform
@@ -76,26 +82,26 @@ class Convolution(Formula):
     low: Array
     spacing: Array
     tail: Array
-    grid: Grid = static()
+    grid: ConvolutionGrid = static()
 
     method = "convolution"
 
     @classmethod
-    def place(cls, contract: PathContract, grid: Grid) -> Self:  # type: ignore[override]
+    def place(cls, contract: PathContract, grid: ConvolutionGrid) -> Self:  # type: ignore[override]
         tail = _TAIL_SHARE * (contract.atol / _stake(contract) + contract.rtol * grid.least)
         tail = jnp.clip(tail, _LEAST_TAIL, 1e-4)
         left, right = _reaches(contract, tail)
         spacing = (left + right) / (grid.size - 2 * _MARGIN)
         return cls(-left - _MARGIN * spacing, spacing, tail, grid)
 
-    def closed(self, contract: PathContract) -> Array:  # type: ignore[override]
+    def closed(self, contract: PathContract) -> Scalar:  # type: ignore[override]
         return jnp.where(_rises(contract), contract.parity(), 0.0)
 
-    def floor(self, contract: PathContract) -> Array:  # type: ignore[override]
+    def floor(self, contract: PathContract) -> Scalar:  # type: ignore[override]
         aliased = _ALIASED * 0.25**self.grid.order * (1.0 if contract.payoff.digital else self.spacing)
         return _stake(contract) * (2 * self.tail + aliased) + rounding(contract) * len(contract.law.steps)
 
-    def values(self, contract: PathContract, points: Array) -> Array:  # type: ignore[override]
+    def values(self, contract: PathContract, points: Points) -> PerNode:  # type: ignore[override]
         law, size, order = contract.law, self.grid.size, self.grid.order
         shares = jnp.arange(size // 2 + 1) / (size // 2)
         frequencies = shares * (math.pi / self.spacing)

@@ -3,7 +3,7 @@
 import math
 
 from odhaq_jax.averages.basket import AveragedBasket
-from odhaq_jax.averages.convolution import Grid
+from odhaq_jax.averages.convolution import ConvolutionGrid
 from odhaq_jax.averages.sampled import SampledAverage, SobolPaths, diffuses
 from odhaq_jax.averages.two_levels import TwoLevels
 from odhaq_jax.conditioning.method import Conditioning
@@ -20,12 +20,16 @@ from odhaq_jax.quadrature.sobol import Sobol
 from odhaq_jax.simulation.paths import coordinates_of
 
 # Measured on random contracts. Jumps widen the range and sharpen the peak, so they start on a finer grid.
-_GBM_GRIDS = Grid(128, 8, 1e-3).stage(), Grid(512, 14, 0.0).stage(), Grid(4096, 14, 0.0).stage(reserve=True)
+_GBM_GRIDS = (
+    ConvolutionGrid(128, 8, 1e-3).stage(),
+    ConvolutionGrid(512, 14, 0.0).stage(),
+    ConvolutionGrid(4096, 14, 0.0).stage(reserve=True),
+)
 _JUMP_GRIDS = (
-    Grid(512, 8, 1e-3).stage(),
-    Grid(4096, 12, 1e-6).stage(),
-    Grid(32768, 12, 0.0).stage(),
-    Grid(262144, 12, 0.0).stage(reserve=True),
+    ConvolutionGrid(512, 8, 1e-3).stage(),
+    ConvolutionGrid(4096, 12, 1e-6).stage(),
+    ConvolutionGrid(32768, 12, 0.0).stage(),
+    ConvolutionGrid(262144, 12, 0.0).stage(reserve=True),
 )
 # A basket's modes in time, as the most of them and the most axes that they may make.
 _FEW_MODES, _MANY_MODES, _LEAST_MODES = (26, 72), (130, 400), 6

@@ -8,11 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerNode,
+    Points,
+    Scalar,
+)
 from odhaq_jax.averages.contract import PathContract
 from odhaq_jax.formula.base import Formula, rounding
 from odhaq_jax.models.mixtures import Mixture
 from odhaq_jax.numerics import normal
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.quadrature.axes import Axis
 from odhaq_jax.quadrature.base import Tiers
 from odhaq_jax.quadrature.sobol import Sobol
@@ -69,10 +74,10 @@ class SampledAverage(Formula):
         variance = curvature(0.0) * (law.steps @ (jax.lax.cumsum(law.shares, reverse=True) / law.shares.sum()) ** 2)
         return cls(payoff.side * normal.below(contract.parity() * jax.lax.rsqrt(jnp.abs(variance) + 1e-300)))
 
-    def floor(self, contract: PathContract) -> Array:  # type: ignore[override]
+    def floor(self, contract: PathContract) -> Scalar:  # type: ignore[override]
         return rounding(contract)
 
-    def values(self, contract: PathContract, points: Array) -> Array:  # type: ignore[override]
+    def values(self, contract: PathContract, points: Points) -> PerNode:  # type: ignore[override]
         law, payoff, points = contract.law, contract.payoff, points[:, :-1]
         # The chunk's first point seeds the rest of its noise, so the replicates stay independent.
         bits = jax.lax.bitcast_convert_type(points[:, 0], jnp.uint64)

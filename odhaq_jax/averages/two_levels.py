@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.quadrature.axes import Axis
 from odhaq_jax.quadrature.base import Rule, Tiers
 from odhaq_jax.quadrature.grids import ReadyMade
 from odhaq_jax.quadrature.sobol import REPLICATES, Sobol
-from odhaq_jax.quadrature.table import Table
+from odhaq_jax.quadrature.table import StoredTiers
 
 _GROUP, _TIERS = 64, 11
 
@@ -28,19 +30,19 @@ class TwoLevels(Rule):
 
     @functools.lru_cache(64)  # noqa: B019
     def tiers(self, axes: tuple[Axis, ...]) -> Tiers:
-        return _Levels(self.grid.tiers(axes[: len(self.grid.rates)]), Sobol().tiers(axes))  # type: ignore[arg-type]
+        return _GridAndSobol(self.grid.tiers(axes[: len(self.grid.rates)]), Sobol().tiers(axes))  # type: ignore[arg-type]
 
 
-class _Levels:
+class _GridAndSobol:
     """A chunk has a group of the grid's nodes, and a group of Sobol points with the other axes up, down and at zero."""
 
     length, gain = 4 * _GROUP, 3.0
     sizes = length * REPLICATES << np.arange(_TIERS)
 
-    def __init__(self, grid: Table, sobol: Tiers) -> None:
+    def __init__(self, grid: StoredTiers, sobol: Tiers) -> None:
         finest = [np.flatnonzero(grid.sizes <= size // 4)[-1] for size in self.sizes]
         self._starts, self._counts = grid.starts[finest] * grid.length, grid.sizes[finest]
-        self._points, self._weights, self._sobol = np.hstack(grid.points), np.hstack(grid.weights), sobol
+        self._points, self._weights, self._sobol = np.hstack(list(grid.points)), np.hstack(list(grid.weights)), sobol
 
     def chunk(self, tier: Array, index: Array) -> tuple[Array, Array]:
         drawn, shares = self._drawn(tier, index)

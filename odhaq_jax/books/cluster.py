@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from odhaq_jax.books.tasks import Outcome, Task
+from odhaq_jax.books.tasks import Task, TaskOutcome
 from odhaq_jax.installation import VERSION, require_module
 
 MAX_WORKERS = 256
@@ -42,7 +42,7 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         yield stack.enter_context(client)
 
 
-def run_on(client: Any, tasks: Sequence[Task]) -> Iterator[tuple[int, Outcome]]:
+def run_on(client: Any, tasks: Sequence[Task]) -> Iterator[tuple[int, TaskOutcome]]:
     """Each outcome as it arrives, with the position of its task.
 
     A task that kills its workers is cut into pieces, down to single trades. Dask also blames the tasks that waited on
@@ -93,7 +93,7 @@ class _Parcel:
     def __init__(self, task: Task) -> None:
         self.task, self.version = task, VERSION
 
-    def __call__(self) -> list[Outcome]:
+    def __call__(self) -> list[TaskOutcome]:
         if self.version != VERSION:
             raise ImportError(f"a worker has version {VERSION}")
         return self.task.run()

@@ -9,7 +9,7 @@ import pandas
 from odhaq_jax.books.parts import Floats, holdings
 from odhaq_jax.books.revaluation import WORST_ERROR
 from odhaq_jax.books.risk import ASSET_RISKS
-from odhaq_jax.books.tasks import Outcome
+from odhaq_jax.books.tasks import TaskOutcome
 from odhaq_jax.books.valuation import FAILED, STATUSES, Figures, Job
 from odhaq_jax.files.books.reader import Book
 
@@ -31,7 +31,7 @@ class Ledger:
         for row, reason in book.problems.items():
             self._ranks[row, 0], self._reasons[row] = STATUSES.index(FAILED), reason
 
-    def enter(self, order: int, outcome: Outcome) -> None:
+    def enter(self, order: int, outcome: TaskOutcome) -> None:
         """`order` is the place of the outcome's task in the run."""
         for key, values in outcome.figures.items():
             if key == WORST_ERROR:

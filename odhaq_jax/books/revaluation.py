@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from odhaq_jax.books.parts import Floats, Part, StructuredTrades, packed
+from odhaq_jax.arrays import PerAsset
+from odhaq_jax.books.parts import Part, StructuredTrades, packed
 from odhaq_jax.books.shocks import shift_correlation, shift_volatility
 from odhaq_jax.books.valuation import FAILED, LOOSEN, NOT_CONVERGED, Fault, Figures, Job, judged
 from odhaq_jax.contracts.asian import Averaged
 from odhaq_jax.contracts.claim import Claim, Portfolio
 from odhaq_jax.contracts.options import Option
-from odhaq_jax.files.scenarios.reader import Grid
+from odhaq_jax.files.scenarios.reader import ShockGrid
 from odhaq_jax.files.scenarios.shocks import Scenario
 from odhaq_jax.market import Dividends, Forwards, Market
 from odhaq_jax.models.base import Model
@@ -21,7 +22,7 @@ from odhaq_jax.pricing.many import Batch, Legs
 from odhaq_jax.pricing.ticket import MATURITY
 
 WORST_ERROR = "scenario_error"
-_GRID = Grid((-0.3, -0.2, -0.1, 0.0, 0.1, 0.2, 0.3), (-0.05, 0.0, 0.05, 0.1))
+_GRID = ShockGrid((-0.3, -0.2, -0.1, 0.0, 0.1, 0.2, 0.3), (-0.05, 0.0, 0.05, 0.1))
 
 
 class Shocked(NamedTuple):
@@ -45,7 +46,7 @@ def shocked(job: Job, scenario: Scenario) -> Shocked:
         raise ValueError(f"scenario {scenario.name!r}: {error}") from None
 
 
-def standard_grid(model: Model) -> Grid:
+def standard_grid(model: Model) -> ShockGrid:
     """For a plot that has no grid of the user's. It leaves out the volatilities that the model cannot take."""
     volatilities = []
     for shift in _GRID.volatilities:
@@ -103,7 +104,7 @@ def _in_world(legs: Legs, world: Shocked) -> Legs:
     return dataclasses.replace(legs, batches=list(map(moved, legs.batches)))
 
 
-def _aged(claim: Claim, years: float, spot: Floats) -> Claim:
+def _aged(claim: Claim, years: float, spot: PerAsset) -> Claim:
     """The contract so many `years` on. The fixings on the way are taken at the `spot`."""
     if not isinstance(claim, Option):
         amounts, options = zip(*claim.parts(), strict=True)

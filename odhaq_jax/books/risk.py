@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from odhaq_jax.arrays import Array, Figures
 from odhaq_jax.books.parts import Floats, Rows
 from odhaq_jax.books.shocks import shift_volatility
 from odhaq_jax.models.base import Model
@@ -60,7 +61,7 @@ class RiskColumns:
         value, error, slack = (self._figures(batch.assets, found[k], signed=k == 0) for k in range(3))
         return found._replace(value=value, error=error, slack=slack)
 
-    def _figures(self, assets: Rows, figures: Floats, signed: bool) -> Floats:
+    def _figures(self, assets: Rows, figures: Figures, signed: bool) -> Floats:
         count, size = assets.shape
         first, second = np.triu_indices(size)
         _, deltas, parameters, gammas = np.split(figures, [3, 3 + size, -len(first)], axis=1)
@@ -80,8 +81,8 @@ class RiskColumns:
         return table
 
 
-def _vegas(model: Model, groups: Rows) -> Floats | None:
-    def change(shifts: Floats) -> Floats:
+def _vegas(model: Model, groups: Array) -> Floats | None:
+    def change(shifts: Floats) -> Array:
         return pack(shift_volatility(model, shifts), np) - pack(model, np)
 
     try:

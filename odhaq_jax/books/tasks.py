@@ -12,7 +12,7 @@ from odhaq_jax.books.valuation import FAILED, Fault, Figures, Job
 _PIECES = 8  # A part of 2,048 trades is down to one after four cuts.
 
 
-class Outcome(NamedTuple):
+class TaskOutcome(NamedTuple):
     rows: Rows
     figures: Figures
     faults: list[Fault]
@@ -27,11 +27,11 @@ class Task:
     part: Part
     share: float = 1.0
 
-    def run(self) -> list[Outcome]:
+    def run(self) -> list[TaskOutcome]:
         """Never raises for a contract: whatever goes wrong becomes the reason of the trades that it concerns."""
         try:
             with jax.enable_x64(True):
-                return [Outcome(self.part.rows, *self.work(self.job, self.part))]
+                return [TaskOutcome(self.part.rows, *self.work(self.job, self.part))]
         except Exception as error:  # Even a fault of ours in one contract must not cost a night's run the others.
             reason = str(error) if isinstance(error, ValueError) else repr(error)
         return [outcome for piece in self.pieces() for outcome in piece.run()] or self.failure(reason)
@@ -42,5 +42,5 @@ class Task:
         parts = cut(self.part, -(-count // _PIECES)) if count > 1 else []
         return [dataclasses.replace(self, part=part) for part in parts]
 
-    def failure(self, reason: str) -> list[Outcome]:
-        return [Outcome(self.part.rows, {}, [Fault(slice(None), FAILED, reason)])]
+    def failure(self, reason: str) -> list[TaskOutcome]:
+        return [TaskOutcome(self.part.rows, {}, [Fault(slice(None), FAILED, reason)])]

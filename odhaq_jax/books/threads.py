@@ -6,16 +6,16 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 
 import jax
 
-from odhaq_jax.books.tasks import Outcome, Task
+from odhaq_jax.books.tasks import Task, TaskOutcome
 
 _MOST_THREADS = 8  # Each compilation in flight takes memory, and tracing holds Python's lock.
 
 
-def run_here(tasks: Sequence[Task]) -> Generator[tuple[int, Outcome], None, None]:
+def run_here(tasks: Sequence[Task]) -> Generator[tuple[int, TaskOutcome], None, None]:
     """Each outcome as it arrives, with the position of its task. After an interruption no further task starts."""
     device = jax.config.values["jax_default_device"]  # A thread does not inherit the caller's choice.
 
-    def run(order: int) -> list[tuple[int, Outcome]]:
+    def run(order: int) -> list[tuple[int, TaskOutcome]]:
         with jax.default_device(device):
             return [(order, outcome) for outcome in tasks[order].run()]
 

@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
+from odhaq_jax.arrays import Array
 from odhaq_jax.books.parts import Part
 from odhaq_jax.books.risk import RiskColumns
 from odhaq_jax.market import Market
@@ -36,7 +36,7 @@ class Fault(NamedTuple):
     reason: str
 
 
-Figures: TypeAlias = dict[Any, NDArray[Any]]
+Figures: TypeAlias = dict[Any, Array]
 """By column, the results for one unit of each trade of a part."""
 
 
@@ -68,7 +68,7 @@ def value(job: Job, part: Part) -> tuple[Figures, list[Fault]]:
     return figures, faults
 
 
-def judged(legs: Legs) -> tuple[Estimate, NDArray[np.bool_], NDArray[np.object_]]:
+def judged(legs: Legs) -> tuple[Estimate, Array, Array]:
     """Each trade's figures, whether any of them misses the tolerance, and its method."""
     found, rtol, methods = legs.totals()
     with np.errstate(all="ignore"):

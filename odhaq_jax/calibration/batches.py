@@ -4,13 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.calibration.coordinates import Coordinates
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.formula.base import Route
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
-from odhaq_jax.numerics.pytree import Array, Pytree, static
+from odhaq_jax.numerics.pytree import Pytree, static
 from odhaq_jax.pricing import engine
 from odhaq_jax.pricing.estimate import Estimate
 from odhaq_jax.pricing.plans import planned_routes

@@ -12,12 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.calibration.correlation import from_partials, to_partials
 from odhaq_jax.calibration.entries import Parameter, Range, check_names, covers, parameters
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.copula import Copula
 from odhaq_jax.models.mixtures import NIG
-from odhaq_jax.numerics.pytree import Array, Pytree, is_traced, require, static
+from odhaq_jax.numerics.pytree import Pytree, is_traced, require, static
 
 MAX_FREE = 500
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -112,7 +115,7 @@ def space_around(model: Model, fixed: Collection[str], bounds: Bounds, linked: A
                 unquoted.append(name)
             else:
                 source[index] = source[index[::-1] if leaf.kind else index] = len(free)
-                free.append((leaf.value[index], *_narrowed(name, limits, bounds)))
+                free.append((float(leaf.value[index]), *_narrowed(name, limits, bounds)))
         sources.append(source.ravel())
     free = free or [(0.0, -np.inf, np.inf)]  # A number that moves nothing lets a fixed model be priced like any other.
     require(len(free) <= MAX_FREE, f"{len(free)} free parameters are over the limit of {MAX_FREE}; fix some of them")

@@ -6,19 +6,22 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.calibration.entries import covers, parameters
 from odhaq_jax.calibration.result import Calibration
-from odhaq_jax.calibration.search import Problem, search
+from odhaq_jax.calibration.search import FitProblem, search
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.copula import Copula
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import require
 
 _BY_QUOTE = ("prices", "residuals", "quoted_volatilities", "volatility_residuals")
 
 
-def fit_copula(model: Copula, problem: Problem) -> Calibration:
+def fit_copula(model: Copula, problem: FitProblem) -> Calibration:
     """Quotes on several assets never move a margin, so each asset agrees with its own options."""
     errors, fits = _before_any_quote(model, problem), dict[str, tuple[Calibration, Array]]()
     free = [name for name, error in _entries(errors) if error]
@@ -53,14 +56,14 @@ def fit_copula(model: Copula, problem: Problem) -> Calibration:
     )
 
 
-def _search(name: str, model: Model, problem: Problem) -> Calibration:
+def _search(name: str, model: Model, problem: FitProblem) -> Calibration:
     try:
         return search(model, problem, must_move=False)
     except ValueError as error:
         raise ValueError(f"for {name}, {error}") from error
 
 
-def _of_margin(problem: Problem, model: Copula, asset: int) -> Problem:
+def _of_margin(problem: FitProblem, model: Copula, asset: int) -> FitProblem:
     """With the asset's own market, and the names that its margin knows."""
 
     def own(pattern: str) -> list[str]:
@@ -87,7 +90,7 @@ def _on_first_asset(option: Option) -> Option:
     return option.replace(asset=0) if hasattr(option, "asset") else option.replace(assets=(0,))
 
 
-def _before_any_quote(model: Copula, problem: Problem) -> Copula:
+def _before_any_quote(model: Copula, problem: FitProblem) -> Copula:
     """Standard errors that are zero for what is fixed, and infinite for the rest."""
     leaves = []
     for leaf in parameters(model):
@@ -99,4 +102,4 @@ def _before_any_quote(model: Copula, problem: Problem) -> Copula:
 
 
 def _entries(model: Model) -> Iterator[tuple[str, float]]:
-    return ((name, leaf.value[index]) for leaf in parameters(model) for name, index, _ in leaf.entries())
+    return ((name, float(leaf.value[index])) for leaf in parameters(model) for name, index, _ in leaf.entries())

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.calibration.objective import Objective
 from odhaq_jax.calibration.optimisers import INACCURATE, Iterate, Trials, by_optax, levenberg_marquardt
 from odhaq_jax.models.base import Model
-from odhaq_jax.numerics.pytree import Array
 
 _ROUND = 50
 _NOISE = 0.1  # Of the tolerance on prices, which their errors seldom come near.

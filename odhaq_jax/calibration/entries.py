@@ -8,13 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.bates import Bates
 from odhaq_jax.models.cgmy import CGMY
 from odhaq_jax.models.heston import Heston
 from odhaq_jax.models.jumps import Kou, Merton
 from odhaq_jax.models.mixtures import GBM, NIG, VarianceGamma
-from odhaq_jax.numerics.pytree import Array, Pytree, require
+from odhaq_jax.numerics.pytree import Pytree, require
 
 Range = tuple[float, float]
 

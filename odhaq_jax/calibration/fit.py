@@ -8,20 +8,23 @@ from typing import Any
 import jax
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.calibration.coordinates import Bounds, check_constraints
 from odhaq_jax.calibration.copula import fit_copula
 from odhaq_jax.calibration.entries import with_values
 from odhaq_jax.calibration.optimisers import Progress
 from odhaq_jax.calibration.quote import Quote
 from odhaq_jax.calibration.result import Calibration, warnings_of
-from odhaq_jax.calibration.search import Problem, search
+from odhaq_jax.calibration.search import FitProblem, search
 from odhaq_jax.calibration.targets import gather
 from odhaq_jax.calibration.verdict import without_impossible
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.copula import Copula
 from odhaq_jax.numerics.precision import in_float64
-from odhaq_jax.numerics.pytree import Array, is_traced, require
+from odhaq_jax.numerics.pytree import is_traced, require
 
 MAX_STARTS = 1000
 
@@ -99,7 +102,7 @@ def fit_quietly(
     fixed, bounds = (fixed,) if isinstance(fixed, str) else tuple(fixed), bounds or {}
     check_constraints(model, fixed, bounds)
     weights = without_impossible(targets, targets.weights(weights))
-    problem = Problem(targets, market, weights, fixed, bounds, starts, optimizer, rtol, max_steps, progress)
+    problem = FitProblem(targets, market, weights, fixed, bounds, starts, optimizer, rtol, max_steps, progress)
     return fit_copula(model, problem) if isinstance(model, Copula) else search(model, problem)
 
 

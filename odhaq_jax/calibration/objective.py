@@ -8,6 +8,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.calibration.batches import SMALL_PRICE, QuoteBatch, batch_of
 from odhaq_jax.calibration.coordinates import Space
 from odhaq_jax.calibration.smiles import Smiles, lay_out
@@ -16,7 +19,6 @@ from odhaq_jax.contracts.options import Option
 from odhaq_jax.market import Market
 from odhaq_jax.numerics.compiling import compile_for_host
 from odhaq_jax.numerics.packing import Packing, packing_of
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.pricing.request import Accuracy
 
 _SHARE_OF_MISFIT = 0.01
@@ -97,7 +99,8 @@ class Objective:
     def _terms(self, family: Family) -> tuple[Option, Market, Accuracy, Array]:
         """What to price, and the unit of the prices. Vanillas go by their forwards, so all markets share a program."""
         targets, rows, rtol = self.targets, family.rows, self._rtol(family)
-        strike, market, unit = targets.strike[rows], self.market, np.ones(len(rows))
+        strike, market = targets.strike[rows], self.market
+        unit: Array = np.ones(len(rows))
         if family.is_vanilla:
             strike, market, unit = (
                 strike / targets.forward[rows],

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import least_squares, lsq_linear
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.calibration.coordinates import Coordinates, Space, typical_size
 from odhaq_jax.calibration.objective import Objective, Part
-from odhaq_jax.numerics.pytree import Array
 
 Progress = Callable[[Any, float], object]
 

@@ -4,8 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.contracts.options import Option
-from odhaq_jax.numerics.pytree import Array, Input, require
+from odhaq_jax.numerics.pytree import Input, require
 
 MAX_QUOTES = 100_000
 MAX_VOLATILITY = 10.0  # Anything higher is a percentage.

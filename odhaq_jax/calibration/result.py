@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.calibration.entries import parameters
 from odhaq_jax.calibration.verdict import FitWarning, IdentificationWarning, poor_fit
 from odhaq_jax.display import Tabular
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.pricing.result import ConvergenceWarning
 
 _LISTED = 8

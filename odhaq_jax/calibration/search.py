@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.calibration.coordinates import Bounds, Space, space_around, typical_size
 from odhaq_jax.calibration.descent import Outcome, descend
 from odhaq_jax.calibration.objective import Objective
@@ -18,7 +21,7 @@ from odhaq_jax.calibration.verdict import explained_share
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.diagnosis import check_model, is_users_own
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import require
 
 _SCATTER = 0.7
 _DRAWS = 100
@@ -26,7 +29,7 @@ _SAME_COST = 1e-6
 
 
 @dataclass(frozen=True)
-class Problem:
+class FitProblem:
     """The arguments of `calibrate` other than the model, checked."""
 
     targets: Targets
@@ -40,13 +43,13 @@ class Problem:
     max_steps: int
     progress: Progress | None
 
-    def only(self, families: Sequence[Family]) -> tuple["Problem", Array]:
+    def only(self, families: Sequence[Family]) -> tuple["FitProblem", Array]:
         """The problem of some of the quotes, and their places among all."""
         rows = np.concatenate([family.rows for family in families])
         return replace(self, targets=self.targets.only(families), weights=self.weights[rows]), rows
 
 
-def search(model: Model, problem: Problem, must_move: bool = True) -> Calibration:
+def search(model: Model, problem: FitProblem, must_move: bool = True) -> Calibration:
     """Unless it `must_move`, a model with no free parameter is only priced."""
     targets = problem.targets
     if fault := _fault_of_users_model(model, targets):

@@ -11,6 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerAsset,
+)
 from odhaq_jax.calibration.batches import SMALL_PRICE, padding
 from odhaq_jax.calibration.coordinates import Coordinates
 from odhaq_jax.contracts.options import Payoff
@@ -20,7 +24,7 @@ from odhaq_jax.market import Market
 from odhaq_jax.models.base import Law, Returns, law_at
 from odhaq_jax.numerics import planar
 from odhaq_jax.numerics.compiling import kept
-from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.pricing.estimate import full_error
 from odhaq_jax.quadrature.table import Trapezoids
 
@@ -112,7 +116,7 @@ def _refined(contracts: Contract, tangents: Law) -> Array:
         missed = (contracts.budget[:, None] > 0) & (error > allowed)
         return state[0] + 1, missed.any(), jnp.dstack([price, error, closed_slopes + sums[..., mass + 1 :]])
 
-    start = 0, True, jnp.zeros((*closed.shape, 2 + closed_slopes.shape[-1]))
+    start: tuple[Array, Array, Array] = 0, True, jnp.zeros((*closed.shape, 2 + closed_slopes.shape[-1]))
     return jax.lax.while_loop(lambda state: state[1] & (state[0] < _TIERS), on_tier, start)[2]
 
 
@@ -129,7 +133,7 @@ class _OnOneWing(Returns):
     def cumulant(self, exponent: Sequence[Array]) -> Array:
         return self.returns.cumulant(exponent)
 
-    def margins(self, exponent: Array) -> Array:
+    def margins(self, exponent: PerAsset) -> Array:
         return jnp.append(self.returns.margins(exponent), jnp.sign(0.5 + self.wing * (exponent[0] - 0.5)))
 
 

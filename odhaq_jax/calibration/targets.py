@@ -7,10 +7,13 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.calibration.quote import MAX_QUOTES, Quote
 from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.market import Market
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import require
 from odhaq_jax.volatility import black
 from odhaq_jax.volatility.carry import carry
 from odhaq_jax.volatility.implied import WITH_VOLATILITY, has_volatility, invert
@@ -25,7 +28,7 @@ class Family(NamedTuple):
 
     assets: tuple[int, ...]
     payoff: Payoff
-    rows: Array
+    rows: Any
     option: Option
     is_vanilla: bool = False
 
@@ -172,4 +175,4 @@ def _flatten(quotes: Any, n_assets: int) -> tuple[tuple[Family, ...], Array]:
 
 def _finished(family: Family, strike: Array) -> Family:
     plain = has_volatility(family.option, family.payoff) and family.payoff.weights.tolist() == [1.0]
-    return family._replace(rows=np.array(family.rows), is_vanilla=plain and strike[family.rows].min() > 0)
+    return family._replace(rows=np.array(family.rows), is_vanilla=bool(plain and strike[family.rows].min() > 0))

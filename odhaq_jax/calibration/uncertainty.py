@@ -3,10 +3,12 @@
 import jax
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.calibration.coordinates import Space, typical_size
 from odhaq_jax.calibration.entries import parameters
 from odhaq_jax.models.base import Model
-from odhaq_jax.numerics.pytree import Array
 
 _FLAT = 1e-7  # A direction whose slope is this small beside the steepest is flat, to the accuracy of the prices.
 _INVOLVED = 1e-3

@@ -4,8 +4,11 @@ import warnings
 
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.calibration.targets import ROUNDING, Targets
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import require
 
 _LEAST_EXPLAINED = 0.5
 

@@ -3,11 +3,13 @@
 import argparse
 from typing import NamedTuple
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.calibration.quote import Quote
 from odhaq_jax.files.quotes.baskets import read_basket_quotes
 from odhaq_jax.files.quotes.closes import correlation_from_closes
 from odhaq_jax.files.quotes.reader import QuoteFile
-from odhaq_jax.numerics.pytree import Array
 
 _SPELLING = ("encoding", "separator", "decimal", "date_order", "short_rows")
 _FEW_DAYS = 30  # Below it, a correlation's standard error is near 0.2 or more.

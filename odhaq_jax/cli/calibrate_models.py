@@ -8,6 +8,9 @@ from typing import cast
 
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.calibration.targets import gather
 from odhaq_jax.files.markets.market_file import MarketFile
 from odhaq_jax.files.quotes.reader import QuoteFile
@@ -21,12 +24,11 @@ from odhaq_jax.models.heston import Heston
 from odhaq_jax.models.jumps import Kou, Merton
 from odhaq_jax.models.mixtures import GBM, NIG, VarianceGamma
 from odhaq_jax.numerics.precision import in_float64
-from odhaq_jax.numerics.pytree import Array
 
 
 def _nu(sigma: Array) -> float:
     """A moderately random clock, under which the forward is finite at any volatility."""
-    return 0.2 / max(1.0, sigma.max() ** 2)
+    return 0.2 / max(1.0, float(sigma.max()) ** 2)
 
 
 def _nig(sigma: Array, corr: Array) -> NIG:

@@ -8,12 +8,12 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 from odhaq_jax.files.atomic import replacing
-from odhaq_jax.files.scenarios.reader import Grid
+from odhaq_jax.files.scenarios.reader import ShockGrid
 
 _MOST_LABELS = 11  # along an axis; a finer grid has no room for its figures
 
 
-def draw_grid(grid: Grid, totals: pandas.DataFrame, title: str, path: Path) -> None:
+def draw_grid(grid: ShockGrid, totals: pandas.DataFrame, title: str, path: Path) -> None:
     """A heat map, and beside it a curve against the spot for each volatility."""
     pnl = totals["pnl"][list(grid.shocks())].to_numpy().reshape(len(grid.spots), -1).T
     spots, volatilities = ([f"{100 * size + 0.0:+.4g}" for size in axis] for axis in grid)

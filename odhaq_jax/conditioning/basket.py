@@ -6,6 +6,12 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+    PerNode,
+    Points,
+    Scalar,
+)
 from odhaq_jax.conditioning import roots
 from odhaq_jax.conditioning.conditioned import Conditioned, Normals
 from odhaq_jax.conditioning.factors import Factors, principal, root_of
@@ -13,7 +19,6 @@ from odhaq_jax.formula.contract import Contract
 from odhaq_jax.numerics import elementary, linalg, normal
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.linalg import dot
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.numerics.reductions import add_rows, largest_row, mix_rows
 
 # A flat leg that can reach the strike alone makes a kink. So the line leans until each leg has this share of the
@@ -51,22 +56,22 @@ class MonotoneBasket(Conditioned):
         factors = principal(root, jnp.abs(exposure), steepest if cls.folds else monotone)
         return Line(factors.loadings, factors.rotation, factors.own, dot(steepest, monotone), last_step(contract))
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         return jnp.where(self.factors.alignment > _POOR_ALIGNMENT, super().floor(contract), jnp.inf)
 
-    def caution(self, contract: Contract) -> Array:
+    def caution(self, contract: Contract) -> Scalar:
         """Grids converge fast where each leg's variance off the line is small against its slope along it."""
         returns, along = contract.law.returns, jnp.abs(self.factors.loadings[:, 0]) + 1e-300
         least = _CLOCK_CAUTION if returns.clock.random else _LEAST_CAUTION
         bend = largest_row(returns.volatility * jnp.sqrt(returns.clock.mean) * (1 / along - along))
         return jnp.clip(_CAUTION_PER_BEND * bend, least, _MOST_CAUTION)
 
-    def _line(self, normals: Normals, contract: Contract, points: Array) -> roots.Exponentials:
+    def _line(self, normals: Normals, contract: Contract, points: Points) -> roots.Exponentials:
         first, others = self.factors.loadings[:, :1], self.factors.loadings[:, 1:]
         centres = kept(normals.centre + normals.deviation * mix_rows(others, points[: others.shape[1]]))
         return roots.Exponentials(contract.payoff.weights[:, None], centres, normals.deviation * first, contract.strike)
 
-    def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
+    def given(self, normals: Normals, contract: Contract, points: Points) -> PerNode:
         line = self._line(normals, contract, points)
         root = roots.only_root(line, self.factors.last_step)
         exercised = normal.below(-self.side * root)
@@ -90,10 +95,10 @@ class FoldedBasket(MonotoneBasket):
 
     folds = True
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         return jnp.where(self.factors.alignment < _GOOD_ALIGNMENT, Conditioned.floor(self, contract), jnp.inf)
 
-    def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
+    def given(self, normals: Normals, contract: Contract, points: Points) -> PerNode:
         line = self._line(normals, contract, points)
         legs, total = line.amounts * normal.lognormal_mean(line.centres, line.slopes), line.zeros()
         for low, high in itertools.pairwise(roots.breakpoints(line)):
@@ -108,7 +113,7 @@ class FoldedBasket(MonotoneBasket):
 class FlatBasket(FoldedBasket):
     """A folded basket with no other factor than its line, so that a grid has no kink to miss."""
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         return jnp.where(jnp.abs(self.factors.loadings[:, 1:]).max() < 1e-6, super().floor(contract), jnp.inf)
 
 
@@ -165,5 +170,5 @@ def _nearest_monotone(contract: Contract, exposure: Array) -> Array:
         return amounts, held, flattest(amounts, held, 0.999 * lean)
 
     none = jnp.zeros(len(size), bool)
-    start = size, none, flattest(size, none, 0.1 * largest_row(dot(size, corr)) + 1e-13)
+    start: tuple[Array, ...] = size, none, flattest(size, none, 0.1 * largest_row(dot(size, corr)) + 1e-13)
     return signs * jax.lax.while_loop(lambda state: add_rows(1.0 * state[2]) > 0, turn, start)[0]

@@ -5,6 +5,12 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerNode,
+    Points,
+    Scalar,
+)
 from odhaq_jax.conditioning.conditioned import STILL, Conditioned, Normals
 from odhaq_jax.conditioning.rainbow import log_strike
 from odhaq_jax.formula.base import Formula, rounding
@@ -12,7 +18,6 @@ from odhaq_jax.formula.contract import Contract
 from odhaq_jax.numerics import elementary, normal
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.precision import EPSILON
-from odhaq_jax.numerics.pytree import Array
 
 _SERIES_DEVIATIONS, _SERIES_TERMS = 10, 32  # the Poisson weights beyond these add up to less than 1e-20
 
@@ -33,11 +38,11 @@ def black(legs: Array, log_means: Array, deviation: Array, side: Array, digital:
 class Black(Conditioned):
     """One asset against a strike."""
 
-    def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
+    def given(self, normals: Normals, contract: Contract, points: Points) -> PerNode:
         log_mean, deviation = normals.centre[0] + 0.5 * normals.deviation[0] ** 2, normals.deviation[0]
         return black(contract.legs, [log_mean, 0.0], deviation, self.side, contract.payoff.digital)
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         """Its two terms nearly cancel when the variance is tiny."""
         terms = self.values(contract.replace(payoff=contract.payoff.replace(digital=True)), jnp.zeros((1, 1)))[0]
         return super().floor(contract) + rounding(contract) * jnp.minimum(jnp.abs(terms), 1.0)
@@ -46,7 +51,7 @@ class Black(Conditioned):
 class Stulz(Conditioned):
     """The minimum or maximum of two assets: each pays where it is both beyond the strike and the extreme one."""
 
-    def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
+    def given(self, normals: Normals, contract: Contract, points: Points) -> PerNode:
         side, flip, gap = self.side, contract.payoff.flip, 1 - contract.law.returns.corr[0, 1]
         centre, own = jnp.broadcast_arrays(normals.centre, normals.deviation + STILL)
         other = own[::-1]
@@ -60,7 +65,7 @@ class Stulz(Conditioned):
             chances = side * (normal.lognormal_mean(centre, own) * chances[1] - contract.strike * chances[0])[None]
         return chances[0, 0] + chances[0, 1]
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         return 4 * rounding(contract.replace(payoff=contract.payoff.replace(rainbow=False)))
 
 
@@ -87,10 +92,10 @@ class MertonSeries(Formula):
     def least_nodes(self) -> Array:
         return self.needed
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         return rounding(contract) * (1 + self.mode)
 
-    def values(self, contract: Contract, points: Array) -> Array:
+    def values(self, contract: Contract, points: Points) -> PerNode:
         (diffusion, jumps), term, payoff = contract.law.returns.parts, points[0], contract.payoff
         outwards = self.mode + jnp.where(term % 2, -0.5 * (term + 1), 0.5 * term)
         count = jnp.where(term <= 2 * self.mode, outwards, term)

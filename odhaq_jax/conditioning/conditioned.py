@@ -4,11 +4,16 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+    PerNode,
+    Points,
+    Scalar,
+)
 from odhaq_jax.formula.base import Formula
 from odhaq_jax.formula.clock_axis import clock_times
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.numerics.compiling import kept
-from odhaq_jax.numerics.pytree import Array
 
 STILL = 1e-16  # a deviation that stands in for none
 _MOSTLY_STILL = 2.0  # the squared mean of a clock over its variance, below which its left tail is too long for any rule
@@ -30,9 +35,9 @@ class Conditioned(Formula):
     """
 
     factors: Any
-    side: Array
-    distance: Array
-    anchored: Array
+    side: Scalar
+    distance: Scalar
+    anchored: Scalar
 
     method = "conditioning"
 
@@ -58,12 +63,12 @@ class Conditioned(Formula):
     def moved(self, contract: Contract) -> Self:
         return self.replace(factors=self.factors and self.factors.moved(contract.law.returns))
 
-    def closed(self, contract: Contract) -> Array:
+    def closed(self, contract: Contract) -> Scalar:
         if contract.payoff.rainbow:
             return jnp.zeros(())
         return jnp.where(self.side == contract.payoff.side, 0.0, contract.parity())
 
-    def values(self, contract: Contract, points: Array) -> Array:
+    def values(self, contract: Contract, points: Points) -> PerNode:
         law, payoff = contract.law, contract.payoff
         clock, weights = law.returns.clock, 1.0
         times = clock.mean
@@ -81,6 +86,6 @@ class Conditioned(Formula):
             values = at_rest + weights * (values - at_rest)
         return jnp.broadcast_to(values * (self.side * payoff.side if payoff.digital else 1.0), points.shape[1:])
 
-    def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
+    def given(self, normals: Normals, contract: Contract, points: Points) -> PerNode:
         """The option's value, given the clock and the `points`. A rainbow's `normals` include its weights."""
         raise NotImplementedError

@@ -5,8 +5,13 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+    AssetMatrix,
+    PerAsset,
+)
 from odhaq_jax.numerics import linalg
-from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.numerics.reductions import mix_rows
 
 _RIDGE = 1e-14  # for each asset: it gives a singular matrix a Cholesky factor, and the right derivatives
@@ -18,15 +23,15 @@ _ROOM = 0.15
 class Factors(Pytree):
     """`loadings = root_of(corr - diag(own)) @ rotation`. A price depends on neither `rotation` nor `own`."""
 
-    loadings: Array
-    rotation: Array
-    own: Array
+    loadings: AssetMatrix
+    rotation: AssetMatrix
+    own: PerAsset
 
     def moved(self, returns: Any) -> Self:
         return self.replace(loadings=mix_rows(root_of(returns.corr - jnp.diag(self.own)), self.rotation))
 
 
-def root_of(corr: Array) -> Array:
+def root_of(corr: AssetMatrix) -> Array:
     """The Cholesky factor of a matrix that may be singular, or rounded to just outside the semidefinite ones."""
     ridge = _RIDGE * len(corr)
     root = linalg.cholesky(corr + ridge * jnp.eye(len(corr)), 0.5 * ridge)
@@ -39,13 +44,13 @@ def principal(root: Array, importance: Array, first: Array = None, own: Array = 
     return Factors(mix_rows(root, rotation), rotation, jnp.broadcast_to(own, importance.shape))
 
 
-def common_factors(corr: Array, movable: bool) -> Factors:
+def common_factors(corr: AssetMatrix, movable: bool) -> Factors:
     """As few and as weak common factors as `corr` allows. They are NaN if it is singular."""
     own = _largest_own(corr) * (1 - _ROOM * movable)
     return principal(root_of(corr - jnp.diag(own)), own**-0.5, own=own)
 
 
-def _largest_own(corr: Array) -> Array:
+def _largest_own(corr: AssetMatrix) -> Array:
     """Maximise `sum(log(own))` while `corr - diag(own)` stays positive definite, along a barrier's central path."""
     identity = jnp.eye(len(corr))
 
@@ -58,5 +63,5 @@ def _largest_own(corr: Array) -> Array:
         # This damped step never leaves the feasible set.
         return own + move / (1 + decrement), jnp.where(decrement > 0.3, barrier, 0.1 * barrier), count + 1
 
-    start = jnp.full(len(corr), 0.5 / jnp.trace(linalg.solve(corr, identity)[0])), 1.0, 0
+    start: tuple[Array, ...] = jnp.full(len(corr), 0.5 / jnp.trace(linalg.solve(corr, identity)[0])), 1.0, 0
     return jax.lax.while_loop(lambda state: (state[1] > _LAST_BARRIER) & (state[2] < 600), step, start)[0]

@@ -5,13 +5,18 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerNode,
+    Points,
+    Scalar,
+)
 from odhaq_jax.conditioning.conditioned import Conditioned, Normals
 from odhaq_jax.conditioning.factors import Factors, common_factors, principal, root_of
 from odhaq_jax.formula.base import rounding
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.numerics import elementary, normal
 from odhaq_jax.numerics.compiling import kept
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.numerics.reductions import add_rows, largest_row, mix_rows, multiply_rows
 from odhaq_jax.quadrature.axes import Axis, Interval, SteepNormal
 
@@ -43,11 +48,11 @@ class FactorRainbow(Conditioned):
         levels = 0.6 * window**2 * (deviations.max() / deviations.min()) ** 0.35
         return Windowed(common.loadings, common.rotation, common.own, window, levels)
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         suits = (self.factors.own.min() > _LITTLE_OWN_VARIANCE) & (contract.law.returns.volatility.min() > 0)
         return jnp.where(suits, 4 * rounding(contract), jnp.inf)
 
-    def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
+    def given(self, normals: Normals, contract: Contract, points: Points) -> PerNode:
         payoff, flip = contract.payoff, contract.payoff.flip
         deviation = normals.deviation + FLAT
         centre = kept(
@@ -107,13 +112,13 @@ class LineRainbow(Conditioned):
         factors = principal(root_of(contract.law.returns.corr), contract.law.returns.volatility)
         return factors.replace(loadings=factors.loadings * (add_rows(factors.loadings**2) > _NO_FACTOR))
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         returns = contract.law.returns
         twins = (returns.corr > 1 - 1e-12) & (jnp.abs(returns.volatility[:, None] - returns.volatility) < 1e-6)
         ridge = 0.0 if contract.risk is None else 1e-7 * (twins.sum() - len(twins)) * contract.notional
         return 4 * rounding(contract) + ridge * jnp.sqrt(contract.law.variance.max())
 
-    def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
+    def given(self, normals: Normals, contract: Contract, points: Points) -> PerNode:
         payoff, first, others = contract.payoff, self.factors.loadings[:, :1], self.factors.loadings[:, 1:]
         centres = kept(normals.centre + normals.deviation * mix_rows(others, points[: others.shape[1]]))
         slopes, flip, index = normals.deviation * first, payoff.flip, np.arange(len(first))
@@ -134,7 +139,7 @@ class LineRainbow(Conditioned):
 class FlatRainbow(LineRainbow):
     """The same with no other factor than the line, so that a grid has no kink to miss."""
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         volatility = contract.law.returns.volatility
         flat = jnp.abs(volatility[:, None] * self.factors.loadings[:, 1:]).max() <= 1e-6 * volatility.max()
         return jnp.where(flat, super().floor(contract), jnp.inf)

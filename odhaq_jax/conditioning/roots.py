@@ -3,10 +3,13 @@
 import jax
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.numerics import elementary
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.normal import REACH
-from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.numerics.reductions import add_rows
 
 _TRUSTED, _MAX_STEPS = 6, 60  # after the first so many, a step that could be part of a cycle gives way to bisection
@@ -71,7 +74,7 @@ def only_root(function: Exponentials, last_step: Array) -> Array:
         return z, low, high, inside * size, (doubt > last_step**2).any(), count + 1
 
     zeros = fixed.zeros()
-    start = zeros, zeros - REACH, zeros + REACH, zeros, True, 0
+    start: tuple[Array, ...] = zeros, zeros - REACH, zeros + REACH, zeros, True, 0
     return _implicit(function, jax.lax.while_loop(lambda state: state[4] & (state[5] < _MAX_STEPS), step, start)[0])
 
 

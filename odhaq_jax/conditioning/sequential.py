@@ -10,12 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerNode,
+    Points,
+    Scalar,
+)
 from odhaq_jax.conditioning.conditioned import Conditioned, Normals
 from odhaq_jax.conditioning.rainbow import FLAT, log_strike, price_of
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.numerics import linalg, normal
 from odhaq_jax.numerics.compiling import kept
-from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.numerics.reductions import add_rows, mix_rows
 
 _LEAST_CHANCE = 1e-100  # keeps a draw's second derivatives finite
@@ -60,13 +66,13 @@ class SequentialRainbow(Conditioned):
         others = flip * ((ahead.sum(axis=-1)[:, None] == np.arange(len(assets))[:, None]) - assets[:, None])
         return Conditions(others.at[:, 0].set(assets)).moved(returns)
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         return jnp.where(self.factors.steepness < self.steepest, super().floor(contract), jnp.inf)
 
-    def caution(self, contract: Contract) -> Array:
+    def caution(self, contract: Contract) -> Scalar:
         return jnp.asarray(_CAUTION)
 
-    def given(self, normals: Normals, contract: Contract, points: Array) -> Array:
+    def given(self, normals: Normals, contract: Contract, points: Points) -> PerNode:
         side, n_assets = contract.payoff.side, contract.n_assets
         scale = normals.deviation[0] / contract.law.returns.volatility[0] + FLAT
         rows = self.factors.rows.swapaxes(0, 1).reshape(-1, n_assets)

@@ -4,12 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerDate,
+)
 from odhaq_jax.contracts.capped import Capped
 from odhaq_jax.contracts.cash import Cash
 from odhaq_jax.contracts.claim import Claim, Portfolio
 from odhaq_jax.contracts.knock_in import KnockIn
 from odhaq_jax.contracts.options import Option, Payoff
-from odhaq_jax.numerics.pytree import Array, namespace, require
+from odhaq_jax.numerics.pytree import namespace, require
 
 MAX_FIXINGS = 260
 LATENESS = 1e-8
@@ -50,8 +54,8 @@ class Averaged(Option):
     """What `Asian` makes. `terms` is the European option, less its strike and its maturity."""
 
     terms: Option
-    times: Array
-    past: Array
+    times: PerDate
+    past: PerDate
 
     def shaped(self) -> dict[str, Any]:
         require(np.ndim(self.times) == 1, "times must be a list of the fixing times, in years")

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+from odhaq_jax.arrays import (
+    PerOption,
+)
 from odhaq_jax.contracts.claim import Claim, check_broadcast, is_numeric
 from odhaq_jax.contracts.profile import Conditional, Profile
-from odhaq_jax.numerics.pytree import Array, namespace, require
+from odhaq_jax.numerics.pytree import namespace, require
 
 
 class Capped(Conditional):
@@ -17,7 +20,7 @@ class Capped(Conditional):
     4.9036
     """
 
-    cap: Array
+    cap: PerOption
 
     def shaped(self) -> dict[str, Any]:
         require(is_numeric(self.cap), "cap must be a number")

@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from odhaq_jax.arrays import (
+    PerOption,
+)
 from odhaq_jax.contracts.claim import Claim, Parts, check_broadcast, is_numeric
 from odhaq_jax.contracts.options import PUT, Option, Payoff
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import require
 
 
 class Cash(Claim):
@@ -16,8 +19,8 @@ class Cash(Claim):
     94.1765
     """
 
-    amount: Array
-    maturity: Array
+    amount: PerOption
+    maturity: PerOption
 
     def shaped(self) -> dict[str, Any]:
         require(is_numeric(self.amount, self.maturity), "amount and maturity must be numbers")

@@ -5,7 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from odhaq_jax.numerics.pytree import Array, Input, require
+from odhaq_jax.arrays import (
+    Array,
+)
+from odhaq_jax.numerics.pytree import Input, require
 
 if TYPE_CHECKING:
     from odhaq_jax.contracts.options import Option

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+from odhaq_jax.arrays import (
+    PerOption,
+)
 from odhaq_jax.contracts.claim import Claim, check_broadcast, is_numeric
 from odhaq_jax.contracts.profile import Conditional, Profile
-from odhaq_jax.numerics.pytree import Array, namespace, require
+from odhaq_jax.numerics.pytree import namespace, require
 
 
 class KnockIn(Conditional):
@@ -18,7 +21,7 @@ class KnockIn(Conditional):
     1.6326
     """
 
-    barrier: Array
+    barrier: PerOption
 
     def shaped(self) -> dict[str, Any]:
         inner = self.inner()

@@ -6,8 +6,14 @@ from typing import Any, ClassVar, Literal
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerAsset,
+    PerOption,
+    Scalar,
+)
 from odhaq_jax.contracts.claim import Claim, Parts, check_broadcast, is_numeric
-from odhaq_jax.numerics.pytree import Array, Pytree, require, static
+from odhaq_jax.numerics.pytree import Pytree, require, static
 from odhaq_jax.numerics.reductions import add_rows, largest_row
 
 Underlying = Literal["basket", "min", "max"]
@@ -21,9 +27,9 @@ class Payoff(Pytree):
     `side` and `flip` are numbers, so that calls and puts, minima and maxima share a compiled program.
     """
 
-    weights: Array
-    side: Array
-    flip: Array = 0
+    weights: PerAsset
+    side: Scalar
+    flip: Scalar = 0
     rainbow: bool = static(default=False)
     digital: bool = static(default=False)
 
@@ -41,8 +47,8 @@ class Payoff(Pytree):
 class Option(Claim):
     """`strike` and `maturity`, in years, may be arrays; they broadcast against each other."""
 
-    strike: Array
-    maturity: Array
+    strike: PerOption
+    maturity: PerOption
 
     underlying: ClassVar[Underlying]
     side: ClassVar[int]
@@ -95,7 +101,7 @@ def _on_several_assets(option: Any) -> dict[str, Any]:
 
 
 class _Basket(Option):
-    weights: Array = None
+    weights: PerAsset = None
     assets: Any = static(default=None)
 
     underlying = "basket"
@@ -109,7 +115,7 @@ class _Basket(Option):
 
 class _Rainbow(Option):
     assets: Any = static(default=None)
-    weights: Array = None
+    weights: PerAsset = None
 
     shaped = _on_several_assets
 
@@ -275,7 +281,7 @@ def Digital(option: Claim) -> Claim:
     return option.digital()
 
 
-def Spread(strike: Array, maturity: Array, long: int = 0, short: int = 1, side: str = "call") -> Option:
+def Spread(strike: PerOption, maturity: PerOption, long: int = 0, short: int = 1, side: str = "call") -> Option:
     """A `side` of "call" or "put" on `S[long] - S[short]`.
 
     The call pays `max(S[long] - S[short] - strike, 0)`. `long` and `short` are positions in the model.
@@ -288,7 +294,7 @@ def Spread(strike: Array, maturity: Array, long: int = 0, short: int = 1, side: 
     return (BasketCall if side == "call" else BasketPut)(strike, maturity, [1.0, -1.0], (long, short))
 
 
-def Exchange(maturity: Array, long: int = 0, short: int = 1) -> Option:
+def Exchange(maturity: PerOption, long: int = 0, short: int = 1) -> Option:
     """Pays `max(S[long] - S[short], 0)`.
 
     It is the `Spread` with no strike. `long` and `short` are positions in the model.

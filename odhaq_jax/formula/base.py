@@ -5,10 +5,16 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+    PerNode,
+    Points,
+    Scalar,
+)
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.models.base import Returns
 from odhaq_jax.numerics.precision import EPSILON
-from odhaq_jax.numerics.pytree import Array, Input, Pytree, require, static
+from odhaq_jax.numerics.pytree import Input, Pytree, require, static
 from odhaq_jax.quadrature.axes import Axis
 from odhaq_jax.quadrature.base import Rule
 from odhaq_jax.quadrature.table import SINGLE_NODE
@@ -31,14 +37,14 @@ class Formula(Pytree):
     def place(cls, contract: Contract) -> Self:
         return cls()
 
-    def values(self, contract: Contract, points: Array) -> Array:
+    def values(self, contract: Contract, points: Points) -> PerNode:
         """The integrand at `points`, which have a row for each axis."""
         return jnp.full(points.shape[1], jnp.nan)
 
-    def closed(self, contract: Contract) -> Array:
+    def closed(self, contract: Contract) -> Scalar:
         return jnp.zeros(())
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         """The error that no refinement removes. It is infinite if the formula does not suit the contract."""
         closed = self.closed(contract)  # parity subtracts amounts of the size of the forward and the strike
         return rounding(contract) * (closed != 0)
@@ -51,7 +57,7 @@ class Formula(Pytree):
         """With the work done once that `moved` would repeat on every chunk, for so many more derivatives."""
         return self
 
-    def caution(self, contract: Contract) -> Array:
+    def caution(self, contract: Contract) -> Scalar:
         """The factor on a ready-made grid's estimate of its error, as measured on the sweep's random contracts."""
         return jnp.ones(())
 

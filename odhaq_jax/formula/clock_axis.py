@@ -2,10 +2,12 @@
 
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.models.clocks import Clock, GammaClock
 from odhaq_jax.numerics.elementary import exp_excess, log
 from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.quadrature.axes import WideNormal
 
 _SHORTEST = -70.0  # the log of a share of the mean time so small that nothing moves in it

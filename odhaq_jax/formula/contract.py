@@ -4,11 +4,17 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+    AssetMatrix,
+    PerAsset,
+    Scalar,
+)
 from odhaq_jax.contracts.options import Payoff
 from odhaq_jax.models.base import Law
 from odhaq_jax.numerics import elementary
 from odhaq_jax.numerics.linalg import dot
-from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.numerics.reductions import add_rows, largest_row
 
 NO_VARIANCE = 1e-30
@@ -29,11 +35,11 @@ class Contract(Pytree):
 
     law: Law
     payoff: Payoff
-    strike: Array
-    rtol: Array
-    atol: Array
-    budget: Array
-    damping: Array = None
+    strike: Scalar
+    rtol: Scalar
+    atol: Scalar
+    budget: Scalar
+    damping: PerAsset = None
     risk: Any = None
 
     @property
@@ -82,7 +88,7 @@ class Contract(Pytree):
             return jnp.ones(())
         return self.payoff.side * (dot(self.payoff.weights, self.law.mean) - self.strike)
 
-    def score(self, prices: Array, covariance: Array) -> Array:
+    def score(self, prices: Array, covariance: AssetMatrix) -> Array:
         """Roughly how many standard deviations the strike lies above the underlying at these `prices`."""
         amounts = self.payoff.weights * prices
         if self.payoff.rainbow:

@@ -4,12 +4,18 @@ Bending the contour to the side where the strike's factor decays turns slow osci
 """
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerNode,
+    Points,
+    Scalar,
+)
 from odhaq_jax.formula.base import Formula
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.fourier.parity import no_slope_if_absent
@@ -17,7 +23,6 @@ from odhaq_jax.fourier.revivals import SCAN, revivals
 from odhaq_jax.numerics import elementary, planar
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.planar import Complex
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.numerics.reductions import add_rows, largest_row
 
 _WIDTH = 1.5  # in deviations of the peak: as wide as leaves the nearest singularity outside the cone
@@ -38,12 +43,12 @@ class Contour(Formula):
     where the centre lies among the poles at 0 and 1. `unseen` is what revivals beyond the reach may add.
     """
 
-    centre: Array
-    width: Array
-    sine: Array
-    reach: Array
-    needed: Array = 0.0
-    unseen: Array = 0.0
+    centre: Scalar
+    width: Scalar
+    sine: Scalar
+    reach: Scalar
+    needed: Scalar = 0.0
+    unseen: Scalar = 0.0
 
     method = "fourier"
 
@@ -78,17 +83,17 @@ class Contour(Formula):
         w = Complex(self.centre + self.sine * (cosh - self.width), cosine * sinh)
         return kept((w, Complex(cosine * cosh, -self.sine * sinh)))
 
-    def nodes(self, contract: Contract, points: Array) -> tuple[Complex, Complex]:
+    def nodes(self, contract: Contract, points: Points) -> tuple[Complex, Complex]:
         """`w`, and what multiplies the moment there."""
         w, slope = self.point(self.reach * points[0])
         sign = _side(contract) if contract.payoff.digital else 1.0
         return w, slope / _poles(contract, w) * (sign * self.reach / (2 * math.pi))
 
-    def values(self, contract: Contract, points: Array) -> Array:
+    def values(self, contract: Contract, points: Points) -> PerNode:
         w, factor = self.nodes(contract, points)
         return (planar.exp(kept(log_moment(contract, w))) * factor).real
 
-    def closed(self, contract: Contract) -> Array:
+    def closed(self, contract: Contract) -> Scalar:
         """The residues at the poles between the centre and the option's own strip."""
         rising = _side(contract) > 0
         past_zero, past_one = (jnp.where(rising, self.centre < pole, -1.0 * (self.centre > pole)) for pole in (0, 1))
@@ -97,7 +102,7 @@ class Contour(Formula):
         first, second = jnp.abs(contract.legs[:2]) * jnp.append(contract.law.forward, 1.0)[:2]
         return past_one * first - past_zero * second + no_slope_if_absent(contract)
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         has_two_legs = (contract.n_assets == 1) | (contract.strike == 0)
         return jnp.where(has_two_legs & jnp.isfinite(self.centre), super().floor(contract) + self.unseen, jnp.inf)
 
@@ -120,7 +125,7 @@ def log_moment(contract: Contract, w: Array) -> Array:
     return cumulant + w * (first - second) + (0.0 if contract.payoff.digital else second)
 
 
-def _poles(contract: Contract, w: Array) -> Array:
+def _poles(contract: Contract, w: Array) -> Any:
     return w if contract.payoff.digital else w * (w - 1)
 
 
@@ -150,7 +155,8 @@ def _lowest_peak(contract: Contract) -> tuple[Array, Array, Array]:
         return (jnp.full_like(sides, sides[best]), logs[best] + _CLOSER), (w, penalised, peaks)
 
     if contract.damping is None:
-        w, penalised, peaks = (rounds[-1] for rounds in jax.lax.scan(search, (_SIDES, _COARSE), length=2)[1])
+        start: tuple[Array, Array] = _SIDES, _COARSE
+        w, penalised, peaks = (rounds[-1] for rounds in jax.lax.scan(search, start, length=2)[1])
     else:
         w = -contract.damping[0] * (1 + 1e-3 * np.arange(-1, 2))
         penalised, peaks = heights(w)

@@ -7,11 +7,13 @@ is also the integrand's curvature in `u`, which gives the nodes their scale.
 import jax
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.fourier.parity import exponent_of
 from odhaq_jax.fourier.transforms import Transform
 from odhaq_jax.models.base import Returns
 from odhaq_jax.numerics import barrier, linalg
-from odhaq_jax.numerics.pytree import Array
 
 NO_BARRIER = 1e-10
 EMPTY_STRIP = "the strip is empty: no damping suits both the model and the payoff, as the model lacks the moments"

@@ -4,14 +4,18 @@ import dataclasses
 
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerAsset,
+)
 from odhaq_jax.formula.base import Kind, Method, Route, Stage
 from odhaq_jax.formula.clock_axis import CLOCK_AXIS
 from odhaq_jax.fourier.contour import Contour
-from odhaq_jax.fourier.straight import Clocked, Shape, Straight
+from odhaq_jax.fourier.straight import Clocked, LightTailed, Shape, Straight
 from odhaq_jax.models.copula import NO_TRANSFORM
 from odhaq_jax.models.jumps import has_normal_jumps
 from odhaq_jax.models.mixtures import Mixture
-from odhaq_jax.numerics.pytree import Array, require, static
+from odhaq_jax.numerics.pytree import require, static
 from odhaq_jax.quadrature.axes import Hermite, LatticeNormal
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, FixedGrid, ReadyMade
 from odhaq_jax.quadrature.sobol import Sobol
@@ -42,7 +46,7 @@ class Fourier(Method):
     8.68
     """
 
-    damping: Array = None
+    damping: PerAsset = None
     tuned: bool = static(default=True)
 
     def shaped(self) -> dict[str, Array]:
@@ -77,7 +81,8 @@ class Fourier(Method):
         if has_clock and self.tuned and self.damping is None:
             rule = ReadyMade((_RATE,) * n + (_CLOCK_RATE,), 2 * first, _LAST_GRID if n > 2 else _LAST_GRID // 4)
             clocked, finest = (_clocked(n, shape._replace(clock_step=step), rule) for step in _CLOCK_STEPS)
-            grids = [*grids, finest] if n < _CLOCKED else [finest if n == _CLOCKED else clocked]
+            light = dataclasses.replace(grids[0], formula=LightTailed)
+            grids = [light, finest] if n < _CLOCKED else [finest if n == _CLOCKED else clocked]
         sampled = dataclasses.replace(grids[-1], rule=self.rule if isinstance(self.rule, Sobol) else _SOBOL)
         if isinstance(self.rule, Sobol) or (self.rule is None and n > _MAX_GRID_VARIABLES):
             return (sampled,)

@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.fourier.transforms import Orthant, Simplex, Transform
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.numerics.reductions import add_rows
 
 _IN_THE_MONEY = 0.75  # deviations, past which the many small integrals of the twin beat one large integral

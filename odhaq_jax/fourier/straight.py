@@ -8,6 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerNode,
+    Points,
+    Scalar,
+)
 from odhaq_jax.formula.base import Formula
 from odhaq_jax.formula.clock_axis import clock_times
 from odhaq_jax.formula.contract import Contract
@@ -21,7 +27,7 @@ from odhaq_jax.models.mixtures import Mixture
 from odhaq_jax.numerics import barrier, linalg, planar
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.planar import Complex
-from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.numerics.quadratic import quadratic
 from odhaq_jax.numerics.reductions import add_rows, mix_rows
 
@@ -88,12 +94,12 @@ class Straight(Formula):
             centre, hessian = jax.tree.map(lambda *pair: jnp.where(is_first, *pair), given, (centre, hessian))
         return whitened(centre, hessian) if tuned else Chart(centre, jnp.eye(len(centre)), jnp.zeros(()))
 
-    def closed(self, contract: Contract) -> Array:
+    def closed(self, contract: Contract) -> Scalar:
         return jnp.where(self.expansion.by_parity, parity.closed_part(contract), 0.0) + parity.no_slope_if_absent(
             contract
         )
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         used = self.expansion.factors != 0
         found = (
             jnp.isfinite(self.charts.log_jacobian + self.charts.centre.sum(axis=1)).reshape(len(used), -1).all(axis=1)
@@ -103,20 +109,28 @@ class Straight(Formula):
             found &= ~(heights > jnp.log(0.01 * contract.accuracy))
         return jnp.where(self.expansion.suits & (found | ~used).all(), super().floor(contract), jnp.inf)
 
-    def caution(self, contract: Contract) -> Array:
+    def caution(self, contract: Contract) -> Scalar:
         returns = contract.law.returns
         is_gaussian = isinstance(self, Clocked) or (isinstance(returns, Mixture) and not returns.clock.random)
         return jnp.asarray(1.0 if is_gaussian else _HEAVY_TAIL_CAUTION)
 
-    def values(self, contract: Contract, points: Array) -> Array:
+    def values(self, contract: Contract, points: Points) -> PerNode:
         pieces = jax.vmap(self._piece, (None, None, 0, 0))(contract, points, self.expansion.transforms, self.charts)
         factors = self.expansion.factors[:, None]
         return add_rows(jnp.where(factors != 0, factors * pieces, 0.0))
 
-    def _piece(self, contract: Contract, points: Array, transform: Transform, chart: Chart) -> Array:
+    def _piece(self, contract: Contract, points: Points, transform: Transform, chart: Chart) -> PerNode:
         w = Complex(jnp.broadcast_to(chart.centre[:, None], points.shape), mix_rows(chart.scale, points))
         exponents, log_weight = _at_nodes(transform, w, chart.log_jacobian)
         return _integrand(contract, contract.law.returns.cumulant(exponents[:-1]), exponents, log_weight)
+
+
+class LightTailed(Straight):
+    """The integrand falls like `u^(-2 shape)` or faster. Where that is too slow, this leaves it to the clock's axis."""
+
+    def floor(self, contract: Contract) -> Scalar:
+        is_light = 2 * contract.law.returns.clock.shape > -jnp.log10(contract.accuracy)
+        return jnp.where(is_light, super().floor(contract), jnp.inf)
 
 
 class ClockChart(Chart):
@@ -142,7 +156,7 @@ class Clocked(Straight):
         charts = jax.vmap(at, out_axes=-1)(clock_times(clock, distance, scores)[0])
         return ClockChart(charts.centre, charts.scale, charts.log_jacobian, distance)
 
-    def _piece(self, contract: Contract, points: Array, transform: Transform, chart: ClockChart) -> Array:  # type: ignore[override]
+    def _piece(self, contract: Contract, points: Points, transform: Transform, chart: ClockChart) -> PerNode:  # type: ignore[override]
         returns, score = contract.law.returns, points[-1]
         row = jnp.round((0.5 + 0.5 * score / _TABLE_REACH) * (len(chart.log_jacobian) - 1)).astype(jnp.int32)
         tables = chart.centre, chart.scale, chart.log_jacobian

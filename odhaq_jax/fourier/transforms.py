@@ -6,12 +6,16 @@ import operator
 import jax
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+    AssetMatrix,
+)
 from odhaq_jax.numerics import elementary, planar
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI, log_gamma, split_gamma
 from odhaq_jax.numerics.linalg import dot
 from odhaq_jax.numerics.planar import Complex
-from odhaq_jax.numerics.pytree import Array, Pytree, static
+from odhaq_jax.numerics.pytree import Pytree, static
 from odhaq_jax.numerics.reductions import UNROLLED, add_rows, largest_row, mix_rows
 
 
@@ -52,7 +56,7 @@ class Transform(Pytree):
         """A point on the edge of the strip, which lies towards `signs` from it. Every model has that moment."""
         return jnp.zeros_like(self.signs)
 
-    def distance(self, logs: Array, covariance: Array) -> Array:
+    def distance(self, logs: Array, covariance: AssetMatrix) -> Array:
         """Roughly how many deviations the payoff is out of the money, at these `logs` of the legs."""
         raise NotImplementedError
 
@@ -86,7 +90,7 @@ class Simplex(Transform):
         logs = log_gamma(jnp.append(self.margins(w), 1 + self.order + dot(self.signs, w)))
         return add_rows(logs[:-1]) - logs[-1]
 
-    def distance(self, logs: Array, covariance: Array) -> Array:
+    def distance(self, logs: Array, covariance: AssetMatrix) -> Array:
         y = jnp.where(self.signs == 0, -jnp.inf, logs @ self.basis)
         slope = (self.basis @ jax.nn.softmax(y))[:-1]
         return jax.nn.logsumexp(y) / jnp.sqrt(jnp.maximum(slope @ covariance @ slope, 1e-30))
@@ -114,7 +118,7 @@ class Orthant(Transform):
     def corner(self) -> Array:
         return (self.side > 0) * self.pole / jnp.maximum(add_rows(self.pole), 1.0)
 
-    def distance(self, logs: Array, covariance: Array) -> Array:
+    def distance(self, logs: Array, covariance: AssetMatrix) -> Array:
         variances = jnp.maximum(jnp.sum(self.basis[:-1] * (covariance @ self.basis[:-1]), axis=0), 1e-30)
         return jnp.max(-self.signs * (logs @ self.basis) / jnp.sqrt(variances))
 

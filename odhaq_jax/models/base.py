@@ -6,11 +6,16 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+    PerAsset,
+    Scalar,
+)
 from odhaq_jax.market import Market
 from odhaq_jax.models.noise import Noise
 from odhaq_jax.models.parameters import MAX_ASSETS
 from odhaq_jax.numerics.planar import Complex
-from odhaq_jax.numerics.pytree import Array, Input, Pytree, require, to_host
+from odhaq_jax.numerics.pytree import Input, Pytree, require, to_host
 
 
 class Model(Input):
@@ -46,19 +51,19 @@ class Model(Input):
         """If these assets have a law of a simpler class, the argument with which `Returns.narrowed` gives it."""
         return None
 
-    def log_cf(self, z: Array, maturity: Array) -> Array:
+    def log_cf(self, z: PerAsset, maturity: Scalar) -> Array:
         """`log E exp(i z . X)` for one complex vector `z` of length `n_assets`."""
         raise NotImplementedError(f"{type(self).__name__} must define log_cf(self, z, maturity)")
 
-    def strip(self, damping: Array, maturity: Array) -> Array:
+    def strip(self, damping: PerAsset, maturity: Scalar) -> Array:
         """Numbers that are all positive exactly when `damping`, of length `n_assets`, is admissible."""
         raise NotImplementedError(f"{type(self).__name__} must define strip(self, damping, maturity)")
 
-    def log_drift(self, maturity: Array) -> Array:
+    def log_drift(self, maturity: Scalar) -> PerAsset:
         """The drift of each log price, beyond the carry. By default it makes discounted prices martingales."""
         return -self.returns(maturity).log_growth()
 
-    def returns(self, maturity: Array) -> "Returns":
+    def returns(self, maturity: Scalar) -> "Returns":
         """The law of `X`."""
         return ModelReturns(self, maturity, jnp.eye(self.n_assets))
 
@@ -66,10 +71,10 @@ class Model(Input):
 class ReturnsModel(Model):
     """A model that defines its `returns`, from which `log_cf` and `strip` follow."""
 
-    def log_cf(self, z: Array, maturity: Array) -> Array:
+    def log_cf(self, z: PerAsset, maturity: Scalar) -> Array:
         return self.returns(maturity).cumulant(list(1j * jnp.asarray(z)))
 
-    def strip(self, damping: Array, maturity: Array) -> Array:
+    def strip(self, damping: PerAsset, maturity: Scalar) -> Array:
         return self.returns(maturity).margins(-jnp.asarray(damping))
 
 
@@ -100,19 +105,19 @@ class Returns(Pytree):
         """`log E exp(exponent . X)`, from one real, complex or `Complex` array per asset, all of one shape."""
         raise NotImplementedError
 
-    def log_moment(self, exponent: Array) -> Array:
+    def log_moment(self, exponent: PerAsset) -> Array:
         """The cumulant at one real vector."""
         return self.cumulant(list(exponent))
 
-    def margins(self, exponent: Array) -> Array:
+    def margins(self, exponent: PerAsset) -> Array:
         """A vector that is positive throughout when the cumulant is finite at the real vector `exponent`."""
         raise NotImplementedError
 
-    def log_growth(self) -> Array:
+    def log_growth(self) -> PerAsset:
         """`log E exp(X)` for each asset."""
         raise NotImplementedError
 
-    def variances(self, n_assets: int) -> Array:
+    def variances(self, n_assets: int) -> PerAsset:
         """About each asset's variance, from the gap in Jensen's inequality. It is zero only if nothing is random."""
         return 4 * (self.log_growth() - 2 * self.cumulant(list(0.5 * jnp.eye(n_assets))))
 
@@ -158,11 +163,11 @@ class ModelReturns(Returns):
             return Complex(values.real, values.imag)
         return values if jnp.iscomplexobj(stacked) else values.real
 
-    def margins(self, exponent: Array) -> Array:
+    def margins(self, exponent: PerAsset) -> Array:
         margins = self.model.strip(-self.embedding @ exponent, self.maturity)
         return jnp.ravel(jnp.asarray(margins, dtype=float))
 
-    def log_growth(self) -> Array:
+    def log_growth(self) -> PerAsset:
         return self.cumulant(list(jnp.eye(self.embedding.shape[1])))
 
     def moments(self) -> tuple[Array, Array]:
@@ -187,10 +192,10 @@ class Law(Pytree):
     """Prices end at `exp(location + X)`, with mean `forward`, and a payoff is worth `discount` times its mean."""
 
     returns: Any
-    location: Array
-    forward: Array
-    variance: Array
-    discount: Array
+    location: PerAsset
+    forward: PerAsset
+    variance: PerAsset
+    discount: Scalar
 
     @property
     def mean(self) -> Array:
@@ -206,7 +211,7 @@ class Law(Pytree):
 
 
 @jax.jit
-def law_at(model: Model, market: Market, maturity: Array) -> Law:
+def law_at(model: Model, market: Market, maturity: Scalar) -> Law:
     """The law of all the model's prices at one `maturity`."""
     returns, carried, drift = model.returns(maturity), market.forward(maturity), model.log_drift(maturity)
     forward = carried * jnp.exp(drift + returns.log_growth())

@@ -4,12 +4,15 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Scalar,
+)
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import ReturnsModel
 from odhaq_jax.models.clocks import PoissonClock
 from odhaq_jax.models.heston import Heston
 from odhaq_jax.models.jumps import NormalJumps, Sum
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import require
 
 
 class Bates(ReturnsModel):
@@ -22,14 +25,14 @@ class Bates(ReturnsModel):
     4.6858
     """
 
-    v0: Array
-    kappa: Array
-    theta: Array
-    vol_of_vol: Array
-    rho: Array
-    jump_intensity: Array
-    jump_mean: Array
-    jump_std: Array
+    v0: Scalar
+    kappa: Scalar
+    theta: Scalar
+    vol_of_vol: Scalar
+    rho: Scalar
+    jump_intensity: Scalar
+    jump_mean: Scalar
+    jump_std: Scalar
 
     def shaped(self) -> dict[str, Any]:
         return parameters.scalars(self)
@@ -39,7 +42,7 @@ class Bates(ReturnsModel):
         for name in ("jump_intensity", "jump_std"):
             require(getattr(self, name) >= 0, f"{name} must not be negative", getattr(self, name))
 
-    def returns(self, maturity: Array) -> Sum:
+    def returns(self, maturity: Scalar) -> Sum:
         clock = PoissonClock(self.jump_intensity * maturity, jnp.ones(()))
         jumps = NormalJumps(self.jump_mean[None], self.jump_std[None], jnp.ones((1, 1)), clock)
         return Sum((self._without_jumps().returns(maturity), jumps))

@@ -7,10 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
+from odhaq_jax.arrays import (
+    Array,
+    PerAsset,
+    Scalar,
+)
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.elementary import horner
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import require
 
 _EXPM1_SERIES = [1 / math.factorial(k + 1) for k in range(8)]
 
@@ -28,10 +33,10 @@ class CGMY(Model):
     10.067
     """
 
-    C: Array
-    G: Array
-    M: Array
-    Y: Array
+    C: Scalar
+    G: Scalar
+    M: Scalar
+    Y: Scalar
 
     cone = np.pi / 4
 
@@ -44,7 +49,7 @@ class CGMY(Model):
         require(self.M > 1, "M must exceed 1 for the forward to be finite", self.M)
         require(self.Y < 2, "Y must be below 2", self.Y)
 
-    def log_cf(self, z: Array, maturity: Array) -> Array:
+    def log_cf(self, z: PerAsset, maturity: Scalar) -> Array:
         # gamma(-Y) = gamma(2 - Y) / (Y (Y - 1)). The nearer of its two poles is divided into the powers.
         upper = self.Y > 0.5
         near, far = jnp.where(upper, self.Y - 1, self.Y), jnp.where(upper, self.Y, self.Y - 1)
@@ -54,7 +59,7 @@ class CGMY(Model):
         powers = jnp.where(upper, powers * (1 + shift / decay) + shift * _box_cox(jnp.log(decay), near), powers)
         return self.C * maturity * jnp.exp(gammaln(2 - self.Y)) / far * (powers[0] + powers[1])
 
-    def strip(self, damping: Array, maturity: Array) -> Array:
+    def strip(self, damping: PerAsset, maturity: Scalar) -> Array:
         return jnp.stack([1 + damping[0] / self.M, 1 - damping[0] / self.G])
 
 

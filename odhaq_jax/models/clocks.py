@@ -4,11 +4,15 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+    Scalar,
+)
 from odhaq_jax.models.noise import Noise
 from odhaq_jax.numerics import planar
 from odhaq_jax.numerics.elementary import exp_excess, log
 from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI, stirling_remainder
-from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.numerics.pytree import Pytree
 
 _OVERFLOW = 300.0
 
@@ -16,8 +20,8 @@ _OVERFLOW = 300.0
 class Clock(Pytree):
     """Calendar time: `G` is its `mean`. Random clocks have variance `mean * dispersion`."""
 
-    mean: Array
-    dispersion: Array
+    mean: Scalar
+    dispersion: Scalar
 
     random: ClassVar[bool] = False
 

@@ -6,10 +6,16 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+    AssetMatrix,
+    PerAsset,
+    Scalar,
+)
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model, Returns, ReturnsModel, one_asset_models
 from odhaq_jax.models.stack import Stack, by_class, classes_of, least_margin
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import require
 
 
 class CopulaReturns(Returns):
@@ -27,13 +33,13 @@ class CopulaReturns(Returns):
     def cumulant(self, exponent: Sequence[Array]) -> Array:
         return self._only().apply(lambda law: law.cumulant(exponent))
 
-    def margins(self, exponent: Array) -> Array:
+    def margins(self, exponent: PerAsset) -> Array:
         return self._only().apply(lambda law: least_margin(law, exponent[0]))[None]
 
-    def log_growth(self) -> Array:
+    def log_growth(self) -> PerAsset:
         return self.stack.log_growth()
 
-    def variances(self, n_assets: int) -> Array:
+    def variances(self, n_assets: int) -> PerAsset:
         return self.stack.variances()
 
     def moments(self) -> tuple[Array, Array]:
@@ -74,7 +80,7 @@ class Copula(ReturnsModel):
     """
 
     margins: Any
-    corr: Array = None
+    corr: AssetMatrix = None
 
     @property
     def n_assets(self) -> int:
@@ -91,10 +97,10 @@ class Copula(ReturnsModel):
     def check(self) -> None:
         parameters.check_correlation("corr", self.corr)
 
-    def log_drift(self, maturity: Array) -> Array:
+    def log_drift(self, maturity: Scalar) -> PerAsset:
         return by_class(lambda margin: jnp.reshape(margin.log_drift(maturity), ()), self.margins)
 
-    def returns(self, maturity: Array) -> CopulaReturns:
+    def returns(self, maturity: Scalar) -> CopulaReturns:
         return CopulaReturns(Stack.of(_laws(self.margins, maturity)), parameters.off_diagonal(self.corr))
 
     def variant(self, assets: tuple[int, ...]) -> int | None:

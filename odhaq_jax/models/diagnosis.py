@@ -7,10 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerAsset,
+)
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.copula import Copula
 from odhaq_jax.numerics.precision import in_float64
-from odhaq_jax.numerics.pytree import Array, require, to_host
+from odhaq_jax.numerics.pytree import require, to_host
 
 _TOLERANCE = 1e-8
 _FREQUENCIES = np.geomspace(0.1, 100.0, 10)
@@ -78,7 +82,7 @@ def _probe(model: Model, maturity: Array) -> dict[str, Array]:
     """Every value that the checks need, in one compiled call."""
     n_assets = model.n_assets
 
-    def log_cf(z: Array) -> Array:
+    def log_cf(z: PerAsset) -> Array:
         value = model.log_cf(z, maturity)
         require(jnp.shape(value) == (), f"log_cf must return one number for a vector z, got shape {jnp.shape(value)}")
         return value

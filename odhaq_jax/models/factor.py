@@ -10,11 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerAsset,
+    Scalar,
+)
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model, Returns, ReturnsModel, one_asset_models
 from odhaq_jax.models.noise import Noise
 from odhaq_jax.models.stack import by_class, least_margin
-from odhaq_jax.numerics.pytree import Array, is_traced, require, static
+from odhaq_jax.numerics.pytree import is_traced, require, static
 
 _ONE_DAY = 1 / 365
 
@@ -37,11 +42,11 @@ class FactorReturns(Returns):
             terms.append(factor.cumulant([functools.reduce(operator.add, exposures)]))
         return functools.reduce(operator.add, terms)
 
-    def margins(self, exponent: Array) -> Array:
+    def margins(self, exponent: PerAsset) -> Array:
         exposures = exponent @ self.loadings
         return jnp.concatenate([factor.margins(exposures[k : k + 1]) for k, factor in enumerate(self.factors)])
 
-    def log_growth(self) -> Array:
+    def log_growth(self) -> PerAsset:
         def of_common(factor: Returns, loadings: Array) -> Array:
             # A strip that narrows with maturity can leave the forward infinite, where the formula still gives a number.
             finite = jax.vmap(lambda loading: least_margin(factor, loading))(loadings) > 0
@@ -49,7 +54,7 @@ class FactorReturns(Returns):
 
         return self._summed(of_common, lambda factor: factor.log_growth()[0])
 
-    def variances(self, n_assets: int) -> Array:
+    def variances(self, n_assets: int) -> PerAsset:
         return self._summed(lambda factor, loadings: factor.variances(1) * loadings**2, lambda own: own.variances(1)[0])
 
     def _summed(self, of_common: Callable[[Returns, Array], Array], of_own: Callable[[Returns], Array]) -> Array:
@@ -119,7 +124,7 @@ class FactorModel(ReturnsModel):
                     self.loadings[:, k],
                 )
 
-    def returns(self, maturity: Array) -> FactorReturns:
+    def returns(self, maturity: Scalar) -> FactorReturns:
         factors = tuple(factor.returns(maturity) for factor in self.common + self.own)
         loadings = jnp.concatenate([self.loadings, jnp.eye(self.n_assets)], axis=1)
         return FactorReturns(factors, loadings, len(self.common))

@@ -16,13 +16,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+    PerAsset,
+    Scalar,
+)
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model, ModelReturns, Returns
 from odhaq_jax.numerics import planar
 from odhaq_jax.numerics.compiling import kept, kept_for_derivatives, rarely
 from odhaq_jax.numerics.elementary import cos, horner, sin
 from odhaq_jax.numerics.planar import Complex
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import require
 
 _SMALL = 1e-4  # the size of d^2 below which these series in it are exact to rounding
 _COSH = [1 / math.factorial(2 * k) for k in range(4)]
@@ -41,11 +46,11 @@ class Heston(Model):
     3.986
     """
 
-    v0: Array
-    kappa: Array
-    theta: Array
-    vol_of_vol: Array
-    rho: Array
+    v0: Scalar
+    kappa: Scalar
+    theta: Scalar
+    vol_of_vol: Scalar
+    rho: Scalar
 
     cone = math.pi / 4  # the moments explode only at real exponents
 
@@ -59,13 +64,13 @@ class Heston(Model):
         require(self.vol_of_vol >= 0, "vol_of_vol must not be negative", self.vol_of_vol)
         require(abs(self.rho) <= 1, "rho must lie between -1 and 1", self.rho)
 
-    def log_cf(self, z: Array, maturity: Array) -> Array:
+    def log_cf(self, z: PerAsset, maturity: Scalar) -> Array:
         return self.returns(maturity).cumulant([1j * z[0]])
 
-    def returns(self, maturity: Array) -> Returns:
+    def returns(self, maturity: Scalar) -> Returns:
         return _HestonReturns(self, maturity, jnp.eye(1))
 
-    def strip(self, damping: Array, maturity: Array) -> Array:
+    def strip(self, damping: PerAsset, maturity: Scalar) -> Array:
         """`d coth(d) + pull`, whose first zero is where the moment explodes (Andersen and Piterbarg 2007)."""
         pull, load = self._coefficients(-damping[0], maturity)
         product = self.vol_of_vol**2 * load
@@ -79,7 +84,7 @@ class Heston(Model):
         series = horner(_COSH, near) / horner(_SINH, near) + pull
         return jnp.where(real, hyperbolic, jnp.where(imaginary, circular, series))[None]
 
-    def _coefficients(self, w: Array, maturity: Array) -> tuple[Array, Array]:
+    def _coefficients(self, w: Array, maturity: Array) -> tuple[Any, Any]:
         return (self.kappa - w * (self.rho * self.vol_of_vol)) * (maturity / 2), w * (w - 1) * (maturity / 2) ** 2
 
 
@@ -96,10 +101,10 @@ class _HestonReturns(ModelReturns):
             return value
         return jax.lax.complex(value.real, value.imag) if jnp.iscomplexobj(given) else value.real
 
-    def log_growth(self) -> Array:
+    def log_growth(self) -> PerAsset:
         return jnp.zeros(1)
 
-    def variances(self, n_assets: int) -> Array:
+    def variances(self, n_assets: int) -> PerAsset:
         model, decay = self.model, self.model.kappa * self.maturity + 1e-300
         memory = -jnp.expm1(-decay) / decay
         return self.maturity * (model.v0 * memory + model.theta * (1 - memory))[None]
@@ -153,5 +158,5 @@ def _by_series(pull: Complex, load: Complex, square: Complex) -> _Form:
         f, slope = f * square + even + pull * odd, pull * pull * slope + f
     gentle = pull.norm() < 4 * _SMALL
     c = planar.where(gentle, pull, 0.0)
-    scale = horner(_DECAY, c)
-    return _Form(f * scale, horner(_SINH, square) * scale, pull - c, -load * slope * scale, gentle)
+    scale: Any = horner(_DECAY, c)
+    return _Form(f * scale, scale * horner(_SINH, square), pull - c, -load * slope * scale, gentle)

@@ -8,12 +8,18 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    AssetMatrix,
+    PerAsset,
+    Scalar,
+)
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Returns, ReturnsModel
 from odhaq_jax.models.clocks import Clock, PoissonClock
 from odhaq_jax.models.mixtures import Mixture
 from odhaq_jax.models.noise import Noise
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import require
 
 
 class Sum(Returns):
@@ -28,13 +34,13 @@ class Sum(Returns):
     def cumulant(self, exponent: Sequence[Array]) -> Array:
         return functools.reduce(operator.add, [part.cumulant(exponent) for part in self.parts])
 
-    def margins(self, exponent: Array) -> Array:
+    def margins(self, exponent: PerAsset) -> Array:
         return jnp.concatenate([part.margins(exponent) for part in self.parts])
 
-    def log_growth(self) -> Array:
+    def log_growth(self) -> PerAsset:
         return sum(part.log_growth() for part in self.parts)
 
-    def variances(self, n_assets: int) -> Array:
+    def variances(self, n_assets: int) -> PerAsset:
         return sum(part.variances(n_assets) for part in self.parts)
 
     def moments(self) -> tuple[Array, Array]:
@@ -70,10 +76,10 @@ class ExponentialJumps(Returns):
         scaled = exponent[0] * self.size
         return scaled * self.count / (1 - scaled)
 
-    def margins(self, exponent: Array) -> Array:
+    def margins(self, exponent: PerAsset) -> Array:
         return 1 - exponent * self.size
 
-    def log_growth(self) -> Array:
+    def log_growth(self) -> PerAsset:
         return self.cumulant([np.ones(1)])
 
     def moments(self) -> tuple[Array, Array]:
@@ -97,12 +103,12 @@ class Merton(ReturnsModel):
     4.746
     """
 
-    sigma: Array
-    jump_intensity: Array
-    jump_mean: Array
-    jump_std: Array
-    corr: Array = None
-    jump_corr: Array = None
+    sigma: PerAsset
+    jump_intensity: Scalar
+    jump_mean: PerAsset
+    jump_std: PerAsset
+    corr: AssetMatrix = None
+    jump_corr: AssetMatrix = None
 
     @property
     def n_assets(self) -> int:
@@ -125,7 +131,7 @@ class Merton(ReturnsModel):
         parameters.check_correlation("corr", self.corr)
         parameters.check_correlation("jump_corr", self.jump_corr)
 
-    def returns(self, maturity: Array) -> Sum:
+    def returns(self, maturity: Scalar) -> Sum:
         clock = PoissonClock(self.jump_intensity * maturity, jnp.ones(()))
         jumps = NormalJumps(self.jump_mean, self.jump_std, parameters.off_diagonal(self.jump_corr), clock)
         return Sum((_diffusion(self.sigma, self.corr, maturity), jumps))
@@ -142,11 +148,11 @@ class Kou(ReturnsModel):
     5.721
     """
 
-    sigma: Array
-    jump_intensity: Array
-    p_up: Array
-    eta_up: Array
-    eta_down: Array
+    sigma: Scalar
+    jump_intensity: Scalar
+    p_up: Scalar
+    eta_up: Scalar
+    eta_down: Scalar
 
     cone = np.pi / 4
 
@@ -160,7 +166,7 @@ class Kou(ReturnsModel):
         require(self.eta_up > 1, "eta_up must exceed 1 for the forward to be finite", self.eta_up)
         require(self.eta_down > 0, "eta_down must be positive", self.eta_down)
 
-    def returns(self, maturity: Array) -> Sum:
+    def returns(self, maturity: Scalar) -> Sum:
         count = self.jump_intensity * maturity
         rises = ExponentialJumps(count * self.p_up, 1 / self.eta_up)
         falls = ExponentialJumps(count * (1 - self.p_up), -1 / self.eta_down)
@@ -175,6 +181,6 @@ def has_normal_jumps(returns: object) -> bool:
     return isinstance(returns, Sum) and isinstance(returns.parts[-1], NormalJumps)
 
 
-def _diffusion(sigma: Array, corr: Array, maturity: Array) -> Mixture:
+def _diffusion(sigma: Array, corr: AssetMatrix, maturity: Array) -> Mixture:
     clock = Clock(jnp.asarray(maturity, dtype=float), jnp.zeros(()))
     return Mixture(jnp.zeros(len(sigma)), sigma, parameters.off_diagonal(corr), clock)

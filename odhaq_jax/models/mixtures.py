@@ -6,21 +6,27 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    AssetMatrix,
+    PerAsset,
+    Scalar,
+)
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Returns, ReturnsModel
 from odhaq_jax.models.clocks import Clock, GammaClock, InverseGaussianClock
 from odhaq_jax.models.noise import Noise
 from odhaq_jax.numerics.linalg import dot
-from odhaq_jax.numerics.pytree import Array, require, static
+from odhaq_jax.numerics.pytree import require, static
 from odhaq_jax.numerics.quadratic import quadratic
 
 
 class Mixture(Returns):
     """`X = skew * G + sqrt(G) * volatility * N(0, corr)` for a `clock` `G`."""
 
-    skew: Array
-    volatility: Array
-    corr: Array
+    skew: PerAsset
+    volatility: PerAsset
+    corr: AssetMatrix
     clock: Clock
 
     @property
@@ -39,19 +45,19 @@ class Mixture(Returns):
     def cumulant(self, exponent: Sequence[Array]) -> Array:
         return self.clock.cumulant(self.rate(exponent))
 
-    def log_moment(self, exponent: Array) -> Array:
+    def log_moment(self, exponent: PerAsset) -> Array:
         return self.clock.cumulant(self._real_rate(exponent))
 
-    def margins(self, exponent: Array) -> Array:
+    def margins(self, exponent: PerAsset) -> Array:
         return self.clock.margin(self._real_rate(exponent))[None]
 
     def _real_rate(self, exponent: Array) -> Array:
         return dot(exponent, self.skew + 0.5 * dot(exponent, self.covariance))
 
-    def log_growth(self) -> Array:
+    def log_growth(self) -> PerAsset:
         return self.clock.cumulant(self.skew + 0.5 * self.volatility**2)
 
-    def variances(self, n_assets: int) -> Array:
+    def variances(self, n_assets: int) -> PerAsset:
         return self.clock.mean * (self.volatility**2 + self.clock.dispersion * self.skew**2)
 
     def moments(self) -> tuple[Array, Array]:
@@ -80,8 +86,8 @@ class GBM(MixtureModel):
     8.492
     """
 
-    sigma: Array
-    corr: Array = None
+    sigma: PerAsset
+    corr: AssetMatrix = None
 
     @property
     def n_assets(self) -> int:
@@ -95,7 +101,7 @@ class GBM(MixtureModel):
         require(self.sigma >= 0, "sigma must not be negative", self.sigma)
         parameters.check_correlation("corr", self.corr)
 
-    def returns(self, maturity: Array) -> Mixture:
+    def returns(self, maturity: Scalar) -> Mixture:
         clock = Clock(jnp.asarray(maturity, dtype=float), jnp.zeros(()))
         return Mixture(jnp.zeros(self.n_assets), self.sigma, parameters.off_diagonal(self.corr), clock)
 
@@ -110,10 +116,10 @@ class VarianceGamma(MixtureModel):
     4.05
     """
 
-    sigma: Array
-    theta: Array
-    nu: Array
-    corr: Array = None
+    sigma: PerAsset
+    theta: PerAsset
+    nu: Scalar
+    corr: AssetMatrix = None
 
     @property
     def n_assets(self) -> int:
@@ -135,7 +141,7 @@ class VarianceGamma(MixtureModel):
         growth = self.nu * (self.theta + 0.5 * self.sigma**2)
         require(growth < 1, "nu * (theta + sigma^2 / 2) must be below 1 for the forward to be finite", growth)
 
-    def returns(self, maturity: Array) -> Mixture:
+    def returns(self, maturity: Scalar) -> Mixture:
         clock = GammaClock(jnp.asarray(maturity, dtype=float), self.nu)
         return Mixture(self.theta, self.sigma, parameters.off_diagonal(self.corr), clock)
 
@@ -154,10 +160,10 @@ class NIG(MixtureModel):
     4.268
     """
 
-    alpha: Array
-    beta: Array
-    delta: Array
-    Delta: Array = None
+    alpha: Scalar
+    beta: PerAsset
+    delta: Scalar
+    Delta: AssetMatrix = None
     drift: str = static(default="martingale")
 
     @property
@@ -188,13 +194,13 @@ class NIG(MixtureModel):
         if self.drift == "marginal":
             require(self.alpha > abs(self.beta + 0.5) + 0.5, "alpha must exceed |beta| and |beta + 1|")
 
-    def log_drift(self, maturity: Array) -> Array:
+    def log_drift(self, maturity: Scalar) -> PerAsset:
         if self.drift == "martingale":
             return super().log_drift(maturity)
         roots = jnp.sqrt(self.alpha**2 - (self.beta + 1) ** 2) - jnp.sqrt(self.alpha**2 - self.beta**2)
         return self.delta * maturity * roots
 
-    def returns(self, maturity: Array) -> Mixture:
+    def returns(self, maturity: Scalar) -> Mixture:
         covariance = 0.5 * (self.Delta + self.Delta.T)
         skew, volatility = dot(self.beta, covariance), jnp.sqrt(jnp.diagonal(covariance))
         dispersion = 1 / (self.alpha**2 - dot(self.beta, skew))

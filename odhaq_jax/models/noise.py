@@ -2,7 +2,10 @@
 
 from typing import Protocol
 
-from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.arrays import (
+    Array,
+    AssetMatrix,
+)
 
 
 class Noise(Protocol):
@@ -20,5 +23,5 @@ class Noise(Protocol):
     def poisson(self, mean: Array) -> Array:
         """Counts, as floats."""
 
-    def shocks(self, scale: Array, corr: Array) -> Array:
+    def shocks(self, scale: Array, corr: AssetMatrix) -> Array:
         """`scale * N(0, corr)` as `[asset, twin, draw]`. An antithetic draw has two twins of opposite sign."""

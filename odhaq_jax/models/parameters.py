@@ -5,8 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
+from odhaq_jax.arrays import (
+    Array,
+    AssetMatrix,
+)
 from odhaq_jax.numerics.linalg import cholesky
-from odhaq_jax.numerics.pytree import Array, Input, require
+from odhaq_jax.numerics.pytree import Input, require
 
 MAX_ASSETS = 200
 ROUNDING = 1e-9
@@ -59,7 +63,7 @@ def check_symmetric(name: str, matrix: Array) -> None:
     require(abs(matrix - matrix.T) <= ROUNDING * abs(matrix).max(), f"{name} must be symmetric")
 
 
-def check_correlation(name: str, corr: Array) -> None:
+def check_correlation(name: str, corr: AssetMatrix) -> None:
     exact = type(corr) is np.ndarray and corr.tobytes() == corr.tobytes("F") and set(corr.diagonal().tolist()) == {1}
     if exact and is_definite(corr):  # the usual case, in a tenth of the time
         return
@@ -71,6 +75,6 @@ def check_correlation(name: str, corr: Array) -> None:
     require(semidefinite, f"{name} must be positive semidefinite, but {lowest}; nearest_correlation repairs it")
 
 
-def off_diagonal(corr: Array) -> Array:
+def off_diagonal(corr: AssetMatrix) -> Array:
     """`corr` as a function of its mirrored pairs alone, so that every method gives it the same gradient."""
     return jnp.where(np.eye(len(corr), dtype=bool), 1.0, 0.5 * (corr + corr.T))

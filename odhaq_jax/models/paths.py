@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.contracts.asian import LATENESS, schedule
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Law, Model, Returns, law_at
@@ -14,7 +17,7 @@ from odhaq_jax.models.diagnosis import is_users_own
 from odhaq_jax.models.factor import FactorModel
 from odhaq_jax.models.jumps import Kou, Merton
 from odhaq_jax.models.mixtures import MixtureModel
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import require
 
 _LEVY = MixtureModel, Merton, Kou, CGMY
 _NEEDS_LEVY = "an Asian needs a Levy model, whose returns over separate periods are independent and alike"

@@ -7,9 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerAsset,
+)
 from odhaq_jax.models.base import Returns
 from odhaq_jax.numerics.packing import Packing, pack, packing_of
-from odhaq_jax.numerics.pytree import Array, Pytree, static
+from odhaq_jax.numerics.pytree import Pytree, static
 
 Item = TypeVar("Item", bound=Pytree)
 Answer = TypeVar("Answer")
@@ -41,10 +45,10 @@ class Stack(Pytree):
         branches = [lambda numbers, form=form: function(form.unpack(numbers)) for form in self.forms]
         return jax.lax.switch(self.kinds.astype(int), branches, self.numbers)
 
-    def log_growth(self) -> Array:
+    def log_growth(self) -> PerAsset:
         return jax.vmap(lambda row: row.apply(lambda law: law.log_growth()[0]))(self)
 
-    def variances(self) -> Array:
+    def variances(self) -> PerAsset:
         return jax.vmap(lambda row: row.apply(lambda law: law.variances(1)[0]))(self)
 
 

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.numerics import elementary, linalg
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.numerics.reductions import add_rows
 
 _START_DISTANCES = 2.0 ** np.array([20, 16, 12, 9, 7, 5, 3, 1, -2, -6, -14, -30])
@@ -67,7 +69,15 @@ def newton(problem: Problem, precision: float, low_enough: float) -> tuple[Array
         return x, direction, hessian, weight, decrement, count + 1, done
 
     blank = jnp.zeros(problem.corner.shape * 2)
-    start = problem.corner, problem.inward, blank, jnp.maximum(problem.barrier, 1.0), jnp.inf, 0, False
+    start: tuple[Array, ...] = (
+        problem.corner,
+        problem.inward,
+        blank,
+        jnp.maximum(problem.barrier, 1.0),
+        jnp.inf,
+        0,
+        False,
+    )
     x, _, hessian, *_ = jax.lax.while_loop(lambda state: ~state[-1] & (state[-2] < _MAX_NEWTON_STEPS), step, start)
     return x, hessian
 

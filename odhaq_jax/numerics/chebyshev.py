@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.arrays import (
+    Array,
+)
 
 SIZE = 16
 POINTS = 0.5 - 0.5 * np.cos(np.linspace(0, np.pi, SIZE))

@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.arrays import (
+    Array,
+)
 
 # The classic CPU emitters compile in half the time. Other devices ignore these options.
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_experimental_ynn_fusion_type": "",

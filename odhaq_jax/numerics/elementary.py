@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.arrays import (
+    Array,
+)
 
 _SINE = [(-1) ** k * (2 * math.pi) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 _ATANH = [2 / (2 * k + 1) for k in range(10)]
@@ -21,7 +23,7 @@ _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _MANTISSA_BITS = 52
 
 
-def horner(coefficients: Sequence[float], x: Array) -> Array:
+def horner(coefficients: Sequence[Array], x: Array) -> Array:
     """Evaluate a polynomial whose coefficients start at the constant term."""
     if len(coefficients) > 8:  # two independent chains keep the processor's pipeline fuller than one long one
         square = x * x

@@ -2,13 +2,16 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.numerics import planar
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.elementary import horner, log, log_near_one
-from odhaq_jax.numerics.pytree import Array
 
 # Bernoulli numbers over 2k (2k - 1). Seven terms leave 1e-15 once the argument is shifted past eight.
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
@@ -17,7 +20,7 @@ _SHIFT = 8
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
-def _shifted(z: Array) -> tuple[Array, Array, Array]:
+def _shifted(z: Array) -> tuple[Any, Any, Any]:
     """Return `w = z + 8`, Stirling's series at `w`, and `z (z + 1) ... (z + 7) / w^8`."""
     w = z + _SHIFT
     inverse = 1 / w

@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.numerics import elementary
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.numerics.reductions import UNROLLED, add_rows, mix_rows
 
 _POWER_STEPS = 2  # principal axes only order a grid's axes, so rough ones serve

@@ -5,17 +5,15 @@ import contextvars
 import dataclasses
 import math
 from collections.abc import Hashable
-from typing import Any, Self, TypeAlias, dataclass_transform
+from typing import Any, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
+from odhaq_jax.arrays import Array
 from odhaq_jax.display import constructor_call
-
-Array: TypeAlias = Any
-"""A NumPy array on the host and a JAX array under a trace. Constructors also take numbers and lists."""
 
 _FLOAT = np.dtype(np.float64)
 _FEW_BYTES = 4096  # up to which Python sums numbers faster than NumPy checks them
@@ -209,7 +207,7 @@ def _as_leaf(name: str, value: Any) -> Any:
     return array
 
 
-def _as_floats(name: str, value: Any, array: Array) -> Array:
+def _as_floats(name: str, value: Any, array: np.ndarray) -> np.ndarray:
     kinds = {np.asarray(item).dtype.kind for item in array.flat} if array.dtype == object else {array.dtype.kind}
     advice = "give a time in years, such as days / 365"
     require(not kinds & {"m", "M"}, f"{name} must be a number, not a date or a duration: {advice}")

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.numerics.reductions import UNROLLED
 
 
@@ -19,7 +21,7 @@ def quadratic(linear: Array, matrix: Array, x: Sequence[Array]) -> Array:
 
 def _written_out(linear: Array, matrix: Array, x: Sequence[Array]) -> Array:
     """This fuses into one loop over the nodes."""
-    total = 0.0
+    total: Array = 0.0
     for i, own in enumerate(x):
         slope = linear[i]
         if matrix is not None:

@@ -5,6 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.conditioning.method import Conditioning
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option
@@ -12,7 +15,7 @@ from odhaq_jax.formula.base import Method, Route
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.precision import in_float64
-from odhaq_jax.numerics.pytree import Array, Pytree, namespace, require, static
+from odhaq_jax.numerics.pytree import Pytree, namespace, require, static
 from odhaq_jax.pricing.best_damping import deferred_damping, reported_damping
 from odhaq_jax.pricing.finding import Found, find
 from odhaq_jax.pricing.greeks import Greeks, Sensitivities, arrange, check_size
@@ -180,10 +183,13 @@ def _find(model: Model, option: Claim, market: Market, accuracy: Accuracy, metho
         for planned, given in zip(method.purpose, purpose_of(model, option, market), strict=True):
             require(planned == given, f"this plan is for {planned}, but was given {given}")
     methods = list(method.routes) if isinstance(method, Plan) else [method] * len(option.parts())
-    return find(*(inputs or (model, option, market)), accuracy, methods, greeks, traced=inputs is None)
+    model, option, market = inputs or (model, option, market)
+    return find(model, option, market, accuracy, methods, greeks, traced=inputs is None)
 
 
-def _under_grad_alone(model: Any, option: Any, market: Any, accuracy: Accuracy, method: Any) -> Any:
+def _under_grad_alone(
+    model: Any, option: Any, market: Any, accuracy: Accuracy, method: Any
+) -> tuple[Any, Any, Any] | None:
     """The point at which a derivative is being taken, if no `jit` or `vmap` hides it."""
     inputs = model, option, market
     return concrete(*inputs, accuracy, method) or concrete(*jax.lax.stop_gradient(inputs), accuracy, method)

@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.conditioning.method import Conditioning
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option
@@ -20,7 +23,7 @@ from odhaq_jax.models.base import Model
 from odhaq_jax.models.copula import NO_TRANSFORM
 from odhaq_jax.numerics import barrier
 from odhaq_jax.numerics.precision import in_float64
-from odhaq_jax.numerics.pytree import Array, Pytree, is_traced, require, static
+from odhaq_jax.numerics.pytree import Pytree, is_traced, require, static
 from odhaq_jax.pricing.plain import PlainPricer, pricer_for
 from odhaq_jax.pricing.programs import Programs
 from odhaq_jax.pricing.request import check_kinds, request_of

@@ -9,12 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from odhaq_jax.arrays import (
+    Array,
+    Points,
+    Scalar,
+)
 from odhaq_jax.formula.base import Formula, Route, Stage
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.numerics.batching import in_blocks
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.packing import pack, packing_of
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.pricing import measures, tiers
 from odhaq_jax.pricing.estimate import CERTAIN, UNPRICED, Estimate
 
@@ -59,10 +63,10 @@ def _attempt(stage: Stage, orders: Orders, contracts: Contract) -> tuple[Estimat
     if orders:
         formulas = jax.vmap(lambda formula, each: formula.prepared(each, len(orders)))(formulas, contracts)
 
-    def closed(formula: Formula, contract: Contract) -> Array:
+    def closed(formula: Formula, contract: Contract) -> Scalar:
         return _jet(orders, stage.formula.closed, formula, contract)
 
-    def kernel(formula: Formula, contract: Contract, points: Array, weights: Array) -> Array:
+    def kernel(formula: Formula, contract: Contract, points: Points, weights: Array) -> Array:
         def integral(formula: Formula, each: Contract) -> Array:
             return tiers.weighted(formula.moved(each).values(each, points), weights[0])
 
@@ -88,7 +92,7 @@ def _jet(orders: Orders, function: Callable[..., Array], formula: Formula | None
 
     def of_moving(vector: Array) -> tuple[Array, Array]:
         given = packing_of(moving).unpack(vector)
-        moved = structure.unflatten([given.get(k, leaf) for k, leaf in enumerate(leaves)])
+        moved = jax.tree.unflatten(structure, [given.get(k, leaf) for k, leaf in enumerate(leaves)])
         return (_jet(orders[:-1], function, formula, moved),) * 2
 
     one_figure = len(orders) == 1 and contract.risk is None and (formula or Formula).reversible

@@ -2,8 +2,12 @@
 
 from typing import Any, NamedTuple
 
+from odhaq_jax.arrays import (
+    Array,
+    Figures,
+    PerContract,
+)
 from odhaq_jax.numerics.precision import EPSILON
-from odhaq_jax.numerics.pytree import Array
 
 CERTAIN, UNPRICED = -1, -2
 
@@ -19,12 +23,12 @@ class Estimate(NamedTuple):
     A figure may be off by `slack + rtol * |value|`. `stage` and `tier` say where on its route a contract was priced.
     """
 
-    value: Array
-    error: Array
-    slack: Array
-    evaluations: Array
-    stage: Array
-    tier: Array
+    value: Figures
+    error: Figures
+    slack: Figures
+    evaluations: PerContract
+    stage: PerContract
+    tier: PerContract
 
     def shortfall(self, rtol: Array, xp: Any) -> Array:
         """The worst error of each contract, as a multiple of what is allowed. `rtol` has an entry for each."""

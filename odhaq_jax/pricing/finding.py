@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.contracts.claim import Claim, Parts
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
-from odhaq_jax.numerics.pytree import Array, is_valid
+from odhaq_jax.numerics.pytree import is_valid
 from odhaq_jax.pricing import verdict
 from odhaq_jax.pricing.estimate import CERTAIN, Estimate
 from odhaq_jax.pricing.greeks import widened
@@ -65,7 +68,7 @@ def find(
             best = first.or_better(attempt(share)[1], rtol, np) if share < 1 else first
         return latest[0]._replace(estimate=best)
     # A loop compiles both tries once. A second that is not needed has no budget, and costs nothing.
-    both = jax.lax.scan(lambda share, _: attempt(jax.lax.stop_gradient(share % 1)), FIRST_SHARE, length=2)[1]
+    both = jax.lax.scan(lambda share, _: attempt(jax.lax.stop_gradient(share % 1)), jnp.array(FIRST_SHARE), length=2)[1]
     first, second = (Estimate(*(field[k] for field in both)) for k in range(2))
     best = first.or_better(second, rtol, jnp)
     best = best._replace(value=best.value * jnp.where(is_valid(claim), 1.0, jnp.nan))
@@ -85,7 +88,7 @@ def _plain(model: Model, market: Market, greeks: bool, option: Option, accuracy:
     pricer = pricer_for(model, option, market, method, greeks)
     estimate, request = pricer.surface(model, option, market, accuracy).at_least_zero(np), pricer.request
     advise = functools.partial(verdict.advice, request, model, option, market, accuracy, method, estimate)
-    names = frozenset(request.route[max(int(at), 0)].name for at in set(estimate.stage.flat) if at != CERTAIN)
+    names = frozenset(request.route[max(int(at), 0)].name for at in np.unique(estimate.stage) if at != CERTAIN)
     return Found(estimate, np.float64(accuracy.numbers(request.held)[0]), request.assets, names, advise)
 
 
@@ -99,13 +102,13 @@ def _traced(model: Model, market: Market, greeks: bool, option: Option, accuracy
 def _added(parts: Parts, legs: list[Found], rtol: Array, share: Array, xp: Any) -> Found:
     """Errors add up. The slack is that of the legs at their full tolerance, of which each had this `share`."""
     assets = tuple(sorted({asset for leg in legs for asset in leg.assets}))
-    value = error = slack = evaluations = 0.0
+    value = error = slack = evaluations = xp.zeros(())
     for (amount, _), leg in zip(parts, legs, strict=True):
         # A try that is passed over has NaN for values, which would spoil the derivative by `amount`.
         figures = xp.where(share > 0, leg.estimate.value, 0.0), *leg.estimate[1:3]
         own = [xp.asarray(amount)[..., None] * widened(each, leg.assets, assets, xp) for each in figures]
         value, error, slack = value + own[0], error + xp.abs(own[1]), slack + xp.abs(own[2])
-        evaluations += leg.estimate.evaluations.sum()
+        evaluations = evaluations + leg.estimate.evaluations.sum()
     none = xp.zeros(xp.shape(value)[:-1])
     slack = slack / (share + 1e-300) + 0 * none[..., None]
     total = Estimate(value, error, slack, none + evaluations / none.size, none, none)

@@ -6,9 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    Deltas,
+    Flags,
+    Gammas,
+    Prices,
+)
 from odhaq_jax.display import Tabular
 from odhaq_jax.models.base import Model
-from odhaq_jax.numerics.pytree import Array, Pytree, require, static
+from odhaq_jax.numerics.pytree import Pytree, require, static
 from odhaq_jax.pricing.ticket import parameter_groups
 
 MAX_PARAMETERS = 3000
@@ -23,11 +30,11 @@ class Sensitivities(Pytree):
     correlation's diagonal is zero.
     """
 
-    value: Array
-    delta: Array
-    gamma: Array
-    theta: Array
-    rho: Array
+    value: Prices
+    delta: Deltas
+    gamma: Gammas
+    theta: Prices
+    rho: Prices
     model: Any
 
 
@@ -43,7 +50,7 @@ class Greeks(Tabular, Sensitivities):
     """
 
     error: Sensitivities
-    converged: Array
+    converged: Flags
     evaluations: int
     method: str = static()
 
@@ -92,7 +99,7 @@ def _padded(figures: Array, xp: Any) -> Array:
     return xp.concatenate([figures, xp.zeros((*figures.shape[:-1], 1))], axis=-1)
 
 
-def arrange(model: Model, assets: tuple[int, ...], figures: Array) -> tuple[Any, ...]:
+def arrange(model: Model, assets: tuple[int, ...], figures: Array) -> tuple[Any, Any, Any, Any, Any, Any]:
     """The fields of `Sensitivities`, from the engine's `figures` on the last axis."""
     groups, padded = parameter_groups(model), _padded(figures, np if isinstance(figures, np.ndarray) else jnp)
     deltas, gammas = _columns(assets, model.n_assets, figures.shape[-1])
@@ -100,4 +107,4 @@ def arrange(model: Model, assets: tuple[int, ...], figures: Array) -> tuple[Any,
     columns = np.split(3 + len(assets) + groups, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     by_leaf = [figures[..., own.reshape(np.shape(leaf))][()] for own, leaf in zip(columns, leaves, strict=True)]
     value, theta, rho = (figures[..., k][()] for k in range(3))
-    return value, padded[..., deltas], padded[..., gammas], theta, rho, structure.unflatten(by_leaf)
+    return value, padded[..., deltas], padded[..., gammas], theta, rho, jax.tree.unflatten(structure, by_leaf)

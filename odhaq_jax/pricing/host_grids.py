@@ -6,10 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerNode,
+    Points,
+)
 from odhaq_jax.formula.base import Stage
 from odhaq_jax.numerics.compiling import compile_for_host, kept
 from odhaq_jax.numerics.packing import pack, packing_of
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.pricing import measures, tiers
 from odhaq_jax.pricing.engine import price_block
 from odhaq_jax.pricing.estimate import CERTAIN, Estimate, full_error, shortfall
@@ -28,7 +32,7 @@ class HostGrid:
 
     def __init__(self, programs: Programs, stage: Stage, setting: Array, ticket: Array) -> None:
         self.batch, self._stage = _GREEKS_BATCH if programs.greeks else _BATCH, stage
-        key = "grid", stage.formula, stage.options, len(stage.axes)
+        key: tuple[Any, ...] = "grid", stage.formula, stage.options, len(stage.axes)
         place, self._values, packing = programs.compiled(key, lambda: self._compile(programs))
         self._placed = place(setting, ticket)
         self._formula, self._closed, self._floor, self._contract, self.estimate = packing.unpack(
@@ -66,7 +70,7 @@ class HostGrid:
         points, weights = self._sparse.combination().nodes()
         return self._in_full(points, points.shape[1]), weights
 
-    def __call__(self, points: Array) -> Array:
+    def __call__(self, points: Points) -> Array:
         count = points.shape[1]
         padded = self._in_full(points, count + -count % self.batch)
         results = [
@@ -74,12 +78,12 @@ class HostGrid:
         ]
         return np.concatenate(results)[:count].T
 
-    def _in_full(self, points: Array, count: int) -> Array:
+    def _in_full(self, points: Points, count: int) -> Array:
         full = np.zeros((len(self._stage.axes), count))
         full[self._rows, : points.shape[1]] = points
         return full
 
-    def _review(self, integral: Array, spread: Array, mass: Array, evaluations: int) -> tuple[Estimate, Array, float]:
+    def _review(self, integral: Array, spread: Array, mass: Array, evaluations: int) -> tuple[Estimate, Array, Array]:
         """The estimate, what it is allowed, and by how much refinement could still improve it."""
         value, floor = self._closed + integral, self._floor + self._formula.blur() * np.abs(integral)
         slack = measures.slack(self._contract, value[0], np)
@@ -97,7 +101,7 @@ class HostGrid:
             certain = price_block((), (), jax.tree.map(lambda leaf: leaf[None], contract))[0]
             return *tiers.place(stage, contract), contract, certain
 
-        def values(placed: Array, points: Array) -> Array:
+        def values(placed: Array, points: Points) -> PerNode:
             formula, _, _, contract, _ = packing.unpack(placed)
             return measures.figures(lambda each, moved: each.values(moved, points), formula, contract)
 

@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.numerics import chebyshev
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.pricing.estimate import Estimate
 
 _LEAST_STRIKES = 48  # fewer cost less one by one

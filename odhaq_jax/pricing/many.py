@@ -9,13 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.formula.base import Method
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.precision import in_float64
-from odhaq_jax.numerics.pytree import Array, is_traced, require
+from odhaq_jax.numerics.pytree import is_traced, require
 from odhaq_jax.pricing.api import Plan, price
 from odhaq_jax.pricing.estimate import CERTAIN, Estimate
 from odhaq_jax.pricing.finding import FIRST_SHARE, needed_share

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.formula.base import Formula
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.models.base import Law
 from odhaq_jax.models.mixtures import Mixture
 from odhaq_jax.numerics.packing import pack, packing_of
-from odhaq_jax.numerics.pytree import Array
 
 _AT_THE_KINK = 1e-12  # of the price level
 

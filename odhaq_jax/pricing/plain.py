@@ -8,12 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.formula.base import Method
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.packing import pack, packing_of
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.pricing.estimate import CERTAIN, UNPRICED, Estimate
 from odhaq_jax.pricing.host_grids import HOST_RULES, HostGrid
 from odhaq_jax.pricing.ladder import price_surface

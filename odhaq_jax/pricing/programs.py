@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.formula.base import Stage
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.numerics.batching import BLOCK
 from odhaq_jax.numerics.compiling import compile_for_host, kept
 from odhaq_jax.numerics.packing import Packing
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.pricing.engine import price_block
 from odhaq_jax.pricing.estimate import Estimate
 from odhaq_jax.pricing.ticket import BUDGET, contract_of

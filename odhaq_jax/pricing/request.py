@@ -8,6 +8,9 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.averages.route import asian_route, difficulty
 from odhaq_jax.conditioning.method import Conditioning
 from odhaq_jax.contracts.asian import Averaged
@@ -19,7 +22,7 @@ from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.models.diagnosis import check_model, is_users_own
 from odhaq_jax.models.paths import check_levy
-from odhaq_jax.numerics.pytree import Array, is_traced, require
+from odhaq_jax.numerics.pytree import is_traced, require
 from odhaq_jax.pricing.route import CERTAIN_ROUTE, route_of
 from odhaq_jax.pricing.ticket import Ticket
 from odhaq_jax.quadrature.base import MAX_EVALUATIONS, Rule
@@ -106,7 +109,7 @@ def request_of(
         assets = tuple(np.compress(payoff.weights != 0, assets).tolist())
         payoff = payoff.replace(weights=payoff.weights[payoff.weights != 0])
     struck = is_traced(option.strike) or len(assets) == 1 or bool(np.any(option.strike))
-    joint = payoff.side * payoff.flip > 0
+    joint = bool(payoff.side * payoff.flip > 0)
     ticket = _ticket(model, assets, payoff, damping, fixings)
     kind = Kind(_returns(model, market, ticket.variant), len(assets), len(assets) + struck, payoff.rainbow, joint)
     if fixings is not None:

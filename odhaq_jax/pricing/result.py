@@ -7,8 +7,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    Flags,
+    Prices,
+)
 from odhaq_jax.display import Tabular
-from odhaq_jax.numerics.pytree import Array, Pytree, static
+from odhaq_jax.numerics.pytree import Pytree, static
 
 
 class ConvergenceWarning(UserWarning):
@@ -34,9 +39,9 @@ class Result(Tabular, Pytree):
     ['value', 'error', 'converged']
     """
 
-    value: Array
-    error: Array
-    converged: Array
+    value: Prices
+    error: Prices
+    converged: Flags
     evaluations: int
     damping: Array
     method: str = static()

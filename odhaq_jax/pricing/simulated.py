@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.formula.contract import notional
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.pricing.request import Accuracy, check_terms, concrete, held_by, legs_of
 from odhaq_jax.pricing.result import Result, warn_unless
 from odhaq_jax.pricing.verdict import check_law

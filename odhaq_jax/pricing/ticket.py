@@ -5,6 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from odhaq_jax.arrays import (
+    Array,
+    PerAsset,
+    Scalar,
+)
 from odhaq_jax.averages.contract import PathContract
 from odhaq_jax.averages.route import check_greeks
 from odhaq_jax.contracts.asian import schedule
@@ -14,7 +19,7 @@ from odhaq_jax.market import Market
 from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.models.paths import path_law
 from odhaq_jax.numerics.packing import pack
-from odhaq_jax.numerics.pytree import Array, Pytree, static
+from odhaq_jax.numerics.pytree import Pytree, static
 from odhaq_jax.pricing.measures import Risk
 
 _SMALLEST_MOVE = 0.25  # of a model parameter, in judging whether the error of its sensitivity matters
@@ -26,15 +31,15 @@ STRIKE, MATURITY, RTOL, ATOL, RELATIVE_ATOL, BUDGET = range(6)
 class Ticket(Pytree):
     """`relative_atol` is in units of the price level, and adds to `atol`. `assets` is `None` for all of the model's."""
 
-    strike: Array
-    maturity: Array
-    rtol: Array
-    atol: Array
-    relative_atol: Array
-    budget: Array
+    strike: Scalar
+    maturity: Scalar
+    rtol: Scalar
+    atol: Scalar
+    relative_atol: Scalar
+    budget: Scalar
     payoff: Payoff
     assets: Array
-    damping: Array
+    damping: PerAsset
     fixings: Array = None
     variant: int | None = static(default=None)
 

@@ -6,12 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+    Points,
+)
 from odhaq_jax.formula.base import Formula, Stage
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.numerics.batching import size_of
 from odhaq_jax.numerics.compiling import kept, on_cpu
 from odhaq_jax.numerics.packing import pack, packing_of
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.numerics.reductions import add_rows
 from odhaq_jax.pricing import measures
 from odhaq_jax.pricing.estimate import UNPRICED, Estimate, full_error, shortfall
@@ -127,7 +130,7 @@ def weighted(values: Array, weights: Array) -> Array:
     return jnp.where(weights != 0, values * weights, 0.0).sum(axis=-1)
 
 
-def _weighted_sums(formula: Formula, contract: Contract, points: Array, weights: Array) -> Array:
+def _weighted_sums(formula: Formula, contract: Contract, points: Points, weights: Array) -> Array:
     """A row for each of the rules, and a last one for the absolute terms. A column for each figure."""
 
     def sums(formula: Formula, contract: Contract) -> Array:

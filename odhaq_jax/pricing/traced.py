@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.formula.base import Route
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
-from odhaq_jax.numerics.pytree import Array, is_valid
+from odhaq_jax.numerics.pytree import is_valid
 from odhaq_jax.pricing import engine
 from odhaq_jax.pricing.estimate import Estimate
 from odhaq_jax.pricing.ladder import price_surface

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.arrays import (
+    Array,
+    Points,
+)
 from odhaq_jax.quadrature.axes import Axis
 
 MAX_EVALUATIONS = 10**9
@@ -17,8 +20,11 @@ class Tiers(Protocol):
     """
 
     length: int
-    sizes: Array
-    """The nodes in each tier."""
+
+    @property
+    def sizes(self) -> Array:
+        """The nodes in each tier."""
+
     gain: float
     """The most by which one tier is expected to cut the error of the last."""
 
@@ -43,5 +49,5 @@ class Integrand(Protocol):
     piece: int
     """How many points' values fit comfortably in memory."""
 
-    def __call__(self, points: Array) -> Array:
+    def __call__(self, points: Points) -> Array:
         """Map `points` of shape (axes, n) to values of shape (outputs, n)."""

@@ -39,7 +39,7 @@ class ReadyMade(Rule):
     def tiers(self, axes: tuple[Axis, ...]) -> Tiers:
         tensors, schedule = tensors_on(axes), tuple(axis.sizes for axis in axes)
         chosen = dict.fromkeys(indices.simplex(schedule, 2))  # a coarser grid could agree with itself by seeing nothing
-        rules, cost, target = [], 0, self.first
+        rules, cost, target = [], 0, float(self.first)
         for _, equals in itertools.groupby(indices.by_profit(tensors, schedule, self.rates), lambda pair: pair[0]):
             for _, index in equals:
                 chosen[index] = None

@@ -7,7 +7,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.quadrature.tensor import Combination, Sizes, Tensors
 
 Index = tuple[int, ...]
@@ -99,4 +101,4 @@ def combination(tensors: Tensors, schedule: Schedule, indices: Sequence[Index], 
     for parent in parents.T:  # a surplus is a difference of grids along each axis
         rows[:, parent] -= rows[:, :-1].copy()
     used = np.flatnonzero(np.abs(rows[:, :-1]).max(axis=0) > 1e-12)
-    return Combination(tensors, [grid_of(schedule, indices[row]) for row in used], rows[:, used])
+    return Combination(tensors, [grid_of(schedule, indices[row]) for row in used.tolist()], rows[:, used])

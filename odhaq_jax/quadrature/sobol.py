@@ -5,12 +5,16 @@ import itertools
 import math
 import numbers
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.numerics.compiling import kept
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import require
 from odhaq_jax.numerics.reductions import multiply_rows
 from odhaq_jax.quadrature.axes import Axis
 from odhaq_jax.quadrature.base import Rule, Tiers
@@ -76,7 +80,7 @@ class _Sequences:
         return points, share * multiply_rows(densities)
 
 
-def _combined(numbers: Array, chosen: Array, xp: Array) -> Array:
+def _combined(numbers: Array, chosen: Array, xp: Any) -> Array:
     """The exclusive or of the `chosen` ones among `numbers`, along the last axis."""
     return xp.bitwise_xor.reduce(xp.where(chosen, numbers, 0), axis=-1)
 

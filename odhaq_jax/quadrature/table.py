@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.quadrature.axes import Axis
 from odhaq_jax.quadrature.base import Rule, Tiers
 
@@ -18,7 +20,7 @@ _LAST_TERMS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Table(Rule):
+class StoredTiers(Rule):
     """`points` and `weights` have a chunk on each row. Tier `k` begins at the chunk `starts[k]`."""
 
     points: Array
@@ -41,7 +43,7 @@ class Table(Rule):
         return self  # type: ignore[return-value]
 
 
-def tabulate(rules: Sequence[tuple[Array, Array]], gain: float = Table.gain) -> Table:
+def tabulate(rules: Sequence[tuple[Array, Array]], gain: float = StoredTiers.gain) -> StoredTiers:
     """From the points and the weights of each tier, with nodes on the last axis. Padding has no weight."""
     sizes = np.array([weights.shape[1] for _, weights in rules])
     length = int(min(sizes[0] + -sizes[0] % _VECTOR, _LONGEST_CHUNK)) if sizes[0] > 1 else 1
@@ -52,7 +54,7 @@ def tabulate(rules: Sequence[tuple[Array, Array]], gain: float = Table.gain) -> 
 
     points, weights = zip(*rules, strict=True)
     counts = -(-sizes // length)
-    return Table(chunks(points, "edge"), chunks(weights, "constant"), np.cumsum(counts) - counts, sizes, gain)
+    return StoredTiers(chunks(points, "edge"), chunks(weights, "constant"), np.cumsum(counts) - counts, sizes, gain)
 
 
 SINGLE_NODE = tabulate([(np.zeros((1, 1)), np.array([[1.0], [0.0]]))])

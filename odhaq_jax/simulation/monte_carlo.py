@@ -9,12 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.contracts.asian import schedule
 from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.models.paths import PathLaw, check_increments, path_law
-from odhaq_jax.numerics.pytree import Array, Pytree, require, static, to_host
+from odhaq_jax.numerics.pytree import Pytree, require, static, to_host
 from odhaq_jax.simulation import tally
 from odhaq_jax.simulation.paths import coordinates_of, growths, mean_prices
 from odhaq_jax.simulation.streams import CHUNK, SOBOL_BITS, PseudoRandom, QuasiRandom, split_mix

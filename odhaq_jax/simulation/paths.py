@@ -5,13 +5,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.conditioning.factors import root_of
 from odhaq_jax.models.base import Returns
 from odhaq_jax.models.brownian import time_modes
 from odhaq_jax.models.paths import PathLaw
 from odhaq_jax.numerics import normal
 from odhaq_jax.numerics.compiling import kept
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.numerics.reductions import mix_rows
 from odhaq_jax.simulation.streams import PseudoRandom, split_mix
 
@@ -19,7 +21,7 @@ from odhaq_jax.simulation.streams import PseudoRandom, split_mix
 _MODE_COORDINATES, _OTHER_COORDINATES = 48, 96
 
 
-class Coordinates(NamedTuple):
+class PathCoordinates(NamedTuple):
     """A step takes so many Brownian `shocks` and `others`. Sobol points drive so many `modes`, and `early` steps."""
 
     shocks: int
@@ -55,13 +57,13 @@ class _Step(PseudoRandom):
         return mix_rows(root_of(corr), self._next(0, len(corr)))
 
 
-def coordinates_of(returns: Returns, n_steps: int) -> Coordinates:
+def coordinates_of(returns: Returns, n_steps: int) -> PathCoordinates:
     """`returns` may have shapes for leaves. It raises `ValueError` if they cannot be sampled."""
     noise = _Step(jnp.uint64(0), False, 1)
     jax.eval_shape(lambda each: each.sample(noise), returns)
     shocks, others = noise.used
     modes = min(n_steps, max(_MODE_COORDINATES // max(shocks, 1), 2))
-    return Coordinates(shocks, others, modes, min(n_steps, _OTHER_COORDINATES // max(others, 1)))
+    return PathCoordinates(shocks, others, modes, min(n_steps, _OTHER_COORDINATES // max(others, 1)))
 
 
 def growths(law: PathLaw, seed: Array, points: Array, size: int, antithetic: bool) -> Array:

@@ -7,8 +7,10 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln, ndtri, xlogy
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.numerics import elementary
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.numerics.reductions import mix_rows
 
 CHUNK = 8192
@@ -88,7 +90,8 @@ class PseudoRandom:
 
         shrinkage = jnp.exp(elementary.log(self.uniform()) / shape)
         # The cap only stops a NaN shape from looping for ever.
-        _, draws = lax.while_loop(lambda state: (state[1].min() < 0) & (state[0] < 50), retry, (0, propose(self)))
+        start: tuple[Array, Array] = 0, propose(self)
+        _, draws = lax.while_loop(lambda state: (state[1].min() < 0) & (state[0] < 50), retry, start)
         return draws * shrinkage
 
     def poisson(self, mean: Array) -> Array:

@@ -5,6 +5,12 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerNode,
+    Points,
+    Scalar,
+)
 from odhaq_jax.conditioning import roots
 from odhaq_jax.conditioning.basket import EXACT_ROOT, Line, MonotoneBasket, last_step
 from odhaq_jax.conditioning.conditioned import Conditioned
@@ -15,7 +21,6 @@ from odhaq_jax.models.copula import CopulaReturns
 from odhaq_jax.models.mixtures import Mixture
 from odhaq_jax.numerics import elementary, linalg, normal
 from odhaq_jax.numerics.compiling import kept
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.numerics.reductions import add_rows, mix_rows
 from odhaq_jax.smiles.table import Piecewise
 from odhaq_jax.smiles.tabulated import DEGENERATE_NODES, Tabulated, common_loadings, stack_of
@@ -84,10 +89,10 @@ class SmileBasket(Tabulated):
 
     closed = Conditioned.closed  # type: ignore[assignment]
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         return jnp.where(self.layout.alignment > _POOR_ALIGNMENT, super().floor(contract), jnp.inf)
 
-    def values(self, contract: Contract, points: Array) -> Array:
+    def values(self, contract: Contract, points: Points) -> PerNode:
         law, payoff, loadings = contract.law, contract.payoff, self.layout.loadings
         centres = kept(mix_rows(loadings[:, 1:], points[1:]) + 0 * points[:1])
         legs = _Legs(
@@ -110,7 +115,7 @@ class UnturnedBasket(SmileBasket):
 class SteepSmileBasket(SmileBasket):
     """The same, however poorly the line is aligned. With no line the payoff keeps its kink, and has no Greeks."""
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         kinked = (contract.risk is not None) & (self.layout.alignment < _NO_LINE)
         return jnp.where(kinked, jnp.inf, Tabulated.floor(self, contract))
 

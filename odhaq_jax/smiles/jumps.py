@@ -6,6 +6,12 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+    PerNode,
+    Points,
+    Scalar,
+)
 from odhaq_jax.conditioning.conditioned import Conditioned
 from odhaq_jax.formula.base import Formula, rounding
 from odhaq_jax.formula.contract import NO_VARIANCE, Contract
@@ -15,7 +21,7 @@ from odhaq_jax.models.jumps import Sum
 from odhaq_jax.models.mixtures import Mixture
 from odhaq_jax.numerics import elementary
 from odhaq_jax.numerics.compiling import kept
-from odhaq_jax.numerics.pytree import Array, static
+from odhaq_jax.numerics.pytree import static
 
 MOST_COUNTS = 400
 """Numbers of jumps that one price may add up, which serves until about 500 jumps are expected."""
@@ -56,14 +62,14 @@ class GivenJumps(Formula):
 
     closed = Conditioned.closed  # type: ignore[assignment]
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         floor = 2 * self.left_out * _stake(contract) + 8 * rounding(contract)
         return jnp.where(self.last - self.first < MOST_COUNTS, floor, jnp.inf)
 
     def moved(self, contract: Contract) -> Self:
         return self.replace(moving=True)
 
-    def values(self, contract: Contract, points: Array) -> Array:
+    def values(self, contract: Contract, points: Points) -> PerNode:
         def add(step: Array, total: Array) -> Array:
             count = self.first + step
             chance = jnp.exp(contract.law.returns.parts[-1].clock.log_chance(count))
@@ -72,7 +78,7 @@ class GivenJumps(Formula):
         counts = jax.lax.stop_gradient(jnp.minimum(self.last - self.first + 1, MOST_COUNTS)).astype(int)
         return jax.lax.fori_loop(0, counts, add, jnp.zeros(points.shape[1]))
 
-    def _given(self, contract: Contract, points: Array) -> Array:
+    def _given(self, contract: Contract, points: Points) -> Array:
         fixed, payoff = jax.lax.stop_gradient(contract), contract.payoff
         formula = kept(self.inner.place(fixed).replace(side=self.side))
         suits = formula.floor(fixed) < jnp.inf
@@ -89,7 +95,7 @@ class ContoursGivenJumps(GivenJumps):
 
     closed = Formula.closed  # type: ignore[assignment]
 
-    def _given(self, contract: Contract, points: Array) -> Array:
+    def _given(self, contract: Contract, points: Points) -> Array:
         """The residues belong to this very contour, so they enter the integrand, spread over a bell of unit area."""
         contour = kept(Contour.place(jax.lax.stop_gradient(contract)))
         bell = jnp.exp(-0.5 * (points[0] / _BELL) ** 2) / (_BELL * math.sqrt(2 * math.pi))

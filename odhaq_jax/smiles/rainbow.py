@@ -10,6 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    PerNode,
+    Points,
+    Scalar,
+)
 from odhaq_jax.conditioning.factors import root_of
 from odhaq_jax.conditioning.rainbow import log_strike, price_of
 from odhaq_jax.conditioning.sequential import drawn
@@ -17,7 +23,7 @@ from odhaq_jax.formula.contract import Contract
 from odhaq_jax.numerics import elementary, normal
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.precision import EPSILON
-from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.numerics.reductions import add_rows, mix_rows, multiply_rows
 from odhaq_jax.smiles import trivariate
 from odhaq_jax.smiles.table import Piecewise
@@ -32,7 +38,7 @@ _LEAD, _SPREAD = 1.0, 2.5
 class _Extreme(Tabulated):
     """Arrays have the shape (extreme asset, nodes)."""
 
-    def values(self, contract: Contract, points: Array) -> Array:
+    def values(self, contract: Contract, points: Points) -> PerNode:
         payoff, n, table = contract.payoff, contract.n_assets, self.scores.table
         score, quantile = Piecewise(table.score.panels[:n]), Piecewise(table.quantile.panels[:n])
         shifts = self._shifts(contract, points)
@@ -44,11 +50,11 @@ class _Extreme(Tabulated):
         meetings = kept(jnp.clip(score(levels[after] - shifts[:, None]), -normal.REACH, normal.REACH))
         return add_rows(self._others(contract, value, own, meetings, points))
 
-    def _shifts(self, contract: Contract, points: Array) -> Array:
+    def _shifts(self, contract: Contract, points: Points) -> Array:
         """What each weighted log price has beside the asset's own return."""
         return contract.log_legs[:-1, None]
 
-    def _others(self, contract: Contract, value: Array, own: Array, meetings: Array, points: Array) -> Array:
+    def _others(self, contract: Contract, value: Array, own: Array, meetings: Array, points: Points) -> Array:
         """`value` times the chance that the others end beyond the extreme asset, which has the score `own`."""
         raise NotImplementedError
 
@@ -121,10 +127,10 @@ class CopulaRainbow(_Extreme):
             law.returns
         ), payoff.side
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         return jnp.where(self.layout.steepness < _STEEPEST_FOR_GRIDS, super().floor(contract), jnp.inf)
 
-    def _others(self, contract: Contract, value: Array, own: Array, meetings: Array, points: Array) -> Array:
+    def _others(self, contract: Contract, value: Array, own: Array, meetings: Array, points: Points) -> Array:
         n, columns = len(own), self.layout.roots.T[..., None]
         others = self.layout.assets[:, 1:].T.astype(int)
         bars = meetings[others, (np.arange(n) - others - 1) % n]
@@ -141,7 +147,7 @@ class CopulaRainbow(_Extreme):
 class SteepCopulaRainbow(CopulaRainbow):
     """The same on nearly singular correlations. On singular ones the payoff keeps its kinks, and has no Greeks."""
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         kinked = (contract.risk is not None) & (self.layout.steepness > _KINKED)
         return jnp.where(kinked, jnp.inf, Tabulated.floor(self, contract))
 
@@ -172,13 +178,13 @@ class FourAssetRainbow(_Extreme):
         partial = kept(_Partial().moved(contract.law.returns))
         return partial.replace(path=trivariate.path_of(partial.corr)), contract.payoff.side
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         payoff = contract.payoff
         stakes = 1.0 if payoff.digital else jnp.maximum(payoff.weights * contract.law.forward, contract.strike)
         floor = super().floor(contract) + (self.layout.path.error * stakes).sum()
         return jnp.where((1 - self.layout.slopes**2).min() > _STEEPEST_FOR_GRIDS**-2, floor, jnp.inf)
 
-    def _others(self, contract: Contract, value: Array, own: Array, meetings: Array, points: Array) -> Array:
+    def _others(self, contract: Contract, value: Array, own: Array, meetings: Array, points: Points) -> Array:
         slopes = self.layout.slopes[..., None]
         bounds = contract.payoff.flip * (slopes * own - _in_turn(meetings)[1]) * jax.lax.rsqrt(1 - slopes**2)
         return value * trivariate.all_below(bounds, self.layout.corr, self.layout.path)
@@ -191,11 +197,11 @@ class CommonFactorRainbow(_Extreme):
     def lay_out(cls, contract: Contract) -> tuple[Any, Array]:
         return None, contract.payoff.side
 
-    def _shifts(self, contract: Contract, points: Array) -> Array:
+    def _shifts(self, contract: Contract, points: Points) -> Array:
         common = Piecewise(self.scores.table.quantile.panels[contract.n_assets :])(points[1:])
         return kept(super()._shifts(contract, points) + mix_rows(common_loadings(contract.law.returns), kept(common)))
 
-    def _others(self, contract: Contract, value: Array, own: Array, meetings: Array, points: Array) -> Array:
+    def _others(self, contract: Contract, value: Array, own: Array, meetings: Array, points: Points) -> Array:
         return value * multiply_rows(kept(normal.below(-contract.payoff.flip * _in_turn(meetings)[1])))
 
 

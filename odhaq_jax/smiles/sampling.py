@@ -2,10 +2,13 @@
 
 import jax
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.models.base import Returns
 from odhaq_jax.models.copula import CopulaReturns
 from odhaq_jax.models.noise import Noise
-from odhaq_jax.numerics.pytree import Array, require
+from odhaq_jax.numerics.pytree import require
 from odhaq_jax.smiles.scores import Scores
 from odhaq_jax.smiles.table import Piecewise
 

@@ -2,22 +2,25 @@
 
 import functools
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.models.stack import Stack
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.packing import Packing
-from odhaq_jax.numerics.pytree import Array, Pytree, static
-from odhaq_jax.smiles.table import Doubt, Piecewise, Table, tabulate
+from odhaq_jax.numerics.pytree import Pytree, static
+from odhaq_jax.smiles.table import Doubt, MarginTable, Piecewise, tabulate
 
 
 class Scores(Pytree):
     """A `table` for each law of a stack, made at these `numbers`. `slopes` has its derivatives of rising order."""
 
-    table: Table
+    table: MarginTable
     doubt: Doubt
     numbers: Array
     slopes: tuple[Array, ...]
@@ -29,7 +32,9 @@ class Scores(Pytree):
         stack = jax.lax.stop_gradient(stack)
         others = stack.kinds, stack.variances(), stack.log_growth(), tolerance + 0 * stack.kinds
         doubt, panels, *slopes = _once_for_each(stack.forms, size, order)(jnp.column_stack([stack.numbers, *others]))
-        return cls(Table(Piecewise(panels[:, 0]), Piecewise(panels[:, 1])), doubt, stack.numbers, tuple(slopes), size)
+        return cls(
+            MarginTable(Piecewise(panels[:, 0]), Piecewise(panels[:, 1])), doubt, stack.numbers, tuple(slopes), size
+        )
 
     def moved(self, stack: Stack) -> Self:
         """The table's Taylor polynomial in the laws' numbers, which has the derivatives that were prepared."""
@@ -39,11 +44,11 @@ class Scores(Pytree):
         for order, slope in reversed(list(enumerate(self.slopes, 1))):
             total = ((slope + total) * change.reshape(len(change), *[1] * (slope.ndim - 2), -1)).sum(axis=-1) / order
         score, quantile = kept((self.table.score.panels + total[:, 0], self.table.quantile.panels + total[:, 1]))
-        return self.replace(table=Table(Piecewise(score), Piecewise(quantile)), slopes=())
+        return self.replace(table=MarginTable(Piecewise(score), Piecewise(quantile)), slopes=())
 
 
 @functools.lru_cache(64)
-def _once_for_each(forms: tuple[Packing, ...], size: int, order: int) -> Callable[[Array], tuple[Array, ...]]:
+def _once_for_each(forms: tuple[Packing, ...], size: int, order: int) -> Callable[[Array], tuple[Any, ...]]:
     """From rows of laws to their tables. Under `vmap`, contracts that share a law and a maturity share the work."""
 
     def jet(order: int, numbers: Array, others: Array) -> tuple[Array, ...]:
@@ -69,7 +74,8 @@ def _once_for_each(forms: tuple[Packing, ...], size: int, order: int) -> Callabl
             )
 
         blank = jax.tree.map(lambda leaf: jnp.zeros((len(rows), *leaf.shape)), one.eval_shape(rows[0]))
-        sources, results = jax.lax.while_loop(lambda state: state[0].min() < 0, step, (jnp.full(len(rows), -1), blank))
+        start: tuple[Array, ...] = jnp.full(len(rows), -1), blank
+        sources, results = jax.lax.while_loop(lambda state: state[0].min() < 0, step, start)
         return jax.tree.map(lambda leaf: leaf[sources], results)
 
     @of_rows.def_vmap

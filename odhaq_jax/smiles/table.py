@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.models.stack import Stack
 from odhaq_jax.numerics import elementary, normal
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.elementary import horner
-from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.smiles.tails import Margin
 
 TERMS = 12
@@ -74,14 +77,14 @@ class Doubt(NamedTuple):
     forward: Array
 
 
-class Table(Pytree):
+class MarginTable(Pytree):
     """The `score` of each log return, and the `quantile` at each score."""
 
     score: Piecewise
     quantile: Piecewise
 
 
-def tabulate(law: Stack, variance: Array, log_growth: Array, tolerance: Array, size: int) -> tuple[Table, Doubt]:
+def tabulate(law: Stack, variance: Array, log_growth: Array, tolerance: Array, size: int) -> tuple[MarginTable, Doubt]:
     """For one `law`, on at most `size` panels. Forward mode gives the table's derivatives by the law's numbers."""
     margin = Margin.of(law, variance)
     edges = _first_edges(jax.lax.stop_gradient(margin), log_growth, tolerance)
@@ -110,13 +113,19 @@ def tabulate(law: Stack, variance: Array, log_growth: Array, tolerance: Array, s
 
     bounds = jnp.full((size, 2), _UNUSED).at[:count].set(jnp.stack([edges[:-1], edges[1:]], axis=1))
     urgency = jnp.where((np.arange(size) < count) & (tolerance > 0), jnp.inf, 0.0)
-    start = bounds, urgency, jnp.zeros((size, 2, TERMS + 3)).at[..., 0].set(_UNUSED), jnp.zeros((size, 3)), count
+    start: tuple[Array, ...] = (
+        bounds,
+        urgency,
+        jnp.zeros((size, 2, TERMS + 3)).at[..., 0].set(_UNUSED),
+        jnp.zeros((size, 3)),
+        count,
+    )
     bounds, urgency, fits, doubts, _ = jax.lax.while_loop(goes_on, step, start)
 
     fits, rough = fits[jnp.argsort(bounds[:, 0])], ~(doubts[:, :1] <= tolerance)
     lost = jnp.where(rough, doubts[:, 1:], 0.0).sum(axis=0) + jnp.where(urgency.max() < jnp.inf, 0.0, jnp.inf)
     doubt = Doubt(jnp.where(rough, 0.0, doubts[:, :1]).max(), *(lost + 2 * _OUT_OF_RANGE * tolerance))
-    return Table(Piecewise(fits[:, 0]), Piecewise(fits[:, 1])), doubt
+    return MarginTable(Piecewise(fits[:, 0]), Piecewise(fits[:, 1])), doubt
 
 
 def _first_edges(margin: Margin, log_growth: Array, tolerance: Array) -> Array:

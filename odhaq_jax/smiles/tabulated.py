@@ -4,12 +4,15 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 
+from odhaq_jax.arrays import (
+    Array,
+    Scalar,
+)
 from odhaq_jax.formula.base import Formula, rounding
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.models.copula import CopulaReturns
 from odhaq_jax.models.factor import FactorReturns
 from odhaq_jax.models.stack import Stack
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.smiles.scores import Scores
 
 # An error in all the scores moves a price by up to so many times as much of itself: about the distance of the strike,
@@ -52,7 +55,7 @@ class Tabulated(Formula):
     def blur(self) -> Array:
         return _LEVERAGE * self.scores.doubt.score.max()
 
-    def floor(self, contract: Contract) -> Array:
+    def floor(self, contract: Contract) -> Scalar:
         """What the tables' rough panels may move. At a variance of zero, a table cannot follow the volatility."""
         doubt, payoff, returns = self.scores.doubt, contract.payoff, contract.law.returns
         gross = (jnp.abs(payoff.weights) * contract.law.forward).max()

@@ -1,12 +1,16 @@
 """One asset's tail probabilities at nearby points, from one damped and bent Fourier contour that they share."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+    Points,
+)
 from odhaq_jax.fourier.contour import Contour
 from odhaq_jax.fourier.revivals import SCAN, revivals
 from odhaq_jax.models.stack import Stack, least_margin
@@ -14,7 +18,7 @@ from odhaq_jax.numerics import elementary, planar
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.precision import EPSILON
-from odhaq_jax.numerics.pytree import Array, Pytree
+from odhaq_jax.numerics.pytree import Pytree
 
 _FURTHEST_DAMPING = 300.0  # over the deviation
 _EDGE_STEPS = np.arange(1, 33) / 32
@@ -69,7 +73,7 @@ class Margin(Pytree):
         bounds = (self.heights[:, None] - log_chances[..., None]) / rates
         return sides * jnp.where(rates > 0, bounds, jnp.inf).min(axis=-1)
 
-    def tails(self, points: Array, tolerance: Array) -> Tails:
+    def tails(self, points: Points, tolerance: Array) -> Tails:
         """At increasing `points`, to the relative `tolerance` if it is within reach. Only the law is differentiated."""
         contour = jax.lax.stop_gradient(self)._contour(points, tolerance)
         log_peaks = contour.height - contour.centre * points
@@ -86,13 +90,13 @@ class Margin(Pytree):
 
         def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
             blocks = state[0]
-            start = jnp.zeros((len(_FREQUENCIES) + 1, len(points))), 1.0 * _BLOCK * blocks
+            start: tuple[Array, ...] = jnp.zeros((len(_FREQUENCIES) + 1, len(points))), 1.0 * _BLOCK * blocks
             sums = jax.lax.fori_loop(0, blocks, add_block, start)[0] * (contour.reach / (math.pi * start[1]))
             value, aliased, rounded = sums[0], jnp.abs(sums[1:-1]).max(axis=0), 4 * EPSILON * sums[-1]
             unmet = (aliased > tolerance * jnp.abs(value) + 4 * rounded).any()
             return 2 * blocks, value, aliased + rounded, unmet & (blocks < 2**_MOST_HALVINGS)
 
-        start = contour.blocks, 0 * points, 0 * points, True
+        start: tuple[Array, ...] = contour.blocks, 0 * points, 0 * points, True
         _, value, error, _ = jax.lax.while_loop(lambda state: state[3], refine, start)
         side, peaks = jnp.sign(contour.centre), jnp.exp(log_peaks)
         return Tails(side * value * peaks, jax.lax.stop_gradient((error + contour.unseen) * peaks), side)
@@ -114,7 +118,7 @@ class Margin(Pytree):
         return sides * jnp.exp(jax.lax.scan(closer, jnp.full((2, 1), furthest - _EDGE_SPANS[0]), _EDGE_SPANS)[0])
 
     def _last_revival(self) -> Array:
-        def scan(each: Array) -> Array:
+        def scan(each: Any) -> Array:
             if each.cone:
                 return jnp.zeros(())
             frequencies = SCAN / self.deviation
@@ -124,7 +128,7 @@ class Margin(Pytree):
 
         return self.law.apply(scan)
 
-    def _contour(self, points: Array, tolerance: Array) -> "_Contour":
+    def _contour(self, points: Points, tolerance: Array) -> "_Contour":
         """The damping that makes the peak lowest, kept off the strip's edge, and the wing that dies out sooner."""
         w, middle = self.exponents, 0.5 * (points[0] + points[-1])
         penalised = kept(

@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.numerics import elementary, normal
 from odhaq_jax.numerics.compiling import kept
-from odhaq_jax.numerics.pytree import Array
 
 _NODES, _WEIGHTS = np.array(np.polynomial.legendre.leggauss(8))[..., None] / 2
 _BOUND = 0.15  # on the error, over the rate of the Gauss rule; three times the worst on random matrices

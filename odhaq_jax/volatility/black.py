@@ -15,7 +15,10 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from odhaq_jax.numerics.pytree import Array, is_traced
+from odhaq_jax.arrays import (
+    Array,
+)
+from odhaq_jax.numerics.pytree import is_traced
 
 _MAX_STEPS = 50
 _LAST_STEP = 1e-9  # Newton's method squares this, which leaves only rounding.
@@ -60,7 +63,7 @@ def _root(xp: Any, moneyness: Array, value: Array) -> Array:
     sign, target = xp.where(value < lack, 1.0, -1.0), xp.log(xp.minimum(value, lack))
     below = xp.maximum(distance / xp.sqrt(-2 * target), math.sqrt(2 * math.pi) * value)
 
-    def newton(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+    def newton(state: tuple[Any, ...]) -> tuple[Any, ...]:
         deviation, _, count = state
         ratio = _over_vega(distance, deviation, sign)
         step = sign * ratio * (target - log_vega(distance, deviation) - xp.log(ratio))

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from odhaq_jax.numerics.pytree import Array
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.volatility import black
 from odhaq_jax.volatility.implied import invert
 

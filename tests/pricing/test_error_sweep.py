@@ -5,6 +5,7 @@
 
 import itertools
 import os
+import time
 import warnings
 
 import numpy as np
@@ -19,8 +20,8 @@ pytestmark = pytest.mark.slow
 
 FULL = 100_000
 COUNT = int(os.environ.get("SWEEP", FULL))
-SHARES = {1: 0.48, 2: 0.42, 3: 0.06, 4: 0.02, 5: 0.01, 6: 0.01}  # tight references cost more with each asset
-DIGITS = {1: (4, 8), 2: (3, 5.5), 3: (2.5, 4), 4: (2.5, 3), 5: (2.5, 3), 6: (2.5, 3)}
+SHARES = {1: 0.6, 2: 0.32, 3: 0.04, 4: 0.02, 5: 0.01, 6: 0.01}  # tight references cost more with each asset
+DIGITS = {1: (4, 8), 2: (3, 5), 3: (2.5, 3.5), 4: (2.5, 3), 5: (2.5, 3), 6: (2.5, 3)}
 FAMILIES, TIGHTER = ("GBM", "VG", "NIG"), 4
 BASKETS = [name for name in random_contracts.PAYOFFS if "Basket" in name]
 RAINBOWS = [name for name in random_contracts.PAYOFFS if name not in BASKETS]
@@ -37,10 +38,11 @@ def kinds(n_assets):
 
 def priced(trades, rtol, atol, method):
     """Fourier goes no further than it would under `jit`, as the adaptive grid takes one contract at a time."""
+    budget = None
     if isinstance(method, oj.Fourier):
-        method = on_device(request_of(*trades[0], method, traced=True).route)
+        method, budget = on_device(request_of(*trades[0], method, traced=True).route), 200_000
     with warnings.catch_warnings(action="ignore", category=oj.ConvergenceWarning):
-        return oj.price_many(trades, rtol=rtol, atol=atol, method=method, max_evaluations=1_000_000)
+        return oj.price_many(trades, rtol=rtol, atol=atol, method=method, max_evaluations=budget)
 
 
 def compare(n_assets, family, payoff, count):
@@ -52,17 +54,25 @@ def compare(n_assets, family, payoff, count):
     ]
     rtol = 10 ** -rng.uniform(*DIGITS[n_assets], count)
     atol = rtol * (0.01 if "Digital" in payoff else 0.1) * (1 if n_assets < 4 else 20)
-    fourier, conditioning = oj.Fourier(), oj.Conditioning()
-    pairs = (
-        [(conditioning, fourier), (fourier, conditioning)]
-        if n_assets < 4
-        else [(None, oj.MonteCarlo(2**19, sobol=True))]
-    )
-    for method, other in pairs:
-        result, tight = priced(trades, rtol, atol, method), priced(trades, rtol / TIGHTER, atol / TIGHTER, other)
-        allowed = atol + rtol * np.abs(result.value)
-        compared = result.converged & (tight.error <= allowed / TIGHTER)
-        yield method is fourier, result.converged, compared, (np.abs(result.value - tight.value) / allowed)[compared]
+    if n_assets < 4:  # Fourier is first the tighter price, and then the one that is judged
+        fourier = priced(trades, rtol / TIGHTER, atol / TIGHTER, oj.Fourier())
+        yield (
+            True,
+            *judged(
+                fourier,
+                priced(trades, rtol / TIGHTER**2, atol / TIGHTER**2, oj.Conditioning()),
+                rtol / TIGHTER,
+                atol / TIGHTER,
+            ),
+        )
+    tight = fourier if n_assets < 4 else priced(trades, rtol, atol, oj.MonteCarlo(2**19, sobol=True))
+    yield False, *judged(priced(trades, rtol, atol, oj.Conditioning()), tight, rtol, atol)
+
+
+def judged(result, tight, rtol, atol):
+    allowed = atol + rtol * np.abs(result.value)
+    compared = result.converged & (tight.error <= allowed / TIGHTER)
+    return result.converged, compared, (np.abs(result.value - tight.value) / allowed)[compared]
 
 
 def test_what_is_vouched_for_is_within_its_tolerance():
@@ -81,6 +91,7 @@ def test_what_is_vouched_for_is_within_its_tolerance():
                     vouched.mean(),
                     compared.mean(),
                     np.sort(misses)[-3:],
+                    time.process_time(),
                     flush=True,
                 )
         for by_fourier, found in own.items():

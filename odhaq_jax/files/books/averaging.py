@@ -15,7 +15,7 @@ _PLAIN_MEAN = re.compile(
 _NO_DATES = "states averaging, but no dates. List them under Averaging dates, as 2027-01-15;2027-02-15"
 
 
-class Schedule(NamedTuple):
+class FixingDates(NamedTuple):
     """The arguments of `Asian`."""
 
     times: tuple[float, ...]
@@ -29,7 +29,7 @@ def is_averaged(clauses: Sequence[Clause], name: str) -> bool:
     return bool(name) or any(said)
 
 
-def read_schedule(clauses: Sequence[Clause], name: str, basis: Basis, is_seasoned: bool) -> Schedule:
+def read_schedule(clauses: Sequence[Clause], name: str, basis: Basis, is_seasoned: bool) -> FixingDates:
     """`name` is that of the payoff, if it speaks of averaging."""
     own = of_field(clauses, "averaging")
     for clause in own:
@@ -58,4 +58,4 @@ def read_schedule(clauses: Sequence[Clause], name: str, basis: Basis, is_seasone
     times = dates.times[len(past) if up_to_today else 0 :]
     if (count := only(clauses, "count")) and count.level().value != len(past) + len(times):
         raise count.fault(f"disagrees with the {len(past) + len(times)} fixings that are listed")
-    return Schedule(times, past, dates)
+    return FixingDates(times, past, dates)

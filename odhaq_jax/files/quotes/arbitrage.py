@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.calibration.quote import MAX_VOLATILITY
 from odhaq_jax.files.quotes.chain import Chain
 from odhaq_jax.files.tables.table import Dropped
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.volatility.black import price_bounds
 from odhaq_jax.volatility.smile import off_the_smile
 

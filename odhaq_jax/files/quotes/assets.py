@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.quotes.symbols import Contract, row_contracts, symbol_columns
+from odhaq_jax.files.quotes.symbols import ListedOption, row_contracts, symbol_columns
 from odhaq_jax.files.spelling import suggest
 from odhaq_jax.files.tables.cells import is_missing, name_key
 from odhaq_jax.files.tables.numerals import is_number
@@ -70,14 +70,14 @@ def _plain_name(name: str) -> str:
     return "" if is_missing(name) else _WEEKLY_ROOTS.get(name.upper(), name)
 
 
-def _roots(contracts: list[Contract | None]) -> list[str]:
+def _roots(contracts: list[ListedOption | None]) -> list[str]:
     """A vendor's own symbols tell assets apart, but only the clearing house's give a lone asset its name."""
     roots = [contract.root if contract else "" for contract in contracts]
     several = len({_plain_name(root) for root in set(roots)} - {""}) > 1
     return roots if several or any(contract and contract.is_occ for contract in contracts) else [""] * len(roots)
 
 
-def _adjusted_roots(contracts: list[Contract | None], names: list[str]) -> set[str]:
+def _adjusted_roots(contracts: list[ListedOption | None], names: list[str]) -> set[str]:
     """After a split or a merger, the old contracts keep trading under their root with a digit added."""
     roots = {contract.root for contract in contracts if contract}
     standard = roots | {re.sub(r"\W", "", name).upper() for name in set(names)}

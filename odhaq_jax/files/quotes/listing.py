@@ -16,7 +16,7 @@ from odhaq_jax.files.quotes.entries import (
     read_volatilities,
     unstated_sides,
 )
-from odhaq_jax.files.quotes.symbols import Contract, decode_symbol, symbol_columns
+from odhaq_jax.files.quotes.symbols import ListedOption, decode_symbol, symbol_columns
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.files.tables.cells import as_text, is_missing, name_key
 from odhaq_jax.files.tables.maturities import Expiries
@@ -156,7 +156,7 @@ def _read_block(
     )
 
 
-def _strikes(table: Table, contracts: list[Contract | None] | None, level: Level, unit: str | None) -> Parsed:
+def _strikes(table: Table, contracts: list[ListedOption | None] | None, level: Level, unit: str | None) -> Parsed:
     if contracts:  # A symbol's strike is never scaled or oddly spelled, unlike some vendors' strike columns.
         strikes = np.array([contract.strike if contract else np.nan for contract in contracts])
         if "strike" in table and np.isnan(strikes).any():
@@ -179,7 +179,7 @@ def _strikes(table: Table, contracts: list[Contract | None] | None, level: Level
 
 
 def _sides(
-    table: Table, block: Block, contracts: list[Contract | None] | None
+    table: Table, block: Block, contracts: list[ListedOption | None] | None
 ) -> tuple[NDArray[np.bool_] | None, dict[int, str]]:
     """Whether each quote is a call, or None if neither the header nor a column says."""
     stated = {position: _side_cells(table, position) for position in table.positions("side")}

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from odhaq_jax.arrays import (
+    Array,
+)
 from odhaq_jax.files.quotes.chain import Chain
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.market import Curve, Dividends, Forwards, Market, accrued
-from odhaq_jax.numerics.pytree import Array
 from odhaq_jax.volatility import parity
 
 Yield = Any  # A number or a Curve.
@@ -76,7 +78,8 @@ def _forwards(chain: Chain, rate: Yield) -> tuple[Array, Array, str]:
     if "forward" in chain.carry:
         return *_by_expiry([chain], "forward"), "the file"
     found = [
-        (time, parity.implied_forward(pairs, np.exp(-accrued(rate, time)))) for time, pairs in call_put_pairs(chain)
+        (time, parity.implied_forward(pairs, float(np.exp(-accrued(rate, time)))))
+        for time, pairs in call_put_pairs(chain)
     ]
     times, forwards = np.reshape([(time, forward) for time, forward in found if forward > 0], (-1, 2)).T
     return times, forwards, "put-call parity"

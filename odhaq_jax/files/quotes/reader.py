@@ -182,7 +182,7 @@ def _spots(market: MarketFile | None) -> dict[str | None, float]:
     if market is None:
         return {}
     spots: dict[str | None, float] = dict(zip(map(str.casefold, market.assets), market.market.spot, strict=True))
-    return spots | ({None: market.market.spot[0]} if len(spots) == 1 else {})
+    return spots | ({None: float(market.market.spot[0])} if len(spots) == 1 else {})
 
 
 def _position(name: str, chain: Chain, assets: Sequence[str]) -> int:

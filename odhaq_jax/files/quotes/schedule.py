@@ -30,7 +30,7 @@ When = datetime.date | str
 _NO_EXPIRY = re.compile("settle|deliver|div|earn|time|update", re.IGNORECASE)
 
 
-class Schedule(NamedTuple):
+class ExpirySchedule(NamedTuple):
     """The valuation date and each row's expiry, None where not stated, and the rows quoted on that date."""
 
     date: np.datetime64 | None
@@ -40,7 +40,7 @@ class Schedule(NamedTuple):
 
 def read_schedule(
     table: Table, date: When | None, default: datetime.date | None, time_unit: str | None, notes: list[str]
-) -> Schedule:
+) -> ExpirySchedule:
     day = None if date is None else _given_date(table, "date", date)
     terms, has_expiries = None, "expiry" in table or bool(symbol_columns(table))
     rows = np.ones(len(table), dtype=bool)
@@ -72,7 +72,7 @@ def read_schedule(
             terms = spans
         elif (day := implied_date(terms.expiry, spans.years)) is None:
             terms = Expiries(terms.expiry, np.where(np.isnan(terms.years), spans.years, terms.years), terms.problems)
-    return Schedule(day, terms, rows)
+    return ExpirySchedule(day, terms, rows)
 
 
 def single_expiry(table: Table, expiry: When | None, today: np.datetime64 | None) -> Expiries:

@@ -14,7 +14,7 @@ _BLOOMBERG = re.compile(rf"([A-Z][\w/]*)(?: [A-Z]{{2}})? (\d\d?)/(\d\d?)/(\d\d) 
 _DERIBIT = re.compile(rf"([A-Z_]+)-(\d\d?[A-Z]{{3}}\d\d)-{_STRIKE}-([CP])")
 
 
-class Contract(NamedTuple):
+class ListedOption(NamedTuple):
     root: str
     expiry: str
     is_call: bool
@@ -22,19 +22,19 @@ class Contract(NamedTuple):
     is_occ: bool = False
 
 
-def decode_symbol(cell: Cell) -> Contract | None:
+def decode_symbol(cell: Cell) -> ListedOption | None:
     """Reads SPX260417C06000000, 26 Apr 6000.00 (SPX2617D6000-E), SPX 4/17/26 C6000 and BTC-17APR26-60000-C."""
     text = as_text(cell).upper()
     if match := _OCC.fullmatch(text):
-        return Contract(match[1], f"20{match[2]}", match[3] == "C", int(match[4]) / 1000, is_occ=True)
+        return ListedOption(match[1], f"20{match[2]}", match[3] == "C", int(match[4]) / 1000, is_occ=True)
     if match := _OLD_CBOE.fullmatch(text):
         # A to L are the calls of January to December, and M to X the puts.
         is_put, month = divmod(ord(match[4]) - ord("A"), 12)
-        return Contract(match[1], f"20{match[2]}-{month + 1}-{match[3]}", not is_put, float(match[5]))
+        return ListedOption(match[1], f"20{match[2]}-{month + 1}-{match[3]}", not is_put, float(match[5]))
     if match := _BLOOMBERG.fullmatch(text):
-        return Contract(match[1], f"20{match[4]}-{match[2]}-{match[3]}", match[5] == "C", float(match[6]))
+        return ListedOption(match[1], f"20{match[4]}-{match[2]}-{match[3]}", match[5] == "C", float(match[6]))
     if match := _DERIBIT.fullmatch(text):
-        return Contract(match[1], match[2], match[4] == "C", float(match[3]))
+        return ListedOption(match[1], match[2], match[4] == "C", float(match[3]))
     return None
 
 
@@ -48,9 +48,9 @@ def symbol_columns(table: Table) -> list[int]:
     ]
 
 
-def row_contracts(table: Table) -> list[Contract | None]:
+def row_contracts(table: Table) -> list[ListedOption | None]:
     """The first contract that a symbol names in each row."""
-    contracts: list[Contract | None] = [None] * len(table)
+    contracts: list[ListedOption | None] = [None] * len(table)
     for position in symbol_columns(table):
         contracts = [known or decode_symbol(cell) for known, cell in zip(contracts, table.cells(position), strict=True)]
     return contracts

@@ -23,7 +23,7 @@ ScenarioSource: TypeAlias = "Source | Mapping[str, Mapping[str, object]]"
 _Named: TypeAlias = list[tuple[object, Any]]
 
 
-class Grid(NamedTuple):
+class ShockGrid(NamedTuple):
     """A scenario for each pair of a change of all `spots` and a shift of all `volatilities`."""
 
     spots: Sequence[float]
@@ -39,9 +39,9 @@ class Scenarios(NamedTuple):
     """Those `listed` include the ones of the `grid`."""
 
     listed: list[Scenario]
-    grid: Grid | None = None
+    grid: ShockGrid | None = None
 
-    def with_grid(self, grid: Grid, assets: Sequence[str]) -> "Scenarios":
+    def with_grid(self, grid: ShockGrid, assets: Sequence[str]) -> "Scenarios":
         reader = ShockReader(assets, None)
         _check_names([scenario.name for scenario in self.listed] + list(shocks := grid.shocks()))
         return Scenarios(self.listed + list(itertools.starmap(reader.scenario, shocks.items())), grid)
@@ -109,10 +109,10 @@ def _check_count(count: int) -> None:
         raise ValueError(f"{count:,} scenarios are over the limit of {MAX_SCENARIOS:,}")
 
 
-def _grid(table: object) -> Grid:
+def _grid(table: object) -> ShockGrid:
     axes = {key_of(key): sizes for key, sizes in table.items()} if isinstance(table, dict) else {}
     if not axes or axes.keys() - {"spot", "volatility"} or not all(type(own) is list and own for own in axes.values()):
         raise ValueError("[grid] takes a list for spot, one for volatility or both, as in spot = [-0.1, 0, 0.1]")
-    grid = Grid(*(sorted({size_of(key, size) for size in axes.get(key, [0])}) for key in ("spot", "volatility")))
+    grid = ShockGrid(*(sorted({size_of(key, size) for size in axes.get(key, [0])}) for key in ("spot", "volatility")))
     _check_count(len(grid.spots) * len(grid.volatilities))
     return grid
