@@ -1,8 +1,16 @@
+import jax
+import numpy as np
+
 import odhaq_jax as oj
 
-model = oj.VarianceGamma(sigma=[0.4, 0.8], theta=[-0.3, 0.0], nu=0.257, corr=0.3)
-market = oj.Market(spot=[100, 100], rate=0.03)
-option = oj.BasketPut(strike=[90, 100, 110], maturity=1.0, weights=[0.5, 0.5])
+jax.config.update("jax_enable_x64", True)
+market = oj.Market(spot=[100, 95], rate=0.03)
 
-result = oj.price(model, option, market, rtol=1e-6)
-print(result.value, result.converged)
+
+def price(sigma, strike, maturity):
+    return oj.price(oj.GBM(sigma, corr=0.4), oj.BasketPut(strike, maturity), market, rtol=1e-5)
+
+
+draw = np.random.default_rng(0).uniform
+result = jax.jit(jax.vmap(price))(draw(0.1, 0.5, (10_000, 2)), draw(80, 120, 10_000), draw(0.1, 3, 10_000))
+print(result.value[:3], result.converged.all())

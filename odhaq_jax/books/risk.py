@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from odhaq_jax.arrays import Array, Figures
-from odhaq_jax.books.parts import Floats, Rows
+from odhaq_jax.books.parts import Floats
 from odhaq_jax.books.shocks import shift_volatility
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.copula import Copula
@@ -35,7 +35,7 @@ class RiskColumns:
 
     keys: list[Key]
     vegas: Floats | None
-    correlations: Rows | None
+    correlations: Array | None
 
     @classmethod
     def of(cls, model: Model) -> Self:
@@ -61,7 +61,7 @@ class RiskColumns:
         value, error, slack = (self._figures(batch.assets, found[k], signed=k == 0) for k in range(3))
         return found._replace(value=value, error=error, slack=slack)
 
-    def _figures(self, assets: Rows, figures: Figures, signed: bool) -> Floats:
+    def _figures(self, assets: Array, figures: Figures, signed: bool) -> Floats:
         count, size = assets.shape
         first, second = np.triu_indices(size)
         _, deltas, parameters, gammas = np.split(figures, [3, 3 + size, -len(first)], axis=1)
