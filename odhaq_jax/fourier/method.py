@@ -30,8 +30,7 @@ _NORMAL_STRETCH, _HEAVY_STRETCH, _RATE, _CLOCK_RATE, _CLOCKED = 0.15, 0.3, 0.8, 
 _FIRST_GRID, _LAST_GRID = 40, 700_000
 _MAX_GRID_VARIABLES = 7
 
-# Between the clock's tabulated dampings. Ready-made grids on four variables or more never need the finer one.
-_CLOCK_STEPS = 0.35, 0.175
+_CLOCK_AXIS = LatticeNormal(left=CLOCK_AXIS.left, right=CLOCK_AXIS.right)
 _ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()
 
 
@@ -77,21 +76,14 @@ class Fourier(Method):
         grids = [Stage(Straight, (Hermite(stretch),) * n, ReadyMade((_RATE,) * n, first, last), options=(shape,))]
         if isinstance(self.rule, FixedGrid):
             return (dataclasses.replace(grids[0], rule=self.rule),)
-        finest = grids[0]
         if has_clock and self.tuned and self.damping is None:
             rule = ReadyMade((_RATE,) * n + (_CLOCK_RATE,), 2 * first, _LAST_GRID if n > 2 else _LAST_GRID // 4)
-            clocked, finest = (_clocked(n, shape._replace(clock_step=step), rule) for step in _CLOCK_STEPS)
-            light = dataclasses.replace(grids[0], formula=LightTailed)
-            grids = [light, finest] if n < _CLOCKED else [finest if n == _CLOCKED else clocked]
+            clocked = Stage(Clocked, (Hermite(_NORMAL_STRETCH),) * n + (_CLOCK_AXIS,), rule, options=(shape,))
+            grids = [dataclasses.replace(grids[0], formula=LightTailed), clocked] if n < _CLOCKED else [clocked]
         sampled = dataclasses.replace(grids[-1], rule=self.rule if isinstance(self.rule, Sobol) else _SOBOL)
         if isinstance(self.rule, Sobol) or (self.rule is None and n > _MAX_GRID_VARIABLES):
             return (sampled,)
-        adaptive = dataclasses.replace(finest, rule=self.rule or _ADAPTIVE, reserve=True)
+        adaptive = dataclasses.replace(grids[-1], rule=self.rule or _ADAPTIVE, reserve=True)
         if self.rule:
             return (adaptive,)
         return (*grids, adaptive, dataclasses.replace(sampled, reserve=True))[: len(grids) + 1 + (n > 2)]
-
-
-def _clocked(n: int, shape: Shape, rule: ReadyMade) -> Stage:
-    clock = LatticeNormal(left=CLOCK_AXIS.left, right=CLOCK_AXIS.right, step=shape.clock_step)
-    return Stage(Clocked, (Hermite(_NORMAL_STRETCH),) * n + (clock,), rule, options=(shape,))

@@ -30,13 +30,14 @@ from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.numerics.quadratic import quadratic
 from odhaq_jax.numerics.reductions import add_rows, mix_rows
+from odhaq_jax.quadrature.axes import LatticeNormal
 
 _WIDENING = 1.08  # the peak falls more slowly than its curvature says; this saves a quarter of the nodes
 # The weight of the barrier, which keeps nodes from the singularities at the strip's edge. A clock's are mild.
 _CLOCK_BARRIER, _BARRIER = 0.1, 1.0
 # What a further Newton step may promise. Rough saddles would make the integrand rough along the clock.
 _NEAR_ENOUGH, _SMOOTH, _EXACT = 1e-5, 1e-19, 1e-21
-_TABLE_REACH = 6.3  # in clock scores
+_CLOCK_SCORES = LatticeNormal.STEP * np.arange(-36, 37)
 _HEAVY_TAIL_CAUTION = 5.0
 _FURTHEST = 30.0
 
@@ -48,7 +49,6 @@ class Shape(NamedTuple):
     joint: bool
     twin: bool
     tuned: bool
-    clock_step: float = 0.0
 
 
 class Chart(Pytree):
@@ -152,13 +152,12 @@ class Clocked(Straight):
             problem = peak_problem(transform, returns.replace(clock=Clock(time, 0.0)), contract.log_legs, 1.0)
             return whitened(*barrier.newton(problem, _SMOOTH, NEGLIGIBLE_LOG_PEAK))
 
-        scores = np.linspace(-_TABLE_REACH, _TABLE_REACH, 1 + round(2 * _TABLE_REACH / shape.clock_step))
-        charts = jax.vmap(at, out_axes=-1)(clock_times(clock, distance, scores)[0])
+        charts = jax.vmap(at, out_axes=-1)(clock_times(clock, distance, _CLOCK_SCORES)[0])
         return ClockChart(charts.centre, charts.scale, charts.log_jacobian, distance)
 
     def _piece(self, contract: Contract, points: Points, transform: Transform, chart: ClockChart) -> PerNode:  # type: ignore[override]
         returns, score = contract.law.returns, points[-1]
-        row = jnp.round((0.5 + 0.5 * score / _TABLE_REACH) * (len(chart.log_jacobian) - 1)).astype(jnp.int32)
+        row = jnp.round((score - _CLOCK_SCORES[0]) / LatticeNormal.STEP).astype(jnp.int32)
         tables = chart.centre, chart.scale, chart.log_jacobian
         centre, scale, log_jacobian = kept([_columns(table, row) for table in tables])
         exponents, log_weight = _at_nodes(transform, Complex(centre, add_rows(scale * points[:-1, None])), log_jacobian)

@@ -23,7 +23,7 @@ from odhaq_jax.pricing.programs import programs_for
 from odhaq_jax.pricing.request import Accuracy, Request, check_terms, request_of
 from odhaq_jax.pricing.ticket import BUDGET, MATURITY, RTOL, STRIKE
 
-_STAGE_SHARE = 0.7  # of what is left of the budget, for any stage but the last
+_STAGE_SHARE = 0.9  # of what is left of the budget, for any stage but the last
 _MOST_PRICERS = 20_000
 _pricers: dict[Hashable, "PlainPricer"] = {}
 _kinds: dict[Hashable, object] = {}

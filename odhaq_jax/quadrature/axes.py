@@ -95,19 +95,19 @@ class WideNormal(Normal):
 
 @dataclass(frozen=True)
 class LatticeNormal(WideNormal):
-    """Trapezoid rules whose nodes are all multiples of `step`, so that a table can hold something for each."""
+    """Trapezoid rules whose nodes are all multiples of `STEP`, so that a table can hold something for each."""
 
-    step: float = 0.35
-    _STEPS: ClassVar[dict[int, float]] = {3: 1.75, 5: 1.4, 9: 1.05, 17: 0.7, 25: 0.525, 41: 0.35, 91: 0.175}
+    STEP: ClassVar[float] = 0.175
+    _STRIDES: ClassVar[dict[int, int]] = {3: 10, 5: 8, 9: 6, 17: 4, 25: 3, 41: 2, 91: 1}
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return tuple(size for size, step in self._STEPS.items() if round(step / self.step, 6).is_integer())
+        return tuple(self._STRIDES)
 
     def rule(self, size: int) -> tuple[Array, Array]:
-        if size not in self._STEPS:
+        if size not in self._STRIDES:
             return super().rule(size)
-        return _normal_weights(self._STEPS[size] * (np.arange(size) - size // 2))
+        return _normal_weights(self.STEP * (self._STRIDES[size] * (np.arange(size) - size // 2)))
 
 
 @dataclass(frozen=True)

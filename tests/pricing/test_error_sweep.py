@@ -5,7 +5,6 @@
 
 import itertools
 import os
-import time
 import warnings
 
 import numpy as np
@@ -91,7 +90,6 @@ def test_what_is_vouched_for_is_within_its_tolerance():
                     vouched.mean(),
                     compared.mean(),
                     np.sort(misses)[-3:],
-                    time.process_time(),
                     flush=True,
                 )
         for by_fourier, found in own.items():
