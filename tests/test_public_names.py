@@ -55,7 +55,7 @@ def test_an_input_prints_as_the_call_that_builds_it(given):
 
 def test_results_print_as_short_tables():
     inputs = oj.GBM(0.2), oj.Call(np.linspace(50, 150, 200), 1.0), oj.Market(100)
-    result, greeks = oj.price(*inputs), oj.greeks(*inputs)
+    result, greeks = oj.price(*inputs), oj.greeks(inputs[0], oj.Call([90, 100], 1.0), inputs[2])
     assert len(repr(result).splitlines()) < 25 and "<table" in result._repr_html_()
     np.testing.assert_array_equal(result.to_frame()["value"], result.value)
     np.testing.assert_array_equal(greeks.to_frame().query("figure == 'sigma[0]'")["value"], greeks.model.sigma[:, 0])

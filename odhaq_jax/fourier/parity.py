@@ -112,4 +112,4 @@ def _by_extreme(contract: Contract, side: Array, paid: bool) -> Orthant:
 
 
 def _stacked(transform: Transform) -> Transform:
-    return jax.tree.map(lambda leaf: leaf[None], transform)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], transform)

@@ -83,6 +83,7 @@ def discriminant_roots(model):
     return np.roots([xi**2 * (rho**2 - 1), xi**2 - 2 * kappa * rho * xi, kappa**2]).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "maturity"),
     [

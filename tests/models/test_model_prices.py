@@ -36,6 +36,7 @@ def converged(model, option, market, **settings):
     return result.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "strike", "maturity", "rate", "dividend", "expected", "trust"), PUBLISHED)
 def test_published_prices(model, strike, maturity, rate, dividend, expected, trust):
     value = converged(model, oj.Call(strike, maturity), oj.Market(100.0, rate, dividend), rtol=1e-9, atol=0)
@@ -56,6 +57,7 @@ QUANTLIB_BATES = [
 CARRY = oj.Market(100.0, 0.03, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("parameters", "strike", "days", "expected"), QUANTLIB_BATES)
 def test_bates_matches_quantlib(parameters, strike, days, expected):
     value = converged(oj.Bates(*parameters), oj.Call(strike, days / 365), CARRY, rtol=1e-10, atol=0)

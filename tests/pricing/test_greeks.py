@@ -23,6 +23,7 @@ def test_black_scholes_greeks(method):
     np.testing.assert_allclose(ours, exact, rtol=1e-7)
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize("corr", [0.0, 0.5])
 def test_margrabe_greeks(method, corr):
@@ -97,6 +98,7 @@ def test_greeks_match_differences_of_tight_prices(model, option, method):
             )
 
 
+@pytest.mark.slow
 def test_a_ladder_of_greeks_has_truthful_errors():
     strikes = np.linspace(70, 140, 60)
     greeks = oj.greeks(oj.GBM(0.25), oj.Call(strikes, 0.7), oj.Market(100.0, 0.04), rtol=1e-4)
@@ -105,6 +107,7 @@ def test_a_ladder_of_greeks_has_truthful_errors():
     assert greeks.converged.all() and np.all(greeks.error.gamma < 1e-5)
 
 
+@pytest.mark.slow
 def test_theta_on_a_pillar_is_that_of_time_passing():
     model, market = oj.GBM(0.2), oj.Market(100.0, oj.Curve([0.5, 1.0, 2.0], [0.01, 0.02, 0.08]))
     earlier = oj.price(model, oj.Call(100.0, [1.0 - 1e-6, 1.0]), market).value

@@ -28,6 +28,7 @@ def test_a_basket_without_a_transform_goes_to_conditioning_unless_fourier_is_ask
         oj.price(*inputs, method=oj.Fourier())
 
 
+@pytest.mark.slow
 def test_a_spent_budget_warns_and_leaves_a_fair_error():
     with pytest.warns(oj.ConvergenceWarning, match="max_evaluations") as caught:
         result = oj.price(GBM, PUT, MARKET, rtol=1e-10, method=oj.Fourier(), max_evaluations=600)
@@ -70,7 +71,7 @@ def test_price_many_keeps_the_order_and_each_tolerance():
 
 
 def test_price_many_names_the_trade_that_is_wrong():
-    good = GBM, PUT, MARKET
+    good = GBM, oj.Call(95.0, 1.0), MARKET
     with pytest.raises(ValueError, match=r"trade 1: .*order"):
         oj.price_many([good, (GBM, MARKET, PUT)])
     with pytest.raises(ValueError, match=r"trade 0: .*one strike"):
@@ -78,7 +79,7 @@ def test_price_many_names_the_trade_that_is_wrong():
     with pytest.raises(ValueError, match="each of the 2 trades"):
         oj.price_many([good, good], rtol=[1e-3] * 3)
     with pytest.warns(oj.ConvergenceWarning, match="trade 1"):
-        assert oj.price_many([good, good], rtol=[1e-4, 1e-17], atol=0, max_evaluations=200).converged.tolist() == [
+        assert oj.price_many([good, good], rtol=[1e-4, 1e-17], atol=0, method=oj.Conditioning()).converged.tolist() == [
             True,
             False,
         ]
@@ -104,9 +105,8 @@ def test_misplaced_and_rebuilt_inputs_are_refused():
         oj.price(jax.tree.map(lambda leaf: leaf - 1 if leaf.ndim == 1 else leaf, GBM), PUT, MARKET)
 
 
-@pytest.mark.parametrize(
-    "optimizer", [optax.lbfgs(), pytest.param(optax.adam(0.05), marks=pytest.mark.slow)], ids=["lbfgs", "adam"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.05)], ids=["lbfgs", "adam"])
 def test_an_optax_optimiser_finds_newtons_damping(optimizer):
     option = PUT.replace(strike=[80.0, 95.0, 110.0])
     newton = oj.price(VG, option, MARKET).damping

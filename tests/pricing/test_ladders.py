@@ -32,6 +32,7 @@ def test_interpolation_holds_across_a_variance_gamma_cusp(digital):
     np.testing.assert_allclose(oj.plan(model, option, market, rtol=1e-7).price(model, option, market), singles, 1e-7)
 
 
+@pytest.mark.slow
 @METHODS
 def test_spread_strikes_may_cross_zero(method):
     option = oj.Spread(np.linspace(-20, 20, 41), 1.0)

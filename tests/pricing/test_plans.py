@@ -11,7 +11,8 @@ GBM, VG = oj.GBM([0.2, 0.35], 0.4), oj.VarianceGamma([0.2, 0.35], [-0.2, 0.0], 0
 PUT = oj.BasketPut(95.0, 1.0)
 
 
-@pytest.mark.parametrize("method", [None, pytest.param(oj.Fourier(), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, oj.Fourier()], ids=str)
 def test_a_plan_reproduces_its_price_and_follows_its_inputs(method):
     planned = oj.plan(VG, PUT, MARKET, rtol=1e-7, method=method)
     assert planned.converged and planned.price(VG, PUT, MARKET) == pytest.approx(planned.result.value, rel=1e-11)

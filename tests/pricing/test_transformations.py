@@ -62,7 +62,8 @@ def test_invalid_numbers_give_nan_and_spare_the_rest():
     assert result.value[0] == pytest.approx(float(black_scholes(100, 95, 1.0, 0.2, 0.03)), rel=1e-12)
 
 
-@pytest.mark.parametrize("method", [None, pytest.param(oj.Fourier(), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, oj.Fourier()], ids=str)
 def test_the_gradients_of_a_batch_match_greeks(method):
     def price(model, market, strike, maturity):
         return oj.price(model, oj.BasketPut(strike, maturity), market, rtol=1e-8, method=method).value

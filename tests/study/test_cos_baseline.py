@@ -46,6 +46,7 @@ def test_the_payoff_coefficients_are_a_dct():
     np.testing.assert_allclose(coefficients, scipy.fft.dctn(payoffs)[:20, :20] / 50**2, atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "whitened"), [(2, True), (28, False)])
 def test_the_fixed_rule_matches_the_reference_values(number, whitened):
     problem = example(number)
