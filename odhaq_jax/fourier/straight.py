@@ -159,21 +159,11 @@ class Clocked(Straight):
         returns, score = contract.law.returns, points[-1]
         row = jnp.round((score - _CLOCK_SCORES[0]) / LatticeNormal.STEP).astype(jnp.int32)
         tables = chart.centre, chart.scale, chart.log_jacobian
-        centre, scale, log_jacobian = kept([_columns(table, row) for table in tables])
+        centre, scale, log_jacobian = kept([jnp.take(table, row, axis=-1, mode="clip") for table in tables])
         exponents, log_weight = _at_nodes(transform, Complex(centre, add_rows(scale * points[:-1, None])), log_jacobian)
         times, weights = kept(clock_times(returns.clock, chart.distance, score))
         values = _integrand(contract, returns.rate(exponents[:-1]) * times, exponents, log_weight)
         return jnp.where(weights > 0, weights * values, 0.0)
-
-
-def _columns(table: Array, columns: Array) -> Array:
-    """`table[..., columns]`, read from the flat table, as XLA would otherwise gather and then transpose."""
-    starts = np.arange(0, table.size, table.shape[-1], dtype=np.int32).reshape(*table.shape[:-1], 1)
-    return (
-        table.ravel()
-        .at[starts + columns.clip(0, table.shape[-1] - 1)]
-        .get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
 
 
 def _at_nodes(transform: Transform, w: Complex, log_jacobian: Array) -> tuple[list[Complex], Complex]:

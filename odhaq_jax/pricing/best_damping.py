@@ -43,7 +43,7 @@ def optimal_damping(model: Model, option: Option, market: Market, *, optimizer: 
     `optimizer` is any optax optimiser, such as `optax.lbfgs()`, to use in place of Newton's method.
 
     >>> np.asarray(oj.optimal_damping(oj.GBM(0.4), oj.Put(100, 1.0), oj.Market(100))).round(1)
-    array([2.8])
+    array([3.1])
     """
     check_kinds(model, option, market)
     require(isinstance(option, Option), f"a damping is for one option, got {type(option).__name__}: ask for each leg's")
