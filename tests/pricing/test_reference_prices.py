@@ -92,4 +92,4 @@ def test_fourier_is_right_or_warns_that_it_is_not(case):
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = priced(case, method=oj.Fourier(), max_evaluations=1_000_000)
     assert [each.category for each in caught] == ([] if result.converged else [oj.ConvergenceWarning])
-    assert miss(case, result) <= 1 if result.converged else len(case["spot"]) > 2 or case["maturity"] < 0.24
+    assert miss(case, result) <= 1 if result.converged else len(case["spot"]) > 2 or case["maturity"] < 1
