@@ -1,7 +1,12 @@
+import gc
+import os
 from pathlib import Path
 
 import jax
+import pytest
 from hypothesis import settings
+
+from odhaq_jax.pricing import plain, programs
 
 jax.config.update("jax_enable_x64", True)
 
@@ -11,3 +16,23 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A `long` test is a slow one that only the full sweep runs."""
+    for item in items:
+        if item.get_closest_marker("long"):
+            item.add_marker(pytest.mark.slow)
+            item.add_marker(pytest.mark.skipif("SWEEP" in os.environ, reason="the sweep is shortened"))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def bounded_memory(request):
+    """The sweep compiles thousands of programs, which would add up to many gigabytes."""
+    yield
+    if request.config.option.markexpr == "slow":
+        plain._pricers.clear()
+        programs.programs_for.cache_clear()
+        jax.clear_caches()
+        gc.collect()
