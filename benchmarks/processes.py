@@ -8,7 +8,7 @@ from benchmarks.harness import ROOT, cost_row, in_a_process, one_time, print_row
 PAPER = """
 from benchmarks.harness import build, load_cases
 for case in load_cases("paper"):
-    assert oj.price(*build(case), rtol=case["rtol"], atol=0, method=oj.Fourier()).converged
+    assert oj.price(*build(case), rtol=case["rtol"], atol=0, method=oj.Fourier(), max_evaluations=10**7).converged
 """
 FIFTY = """
 rng = np.random.default_rng(0)

@@ -53,7 +53,7 @@ NIG = oj.NIG(9.0, [-3.0, 1.0], 0.4, [[1.2, 0.4], [0.4, 0.9]])
 EQUAL = oj.GBM([0.25, 0.25, 0.25], 0.4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "option", "method"),
     [

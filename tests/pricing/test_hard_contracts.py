@@ -15,6 +15,7 @@ def random_trade(seed, n_assets, family, payoff):
     return random_contracts.build(family, payoff, *(column[0] for column in columns))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("payoff", ["BasketCall", "PutOnMin"])
 def test_ten_assets_agree_with_simulation(payoff):
     for seed in range(4):

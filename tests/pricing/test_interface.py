@@ -156,7 +156,7 @@ assert not jax.config.jax_enable_x64
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [oj.BasketCall, oj.PutOnMin])
 def test_fifty_assets(kind):
     rng = np.random.default_rng(5)
