@@ -50,7 +50,7 @@ def paper_rows():
             show_time(np.median(ours)),
             show_time(np.median(theirs)),
             f"median {show_number(np.median(shares))}%, worst {show_number(shares.max())}% of the time",
-            "at most 0.3% and 10%",
+            "worst at most 5%",
         )
 
 

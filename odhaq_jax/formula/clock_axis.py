@@ -16,6 +16,9 @@ _NEVER = -600.0  # a log density that no payoff with a finite forward can outgro
 # The weights of `clock_times` grow in the tails. Sampling must reach as far, or its error lies.
 CLOCK_AXIS = WideNormal(first=1, left=1.3, right=0.9)
 
+# The rate and the size of a gamma clock's stretch. The steep one is for rules that end at eight deviations.
+GENTLE_TAIL, STEEP_TAIL = (0.25, 0.8), (0.7, 0.5)
+
 
 def _profile(clock: Clock, distance: Array, rise: Array) -> tuple[Array, Array, Array]:
     """The peak, power and curvature of `g^power exp(-late g - early / g)`, as a function of `log g`.
@@ -30,7 +33,9 @@ def _profile(clock: Clock, distance: Array, rise: Array) -> tuple[Array, Array, 
     return peak, power, late * peak + early / peak
 
 
-def clock_times(clock: Clock, distance: Array, x: Array, rise: Array = 0.0) -> tuple[Array, Array]:
+def clock_times(
+    clock: Clock, distance: Array, x: Array, rise: Array = 0.0, tail: tuple[float, float] = GENTLE_TAIL
+) -> tuple[Array, Array]:
     """Map standard normal scores `x` to times `G`, and to the weights that turn a mean over `x` into one over `G`.
 
     The map is centred and scaled on the integrand's peak. A gamma clock's long left tail gets an exponential stretch.
@@ -39,9 +44,9 @@ def clock_times(clock: Clock, distance: Array, x: Array, rise: Array = 0.0) -> t
     scale = 1 / jnp.sqrt(curvature + 1)
     y, slope = log(peak) + scale * x, scale
     if isinstance(clock, GammaClock):
-        rate, stretch = 0.25 * scale, 0.8 * power / curvature
+        rate, stretch = tail[0] * scale, tail[1] * power / curvature
         excess = exp_excess(-rate * x)
-        y, slope = y - 4 * stretch * excess, scale * (1 + stretch * (excess - rate * x))
+        y, slope = y - stretch / tail[0] * excess, scale * (1 + stretch * (excess - rate * x))
     log_weight = clock.log_density(y) + 0.5 * x * x + HALF_LOG_TWO_PI
     seen = log_weight > _NEVER
     times = clock.mean * jnp.exp(jnp.where(seen, jnp.maximum(y, _SHORTEST), 0.0))

@@ -73,12 +73,14 @@ class Fourier(Method):
         has_clock = is_mixture and kind.returns.clock.random  # type: ignore[attr-defined]
         stretch = self.tuned * (_NORMAL_STRETCH if is_mixture and not has_clock else _HEAVY_STRETCH)
         first, last = _FIRST_GRID * n**3, _LAST_GRID if n > 2 else _LAST_GRID // 16
-        grids = [Stage(Straight, (Hermite(stretch),) * n, ReadyMade((_RATE,) * n, first, last), options=(shape,))]
+        bent = shape._replace(bent=self.tuned and self.damping is None and (shape.twin or not shape.joint))
+        rule, own = ReadyMade((_RATE,) * n, first, last), bent if is_mixture and not has_clock else shape
+        grids = [Stage(Straight, (Hermite(stretch),) * n, rule, options=(own,))]
         if isinstance(self.rule, FixedGrid):
             return (dataclasses.replace(grids[0], rule=self.rule),)
         if has_clock and self.tuned and self.damping is None:
             rule = ReadyMade((_RATE,) * n + (_CLOCK_RATE,), 2 * first, _LAST_GRID if n > 2 else _LAST_GRID // 4)
-            clocked = Stage(Clocked, (Hermite(_NORMAL_STRETCH),) * n + (_CLOCK_AXIS,), rule, options=(shape,))
+            clocked = Stage(Clocked, (Hermite(_NORMAL_STRETCH),) * n + (_CLOCK_AXIS,), rule, options=(bent,))
             grids = [dataclasses.replace(grids[0], formula=LightTailed), clocked] if n < _CLOCKED else [clocked]
         sampled = dataclasses.replace(grids[-1], rule=self.rule if isinstance(self.rule, Sobol) else _SOBOL)
         if isinstance(self.rule, Sobol) or (self.rule is None and n > _MAX_GRID_VARIABLES):
@@ -86,4 +88,6 @@ class Fourier(Method):
         adaptive = dataclasses.replace(grids[-1], rule=self.rule or _ADAPTIVE, reserve=True)
         if self.rule:
             return (adaptive,)
-        return (*grids, adaptive, dataclasses.replace(sampled, reserve=True))[: len(grids) + 1 + (n > 2)]
+        if n > 2:
+            return *grids, adaptive, dataclasses.replace(sampled, reserve=True)
+        return *grids, dataclasses.replace(adaptive, options=(adaptive.options[0]._replace(last_resort=shape.twin),))  # type: ignore[attr-defined]

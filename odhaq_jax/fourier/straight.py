@@ -1,7 +1,8 @@
-"""The paper's integral: the characteristic function times the payoff's transform, along straight lines."""
+"""The paper's integral: the characteristic function times the payoff's transform, on a line for each asset."""
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -15,9 +16,10 @@ from odhaq_jax.arrays import (
     Scalar,
 )
 from odhaq_jax.formula.base import Formula
-from odhaq_jax.formula.clock_axis import clock_times
+from odhaq_jax.formula.clock_axis import STEEP_TAIL, clock_times
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.fourier import parity
+from odhaq_jax.fourier.bend import Bend, bend_at
 from odhaq_jax.fourier.damping import NEGLIGIBLE_LOG_PEAK, NO_BARRIER, given_point, peak_problem
 from odhaq_jax.fourier.revivals import SCAN, revivals
 from odhaq_jax.fourier.transforms import Transform
@@ -49,6 +51,9 @@ class Shape(NamedTuple):
     joint: bool
     twin: bool
     tuned: bool
+    bent: bool = False
+    last_resort: bool = False
+    """Whether it is tried even where the other side of the parity should have been cheaper."""
 
 
 class Chart(Pytree):
@@ -57,12 +62,14 @@ class Chart(Pytree):
     centre: Array
     scale: Array
     log_jacobian: Array
+    bend: Bend | None = None
 
 
-def whitened(centre: Array, hessian: Array) -> Chart:
+def whitened(centre: Array, hessian: Array, transform: Transform, returns: Returns, bent: bool) -> Chart:
     """The chart that gives the integrand's peak a unit width in every direction."""
-    scale = _WIDENING * linalg.inverse_root(hessian)
-    return Chart(centre, scale, linalg.solve(scale, centre)[1])
+    scale = (1.0 if bent else _WIDENING) * linalg.inverse_root(hessian)
+    bend = bend_at(transform, centre, scale, returns.moments()[1]) if bent else None
+    return Chart(centre, scale, linalg.solve(scale, centre)[1], bend)
 
 
 class Straight(Formula):
@@ -80,6 +87,7 @@ class Straight(Formula):
             expansion = parity.rainbow(contract, shape.joint, shape.twin, cheapest)
         else:
             expansion = parity.basket(contract, shape.legs, cheapest)
+        expansion = expansion._replace(suits=expansion.suits | (shape.last_resort and cheapest))
         first = np.arange(len(expansion.factors)) == 0
         return cls(expansion, jax.vmap(functools.partial(cls._chart, contract, shape))(expansion.transforms, first))
 
@@ -92,7 +100,9 @@ class Straight(Formula):
         if contract.damping is not None:  # it is for the payoff's own transform, which comes first
             given = given_point(transform, problem, contract.damping, int(not contract.payoff.digital))
             centre, hessian = jax.tree.map(lambda *pair: jnp.where(is_first, *pair), given, (centre, hessian))
-        return whitened(centre, hessian) if tuned else Chart(centre, jnp.eye(len(centre)), jnp.zeros(()))
+        if not tuned:
+            return Chart(centre, jnp.eye(len(centre)), jnp.zeros(()))
+        return whitened(centre, hessian, transform, returns, shape.bent)
 
     def closed(self, contract: Contract) -> Scalar:
         return jnp.where(self.expansion.by_parity, parity.closed_part(contract), 0.0) + parity.no_slope_if_absent(
@@ -120,9 +130,8 @@ class Straight(Formula):
         return add_rows(jnp.where(factors != 0, factors * pieces, 0.0))
 
     def _piece(self, contract: Contract, points: Points, transform: Transform, chart: Chart) -> PerNode:
-        w = Complex(jnp.broadcast_to(chart.centre[:, None], points.shape), mix_rows(chart.scale, points))
-        exponents, log_weight = _at_nodes(transform, w, chart.log_jacobian)
-        return _integrand(contract, contract.law.returns.cumulant(exponents[:-1]), exponents, log_weight)
+        u, at_nodes = mix_rows(chart.scale, points), jax.tree.map(lambda leaf: leaf[..., None], chart)
+        return _integrand(contract, contract.law.returns.cumulant, transform, at_nodes, u)
 
 
 class LightTailed(Straight):
@@ -136,7 +145,7 @@ class LightTailed(Straight):
 class ClockChart(Chart):
     """A chart for each of some clock scores, on the last axis. `distance` centres the clock."""
 
-    distance: Array
+    distance: Array = None
 
 
 class Clocked(Straight):
@@ -145,37 +154,38 @@ class Clocked(Straight):
     @classmethod
     def _chart(cls, contract: Contract, shape: Shape, transform: Transform, is_first: Array) -> ClockChart:
         returns, clock = contract.law.returns, contract.law.returns.clock
-        logs = contract.log_legs + jnp.append(returns.skew * clock.mean, 0.0)
-        distance = jnp.clip(transform.distance(logs, returns.moments()[1]), 0, _FURTHEST)
+        logs = contract.log_legs + jnp.outer(np.arange(2) * clock.mean, jnp.append(returns.skew, 0.0))
+        distance = jnp.clip(jax.vmap(transform.distance, (0, None))(logs, returns.moments()[1]).min(), 0, _FURTHEST)
 
         def at(time: Array) -> Chart:
-            problem = peak_problem(transform, returns.replace(clock=Clock(time, 0.0)), contract.log_legs, 1.0)
-            return whitened(*barrier.newton(problem, _SMOOTH, NEGLIGIBLE_LOG_PEAK))
+            given = returns.replace(clock=Clock(time, 0.0))
+            problem = peak_problem(transform, given, contract.log_legs, 1.0)
+            return whitened(*barrier.newton(problem, _SMOOTH, NEGLIGIBLE_LOG_PEAK), transform, given, shape.bent)
 
-        charts = jax.vmap(at, out_axes=-1)(clock_times(clock, distance, _CLOCK_SCORES)[0])
-        return ClockChart(charts.centre, charts.scale, charts.log_jacobian, distance)
+        charts = jax.vmap(at, out_axes=-1)(clock_times(clock, distance, _CLOCK_SCORES, tail=STEEP_TAIL)[0])
+        return ClockChart(charts.centre, charts.scale, charts.log_jacobian, charts.bend, distance)
 
     def _piece(self, contract: Contract, points: Points, transform: Transform, chart: ClockChart) -> PerNode:  # type: ignore[override]
         returns, score = contract.law.returns, points[-1]
         row = jnp.round((score - _CLOCK_SCORES[0]) / LatticeNormal.STEP).astype(jnp.int32)
-        tables = chart.centre, chart.scale, chart.log_jacobian
-        centre, scale, log_jacobian = kept([jnp.take(table, row, axis=-1, mode="clip") for table in tables])
-        exponents, log_weight = _at_nodes(transform, Complex(centre, add_rows(scale * points[:-1, None])), log_jacobian)
-        times, weights = kept(clock_times(returns.clock, chart.distance, score))
-        values = _integrand(contract, returns.rate(exponents[:-1]) * times, exponents, log_weight)
+        at_nodes = kept(jax.tree.map(lambda table: jnp.take(table, row, -1, mode="clip"), chart.replace(distance=None)))
+        times, weights = kept(clock_times(returns.clock, chart.distance, score, tail=STEEP_TAIL))
+        u = add_rows(at_nodes.scale * points[:-1, None])
+        values = _integrand(contract, lambda exponents: returns.rate(exponents) * times, transform, at_nodes, u)
         return jnp.where(weights > 0, weights * values, 0.0)
 
 
-def _at_nodes(transform: Transform, w: Complex, log_jacobian: Array) -> tuple[list[Complex], Complex]:
-    """Each leg's exponent, and the log of all that the model does not change."""
-    w = kept(w)
-    log_weight = transform.log_value(w) + (log_jacobian - len(w.real) * math.log(2 * math.pi))
-    exponents, log_weight = kept((transform.exponents(w), log_weight))
-    return list(map(Complex, exponents.real, exponents.imag)), log_weight
-
-
-def _integrand(contract: Contract, cumulant: Complex, exponents: list[Complex], log_weight: Complex) -> Array:
-    return planar.exp(kept(cumulant + log_weight + quadratic(contract.log_legs, None, exponents))).real
+def _integrand(
+    contract: Contract, cumulant: Callable[..., Complex], transform: Transform, chart: Chart, u: Array
+) -> Array:
+    """At the imaginary parts `u`. The `chart` has the nodes on its last axis."""
+    shift, jacobian = chart.bend.moved(transform.signs, kept(u)) if chart.bend else (0 * u, 1.0)
+    w, jacobian = kept((Complex(chart.centre + shift, u), jacobian))
+    log_weight = transform.log_value(w) + (chart.log_jacobian - len(u) * math.log(2 * math.pi))
+    stacked, log_weight = kept((transform.exponents(w), log_weight))
+    exponents = list(map(Complex, stacked.real, stacked.imag))
+    exponent = cumulant(exponents[:-1]) + log_weight + quadratic(contract.log_legs, None, exponents)
+    return (planar.exp(kept(exponent)) * jacobian).real
 
 
 def _revival(returns: Returns, transform: Transform, chart: Chart) -> Array:

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from odhaq_jax.arrays import (
 )
 from odhaq_jax.numerics import elementary, planar
 from odhaq_jax.numerics.compiling import kept
-from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI, log_gamma, split_gamma
+from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI, log_gamma, split_gamma, split_sine
 from odhaq_jax.numerics.linalg import dot
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Pytree, static
@@ -30,6 +31,9 @@ class Transform(Pytree):
     basis: Array
     origin: Array
     signs: Array
+
+    room: ClassVar[float]
+    """How many of the Gaussian's widths a variable may bend by, as measured on random contracts."""
 
     def exponent(self, w: Array) -> Array:
         """Of each leg, at one real vector."""
@@ -60,6 +64,10 @@ class Transform(Pytree):
         """Roughly how many deviations the payoff is out of the money, at these `logs` of the legs."""
         raise NotImplementedError
 
+    def skewness(self, w: Array) -> Array:
+        """About the size of the third derivative that each variable's own poles give `log_peak`."""
+        raise NotImplementedError
+
     def _log_value(self, w: Complex) -> Complex:
         raise NotImplementedError
 
@@ -78,13 +86,23 @@ class Simplex(Transform):
 
     order: int = static()
 
+    room = 6.0
+
     def _log_value(self, w: Complex) -> Complex:
         total = 1 + self.order + jax.tree.map(add_rows, w * self.signs[:, None])
-        arguments = kept(jax.tree.map(lambda rows, last: jnp.vstack([rows, last]), self._factors(w), total))
+        left = total.real < 0  # as far out on a bent contour, where the reflection formula takes over
+        reflected = planar.where(left, 1 - total, total)
+        arguments = kept(jax.tree.map(lambda rows, last: jnp.vstack([rows, last]), self._factors(w), reflected))
         logs, divisors = kept(split_gamma(arguments))
         *others, last = _rows(divisors)
-        log_ratio = jax.tree.map(lambda rows: add_rows(rows[:-1]) - rows[-1], logs)
-        return log_ratio - _log_product([others[0] / last, *others[1:]])
+        log_sine, sine = split_sine(total)
+        log_ratio = jax.tree.map(lambda rows: add_rows(rows[:-1]) + jnp.where(left, rows[-1], -rows[-1]), logs)
+        ratio = planar.where(left, last, 1.0) / planar.where(left, sine, last)
+        return log_ratio + jnp.where(left, log_sine, 0.0) - _log_product([others[0] * kept(ratio), *others[1:]])
+
+    def skewness(self, w: Array) -> Array:
+        z = self.margins(w)
+        return 2 / z**3 + 1 / (z + 0.5) ** 2
 
     def _log_peak(self, w: Array) -> Array:
         logs = log_gamma(jnp.append(self.margins(w), 1 + self.order + dot(self.signs, w)))
@@ -105,12 +123,19 @@ class Orthant(Transform):
     pole: Array
     side: Array
 
+    room = 1.0
+
     def _log_value(self, w: Complex) -> Complex:
         payment = (jax.tree.map(add_rows, w * self.pole[:, None]) - 1) * self.side
         return -_log_product([*_rows(self._factors(w)), payment])
 
     def _log_peak(self, w: Array) -> Array:
         return -add_rows(elementary.log(self.margins(w)))
+
+    def skewness(self, w: Array) -> Array:
+        margins = self.margins(w)
+        apart = add_rows(self.pole) <= 1  # a bend could carry a sum of variables across its pole
+        return apart * (2 / margins[:-1] ** 3 + 2 * self.pole / margins[-1] ** 3)
 
     def margins(self, w: Array) -> Array:
         return jnp.append(super().margins(w), self.side * (dot(self.pole, w) - 1))

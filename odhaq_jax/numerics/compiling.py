@@ -3,7 +3,10 @@
 import contextlib
 import functools
 import re
+import time
+import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -22,10 +25,29 @@ _OPTIONS: dict[str, Any] = {
 }
 _LIBRARY_CALL = re.compile(r"stablehlo\.(custom_call|sort|fft|convolution|triangular_solve|cholesky|rng)")
 _NEWEST_TESTED_JAX = 0, 12
+_MAPPINGS_SHARE = 0.75  # of the limit; the largest traced price takes a tenth
 
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
+
+
+def make_room() -> None:
+    """Drop JAX's programs before they take all the memory mappings that Linux allows, which would abort the process."""
+    if _mappings_share(int(time.monotonic())) > _MAPPINGS_SHARE:
+        warnings.warn(
+            "compiled programs have nearly filled vm.max_map_count, so JAX's caches were cleared", stacklevel=2
+        )
+        jax.clear_caches()
+        _mappings_share.cache_clear()
+
+
+@functools.lru_cache(1)
+def _mappings_share(second: int) -> float:
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / int(Path("/proc/sys/vm/max_map_count").read_text())
+    except OSError:
+        return 0.0
 
 
 def compile_for_host(function: Callable[..., Array], *examples: Array, whole: bool = True) -> Callable[..., Array]:

@@ -1,17 +1,18 @@
-"""The gamma function on the right half-plane, by Stirling's series."""
+"""The gamma function, by Stirling's series."""
 
 import functools
 import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from odhaq_jax.arrays import (
     Array,
 )
 from odhaq_jax.numerics import planar
 from odhaq_jax.numerics.compiling import kept
-from odhaq_jax.numerics.elementary import horner, log, log_near_one
+from odhaq_jax.numerics.elementary import cos, horner, log, log_near_one, sin
 
 # Bernoulli numbers over 2k (2k - 1). Seven terms leave 1e-15 once the argument is shifted past eight.
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
@@ -31,13 +32,21 @@ def _shifted(z: Array) -> tuple[Any, Any, Any]:
 
 
 def split_gamma(z: Array) -> tuple[Array, Array]:
-    """Return `(a, b)` with `gamma(z) = exp(a) / b`, for a `Complex` or real `z` whose real part is positive.
+    """Return `(a, b)` with `gamma(z) = exp(a) / b`, for a `Complex` or real `z` within 140 degrees of the right.
 
     `b` is at most about one in size, so callers can multiply many together and save a logarithm for each.
     """
     w, series, rising = _shifted(z)
     log_w = kept(planar.log(w)) if isinstance(z, planar.Complex) else log(w)
     return (z - 0.5) * log_w - w + series + HALF_LOG_TWO_PI, rising
+
+
+def split_sine(z: planar.Complex) -> tuple[Array, planar.Complex]:
+    """Return `(a, b)` with `sin(pi z) / pi = exp(a) b`, which is `1 / (gamma(z) gamma(1 - z))`."""
+    height, angle = math.pi * jnp.abs(z.imag), math.pi * z.real
+    small = jnp.exp(-2 * height)
+    sine = planar.Complex((1 + small) * sin(angle), jnp.sign(z.imag) * (1 - small) * cos(angle))
+    return height - 2 * HALF_LOG_TWO_PI, sine
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

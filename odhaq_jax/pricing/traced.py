@@ -14,6 +14,7 @@ from odhaq_jax.contracts.options import Option
 from odhaq_jax.formula.base import Route
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
+from odhaq_jax.numerics.compiling import make_room
 from odhaq_jax.numerics.pytree import is_valid
 from odhaq_jax.pricing import engine
 from odhaq_jax.pricing.estimate import Estimate
@@ -27,6 +28,7 @@ def price_traced(
     request: Request, model: Model, option: Option, market: Market, accuracy: Accuracy, greeks: bool
 ) -> Estimate:
     """Estimates in the option's shape. Invalid inputs give NaN."""
+    make_room()
     rtol, atol, relative_atol, budget = jax.lax.stop_gradient(accuracy.numbers(request.held))
     ticket = request.ticket.replace(rtol=rtol, atol=atol, relative_atol=relative_atol, budget=budget)
     inputs = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (model, option, market, ticket))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from odhaq_jax.numerics import reductions
+from odhaq_jax.numerics import compiling, reductions
 from odhaq_jax.numerics.barrier import Problem, newton
 from odhaq_jax.numerics.compiling import compile_for_host, rarely
 from odhaq_jax.numerics.packing import pack, packing_of
@@ -103,3 +103,14 @@ def test_float64_without_touching_the_setting():
         for traced in (lambda: jax.grad(third)(1.0), jax.jit(lambda: third(1.0))):
             with pytest.raises(PrecisionError, match="jax_enable_x64"):
                 traced()
+
+
+def test_programs_are_dropped_before_they_take_every_memory_mapping(monkeypatch):
+    cleared = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    compiling.make_room()
+    assert not cleared
+    monkeypatch.setattr(compiling, "_MAPPINGS_SHARE", -1.0)
+    with pytest.warns(UserWarning, match="max_map_count"):
+        compiling.make_room()
+    assert cleared

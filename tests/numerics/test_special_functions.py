@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from odhaq_jax.fourier.transforms import Simplex
 from odhaq_jax.models.clocks import GammaClock, InverseGaussianClock
 from odhaq_jax.numerics import elementary, normal, planar
 from odhaq_jax.numerics.gamma import split_gamma, stirling_remainder
@@ -109,6 +110,16 @@ def test_the_gamma_function_and_its_derivative_on_the_right_half_plane():
     expected = special.loggamma(RIGHT)
     assert np.all(np.abs(np.expm1(joined(value) - expected)) <= 2e-15 * (10 + np.abs(expected)))
     np.testing.assert_allclose(joined(slope), special.psi(RIGHT), rtol=1e-12)
+
+
+@pytest.mark.parametrize("order", [0, 1])
+def test_the_baskets_transform_on_bent_lines_where_the_sum_turns_negative(order):
+    u = np.random.default_rng(1).uniform(-12, 12, (4, 500))
+    z = 0.7 - 1.2 * (np.hypot(u, 1) - 1) + 1j * u
+    found = jax.jit(Simplex(np.zeros((5, 4)), np.zeros(5), -np.ones(4), order).log_value)(split(-z))
+    expected = special.loggamma(z).sum(axis=0) - special.loggamma(1 + order + z.sum(axis=0))
+    assert np.mean(z.sum(axis=0).real < -10) > 0.5
+    assert np.abs(np.expm1(joined(found) - expected)).max() < 1e-9
 
 
 def test_the_gamma_function_of_real_numbers():

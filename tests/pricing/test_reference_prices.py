@@ -42,6 +42,17 @@ def test_fourier_prices_the_papers_examples_at_the_true_damping(case):
     assert result.damping == pytest.approx(case["damping"], abs=1e-3)
 
 
+def is_wide_gbm_basket(case):
+    return case["model"] == "gbm" and "basket" in case["payoff"] and len(case["spot"]) >= 6 and case["maturity"] > 0.24
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [case for case in DESK if is_wide_gbm_basket(case)], ids=lambda case: case["id"])
+def test_bent_lines_price_baskets_of_many_assets_far_from_the_money(case):
+    result = priced(case, method=oj.Fourier())
+    assert result.converged and miss(case, result) <= 1
+
+
 @pytest.mark.parametrize("rule", [oj.TensorProduct(40), oj.Smolyak(7)], ids=str)
 @pytest.mark.parametrize("case", cases(PAPER[:4] + PAPER[12:14]))
 def test_fixed_rules_reach_a_thousandth(case, rule):
