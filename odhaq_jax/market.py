@@ -5,11 +5,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    PerAsset,
-    PerDate,
-)
+from odhaq_jax.arrays import Array, PerAsset, PerDate
 from odhaq_jax.numerics.pytree import Input, is_traced, namespace, require
 
 _SAME_TIME = 1e-12  # years: a dividend that only rounding puts after a maturity still counts

@@ -10,12 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    PerNode,
-    Points,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.averages.contract import PathContract
 from odhaq_jax.conditioning import roots
 from odhaq_jax.conditioning.basket import Line, MonotoneBasket

@@ -1,8 +1,6 @@
 """An Asian as the engine sees it."""
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.models.paths import PathLaw
 

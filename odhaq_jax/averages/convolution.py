@@ -20,12 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    PerNode,
-    Points,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.averages.contract import PathContract
 from odhaq_jax.formula.base import Formula, Stage, rounding
 from odhaq_jax.numerics import elementary, planar

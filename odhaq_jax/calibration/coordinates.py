@@ -12,9 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.correlation import from_partials, to_partials
 from odhaq_jax.calibration.entries import Parameter, Range, check_names, covers, parameters
 from odhaq_jax.models.base import Model

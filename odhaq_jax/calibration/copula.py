@@ -6,9 +6,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.entries import covers, parameters
 from odhaq_jax.calibration.result import Calibration
 from odhaq_jax.calibration.search import FitProblem, search

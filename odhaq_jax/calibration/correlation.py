@@ -5,9 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.models.parameters import MAX_ASSETS, check_symmetric
 from odhaq_jax.numerics.pytree import is_traced, require
 

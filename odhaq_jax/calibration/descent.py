@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.objective import Objective
 from odhaq_jax.calibration.optimisers import INACCURATE, Iterate, Trials, by_optax, levenberg_marquardt
 from odhaq_jax.models.base import Model

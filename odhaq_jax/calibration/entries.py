@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.bates import Bates
 from odhaq_jax.models.cgmy import CGMY

@@ -8,9 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.coordinates import Bounds, check_constraints
 from odhaq_jax.calibration.copula import fit_copula
 from odhaq_jax.calibration.entries import with_values

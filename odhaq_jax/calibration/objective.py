@@ -8,9 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.batches import SMALL_PRICE, QuoteBatch, batch_of
 from odhaq_jax.calibration.coordinates import Space
 from odhaq_jax.calibration.smiles import Smiles, lay_out

@@ -10,9 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import least_squares, lsq_linear
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.coordinates import Coordinates, Space, typical_size
 from odhaq_jax.calibration.objective import Objective, Part
 

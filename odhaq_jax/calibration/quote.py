@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.numerics.pytree import Input, require
 

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.entries import parameters
 from odhaq_jax.calibration.verdict import FitWarning, IdentificationWarning, poor_fit
 from odhaq_jax.display import Tabular

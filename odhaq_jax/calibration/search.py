@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.coordinates import Bounds, Space, space_around, typical_size
 from odhaq_jax.calibration.descent import Outcome, descend
 from odhaq_jax.calibration.objective import Objective

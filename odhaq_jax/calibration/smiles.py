@@ -11,10 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    PerAsset,
-)
+from odhaq_jax.arrays import Array, PerAsset
 from odhaq_jax.calibration.batches import SMALL_PRICE, padding
 from odhaq_jax.calibration.coordinates import Coordinates
 from odhaq_jax.contracts.options import Payoff

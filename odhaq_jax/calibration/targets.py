@@ -7,9 +7,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.quote import MAX_QUOTES, Quote
 from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.market import Market

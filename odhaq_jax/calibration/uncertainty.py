@@ -3,9 +3,7 @@
 import jax
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.coordinates import Space, typical_size
 from odhaq_jax.calibration.entries import parameters
 from odhaq_jax.models.base import Model

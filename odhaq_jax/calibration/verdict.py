@@ -4,9 +4,7 @@ import warnings
 
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.targets import ROUNDING, Targets
 from odhaq_jax.numerics.pytree import require
 

@@ -3,9 +3,7 @@
 import argparse
 from typing import NamedTuple
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.quote import Quote
 from odhaq_jax.files.quotes.baskets import read_basket_quotes
 from odhaq_jax.files.quotes.closes import correlation_from_closes

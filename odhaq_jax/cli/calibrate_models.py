@@ -8,9 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.targets import gather
 from odhaq_jax.files.markets.market_file import MarketFile
 from odhaq_jax.files.quotes.reader import QuoteFile

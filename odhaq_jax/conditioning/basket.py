@@ -6,12 +6,7 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-    PerNode,
-    Points,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.conditioning import roots
 from odhaq_jax.conditioning.conditioned import Conditioned, Normals
 from odhaq_jax.conditioning.factors import Factors, principal, root_of

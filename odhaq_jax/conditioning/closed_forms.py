@@ -5,12 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    PerNode,
-    Points,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.conditioning.conditioned import STILL, Conditioned, Normals
 from odhaq_jax.conditioning.rainbow import log_strike
 from odhaq_jax.formula.base import Formula, rounding

@@ -4,12 +4,7 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-    PerNode,
-    Points,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.formula.base import Formula
 from odhaq_jax.formula.clock_axis import clock_times
 from odhaq_jax.formula.contract import Contract

@@ -5,11 +5,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-    AssetMatrix,
-    PerAsset,
-)
+from odhaq_jax.arrays import Array, AssetMatrix, PerAsset
 from odhaq_jax.numerics import linalg
 from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.numerics.reductions import mix_rows

@@ -5,12 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    PerNode,
-    Points,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.conditioning.conditioned import Conditioned, Normals
 from odhaq_jax.conditioning.factors import Factors, common_factors, principal, root_of
 from odhaq_jax.formula.base import rounding

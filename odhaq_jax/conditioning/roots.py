@@ -3,9 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.numerics import elementary
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.normal import REACH

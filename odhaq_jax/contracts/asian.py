@@ -4,10 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    PerDate,
-)
+from odhaq_jax.arrays import Array, PerDate
 from odhaq_jax.contracts.capped import Capped
 from odhaq_jax.contracts.cash import Cash
 from odhaq_jax.contracts.claim import Claim, Portfolio

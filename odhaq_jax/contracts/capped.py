@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from odhaq_jax.arrays import (
-    PerOption,
-)
+from odhaq_jax.arrays import PerOption
 from odhaq_jax.contracts.claim import Claim, check_broadcast, is_numeric
 from odhaq_jax.contracts.profile import Conditional, Profile
 from odhaq_jax.numerics.pytree import namespace, require

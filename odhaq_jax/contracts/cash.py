@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from odhaq_jax.arrays import (
-    PerOption,
-)
+from odhaq_jax.arrays import PerOption
 from odhaq_jax.contracts.claim import Claim, Parts, check_broadcast, is_numeric
 from odhaq_jax.contracts.options import PUT, Option, Payoff
 from odhaq_jax.numerics.pytree import require

@@ -6,12 +6,7 @@ from typing import Any, ClassVar, Literal
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    PerAsset,
-    PerOption,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, PerAsset, PerOption, Scalar
 from odhaq_jax.contracts.claim import Claim, Parts, check_broadcast, is_numeric
 from odhaq_jax.numerics.pytree import Pytree, require, static
 from odhaq_jax.numerics.reductions import add_rows, largest_row

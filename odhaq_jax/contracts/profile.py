@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.claim import Claim, Parts, Portfolio
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.numerics.pytree import namespace

@@ -5,12 +5,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-    PerNode,
-    Points,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.models.base import Returns
 from odhaq_jax.numerics.precision import EPSILON

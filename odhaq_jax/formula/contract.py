@@ -4,12 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-    AssetMatrix,
-    PerAsset,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, AssetMatrix, PerAsset, Scalar
 from odhaq_jax.contracts.options import Payoff
 from odhaq_jax.models.base import Law
 from odhaq_jax.numerics import elementary

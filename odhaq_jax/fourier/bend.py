@@ -14,7 +14,8 @@ from odhaq_jax.fourier.transforms import Transform
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Pytree
 
-_SLOPE = 1.2  # measured on the paper's examples and on random baskets
+# The slope, and how many of the Gaussian's widths a line may move by, as measured on random contracts.
+_SLOPE, _ROOM = 1.2, 6.0
 
 
 class Bend(Pytree):
@@ -33,6 +34,6 @@ class Bend(Pytree):
 
 def bend_at(transform: Transform, centre: Array, scale: Array, covariance: AssetMatrix) -> Bend:
     """The parabola cancels the cubic term of the phase, for a peak at `centre` whose widths are `scale`."""
-    curvature = transform.skewness(centre) * (scale * scale).sum(axis=1) / 6
+    curvature = transform.curvature(centre, (scale * scale).sum(axis=1))
     variances = (transform.basis[:-1] * (covariance @ transform.basis[:-1])).sum(axis=0)
-    return Bend((_SLOPE / (curvature + 1e-100)) ** 2, variances / transform.room**2)
+    return Bend((_SLOPE / (curvature + 1e-100)) ** 2, variances / _ROOM**2)

@@ -7,9 +7,7 @@ is also the integrand's curvature in `u`, which gives the nodes their scale.
 import jax
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.fourier.parity import exponent_of
 from odhaq_jax.fourier.transforms import Transform
 from odhaq_jax.models.base import Returns

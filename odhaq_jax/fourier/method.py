@@ -4,10 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    PerAsset,
-)
+from odhaq_jax.arrays import Array, PerAsset
 from odhaq_jax.formula.base import Kind, Method, Route, Stage
 from odhaq_jax.formula.clock_axis import CLOCK_AXIS
 from odhaq_jax.fourier.contour import Contour
@@ -74,8 +71,8 @@ class Fourier(Method):
         stretch = self.tuned * (_NORMAL_STRETCH if is_mixture and not has_clock else _HEAVY_STRETCH)
         first, last = _FIRST_GRID * n**3, _LAST_GRID if n > 2 else _LAST_GRID // 16
         bent = shape._replace(bent=self.tuned and self.damping is None and (shape.twin or not shape.joint))
-        rule, own = ReadyMade((_RATE,) * n, first, last), bent if is_mixture and not has_clock else shape
-        grids = [Stage(Straight, (Hermite(stretch),) * n, rule, options=(own,))]
+        own = bent if is_mixture and not (has_clock or kind.rainbow) else shape  # a rainbow gains only at short times
+        grids = [Stage(Straight, (Hermite(stretch),) * n, ReadyMade((_RATE,) * n, first, last), options=(own,))]
         if isinstance(self.rule, FixedGrid):
             return (dataclasses.replace(grids[0], rule=self.rule),)
         if has_clock and self.tuned and self.damping is None:

@@ -10,9 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.fourier.transforms import Orthant, Simplex, Transform
 from odhaq_jax.numerics.reductions import add_rows

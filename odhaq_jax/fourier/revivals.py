@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 
 SCAN = 2.0 * np.arange(1, 1025)
 """Frequencies, in widths of the peak. Fixed jumps are within its reach while fewer than 100,000 are expected."""

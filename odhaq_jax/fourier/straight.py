@@ -9,12 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    PerNode,
-    Points,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.formula.base import Formula
 from odhaq_jax.formula.clock_axis import STEEP_TAIL, clock_times
 from odhaq_jax.formula.contract import Contract
@@ -40,7 +35,7 @@ _CLOCK_BARRIER, _BARRIER = 0.1, 1.0
 # What a further Newton step may promise. Rough saddles would make the integrand rough along the clock.
 _NEAR_ENOUGH, _SMOOTH, _EXACT = 1e-5, 1e-19, 1e-21
 _CLOCK_SCORES = LatticeNormal.STEP * np.arange(-36, 37)
-_HEAVY_TAIL_CAUTION = 5.0
+_HEAVY_TAIL_CAUTION, _CLOCK_CAUTION = 5.0, 2.5
 _FURTHEST = 30.0
 
 
@@ -65,11 +60,16 @@ class Chart(Pytree):
     bend: Bend | None = None
 
 
-def whitened(centre: Array, hessian: Array, transform: Transform, returns: Returns, bent: bool) -> Chart:
+def whitened(centre: Array, hessian: Array, widening: float = _WIDENING) -> Chart:
     """The chart that gives the integrand's peak a unit width in every direction."""
-    scale = (1.0 if bent else _WIDENING) * linalg.inverse_root(hessian)
-    bend = bend_at(transform, centre, scale, returns.moments()[1]) if bent else None
-    return Chart(centre, scale, linalg.solve(scale, centre)[1], bend)
+    scale = widening * linalg.inverse_root(hessian)
+    return Chart(centre, scale, linalg.solve(scale, centre)[1])
+
+
+def bent(centre: Array, hessian: Array, problem: barrier.Problem, transform: Transform, returns: Returns) -> Chart:
+    """Newton stops short of the saddle if the peak is negligible, and from there a bend could lead uphill."""
+    chart, at_saddle = whitened(centre, hessian, 1.0), problem.function(centre) > NEGLIGIBLE_LOG_PEAK
+    return chart.replace(bend=bend_at(transform, centre, at_saddle * chart.scale, returns.moments()[1]))
 
 
 class Straight(Formula):
@@ -102,7 +102,7 @@ class Straight(Formula):
             centre, hessian = jax.tree.map(lambda *pair: jnp.where(is_first, *pair), given, (centre, hessian))
         if not tuned:
             return Chart(centre, jnp.eye(len(centre)), jnp.zeros(()))
-        return whitened(centre, hessian, transform, returns, shape.bent)
+        return bent(centre, hessian, problem, transform, returns) if shape.bent else whitened(centre, hessian)
 
     def closed(self, contract: Contract) -> Scalar:
         return jnp.where(self.expansion.by_parity, parity.closed_part(contract), 0.0) + parity.no_slope_if_absent(
@@ -121,7 +121,7 @@ class Straight(Formula):
 
     def caution(self, contract: Contract) -> Scalar:
         returns = contract.law.returns
-        is_gaussian = isinstance(self, Clocked) or (isinstance(returns, Mixture) and not returns.clock.random)
+        is_gaussian = isinstance(returns, Mixture) and not returns.clock.random
         return jnp.asarray(1.0 if is_gaussian else _HEAVY_TAIL_CAUTION)
 
     def values(self, contract: Contract, points: Points) -> PerNode:
@@ -160,10 +160,14 @@ class Clocked(Straight):
         def at(time: Array) -> Chart:
             given = returns.replace(clock=Clock(time, 0.0))
             problem = peak_problem(transform, given, contract.log_legs, 1.0)
-            return whitened(*barrier.newton(problem, _SMOOTH, NEGLIGIBLE_LOG_PEAK), transform, given, shape.bent)
+            saddle = barrier.newton(problem, _SMOOTH, NEGLIGIBLE_LOG_PEAK)
+            return bent(*saddle, problem, transform, given) if shape.bent else whitened(*saddle)
 
         charts = jax.vmap(at, out_axes=-1)(clock_times(clock, distance, _CLOCK_SCORES, tail=STEEP_TAIL)[0])
         return ClockChart(charts.centre, charts.scale, charts.log_jacobian, charts.bend, distance)
+
+    def caution(self, contract: Contract) -> Scalar:
+        return jnp.asarray(_CLOCK_CAUTION)
 
     def _piece(self, contract: Contract, points: Points, transform: Transform, chart: ClockChart) -> PerNode:  # type: ignore[override]
         returns, score = contract.law.returns, points[-1]

@@ -2,15 +2,11 @@
 
 import functools
 import operator
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-    AssetMatrix,
-)
+from odhaq_jax.arrays import Array, AssetMatrix
 from odhaq_jax.numerics import elementary, planar
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI, log_gamma, split_gamma, split_sine
@@ -31,9 +27,6 @@ class Transform(Pytree):
     basis: Array
     origin: Array
     signs: Array
-
-    room: ClassVar[float]
-    """How many of the Gaussian's widths a variable may bend by, as measured on random contracts."""
 
     def exponent(self, w: Array) -> Array:
         """Of each leg, at one real vector."""
@@ -64,8 +57,8 @@ class Transform(Pytree):
         """Roughly how many deviations the payoff is out of the money, at these `logs` of the legs."""
         raise NotImplementedError
 
-    def skewness(self, w: Array) -> Array:
-        """About the size of the third derivative that each variable's own poles give `log_peak`."""
+    def curvature(self, w: Array, variances: Array) -> Array:
+        """Of each variable's path of steepest descent from `w`: its poles' third derivative, times a sixth its variance."""
         raise NotImplementedError
 
     def _log_value(self, w: Complex) -> Complex:
@@ -86,8 +79,6 @@ class Simplex(Transform):
 
     order: int = static()
 
-    room = 6.0
-
     def _log_value(self, w: Complex) -> Complex:
         total = 1 + self.order + jax.tree.map(add_rows, w * self.signs[:, None])
         left = total.real < 0  # as far out on a bent contour, where the reflection formula takes over
@@ -100,9 +91,10 @@ class Simplex(Transform):
         ratio = planar.where(left, last, 1.0) / planar.where(left, sine, last)
         return log_ratio + jnp.where(left, log_sine, 0.0) - _log_product([others[0] * kept(ratio), *others[1:]])
 
-    def skewness(self, w: Array) -> Array:
+    def curvature(self, w: Array, variances: Array) -> Array:
         z = self.margins(w)
-        return 2 / z**3 + 1 / (z + 0.5) ** 2
+        own = 1.15 / (1 / z**2 + 1 / (z + 0.5))  # any more is the sum's, along which the phase does not turn
+        return (2 / z**3 + 1 / (z + 0.5) ** 2) * jnp.minimum(variances, own) / 6
 
     def _log_peak(self, w: Array) -> Array:
         logs = log_gamma(jnp.append(self.margins(w), 1 + self.order + dot(self.signs, w)))
@@ -123,8 +115,6 @@ class Orthant(Transform):
     pole: Array
     side: Array
 
-    room = 1.0
-
     def _log_value(self, w: Complex) -> Complex:
         payment = (jax.tree.map(add_rows, w * self.pole[:, None]) - 1) * self.side
         return -_log_product([*_rows(self._factors(w)), payment])
@@ -132,10 +122,11 @@ class Orthant(Transform):
     def _log_peak(self, w: Array) -> Array:
         return -add_rows(elementary.log(self.margins(w)))
 
-    def skewness(self, w: Array) -> Array:
-        margins = self.margins(w)
+    def curvature(self, w: Array, variances: Array) -> Array:
+        z, last = self.margins(w)[:-1], self.margins(w)[-1]
+        share = jnp.minimum(variances * (1 / z**2 + self.pole / last**2), 1.0)  # where the Gaussian rules, a bend hurts
         apart = add_rows(self.pole) <= 1  # a bend could carry a sum of variables across its pole
-        return apart * (2 / margins[:-1] ** 3 + 2 * self.pole / margins[-1] ** 3)
+        return apart * share**2 * (1 / z**3 + self.pole / last**3) * variances / 3
 
     def margins(self, w: Array) -> Array:
         return jnp.append(super().margins(w), self.side * (dot(self.pole, w) - 1))

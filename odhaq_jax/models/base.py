@@ -6,11 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-    PerAsset,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, PerAsset, Scalar
 from odhaq_jax.market import Market
 from odhaq_jax.models.noise import Noise
 from odhaq_jax.models.parameters import MAX_ASSETS

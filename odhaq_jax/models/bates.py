@@ -4,9 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Scalar,
-)
+from odhaq_jax.arrays import Scalar
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import ReturnsModel
 from odhaq_jax.models.clocks import PoissonClock

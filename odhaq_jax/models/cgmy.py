@@ -7,11 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from odhaq_jax.arrays import (
-    Array,
-    PerAsset,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, PerAsset, Scalar
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.elementary import horner

@@ -4,10 +4,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, Scalar
 from odhaq_jax.models.noise import Noise
 from odhaq_jax.numerics import planar
 from odhaq_jax.numerics.elementary import exp_excess, log

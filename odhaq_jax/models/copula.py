@@ -6,12 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-    AssetMatrix,
-    PerAsset,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, AssetMatrix, PerAsset, Scalar
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model, Returns, ReturnsModel, one_asset_models
 from odhaq_jax.models.stack import Stack, by_class, classes_of, least_margin

@@ -7,10 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    PerAsset,
-)
+from odhaq_jax.arrays import Array, PerAsset
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.copula import Copula
 from odhaq_jax.numerics.precision import in_float64

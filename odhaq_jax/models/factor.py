@@ -10,11 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    PerAsset,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, PerAsset, Scalar
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model, Returns, ReturnsModel, one_asset_models
 from odhaq_jax.models.noise import Noise

@@ -16,11 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-    PerAsset,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, PerAsset, Scalar
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model, ModelReturns, Returns
 from odhaq_jax.numerics import planar

@@ -6,12 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    AssetMatrix,
-    PerAsset,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, AssetMatrix, PerAsset, Scalar
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Returns, ReturnsModel
 from odhaq_jax.models.clocks import Clock, GammaClock, InverseGaussianClock

@@ -2,10 +2,7 @@
 
 from typing import Protocol
 
-from odhaq_jax.arrays import (
-    Array,
-    AssetMatrix,
-)
+from odhaq_jax.arrays import Array, AssetMatrix
 
 
 class Noise(Protocol):

@@ -5,10 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from odhaq_jax.arrays import (
-    Array,
-    AssetMatrix,
-)
+from odhaq_jax.arrays import Array, AssetMatrix
 from odhaq_jax.numerics.linalg import cholesky
 from odhaq_jax.numerics.pytree import Input, require
 

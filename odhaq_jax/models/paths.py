@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.asian import LATENESS, schedule
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Law, Model, Returns, law_at

@@ -7,10 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    PerAsset,
-)
+from odhaq_jax.arrays import Array, PerAsset
 from odhaq_jax.models.base import Returns
 from odhaq_jax.numerics.packing import Packing, pack, packing_of
 from odhaq_jax.numerics.pytree import Pytree, static

@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 
 BLOCK = 128
 """Items that are worked on together. It bounds the memory, and is enough to hide the cost of a loop's turn."""

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 
 SIZE = 16
 POINTS = 0.5 - 0.5 * np.cos(np.linspace(0, np.pi, SIZE))

@@ -13,9 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 
 # The classic CPU emitters compile in half the time. Other devices ignore these options.
 _OPTIONS: dict[str, Any] = {

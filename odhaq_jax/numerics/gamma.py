@@ -7,9 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.numerics import planar
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.elementary import cos, horner, log, log_near_one, sin

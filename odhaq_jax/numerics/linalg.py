@@ -4,9 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.numerics import elementary
 from odhaq_jax.numerics.reductions import UNROLLED, add_rows, mix_rows
 

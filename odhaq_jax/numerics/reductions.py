@@ -7,9 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.numerics.compiling import kept_for_derivatives
 
 UNROLLED = 8

@@ -9,11 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from odhaq_jax.arrays import (
-    Array,
-    Points,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, Points, Scalar
 from odhaq_jax.formula.base import Formula, Route, Stage
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.numerics.batching import in_blocks

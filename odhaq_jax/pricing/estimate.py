@@ -2,11 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from odhaq_jax.arrays import (
-    Array,
-    Figures,
-    PerContract,
-)
+from odhaq_jax.arrays import Array, Figures, PerContract
 from odhaq_jax.numerics.precision import EPSILON
 
 CERTAIN, UNPRICED = -1, -2

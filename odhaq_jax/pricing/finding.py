@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.claim import Claim, Parts
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.market import Market

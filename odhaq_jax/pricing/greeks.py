@@ -6,13 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    Deltas,
-    Flags,
-    Gammas,
-    Prices,
-)
+from odhaq_jax.arrays import Array, Deltas, Flags, Gammas, Prices
 from odhaq_jax.display import Tabular
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.pytree import Pytree, require, static

@@ -6,11 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    PerNode,
-    Points,
-)
+from odhaq_jax.arrays import Array, PerNode, Points
 from odhaq_jax.formula.base import Stage
 from odhaq_jax.numerics.compiling import compile_for_host, kept
 from odhaq_jax.numerics.packing import pack, packing_of

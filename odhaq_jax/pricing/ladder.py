@@ -7,9 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.numerics import chebyshev
 from odhaq_jax.pricing.estimate import Estimate

@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.formula.base import Formula
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.models.base import Law

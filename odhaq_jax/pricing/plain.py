@@ -8,9 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.formula.base import Method
 from odhaq_jax.market import Market

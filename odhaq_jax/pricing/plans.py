@@ -6,9 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.formula.base import Method, Route, Stage
@@ -67,7 +65,15 @@ def purpose_of(model: Model, claim: Claim, market: Market) -> tuple[str, ...]:
         return f"a {kind} of {len(payoff.weights)} assets{averaged}"
 
     parts = " and ".join(described(legs_of(model, part, market)[1], part.fixings) for _, part in claim.parts())
-    return f"a {type(model).__name__} model", parts
+    margins = " and ".join(str(model.variant(legs_of(model, part, market)[0])) for _, part in claim.parts())
+    return f"a {_classes(model)} model", parts, f"an asset whose margin is of kind {margins}"
+
+
+def _classes(model: Model) -> str:
+    """With those of the models inside it, on which its route depends too."""
+    inner = jax.tree.leaves(model, lambda node: isinstance(node, Model) and node is not model)
+    names = [_classes(each) for each in inner if isinstance(each, Model)]
+    return type(model).__name__ + f"({', '.join(names)})" * bool(names)
 
 
 def first_tier(stage: Stage) -> tuple[Array, Array]:

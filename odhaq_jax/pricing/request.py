@@ -8,9 +8,7 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.averages.route import asian_route, difficulty
 from odhaq_jax.conditioning.method import Conditioning
 from odhaq_jax.contracts.asian import Averaged

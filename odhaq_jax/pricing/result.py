@@ -7,11 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    Flags,
-    Prices,
-)
+from odhaq_jax.arrays import Array, Flags, Prices
 from odhaq_jax.display import Tabular
 from odhaq_jax.numerics.pytree import Pytree, static
 

@@ -5,11 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from odhaq_jax.arrays import (
-    Array,
-    PerAsset,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, PerAsset, Scalar
 from odhaq_jax.averages.contract import PathContract
 from odhaq_jax.averages.route import check_greeks
 from odhaq_jax.contracts.asian import schedule

@@ -6,10 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-    Points,
-)
+from odhaq_jax.arrays import Array, Points
 from odhaq_jax.formula.base import Formula, Stage
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.numerics.batching import size_of

@@ -5,9 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.fourier.method import Fourier
 from odhaq_jax.market import Market

@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.numerics import normal
 from odhaq_jax.numerics.elementary import log
 

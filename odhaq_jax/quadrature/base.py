@@ -3,10 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from odhaq_jax.arrays import (
-    Array,
-    Points,
-)
+from odhaq_jax.arrays import Array, Points
 from odhaq_jax.quadrature.axes import Axis
 
 MAX_EVALUATIONS = 10**9

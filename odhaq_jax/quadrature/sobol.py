@@ -10,9 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.numerics.reductions import multiply_rows

@@ -6,9 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.quadrature.base import Integrand
 from odhaq_jax.quadrature.indices import (
     Index,

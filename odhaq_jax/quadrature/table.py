@@ -7,9 +7,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.quadrature.axes import Axis
 from odhaq_jax.quadrature.base import Rule, Tiers
 

@@ -9,9 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.asian import schedule
 from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.market import Market

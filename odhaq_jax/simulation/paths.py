@@ -5,9 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.conditioning.factors import root_of
 from odhaq_jax.models.base import Returns
 from odhaq_jax.models.brownian import time_modes

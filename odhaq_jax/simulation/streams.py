@@ -7,9 +7,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln, ndtri, xlogy
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.numerics import elementary
 from odhaq_jax.numerics.reductions import mix_rows
 

@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import stdtrit
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.options import Payoff
 from odhaq_jax.numerics.pytree import Pytree
 

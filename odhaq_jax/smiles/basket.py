@@ -5,12 +5,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    PerNode,
-    Points,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.conditioning import roots
 from odhaq_jax.conditioning.basket import EXACT_ROOT, Line, MonotoneBasket, last_step
 from odhaq_jax.conditioning.conditioned import Conditioned

@@ -6,12 +6,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-    PerNode,
-    Points,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.conditioning.conditioned import Conditioned
 from odhaq_jax.formula.base import Formula, rounding
 from odhaq_jax.formula.contract import NO_VARIANCE, Contract

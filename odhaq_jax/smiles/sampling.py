@@ -2,9 +2,7 @@
 
 import jax
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.models.base import Returns
 from odhaq_jax.models.copula import CopulaReturns
 from odhaq_jax.models.noise import Noise

@@ -7,9 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.models.stack import Stack
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.packing import Packing

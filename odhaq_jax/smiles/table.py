@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.models.stack import Stack
 from odhaq_jax.numerics import elementary, normal
 from odhaq_jax.numerics.compiling import kept

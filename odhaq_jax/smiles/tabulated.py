@@ -4,10 +4,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import (
-    Array,
-    Scalar,
-)
+from odhaq_jax.arrays import Array, Scalar
 from odhaq_jax.formula.base import Formula, rounding
 from odhaq_jax.formula.contract import Contract
 from odhaq_jax.models.copula import CopulaReturns

@@ -7,10 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-    Points,
-)
+from odhaq_jax.arrays import Array, Points
 from odhaq_jax.fourier.contour import Contour
 from odhaq_jax.fourier.revivals import SCAN, revivals
 from odhaq_jax.models.stack import Stack, least_margin

@@ -15,9 +15,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.numerics.pytree import is_traced
 
 _MAX_STEPS = 50

@@ -1,8 +1,6 @@
 """A market's forwards and discounts at many maturities at once. Concrete ones compile nothing."""
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.market import Market
 from odhaq_jax.numerics.pytree import namespace
 

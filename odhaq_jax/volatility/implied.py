@@ -5,9 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.market import Market
 from odhaq_jax.numerics.precision import EPSILON, in_float64

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.volatility import black
 from odhaq_jax.volatility.implied import invert
 

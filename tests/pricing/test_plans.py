@@ -51,6 +51,16 @@ def test_a_plan_brings_an_adaptive_grid_under_jit_with_its_derivatives():
     np.testing.assert_allclose(delta, oj.greeks(GBM, PUT, MARKET, rtol=1e-8).delta, rtol=1e-7)
 
 
+def test_a_plan_refuses_a_margin_of_another_class_whose_formula_it_lacks():
+    normal, skewed = oj.GBM(0.3), oj.VarianceGamma(0.2, -0.1, 0.3)
+    model, call = oj.Copula([normal, skewed], 0.5), oj.Call(100.0, 1.0, asset=0)
+    planned = oj.plan(model, call, MARKET)
+    with pytest.raises(ValueError, match=r"plan is for a Copula\(GBM, VarianceGamma\)"):
+        planned.price(oj.Copula([skewed, normal], 0.5), call, MARKET)
+    with pytest.raises(ValueError, match="plan is for an asset whose margin"):
+        planned.price(model, oj.Call(100.0, 1.0, asset=1), MARKET)
+
+
 def test_a_plan_refuses_another_kind_of_option_and_traced_inputs():
     with pytest.raises(ValueError, match="plan is for a put on the basket"):
         oj.plan(GBM, PUT, MARKET, rtol=1e-5).price(GBM, oj.CallOnMin(95.0, 1.0), MARKET)

@@ -5,9 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.quote import MAX_VOLATILITY
 from odhaq_jax.files.quotes.chain import Chain
 from odhaq_jax.files.tables.table import Dropped

@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from odhaq_jax.arrays import (
-    Array,
-)
+from odhaq_jax.arrays import Array
 from odhaq_jax.files.quotes.chain import Chain
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.market import Curve, Dividends, Forwards, Market, accrued
