@@ -58,7 +58,7 @@ class Transform(Pytree):
         raise NotImplementedError
 
     def curvature(self, w: Array, variances: Array) -> Array:
-        """Of each variable's path of steepest descent from `w`: its poles' third derivative, times a sixth its variance."""
+        """Of each variable's path of steepest descent from `w`: a sixth of its third derivative times its variance."""
         raise NotImplementedError
 
     def _log_value(self, w: Complex) -> Complex:
