@@ -70,8 +70,9 @@ class Fourier(Method):
         has_clock = is_mixture and kind.returns.clock.random  # type: ignore[attr-defined]
         stretch = self.tuned * (_NORMAL_STRETCH if is_mixture and not has_clock else _HEAVY_STRETCH)
         first, last = _FIRST_GRID * n**3, _LAST_GRID if n > 2 else _LAST_GRID // 16
-        bent = shape._replace(bent=self.tuned and self.damping is None and (shape.twin or not shape.joint))
-        own = bent if is_mixture and not (has_clock or kind.rainbow) else shape  # a rainbow gains only at short times
+        gains = not kind.rainbow or (has_clock and n == 2 and (shape.twin or not shape.joint))  # as the sweep measures
+        bent = shape._replace(bent=self.tuned and self.damping is None and gains)
+        own = bent if is_mixture and not has_clock else shape
         grids = [Stage(Straight, (Hermite(stretch),) * n, ReadyMade((_RATE,) * n, first, last), options=(own,))]
         if isinstance(self.rule, FixedGrid):
             return (dataclasses.replace(grids[0], rule=self.rule),)

@@ -34,7 +34,7 @@ _WIDENING = 1.08  # the peak falls more slowly than its curvature says; this sav
 _CLOCK_BARRIER, _BARRIER = 0.1, 1.0
 # What a further Newton step may promise. Rough saddles would make the integrand rough along the clock.
 _NEAR_ENOUGH, _SMOOTH, _EXACT = 1e-5, 1e-19, 1e-21
-_CLOCK_SCORES = LatticeNormal.STEP * np.arange(-36, 37)
+_CLOCK_SCORES = LatticeNormal.STEP * np.arange(-45, 46)
 _HEAVY_TAIL_CAUTION, _CLOCK_CAUTION = 5.0, 2.5
 _FURTHEST = 30.0
 
@@ -174,6 +174,9 @@ class Clocked(Straight):
         row = jnp.round((score - _CLOCK_SCORES[0]) / LatticeNormal.STEP).astype(jnp.int32)
         at_nodes = kept(jax.tree.map(lambda table: jnp.take(table, row, -1, mode="clip"), chart.replace(distance=None)))
         times, weights = kept(clock_times(returns.clock, chart.distance, score, tail=STEEP_TAIL))
+        if at_nodes.bend:  # Past the table a chart is not at its saddle.
+            knee = jnp.where(jnp.abs(score) > _CLOCK_SCORES[-1] + LatticeNormal.STEP, 1e200, at_nodes.bend.knee)
+            at_nodes = at_nodes.replace(bend=at_nodes.bend.replace(knee=knee))
         u = add_rows(at_nodes.scale * points[:-1, None])
         values = _integrand(contract, lambda exponents: returns.rate(exponents) * times, transform, at_nodes, u)
         return jnp.where(weights > 0, weights * values, 0.0)
