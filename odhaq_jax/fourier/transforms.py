@@ -94,7 +94,7 @@ class Simplex(Transform):
     def curvature(self, w: Array, variances: Array) -> Array:
         z = self.margins(w)
         own = 1.15 / (1 / z**2 + 1 / (z + 0.5))  # any more is the sum's, along which the phase does not turn
-        return (2 / z**3 + 1 / (z + 0.5) ** 2) * jnp.minimum(variances, own) / 6
+        return (2 / z**3 + 1 / (z + 0.5) ** 2) * own * _up_to_one(variances / own) / 6
 
     def _log_peak(self, w: Array) -> Array:
         logs = log_gamma(jnp.append(self.margins(w), 1 + self.order + dot(self.signs, w)))
@@ -124,7 +124,7 @@ class Orthant(Transform):
 
     def curvature(self, w: Array, variances: Array) -> Array:
         z, last = self.margins(w)[:-1], self.margins(w)[-1]
-        share = jnp.minimum(variances * (1 / z**2 + self.pole / last**2), 1.0)  # where the Gaussian rules, a bend hurts
+        share = _up_to_one(variances * (1 / z**2 + self.pole / last**2))  # where the Gaussian rules, a bend hurts
         apart = add_rows(self.pole) <= 1  # a bend could carry a sum of variables across its pole
         return apart * share**2 * (1 / z**3 + self.pole / last**3) * variances / 3
 
@@ -137,6 +137,11 @@ class Orthant(Transform):
     def distance(self, logs: Array, covariance: AssetMatrix) -> Array:
         variances = jnp.maximum(jnp.sum(self.basis[:-1] * (covariance @ self.basis[:-1]), axis=0), 1e-30)
         return jnp.max(-self.signs * (logs @ self.basis) / jnp.sqrt(variances))
+
+
+def _up_to_one(x: Array) -> Array:
+    """A smooth `minimum(x, 1)`. A kink in the bend would slow the rule along a clock's axis."""
+    return x / (1 + x**8) ** 0.125
 
 
 def _rows(z: Complex) -> list[Complex]:
