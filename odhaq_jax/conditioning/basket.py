@@ -24,6 +24,7 @@ _LEAN, _LARGEST_TURN = 0.3, 0.33
 _POOR_ALIGNMENT, _GOOD_ALIGNMENT = 0.08, 0.9
 _CAUTION_PER_BEND, _LEAST_CAUTION, _CLOCK_CAUTION, _MOST_CAUTION = 0.6, 0.06, 0.6, 2.5
 _FURTHEST_CROSSING = 6.0  # deviations
+_NODES_ON_THE_FRONT = 50  # enough for their scatter to show
 EXACT_ROOT = 1e-6  # a last Newton step that leaves a root right to rounding
 
 
@@ -32,6 +33,7 @@ class Line(Factors):
 
     alignment: Array = None
     last_step: Array = None
+    least_nodes: Array = None
 
     def moved(self, returns: object) -> Self:
         return super().moved(returns).replace(last_step=EXACT_ROOT)
@@ -84,6 +86,16 @@ class SteepBasket(MonotoneBasket):
 
     floor = Conditioned.floor
 
+    @classmethod
+    def factorise(cls, contract: Contract) -> Line:
+        """All of gamma lies on a front about `alignment` wide. Points that miss it would agree on zero."""
+        line = super().factorise(contract)
+        nodes = _NODES_ON_THE_FRONT / (jnp.abs(line.alignment) + 1e-300)
+        return line.replace(least_nodes=nodes * (contract.risk is not None))
+
+    def least_nodes(self) -> Array:
+        return self.factors.least_nodes
+
 
 class FoldedBasket(MonotoneBasket):
     """On the steepest line, which may cross the strike several times, as when correlations near one pull legs apart."""
@@ -106,10 +118,12 @@ class FoldedBasket(MonotoneBasket):
 
 
 class FlatBasket(FoldedBasket):
-    """A folded basket with no other factor than its line, so that a grid has no kink to miss."""
+    """A folded basket whose assets share one factor, close to its line, so that a grid has no kink to miss."""
 
     def floor(self, contract: Contract) -> Scalar:
-        return jnp.where(jnp.abs(self.factors.loadings[:, 1:]).max() < 1e-6, super().floor(contract), jnp.inf)
+        one_factor = jnp.abs(contract.law.returns.corr).min() > 1 - 1e-12
+        on_the_line = jnp.abs(self.factors.loadings[0, 0]) > _GOOD_ALIGNMENT
+        return jnp.where(one_factor & on_the_line, super().floor(contract), jnp.inf)
 
 
 def last_step(contract: Contract) -> Array:

@@ -23,6 +23,7 @@ MOST_COUNTS = 400
 
 _LEFT_OUT, _LEAST_LEFT_OUT = 1e-3, 1e-17  # of the absolute tolerance, and of the price level
 _BELL = 0.1  # a deviation at which the coarsest trapezoid rule is exact to rounding
+_FEW_NODES = 50_000  # the rule is chosen before the count, so it cannot wait for a formula that needs more
 
 
 class GivenJumps(Formula):
@@ -76,7 +77,7 @@ class GivenJumps(Formula):
     def _given(self, contract: Contract, points: Points) -> Array:
         fixed, payoff = jax.lax.stop_gradient(contract), contract.payoff
         formula = kept(self.inner.place(fixed).replace(side=self.side))
-        suits = formula.floor(fixed) < jnp.inf
+        suits = (formula.floor(fixed) < jnp.inf) & (formula.least_nodes() < _FEW_NODES)
         values = (formula.moved(contract) if self.moving else formula).values(contract, points)
         at_rest = payoff.replace(side=self.side).at(payoff.level(contract.law.forward), contract.strike)
         at_rest *= self.side * payoff.side if payoff.digital else 1.0

@@ -122,6 +122,21 @@ def test_greeks_at_a_kink_with_no_variance_are_not_vouched_for(sigma, maturity):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("strike", [7.0, 14.0])
+def test_a_spread_between_twin_assets_has_the_gamma_of_their_difference(strike):
+    greeks = oj.greeks(oj.GBM([0.3, 0.3], 1.0), oj.Spread(strike, 1.0), oj.Market([100.0, 90.0], 0.03), rtol=1e-3)
+    exact = jax.hessian(black_scholes)(10.0, strike, 1.0, 0.3, 0.03)
+    assert greeks.converged and greeks.gamma[0, 0] == pytest.approx(float(exact), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_gamma_too_narrow_to_sample_is_not_vouched_for():
+    model, option = oj.GBM([0.3] * 7, 1.0), oj.BasketCall(7.0, 1.0, weights=[1, -1, 1, -1, 1, -1, 0.1])
+    with pytest.warns(oj.ConvergenceWarning):
+        assert not oj.greeks(model, option, oj.Market([100.0] * 7, 0.03), rtol=1e-3).converged
+
+
+@pytest.mark.slow
 def test_gamma_at_a_correlation_of_one():
     model, option = oj.GBM([0.2, 0.35], 1.0), oj.Spread(8.0, 1.0)
     prices = [oj.price(model, option, oj.Market([spot, 90.0]), rtol=1e-10).value for spot in (99.95, 100.0, 100.05)]
