@@ -187,7 +187,7 @@ def test_a_refusal_of_the_book_does_not_wait_for_jax(tmp_path):
     assert run.returncode == 2 and not re.search(r"\| +(jax|pandas)\b", run.stderr)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_cache_may_be_new_damaged_or_unwritable(tmp_path):
     def run(cache):
         run = in_a_process(*PRICE, "--format", "csv", XDG_CACHE_HOME=str(cache))

@@ -129,7 +129,7 @@ def test_a_spread_between_twin_assets_has_the_gamma_of_their_difference(strike):
     assert greeks.converged and greeks.gamma[0, 0] == pytest.approx(float(exact), rel=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_gamma_too_narrow_to_sample_is_not_vouched_for():
     model, option = oj.GBM([0.3] * 7, 1.0), oj.BasketCall(7.0, 1.0, weights=[1, -1, 1, -1, 1, -1, 0.1])
     with pytest.warns(oj.ConvergenceWarning):

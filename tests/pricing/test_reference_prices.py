@@ -90,7 +90,11 @@ def test_the_default_method_is_right(case):
     assert result.converged and miss(case, result) <= 1
 
 
-@pytest.mark.parametrize("case", cases(DESK, short=lambda case: len(case["spot"]) <= 2 and case["model"] != "nig"))
+def compiles_quickly_by_fourier(case):
+    return is_small_gbm(case) or (len(case["spot"]) <= 2 and case["model"] == "vg" and "basket" in case["payoff"])
+
+
+@pytest.mark.parametrize("case", cases(DESK, short=compiles_quickly_by_fourier))
 def test_fourier_is_right_or_warns_that_it_is_not(case):
     legs = [*case.get("weights", []), -case["strike"]]
     if min(sum(leg > 0 for leg in legs), sum(leg < 0 for leg in legs)) > 1:
