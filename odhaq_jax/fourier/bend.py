@@ -1,21 +1,22 @@
-"""Each variable's line, bent round its poles towards the path of steepest descent.
+"""Each variable's line, bent round its poles so that the integrand hardly changes sign.
 
 On straight lines every variable turns the integrand's phase a little, and on many assets the turns add up to
-cancellation. The bend removes most of it. It needs a Gaussian characteristic function, which has no strip to leave.
+cancellation. Bends remove it, if they are placed round the variables' means and not their peak: the integrand is
+skewed, so the sum of many variables lies far from the sum of their peaks. They need a Gaussian characteristic function,
+which has no strip to leave.
 """
 
 import functools
 import operator
+from typing import Self
 
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import Array, AssetMatrix
-from odhaq_jax.fourier.transforms import Transform
+from odhaq_jax.arrays import Array
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Pytree
 
-# The slope, and how many of the Gaussian's widths a line may move by, as measured on random contracts.
-_SLOPE, _ROOM = 1.2, 6.0
+_SLOPE = 1.9  # as measured on random contracts
 
 
 class Bend(Pytree):
@@ -23,6 +24,9 @@ class Bend(Pytree):
 
     knee: Array
     levelling: Array
+
+    def only_where(self, wanted: Array) -> Self:
+        return self.replace(knee=jnp.where(wanted, self.knee, 1e200))
 
     def moved(self, signs: Array, u: Array) -> tuple[Array, Complex]:
         """How far the real parts move at the imaginary parts `u`, and the Jacobian of that move."""
@@ -32,8 +36,6 @@ class Bend(Pytree):
         return -lean * u, functools.reduce(operator.mul, [Complex(jnp.ones_like(row), row) for row in slopes])
 
 
-def bend_at(transform: Transform, centre: Array, scale: Array, covariance: AssetMatrix) -> Bend:
-    """The parabola cancels the cubic term of the phase, for a peak at `centre` whose widths are `scale`."""
-    curvature = transform.curvature(centre, (scale * scale).sum(axis=1))
-    variances = (transform.basis[:-1] * (covariance @ transform.basis[:-1])).sum(axis=0)
-    return Bend((_SLOPE / (curvature + 1e-100)) ** 2, variances / _ROOM**2)
+def bend_of(curvature: Array, squared_room: Array) -> Bend:
+    """Parabolas of this `curvature`, which level off at the imaginary parts whose squares are `squared_room`."""
+    return Bend((_SLOPE / (curvature + 1e-100)) ** 2, 1 / squared_room)

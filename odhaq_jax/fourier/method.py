@@ -21,9 +21,11 @@ from odhaq_jax.smiles.jumps import ContoursGivenJumps
 
 MAX_FOURIER_ASSETS = 50
 
-# How far nodes stretch into the tails of a Gaussian characteristic function and of any other, and the ready-made
-# grids' rates of decay and sizes. All were measured on the paper's examples and on random contracts.
-_NORMAL_STRETCH, _HEAVY_STRETCH, _RATE, _CLOCK_RATE, _CLOCKED = 0.15, 0.3, 0.8, 1.0, 3
+# All of these were measured on the paper's examples and on random contracts: the axes for a Gaussian characteristic
+# function and for any other, the poles' hardness (see `Transform.softening`), and the ready-made grids.
+_NORMAL_AXIS, _HEAVY_AXIS = Hermite(stretch=0.15, tail=0.025), Hermite(stretch=0.3)
+_RAINBOW_HARDNESS, _BASKET_HARDNESS, _SHARED_HARDNESS, _SAMPLED_HARDNESS = 0.4, 0.3, 1.15, 0.015
+_RATE, _CLOCK_RATE, _CLOCKED = 0.8, 1.0, 3
 _FIRST_GRID, _LAST_GRID = 40, 700_000
 _MAX_GRID_VARIABLES = 7
 
@@ -68,19 +70,22 @@ class Fourier(Method):
         """A random clock gets an axis, except on few variables, where the tails are first tried without one."""
         is_mixture = isinstance(kind.returns, Mixture)
         has_clock = is_mixture and kind.returns.clock.random  # type: ignore[attr-defined]
-        stretch = self.tuned * (_NORMAL_STRETCH if is_mixture and not has_clock else _HEAVY_STRETCH)
+        is_normal, may_bend = is_mixture and not has_clock, self.tuned and self.damping is None
         first, last = _FIRST_GRID * n**3, _LAST_GRID if n > 2 else _LAST_GRID // 16
-        gains = not kind.rainbow or (has_clock and n == 2 and (shape.twin or not shape.joint))  # as the sweep measures
-        bent = shape._replace(bent=self.tuned and self.damping is None and gains)
-        own = bent if is_mixture and not has_clock else shape
-        grids = [Stage(Straight, (Hermite(stretch),) * n, ReadyMade((_RATE,) * n, first, last), options=(own,))]
+        axis = Hermite() if not self.tuned else _NORMAL_AXIS if is_normal else _HEAVY_AXIS
+        hardness = _RAINBOW_HARDNESS if kind.rainbow else min(_BASKET_HARDNESS, _SHARED_HARDNESS / n)
+        bent = shape._replace(hardness=hardness * may_bend)
+        rule = ReadyMade((_RATE,) * n, first, last)
+        grids = [Stage(Straight, (axis,) * n, rule, options=(bent if is_normal else shape,))]
         if isinstance(self.rule, FixedGrid):
             return (dataclasses.replace(grids[0], rule=self.rule),)
-        if has_clock and self.tuned and self.damping is None:
+        if has_clock and may_bend:
             rule = ReadyMade((_RATE,) * n + (_CLOCK_RATE,), 2 * first, _LAST_GRID if n > 2 else _LAST_GRID // 4)
-            clocked = Stage(Clocked, (Hermite(_NORMAL_STRETCH),) * n + (_CLOCK_AXIS,), rule, options=(bent,))
+            clocked = Stage(Clocked, (_NORMAL_AXIS,) * n + (_CLOCK_AXIS,), rule, options=(bent,))
             grids = [dataclasses.replace(grids[0], formula=LightTailed), clocked] if n < _CLOCKED else [clocked]
         sampled = dataclasses.replace(grids[-1], rule=self.rule if isinstance(self.rule, Sobol) else _SOBOL)
+        if is_mixture and may_bend and not kind.rainbow:  # points need no room round the poles, as grids do
+            sampled = dataclasses.replace(sampled, options=(shape._replace(hardness=_SAMPLED_HARDNESS),))
         if isinstance(self.rule, Sobol) or (self.rule is None and n > _MAX_GRID_VARIABLES):
             return (sampled,)
         adaptive = dataclasses.replace(grids[-1], rule=self.rule or _ADAPTIVE, reserve=True)

@@ -65,14 +65,16 @@ def basket(contract: Contract, n_legs: int, cheapest: bool) -> Expansion:
     return Expansion(_stacked(transform), jnp.where(own, 1.0, 2.0 * order - 1)[None], ~own, suits)
 
 
-def rainbow(contract: Contract, joint: bool, twin: bool, cheapest: bool) -> Expansion:
+def rainbow(contract: Contract, joint: bool, twin: bool, cheapest: bool, apart: bool) -> Expansion:
     """The option itself or, from its `twin` on the other side, by parity. `joint` is whether every asset must pass.
 
     Unless the `cheapest` is asked for, the one that is used is the joint one, which has a transform of its own.
+    If the poles must be `apart`, that too is a sum over which asset is the extreme one.
     """
     payoff, covariance = contract.payoff, jnp.diag(contract.law.variance)
     side = -payoff.side if twin else payoff.side
-    transforms = _stacked(own_rainbow(contract)) if joint != twin else _by_extreme(contract, side, paid=False)
+    whole = joint != twin and not apart
+    transforms = _stacked(own_rainbow(contract)) if whole else _by_extreme(contract, side, paid=False)
     factors = jnp.full(len(transforms.signs), (-1.0 if twin and payoff.digital else 1.0) * (contract.strike > 0))
     if twin and not payoff.digital:
         transforms = jax.tree.map(

@@ -12,9 +12,9 @@ import numpy as np
 from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.formula.base import Formula
 from odhaq_jax.formula.clock_axis import STEEP_TAIL, clock_times
-from odhaq_jax.formula.contract import Contract
+from odhaq_jax.formula.contract import NO_VARIANCE, Contract
 from odhaq_jax.fourier import parity
-from odhaq_jax.fourier.bend import Bend, bend_at
+from odhaq_jax.fourier.bend import Bend
 from odhaq_jax.fourier.damping import NEGLIGIBLE_LOG_PEAK, NO_BARRIER, given_point, peak_problem
 from odhaq_jax.fourier.revivals import SCAN, revivals
 from odhaq_jax.fourier.transforms import Transform
@@ -37,6 +37,7 @@ _NEAR_ENOUGH, _SMOOTH, _EXACT = 1e-5, 1e-19, 1e-21
 _CLOCK_SCORES = LatticeNormal.STEP * np.arange(-45, 46)
 _HEAVY_TAIL_CAUTION, _CLOCK_CAUTION = 5.0, 2.5
 _FURTHEST = 30.0
+_CROSSING = 0.45  # of the way from a mean to its saddle, where the bend's Jacobian cancels the slope of the phase
 
 
 class Shape(NamedTuple):
@@ -46,7 +47,8 @@ class Shape(NamedTuple):
     joint: bool
     twin: bool
     tuned: bool
-    bent: bool = False
+    hardness: float = 0.0
+    """Of the poles, in placing bent lines. At zero the lines are straight."""
     last_resort: bool = False
     """Whether it is tried even where the other side of the parity should have been cheaper."""
 
@@ -66,10 +68,19 @@ def whitened(centre: Array, hessian: Array, widening: float = _WIDENING) -> Char
     return Chart(centre, scale, linalg.solve(scale, centre)[1])
 
 
-def bent(centre: Array, hessian: Array, problem: barrier.Problem, transform: Transform, returns: Returns) -> Chart:
-    """Newton stops short of the saddle if the peak is negligible, and from there a bend could lead uphill."""
-    chart, at_saddle = whitened(centre, hessian, 1.0), problem.function(centre) > NEGLIGIBLE_LOG_PEAK
-    return chart.replace(bend=bend_at(transform, centre, at_saddle * chart.scale, returns.moments()[1]))
+def bent(problem: barrier.Problem, transform: Transform, returns: Returns, hardness: float, precision: float) -> Chart:
+    """Newton stops short of the means if the peak is negligible, and from there a bend could lead uphill."""
+    basis, signs = transform.basis[:-1], transform.signs
+    variances = add_rows(basis * mix_rows(returns.moments()[1], basis)) + NO_VARIANCE
+
+    def softened(w: Array) -> Array:
+        softening = transform.softening(transform.margins(w)[: len(w)], variances, hardness)
+        return problem.function(w) + linalg.dot(jnp.abs(signs), softening)
+
+    means, hessian = barrier.newton(problem._replace(function=softened), precision, NEGLIGIBLE_LOG_PEAK)
+    offsets, hessian, bend = transform.lines(means, hessian, variances, hardness)
+    bend = bend.only_where(softened(means) > NEGLIGIBLE_LOG_PEAK)
+    return whitened(means + _CROSSING * signs * offsets, hessian, 1.0).replace(bend=bend)
 
 
 class Straight(Formula):
@@ -84,7 +95,7 @@ class Straight(Formula):
     def place(cls, contract: Contract, shape: Shape) -> Self:  # type: ignore[override]
         cheapest = shape.tuned and contract.damping is None
         if contract.payoff.rainbow:
-            expansion = parity.rainbow(contract, shape.joint, shape.twin, cheapest)
+            expansion = parity.rainbow(contract, shape.joint, shape.twin, cheapest, apart=bool(shape.hardness))
         else:
             expansion = parity.basket(contract, shape.legs, cheapest)
         expansion = expansion._replace(suits=expansion.suits | (shape.last_resort and cheapest))
@@ -96,13 +107,13 @@ class Straight(Formula):
         returns, tuned = contract.law.returns, shape.tuned
         weight = (_CLOCK_BARRIER if isinstance(returns, Mixture) else _BARRIER) if tuned else NO_BARRIER
         problem = peak_problem(transform, returns, contract.log_legs, weight)
+        if shape.hardness:
+            return bent(problem, transform, returns, shape.hardness, _NEAR_ENOUGH)
         centre, hessian = barrier.newton(problem, _NEAR_ENOUGH if tuned else _EXACT, NEGLIGIBLE_LOG_PEAK)
         if contract.damping is not None:  # it is for the payoff's own transform, which comes first
             given = given_point(transform, problem, contract.damping, int(not contract.payoff.digital))
             centre, hessian = jax.tree.map(lambda *pair: jnp.where(is_first, *pair), given, (centre, hessian))
-        if not tuned:
-            return Chart(centre, jnp.eye(len(centre)), jnp.zeros(()))
-        return bent(centre, hessian, problem, transform, returns) if shape.bent else whitened(centre, hessian)
+        return whitened(centre, hessian) if tuned else Chart(centre, jnp.eye(len(centre)), jnp.zeros(()))
 
     def closed(self, contract: Contract) -> Scalar:
         return jnp.where(self.expansion.by_parity, parity.closed_part(contract), 0.0) + parity.no_slope_if_absent(
@@ -159,9 +170,7 @@ class Clocked(Straight):
 
         def at(time: Array) -> Chart:
             given = returns.replace(clock=Clock(time, 0.0))
-            problem = peak_problem(transform, given, contract.log_legs, 1.0)
-            saddle = barrier.newton(problem, _SMOOTH, NEGLIGIBLE_LOG_PEAK)
-            return bent(*saddle, problem, transform, given) if shape.bent else whitened(*saddle)
+            return bent(peak_problem(transform, given, contract.log_legs, 1.0), transform, given, shape.hardness, _SMOOTH)
 
         charts = jax.vmap(at, out_axes=-1)(clock_times(clock, distance, _CLOCK_SCORES, tail=STEEP_TAIL)[0])
         return ClockChart(charts.centre, charts.scale, charts.log_jacobian, charts.bend, distance)
@@ -171,12 +180,12 @@ class Clocked(Straight):
 
     def _piece(self, contract: Contract, points: Points, transform: Transform, chart: ClockChart) -> PerNode:  # type: ignore[override]
         returns, score = contract.law.returns, points[-1]
-        row = jnp.round((score - _CLOCK_SCORES[0]) / LatticeNormal.STEP).astype(jnp.int32)
+        # A sampled score takes the chart of a later time. That of an earlier one has a damping that could overflow.
+        row = jnp.ceil((score - _CLOCK_SCORES[0]) / LatticeNormal.STEP - 1e-6).astype(jnp.int32)
         at_nodes = kept(jax.tree.map(lambda table: jnp.take(table, row, -1, mode="clip"), chart.replace(distance=None)))
         times, weights = kept(clock_times(returns.clock, chart.distance, score, tail=STEEP_TAIL))
-        if at_nodes.bend:  # Past the table a chart is not at its saddle.
-            knee = jnp.where(jnp.abs(score) > _CLOCK_SCORES[-1] + LatticeNormal.STEP, 1e200, at_nodes.bend.knee)
-            at_nodes = at_nodes.replace(bend=at_nodes.bend.replace(knee=knee))
+        in_table = jnp.abs(score) <= _CLOCK_SCORES[-1] + LatticeNormal.STEP  # beyond it a chart is not at its means
+        at_nodes = at_nodes.replace(bend=at_nodes.bend.only_where(in_table))
         u = add_rows(at_nodes.scale * points[:-1, None])
         values = _integrand(contract, lambda exponents: returns.rate(exponents) * times, transform, at_nodes, u)
         return jnp.where(weights > 0, weights * values, 0.0)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from odhaq_jax.arrays import Array, AssetMatrix
+from odhaq_jax.fourier.bend import Bend, bend_of
 from odhaq_jax.numerics import elementary, planar
 from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI, log_gamma, split_gamma, split_sine
@@ -14,6 +15,11 @@ from odhaq_jax.numerics.linalg import dot
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Pytree, static
 from odhaq_jax.numerics.reductions import UNROLLED, add_rows, largest_row, mix_rows
+
+# All measured on random contracts.
+_FAR_BEND, _POLE_BEND = 0.72, 1.25  # factors on a gamma function's curvature, far from its poles and near them
+_OWN = 0.3  # the share of a variable's variance that the others do not explain
+_ROOM, _SHARED_ROOM = 4.0, 9.0  # squared widths of the Gaussian, for each of a basket's lines and for all a rainbow's
 
 
 class Transform(Pytree):
@@ -57,8 +63,18 @@ class Transform(Pytree):
         """Roughly how many deviations the payoff is out of the money, at these `logs` of the legs."""
         raise NotImplementedError
 
-    def curvature(self, w: Array, variances: Array) -> Array:
-        """Of each variable's path of steepest descent from `w`: a sixth of its third derivative times its variance."""
+    def softening(self, z: Array, variances: Array, hardness: float) -> Array:
+        """What each variable, `z` from its pole, adds to `log_peak` to move its minimum to about the variables' means.
+
+        A pole keeps this `hardness`, as a share of its own.
+        """
+        raise NotImplementedError
+
+    def lines(self, w: Array, hessian: Array, variances: Array, hardness: float) -> tuple[Array, Array, Bend]:
+        """From the means `w`: how far off each variable's own saddle lies, the peak's Hessian, and the bend.
+
+        A path of steepest descent curves by a sixth of the third derivative over the second.
+        """
         raise NotImplementedError
 
     def _log_value(self, w: Complex) -> Complex:
@@ -91,10 +107,18 @@ class Simplex(Transform):
         ratio = planar.where(left, last, 1.0) / planar.where(left, sine, last)
         return log_ratio + jnp.where(left, log_sine, 0.0) - _log_product([others[0] * kept(ratio), *others[1:]])
 
-    def curvature(self, w: Array, variances: Array) -> Array:
-        z = self.margins(w)
-        own = 1.15 / (1 / z**2 + 1 / (z + 0.5))  # any more is the sum's, along which the phase does not turn
-        return (2 / z**3 + 1 / (z + 0.5) ** 2) * own * _up_to_one(variances / own) / 6
+    def softening(self, z: Array, variances: Array, hardness: float) -> Array:
+        return (z - hardness) * elementary.log(z) - z - log_gamma(z)
+
+    def lines(self, w: Array, hessian: Array, variances: Array, hardness: float) -> tuple[Array, Array, Bend]:
+        mean = self.margins(w)
+        pull = elementary.log(1 + 1 / mean) + hardness / mean
+        offset = jax.lax.rsqrt(4 * (1 + variances * mean) ** 2 + pull**2 + variances)  # it inverts digamma to 5%
+        z = mean + offset
+        second, third = 1 / z**2 + 1 / (z + 0.5) + variances, 2 / z**3 + 1 / (z + 0.5) ** 2
+        ratio = jnp.where(self.signs == 0, 1.0, jnp.sqrt(second / (1 / mean + hardness / mean**2 + variances)))
+        curvature = third / (6 * second) * (_FAR_BEND + _POLE_BEND / (1 + z))
+        return offset, hessian * ratio * ratio[:, None], bend_of(curvature, _ROOM / variances)
 
     def _log_peak(self, w: Array) -> Array:
         logs = log_gamma(jnp.append(self.margins(w), 1 + self.order + dot(self.signs, w)))
@@ -122,11 +146,20 @@ class Orthant(Transform):
     def _log_peak(self, w: Array) -> Array:
         return -add_rows(elementary.log(self.margins(w)))
 
-    def curvature(self, w: Array, variances: Array) -> Array:
-        z, last = self.margins(w)[:-1], self.margins(w)[-1]
-        share = _up_to_one(variances * (1 / z**2 + self.pole / last**2))  # where the Gaussian rules, a bend hurts
-        apart = add_rows(self.pole) <= 1  # a bend could carry a sum of variables across its pole
-        return apart * share**2 * (1 / z**3 + self.pole / last**3) * variances / 3
+    def softening(self, z: Array, variances: Array, hardness: float) -> Array:
+        return (hardness - 1) * elementary.log(1 + jax.lax.rsqrt(_OWN * variances) / z)
+
+    def lines(self, w: Array, hessian: Array, variances: Array, hardness: float) -> tuple[Array, Array, Bend]:
+        """The `pole` must have one variable, as bends could carry a sum of several across it."""
+        mean, payment = self.margins(w)[:-1], self.pole / self.margins(w)[-1]
+        beyond, rest = mean + jax.lax.rsqrt(_OWN * variances), _OWN * variances + payment**2
+        pull = hardness / mean + (1 - hardness) / beyond - rest * mean
+        inverse = 0.5 * (pull + jnp.sqrt(pull**2 + 4 * rest))  # of the saddle's distance from the pole
+        second, softened = rest + inverse**2, hardness / mean**2 + (1 - hardness) / beyond**2
+        share = jnp.sqrt((inverse**2 + payment**2) / second)  # where the Gaussian rules, a bend hurts
+        hessian += jnp.diag(jnp.abs(self.signs) * (inverse**2 - softened))
+        curvature = share * (inverse**3 + payment**3) / (3 * second)
+        return 1 / inverse - mean, hessian, bend_of(curvature, _SHARED_ROOM / (len(w) * variances))
 
     def margins(self, w: Array) -> Array:
         return jnp.append(super().margins(w), self.side * (dot(self.pole, w) - 1))
@@ -137,11 +170,6 @@ class Orthant(Transform):
     def distance(self, logs: Array, covariance: AssetMatrix) -> Array:
         variances = jnp.maximum(jnp.sum(self.basis[:-1] * (covariance @ self.basis[:-1]), axis=0), 1e-30)
         return jnp.max(-self.signs * (logs @ self.basis) / jnp.sqrt(variances))
-
-
-def _up_to_one(x: Array) -> Array:
-    """A smooth `minimum(x, 1)`. A kink in the bend would slow the rule along a clock's axis."""
-    return x / (1 + x**8) ** 0.125
 
 
 def _rows(z: Complex) -> list[Complex]:

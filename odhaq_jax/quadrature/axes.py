@@ -11,6 +11,7 @@ import scipy.special
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.numerics import normal
+from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.elementary import log
 
 MAX_GAUSS_NODES = 305
@@ -128,9 +129,13 @@ class Interval(Axis):
 
 @dataclass(frozen=True)
 class Hermite(Axis):
-    """The integral over the line of a peak of unit width. Nodes move out to `sinh(stretch x) / stretch`."""
+    """The integral over the line of a peak of unit width. Nodes move out to `sinh(stretch x) / stretch`.
+
+    Samples follow Tukey's h distribution, which has a normal body, and tails that fall by the power `1 / tail`.
+    """
 
     stretch: float = 0.0
+    tail: float = 0.3
 
     mirrored = True
 
@@ -151,11 +156,9 @@ class Hermite(Axis):
         return np.sinh(self.stretch * nodes) / self.stretch, weights * np.cosh(self.stretch * nodes)
 
     def sample(self, uniform: Array) -> tuple[Array, Array]:
-        # Tukey's lambda distribution has closed-form quantiles, and tails that grow heavier with the stretch.
-        tail = max(self.stretch, 0.05)
-        scale = _ROOT_TWO_PI / 2 ** (tail + 2)
-        left, right = jnp.exp(-tail * log(uniform)), jnp.exp(-tail * log(1 - uniform))
-        return scale * (right - left) / tail, scale * (left / uniform + right / (1 - uniform))
+        score = kept(normal.quantile(uniform))
+        growth = jnp.exp(0.5 * self.tail * score**2)
+        return score * growth, _ROOT_TWO_PI * jnp.exp(0.5 * score**2) * growth * (1 + self.tail * score**2)
 
 
 @dataclass(frozen=True)
