@@ -35,7 +35,7 @@ _CLOCK_BARRIER, _BARRIER = 0.1, 1.0
 # What a further Newton step may promise. Rough saddles would make the integrand rough along the clock.
 _NEAR_ENOUGH, _SMOOTH, _EXACT = 1e-5, 1e-19, 1e-21
 _CLOCK_SCORES = LatticeNormal.STEP * np.arange(-45, 46)
-_HEAVY_TAIL_CAUTION, _CLOCK_CAUTION = 5.0, 2.5
+_BASKET_CAUTION, _RAINBOW_CAUTION, _CLOCK_CAUTION, _HEAVY_TAIL_CAUTION = 1.5, 3.0, 2.5, 5.0
 _FURTHEST = 30.0
 _CROSSING = 0.45  # of the way from a mean to its saddle, where the bend's Jacobian cancels the slope of the phase
 
@@ -133,7 +133,8 @@ class Straight(Formula):
     def caution(self, contract: Contract) -> Scalar:
         returns = contract.law.returns
         is_gaussian = isinstance(returns, Mixture) and not returns.clock.random
-        return jnp.asarray(1.0 if is_gaussian else _HEAVY_TAIL_CAUTION)
+        gaussian = _RAINBOW_CAUTION if contract.payoff.rainbow else _BASKET_CAUTION
+        return jnp.asarray(gaussian if is_gaussian else _HEAVY_TAIL_CAUTION)
 
     def values(self, contract: Contract, points: Points) -> PerNode:
         pieces = jax.vmap(self._piece, (None, None, 0, 0))(contract, points, self.expansion.transforms, self.charts)
@@ -170,7 +171,9 @@ class Clocked(Straight):
 
         def at(time: Array) -> Chart:
             given = returns.replace(clock=Clock(time, 0.0))
-            return bent(peak_problem(transform, given, contract.log_legs, 1.0), transform, given, shape.hardness, _SMOOTH)
+            return bent(
+                peak_problem(transform, given, contract.log_legs, 1.0), transform, given, shape.hardness, _SMOOTH
+            )
 
         charts = jax.vmap(at, out_axes=-1)(clock_times(clock, distance, _CLOCK_SCORES, tail=STEEP_TAIL)[0])
         return ClockChart(charts.centre, charts.scale, charts.log_jacobian, charts.bend, distance)
