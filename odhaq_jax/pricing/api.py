@@ -195,7 +195,13 @@ def _under_grad_alone(
 
 def _plan(model: Model, option: Claim, market: Market, accuracy: Accuracy, method: Any) -> Plan:
     routes = planned_routes(model, option, market, method, accuracy)
-    result = _result(find(model, option, market, accuracy, list(routes), False, False), model, option, market, method)
+    found = find(model, option, market, accuracy, list(routes), False, False)
+
+    def advise(missed: Array) -> str:
+        """As for a price with no plan, since a new plan would not help."""
+        return _find(model, option, market, accuracy, method, False).advise(missed)  # type: ignore[misc]
+
+    result = _result(found._replace(advise=advise), model, option, market, method)
     return Plan(result, accuracy.rtol, accuracy.atol, method, routes, purpose_of(model, option, market))
 
 

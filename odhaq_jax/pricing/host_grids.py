@@ -12,7 +12,7 @@ from odhaq_jax.numerics.compiling import compile_for_host, kept
 from odhaq_jax.numerics.packing import pack, packing_of
 from odhaq_jax.pricing import measures, tiers
 from odhaq_jax.pricing.engine import price_block
-from odhaq_jax.pricing.estimate import CERTAIN, Estimate, full_error, shortfall
+from odhaq_jax.pricing.estimate import CERTAIN, Estimate
 from odhaq_jax.pricing.programs import Programs
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, FixedGrid
 
@@ -81,12 +81,10 @@ class HostGrid:
 
     def _review(self, integral: Array, spread: Array, mass: Array, evaluations: int) -> tuple[Estimate, Array, Array]:
         """The estimate, what it is allowed, and by how much refinement could still improve it."""
-        value, floor = self._closed + integral, self._floor + self._formula.blur() * np.abs(integral)
-        slack = measures.slack(self._contract, value[0], np)
-        allowed = slack + self._contract.rtol * np.abs(value) + 1e-300
-        error, lasting = (full_error(integral, each, mass, floor, allowed, np) for each in (spread, 0 * spread))
+        sums = integral, spread, mass
+        value, error, slack, short = tiers.review(self._formula, self._contract, self._closed, self._floor, sums, np)
         estimate = Estimate(value[None], error[None], slack[None], np.array([evaluations]), np.zeros(1), np.zeros(1))
-        return estimate, allowed, shortfall(error, np.maximum(allowed, 2 * lasting), np)
+        return estimate, slack + self._contract.rtol * np.abs(value) + 1e-300, short
 
     def _compile(self, programs: Programs) -> tuple[Any, ...]:
         stage = self._stage

@@ -33,6 +33,21 @@ def place(stage: Stage, contract: Contract) -> tuple[Formula, Array, Array]:
     return formula, closed, measures.price_only(contract, jnp.where(floor >= 0, floor, jnp.inf))
 
 
+def review(
+    formula: Formula, contract: Contract, closed: Array, floor: Array, sums: tuple[Array, Array, Array], xp: Any
+) -> tuple[Array, ...]:
+    """The value, its error, its slack, and the factor by which refinement should still cut the error.
+
+    `sums` are a rule's: the integral, its own estimate of the error, and the sum of its absolute terms.
+    """
+    integral, spread, mass = sums
+    value, floor = closed + integral, floor + formula.blur() * xp.abs(integral)
+    slack = measures.slack(contract, value[0], xp)
+    allowed = slack + contract.rtol * xp.abs(value)
+    error, lasting = (full_error(integral, each, mass, floor, allowed, xp) for each in (spread, 0 * spread))
+    return value, error, slack, shortfall(error, xp.maximum(allowed, 2 * lasting), xp)
+
+
 def refine(stage: Stage, contracts: Contract) -> tuple[Estimate, Formula]:
     """Each contract's estimate from the first tier that meets its tolerance, or the last within its budget."""
     tiers = stage.rule.tiers(stage.axes)
@@ -40,16 +55,11 @@ def refine(stage: Stage, contracts: Contract) -> tuple[Estimate, Formula]:
     sizes, done = jnp.asarray(tiers.sizes, float), len(tiers.sizes)
 
     def judge(formula: Formula, contract: Contract, sums: Array, closed: Array, floor: Array) -> tuple[Array, ...]:
-        value, floor = closed + sums[0], floor + formula.blur() * jnp.abs(sums[0])
-        slack = measures.slack(contract, value[0])
-        allowed = slack + contract.rtol * jnp.abs(value)
         largest = jnp.abs(sums[-1]) + 1e-300  # the squares of tiny prices would underflow
         spread = largest * jnp.sqrt(add_rows((sums[1:-1] / largest) ** 2))
         if isinstance(stage.rule, ReadyMade):  # derivatives are rougher than the prices that it was measured on
             spread *= jnp.maximum(formula.caution(contract), contract.risk is not None)
-        error = full_error(sums[0], spread, sums[-1], floor, allowed, jnp)
-        lasting = full_error(sums[0], 0 * spread, sums[-1], floor, allowed, jnp)
-        return value, error, slack, shortfall(error, jnp.maximum(allowed, 2 * lasting), jnp)
+        return review(formula, contract, closed, floor, (sums[0], spread, sums[-1]), jnp)
 
     def affordable(wanted: Array, after: Array, evaluations: Array) -> Array:
         """The tier nearest to the one `wanted` that the budget allows, if it lies `after` the last."""

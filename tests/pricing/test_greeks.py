@@ -130,8 +130,11 @@ def test_a_spread_between_twin_assets_has_the_gamma_of_their_difference(strike):
 
 
 @pytest.mark.long
-def test_a_gamma_too_narrow_to_sample_is_not_vouched_for():
-    model, option = oj.GBM([0.3] * 7, 1.0), oj.BasketCall(7.0, 1.0, weights=[1, -1, 1, -1, 1, -1, 0.1])
+@pytest.mark.parametrize(
+    "model", [oj.GBM([0.3] * 7, 1.0), oj.Merton([0.3] * 7, 0.2, -0.1, 0.0, 1.0)], ids=["GBM", "Merton"]
+)
+def test_a_gamma_too_narrow_to_sample_is_not_vouched_for(model):
+    option = oj.BasketCall(7.0, 1.0, weights=[1, -1, 1, -1, 1, -1, 0.1])
     with pytest.warns(oj.ConvergenceWarning):
         assert not oj.greeks(model, option, oj.Market([100.0] * 7, 0.03), rtol=1e-3).converged
 

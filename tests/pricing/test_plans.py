@@ -51,6 +51,11 @@ def test_a_plan_brings_an_adaptive_grid_under_jit_with_its_derivatives():
     np.testing.assert_allclose(delta, oj.greeks(GBM, PUT, MARKET, rtol=1e-8).delta, rtol=1e-7)
 
 
+def test_building_a_plan_on_too_coarse_a_rule_advises_a_finer_one():
+    with pytest.warns(oj.ConvergenceWarning, match="raise the rule's level"):
+        assert not oj.plan(GBM, PUT, MARKET, rtol=1e-12, method=oj.Conditioning(oj.TensorProduct(2))).converged
+
+
 def test_a_plan_refuses_a_margin_of_another_class_whose_formula_it_lacks():
     normal, skewed = oj.GBM(0.3), oj.VarianceGamma(0.2, -0.1, 0.3)
     model, call = oj.Copula([normal, skewed], 0.5), oj.Call(100.0, 1.0, asset=0)

@@ -4,6 +4,7 @@ import os
 import warnings
 
 import jax
+import numpy as np
 import pytest
 
 import odhaq_jax as oj
@@ -25,6 +26,11 @@ def priced(case, **options):
 
 def miss(case, result):
     return abs(result.value - case["value"]) / (case["atol"] + case["rtol"] * abs(case["value"]) + case["value_error"])
+
+
+def has_transform(case):
+    legs = [*case.get("weights", []), -case["strike"]]
+    return min(sum(leg > 0 for leg in legs), sum(leg < 0 for leg in legs)) <= 1
 
 
 def is_small_gbm(case):
@@ -51,6 +57,29 @@ def is_wide_gbm_basket(case):
 def test_bent_lines_price_baskets_of_many_assets_far_from_the_money(case):
     result = priced(case, method=oj.Fourier())
     assert result.converged and miss(case, result) <= 1
+
+
+@pytest.mark.slow
+def test_bent_lines_price_twenty_assets_deep_in_the_money_on_few_points():
+    inputs = oj.GBM([0.2, 0.3, 0.4, 0.25] * 5, corr=0.45), oj.BasketPut(150.0, 1.0), oj.Market([100.0] * 20)
+    result = oj.price(*inputs, rtol=5e-3, method=oj.Fourier(), max_evaluations=300_000)
+    tight = oj.price(*inputs, rtol=1e-4)
+    assert result.converged and abs(result.value - tight.value) <= result.error
+
+
+@pytest.mark.long
+def test_fourier_vouches_for_most_contracts_of_three_months_or_more():
+    """Where it does not, its price is still finite, as far out on a sampled clock it could overflow."""
+    right = {}
+    for case in (case for case in DESK if case["maturity"] > 0.24):
+        right[case["id"]] = False
+        if has_transform(case):
+            with warnings.catch_warnings(action="ignore", category=oj.ConvergenceWarning):
+                result = priced(case, method=oj.Fourier())
+            assert miss(case, result) <= 1 if result.converged else np.isfinite(result.error), case["id"]
+            right[case["id"]] = result.converged
+    few = [right[case["id"]] for case in DESK if case["id"] in right and len(case["spot"]) <= 4]
+    assert np.mean(few) >= 0.9 and np.mean(list(right.values())) >= 0.8
 
 
 @pytest.mark.parametrize("rule", [oj.TensorProduct(40), oj.Smolyak(7)], ids=str)
@@ -96,8 +125,7 @@ def compiles_quickly_by_fourier(case):
 
 @pytest.mark.parametrize("case", cases(DESK, short=compiles_quickly_by_fourier))
 def test_fourier_is_right_or_warns_that_it_is_not(case):
-    legs = [*case.get("weights", []), -case["strike"]]
-    if min(sum(leg > 0 for leg in legs), sum(leg < 0 for leg in legs)) > 1:
+    if not has_transform(case):
         with pytest.raises(ValueError, match="Conditioning"):
             priced(case, method=oj.Fourier())
         return
