@@ -98,17 +98,21 @@ def exponent_of(damping: Array, order: int) -> Array:
 
 
 def _by_extreme(contract: Contract, side: Array, paid: bool) -> Orthant:
-    """For each asset, where it is the extreme one: the option on this `side`, or the asset itself if that is `paid`."""
-    legs, has_pole = jnp.eye(contract.n_assets + 1), not (paid or contract.payoff.digital)
+    """For each asset, where it is the extreme one: the option on this `side`, or the asset itself if that is `paid`.
 
-    def on_asset(asset: Array) -> Orthant:
-        own = asset[:-1]
-        basis = jnp.where(own, (asset - legs[-1])[:, None] * (not paid), legs[:, :-1] - asset[:, None])
+    That asset's own variable comes first in each, so that the adaptive grid can treat it apart from the others.
+    """
+    n, has_pole = contract.n_assets, not (paid or contract.payoff.digital)
+    legs, own = np.eye(n + 1), np.arange(n) == 0
+
+    def on_asset(k: int) -> Orthant:
+        others = np.delete(legs[:-1], k, axis=0) - legs[k]
+        basis = np.column_stack([(legs[k] - legs[-1]) * (not paid), *others])
         signs = jnp.where(own, side * (not paid), contract.payoff.flip)
-        origin = asset if paid else legs[-1] * has_pole
-        return Orthant(basis, origin, signs, own * has_pole, side if has_pole else -jnp.ones(()))
+        origin = legs[k] if paid else legs[-1] * has_pole
+        return Orthant(basis, origin, signs, 1.0 * own * has_pole, side if has_pole else -jnp.ones(()))
 
-    return jax.vmap(on_asset)(legs[:-1])
+    return jax.tree.map(lambda *each: jnp.stack(each), *map(on_asset, range(n)))
 
 
 def _stacked(transform: Transform) -> Transform:

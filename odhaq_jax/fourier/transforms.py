@@ -19,7 +19,8 @@ from odhaq_jax.numerics.reductions import UNROLLED, add_rows, largest_row, mix_r
 # All measured on random contracts.
 _FAR_BEND, _POLE_BEND = 0.72, 1.25  # factors on a gamma function's curvature, far from its poles and near them
 _OWN = 0.3  # the share of a variable's variance that the others do not explain
-_ROOM, _SHARED_ROOM = 4.0, 9.0  # squared widths of the Gaussian, for each of a basket's lines and for all a rainbow's
+# Where a bend levels off, in squared widths of the Gaussian: at a gamma function, at a pole, and at all poles together.
+_ROOM, _POLE_ROOM, _SHARED_ROOM = 4.0, 1.6, 9.0
 
 
 class Transform(Pytree):
@@ -159,7 +160,7 @@ class Orthant(Transform):
         share = jnp.sqrt((inverse**2 + payment**2) / second)  # where the Gaussian rules, a bend hurts
         hessian += jnp.diag(jnp.abs(self.signs) * (inverse**2 - softened))
         curvature = share * (inverse**3 + payment**3) / (3 * second)
-        return 1 / inverse - mean, hessian, bend_of(curvature, _SHARED_ROOM / (len(w) * variances))
+        return 1 / inverse - mean, hessian, bend_of(curvature, min(_POLE_ROOM, _SHARED_ROOM / len(w)) / variances)
 
     def margins(self, w: Array) -> Array:
         return jnp.append(super().margins(w), self.side * (dot(self.pole, w) - 1))
