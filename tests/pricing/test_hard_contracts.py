@@ -44,6 +44,7 @@ def test_a_rainbow_with_a_general_correlation_takes_few_evaluations(kind):
     assert result.evaluations < 10_000
 
 
+@pytest.mark.long
 def test_a_budget_too_small_for_the_first_grid_still_gives_an_honest_price():
     inputs = random_trade(5, 5, "GBM", "CallOnMin")[0], oj.CallOnMin(90.0, 1.0), oj.Market([100.0] * 5)
     with pytest.warns(oj.ConvergenceWarning, match="max_evaluations"):

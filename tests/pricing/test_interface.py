@@ -20,7 +20,7 @@ def test_the_default_is_the_cheapest_method():
     assert oj.price(VG, PUT, MARKET).method == "conditioning"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_basket_without_a_transform_goes_to_conditioning_unless_fourier_is_asked_for():
     inputs = oj.GBM([0.2] * 4, 0.5), oj.BasketCall(1.0, 1.0, [1, 1, -1, -1]), oj.Market([100] * 4)
     assert oj.price(*inputs).method == "conditioning"

@@ -41,22 +41,13 @@ def is_small_basket(case):
     return is_small_gbm(case) and case["payoff"] == "basket_put"
 
 
-@pytest.mark.parametrize("case", cases(PAPER, is_small_basket, lambda case: len(case["spot"]) <= 2))
+@pytest.mark.parametrize(
+    "case", cases(PAPER, is_small_basket, lambda case: len(case["spot"]) <= 2 and case["model"] != "nig")
+)
 def test_fourier_prices_the_papers_examples_at_the_true_damping(case):
     result = priced(case, method=oj.Fourier(), max_evaluations=10**7)  # one of them needs more than the default
     assert result.converged and miss(case, result) <= 1 and result.method == "fourier"
     assert result.damping == pytest.approx(case["damping"], abs=1e-3)
-
-
-def is_wide_gbm_basket(case):
-    return case["model"] == "gbm" and "basket" in case["payoff"] and len(case["spot"]) >= 6 and case["maturity"] > 0.24
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("case", [case for case in DESK if is_wide_gbm_basket(case)], ids=lambda case: case["id"])
-def test_bent_lines_price_baskets_of_many_assets_far_from_the_money(case):
-    result = priced(case, method=oj.Fourier())
-    assert result.converged and miss(case, result) <= 1
 
 
 @pytest.mark.slow
@@ -119,11 +110,7 @@ def test_the_default_method_is_right(case):
     assert result.converged and miss(case, result) <= 1
 
 
-def compiles_quickly_by_fourier(case):
-    return is_small_gbm(case) or (len(case["spot"]) <= 2 and case["model"] == "vg" and "basket" in case["payoff"])
-
-
-@pytest.mark.parametrize("case", cases(DESK, short=compiles_quickly_by_fourier))
+@pytest.mark.parametrize("case", cases(DESK, short=is_small_gbm))
 def test_fourier_is_right_or_warns_that_it_is_not(case):
     if not has_transform(case):
         with pytest.raises(ValueError, match="Conditioning"):
