@@ -74,7 +74,8 @@ class Fourier(Method):
         first, last = _FIRST_GRID * n**3, _LAST_GRID if n > 2 else _LAST_GRID // 16
         axis = Hermite() if not self.tuned else _NORMAL_AXIS if is_normal else _HEAVY_AXIS
         hardness = _RAINBOW_HARDNESS if kind.rainbow else min(_BASKET_HARDNESS, _SHARED_HARDNESS / n)
-        bent = shape._replace(hardness=hardness * may_bend)
+        whole = n == 2 and shape.joint and not shape.twin  # its one straight transform beats two bent ones
+        bent = shape._replace(hardness=hardness * (may_bend and not whole))
         rule = ReadyMade((_RATE,) * n, first, last)
         grids = [Stage(Straight, (axis,) * n, rule, options=(bent if is_normal else shape,))]
         if isinstance(self.rule, FixedGrid):

@@ -171,9 +171,10 @@ class Clocked(Straight):
 
         def at(time: Array) -> Chart:
             given = returns.replace(clock=Clock(time, 0.0))
-            return bent(
-                peak_problem(transform, given, contract.log_legs, 1.0), transform, given, shape.hardness, _SMOOTH
-            )
+            problem = peak_problem(transform, given, contract.log_legs, 1.0)
+            if shape.hardness:
+                return bent(problem, transform, given, shape.hardness, _SMOOTH)
+            return whitened(*barrier.newton(problem, _SMOOTH, NEGLIGIBLE_LOG_PEAK))
 
         charts = jax.vmap(at, out_axes=-1)(clock_times(clock, distance, _CLOCK_SCORES, tail=STEEP_TAIL)[0])
         return ClockChart(charts.centre, charts.scale, charts.log_jacobian, charts.bend, distance)
@@ -187,8 +188,9 @@ class Clocked(Straight):
         row = jnp.ceil((score - _CLOCK_SCORES[0]) / LatticeNormal.STEP - 1e-6).astype(jnp.int32)
         at_nodes = kept(jax.tree.map(lambda table: jnp.take(table, row, -1, mode="clip"), chart.replace(distance=None)))
         times, weights = kept(clock_times(returns.clock, chart.distance, score, tail=STEEP_TAIL))
-        in_table = jnp.abs(score) <= _CLOCK_SCORES[-1] + LatticeNormal.STEP  # beyond it a chart is not at its means
-        at_nodes = at_nodes.replace(bend=at_nodes.bend.only_where(in_table))
+        if at_nodes.bend:  # Past the table a chart is not at its means.
+            in_table = jnp.abs(score) <= _CLOCK_SCORES[-1] + LatticeNormal.STEP
+            at_nodes = at_nodes.replace(bend=at_nodes.bend.only_where(in_table))
         u = add_rows(at_nodes.scale * points[:-1, None])
         values = _integrand(contract, lambda exponents: returns.rate(exponents) * times, transform, at_nodes, u)
         return jnp.where(weights > 0, weights * values, 0.0)
