@@ -50,6 +50,17 @@ def test_fourier_prices_the_papers_examples_at_the_true_damping(case):
     assert result.damping == pytest.approx(case["damping"], abs=1e-3)
 
 
+def is_wide_gbm_basket(case):
+    return case["model"] == "gbm" and "basket" in case["payoff"] and len(case["spot"]) >= 6 and case["maturity"] > 0.24
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", [case for case in DESK if is_wide_gbm_basket(case)], ids=lambda case: case["id"])
+def test_bent_lines_price_baskets_of_many_assets_far_from_the_money(case):
+    result = priced(case, method=oj.Fourier())
+    assert result.converged and miss(case, result) <= 1
+
+
 @pytest.mark.slow
 def test_bent_lines_price_twenty_assets_deep_in_the_money_on_few_points():
     inputs = oj.GBM([0.2, 0.3, 0.4, 0.25] * 5, corr=0.45), oj.BasketPut(150.0, 1.0), oj.Market([100.0] * 20)
