@@ -76,7 +76,7 @@ def kept(tree: Any) -> Any:
 
     def behind_branch() -> Any:
         return jax.lax.cond(
-            jax.lax.optimization_barrier(True), lambda: tree, lambda: jax.tree.map(jnp.zeros_like, tree)
+            jax.lax.optimization_barrier(True), lambda: tree, lambda: jax.lax.optimization_barrier(tree)
         )
 
     return jax.lax.platform_dependent(cpu=behind_branch, default=lambda: tree)
