@@ -12,7 +12,7 @@ import numpy as np
 from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.formula.base import Formula
 from odhaq_jax.formula.clock_axis import STEEP_TAIL, clock_times
-from odhaq_jax.formula.contract import NO_VARIANCE, Contract
+from odhaq_jax.formula.contract import Contract
 from odhaq_jax.fourier import parity
 from odhaq_jax.fourier.bend import Bend
 from odhaq_jax.fourier.damping import NEGLIGIBLE_LOG_PEAK, NO_BARRIER, given_point, peak_problem
@@ -70,8 +70,7 @@ def whitened(centre: Array, hessian: Array, widening: float = _WIDENING) -> Char
 
 def bent(problem: barrier.Problem, transform: Transform, returns: Returns, hardness: float, precision: float) -> Chart:
     """Newton stops short of the means if the peak is negligible, and from there a bend could lead uphill."""
-    basis, signs = transform.basis[:-1], transform.signs
-    variances = add_rows(basis * mix_rows(returns.moments()[1], basis)) + NO_VARIANCE
+    signs, variances = transform.signs, transform.variances(returns.moments()[1])
 
     def softened(w: Array) -> Array:
         softening = transform.softening(transform.margins(w)[: len(w)], variances, hardness)

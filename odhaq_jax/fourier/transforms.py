@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from odhaq_jax.arrays import Array, AssetMatrix
+from odhaq_jax.formula.contract import NO_VARIANCE
 from odhaq_jax.fourier.bend import Bend, bend_of
 from odhaq_jax.numerics import elementary, planar
 from odhaq_jax.numerics.compiling import kept
@@ -59,6 +60,10 @@ class Transform(Pytree):
     def corner(self) -> Array:
         """A point on the edge of the strip, which lies towards `signs` from it. Every model has that moment."""
         return jnp.zeros_like(self.signs)
+
+    def variances(self, covariance: AssetMatrix) -> Array:
+        """Of each entry of `y`."""
+        return add_rows(self.basis[:-1] * mix_rows(covariance, self.basis[:-1])) + NO_VARIANCE
 
     def distance(self, logs: Array, covariance: AssetMatrix) -> Array:
         """Roughly how many deviations the payoff is out of the money, at these `logs` of the legs."""
@@ -128,7 +133,7 @@ class Simplex(Transform):
     def distance(self, logs: Array, covariance: AssetMatrix) -> Array:
         y = jnp.where(self.signs == 0, -jnp.inf, logs @ self.basis)
         slope = (self.basis @ jax.nn.softmax(y))[:-1]
-        return jax.nn.logsumexp(y) / jnp.sqrt(jnp.maximum(slope @ covariance @ slope, 1e-30))
+        return jax.nn.logsumexp(y) / jnp.sqrt(jnp.maximum(slope @ covariance @ slope, NO_VARIANCE))
 
 
 class Orthant(Transform):
@@ -169,8 +174,7 @@ class Orthant(Transform):
         return (self.side > 0) * self.pole / jnp.maximum(add_rows(self.pole), 1.0)
 
     def distance(self, logs: Array, covariance: AssetMatrix) -> Array:
-        variances = jnp.maximum(jnp.sum(self.basis[:-1] * (covariance @ self.basis[:-1]), axis=0), 1e-30)
-        return jnp.max(-self.signs * (logs @ self.basis) / jnp.sqrt(variances))
+        return jnp.max(-self.signs * (logs @ self.basis) / jnp.sqrt(self.variances(covariance)))
 
 
 def _rows(z: Complex) -> list[Complex]:

@@ -71,13 +71,12 @@ def compile_for_host(function: Callable[..., Array], *examples: Array, whole: bo
 def kept(tree: Any) -> Any:
     """Compute `tree` once and store it, where XLA would redo cheap work inside every loop that reads it.
 
-    On the CPU it fuses through everything but a branch, so this takes one whose outcome is hidden from it.
+    On the CPU it fuses through everything but a branch. Barriers hide from it that this one does nothing.
     """
 
     def behind_branch() -> Any:
-        return jax.lax.cond(
-            jax.lax.optimization_barrier(True), lambda: tree, lambda: jax.lax.optimization_barrier(tree)
-        )
+        hide = jax.lax.optimization_barrier
+        return jax.lax.cond(hide(True), lambda: tree, lambda: hide(tree))
 
     return jax.lax.platform_dependent(cpu=behind_branch, default=lambda: tree)
 

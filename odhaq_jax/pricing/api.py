@@ -170,7 +170,7 @@ def greeks(
     method = method.requested if isinstance(method, Plan) else method
     found = _find(model, option, market, accuracy_of(rtol, atol, max_evaluations), method, greeks=True)
     value, error = (arrange(model, found.assets, each) for each in found.estimate[:2])
-    return Greeks(*value, Sensitivities(*error), *_verdict(found, "greek"), joined(found.methods))
+    return Greeks(*value, Sensitivities(*error), *_verdict(found, "greek", method), joined(found.methods))
 
 
 def _find(model: Model, option: Claim, market: Market, accuracy: Accuracy, method: Any, greeks: bool) -> Found:
@@ -196,26 +196,21 @@ def _under_grad_alone(
 def _plan(model: Model, option: Claim, market: Market, accuracy: Accuracy, method: Any) -> Plan:
     routes = planned_routes(model, option, market, method, accuracy)
     found = find(model, option, market, accuracy, list(routes), False, False)
-
-    def advise(missed: Array) -> str:
-        """As for a price with no plan, since a new plan would not help."""
-        return _find(model, option, market, accuracy, method, False).advise(missed)  # type: ignore[misc]
-
-    result = _result(found._replace(advise=advise), model, option, market, method)
+    result = _result(found, model, option, market, method)
     return Plan(result, accuracy.rtol, accuracy.atol, method, routes, purpose_of(model, option, market))
 
 
 def _result(found: Found, model: Model, option: Claim, market: Market, method: Any) -> Result:
     value, error = (each[..., 0][()] for each in found.estimate[:2])
     damping = reported_damping(model, option, market, getattr(method, "requested", method), found.advise is None)
-    return Result(value, error, *_verdict(found, "price"), damping, joined(found.methods))
+    return Result(value, error, *_verdict(found, "price", method), damping, joined(found.methods))
 
 
-def _verdict(found: Found, what: str) -> tuple[Array, Any]:
+def _verdict(found: Found, what: str, method: Any) -> tuple[Array, Any]:
     """Whether each price has converged, and the evaluations. A plain call warns of a miss."""
     shortfall, evaluations = found.shortfall, found.estimate.evaluations.sum().round()
     if found.advise is None:
         return shortfall <= 1, evaluations.astype(int)
     if np.any(shortfall > 1):
-        warn_unless(shortfall <= 1, shortfall, what, found.advise(shortfall > 1))
+        warn_unless(shortfall <= 1, shortfall, what, found.advise(shortfall > 1, method))
     return (shortfall <= 1)[()], int(evaluations)

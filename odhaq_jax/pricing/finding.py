@@ -28,13 +28,13 @@ _LEAST_SHARE = 1e-7
 
 
 class Found(NamedTuple):
-    """The figures are those of these `assets`. `advise` says what to do about a miss; under a trace there is none."""
+    """The figures are of these `assets`. `advise` says what to do where a method missed; a trace has no advice."""
 
     estimate: Estimate
     rtol: Array
     assets: tuple[int, ...]
     methods: frozenset[str]
-    advise: Callable[[Array], str] | None
+    advise: Callable[[Array, Any], str] | None
 
     @property
     def shortfall(self) -> Array:
@@ -85,7 +85,7 @@ def needed_share(total: Estimate, gross: Array, rtol: Array, xp: Any) -> Array:
 def _plain(model: Model, market: Market, greeks: bool, option: Option, accuracy: Accuracy, method: Any) -> Found:
     pricer = pricer_for(model, option, market, method, greeks)
     estimate, request = pricer.surface(model, option, market, accuracy).at_least_zero(np), pricer.request
-    advise = functools.partial(verdict.advice, request, model, option, market, accuracy, method, estimate)
+    advise = functools.partial(verdict.advice, model, option, market, accuracy, estimate)
     names = frozenset(request.route[max(int(at), 0)].name for at in np.unique(estimate.stage) if at != CERTAIN)
     return Found(estimate, np.float64(accuracy.numbers(request.held)[0]), request.assets, names, advise)
 
@@ -111,8 +111,8 @@ def _added(parts: Parts, legs: list[Found], rtol: Array, share: Array, xp: Any) 
     slack = slack / (share + 1e-300) + 0 * none[..., None]
     total = Estimate(value, error, slack, none + evaluations / none.size, none, none)
 
-    def advise(missed: Array) -> str:
-        own = [leg.advise(leg.shortfall > 1) for leg in legs if leg.advise and np.any(leg.shortfall > 1)]
+    def advise(missed: Array, method: Any) -> str:
+        own = [leg.advise(leg.shortfall > 1, method) for leg in legs if leg.advise and np.any(leg.shortfall > 1)]
         return own[0] if own and share == FIRST_SHARE else "Its legs nearly cancel: give an atol, or loosen rtol."
 
     return Found(total, rtol, assets, frozenset().union(*(leg.methods for leg in legs)), legs[0].advise and advise)

@@ -115,14 +115,6 @@ def request_of(
     return Request(route_of(method, kind, traced), assets, held, ticket, Conditioning.serves(kind))
 
 
-def ticket_at(request: Request, option: Option, strike: Array, maturity: Array) -> Ticket:
-    """A plain call's request serves many options, so it takes this one's weights."""
-    payoff, weights = request.ticket.payoff, option.given_weights
-    if weights is not None:
-        payoff = payoff.replace(weights=weights if len(weights) == len(request.assets) else weights[weights != 0])
-    return request.ticket.replace(strike=strike, maturity=maturity, payoff=payoff)
-
-
 def held_by(option: Option, model: Model) -> int:
     """How many assets have a weight. Any that is traced counts, and an Asian's count for more."""
     payoff = option.legs(model.n_assets)[1]

@@ -121,7 +121,7 @@ def add_chunks(
         1,
     )
     ranks, n_items = jnp.cumsum(chosen), chosen.sum() * n_chunks
-    queue = jnp.searchsorted(ranks, jnp.arange(size), side="right")
+    queue = jnp.searchsorted(ranks, jnp.arange(size), side="right", method="compare_all")
 
     def step(count: Array, sums: Array) -> Any:
         items = count * lanes + jnp.arange(lanes)
@@ -142,8 +142,8 @@ def _weighted_sums(formula: Formula, contract: Contract, points: Points, weights
 
     def sums(formula: Formula, contract: Contract) -> Array:
         values = kept(formula.values(contract, points))
-        mass_weights = jax.lax.stop_gradient(jnp.abs(weights[:1]) * jnp.sign(values))
-        return weighted(values, jnp.concatenate([weights, mass_weights]))
+        sizes = values * jax.lax.stop_gradient(jnp.sign(values))
+        return jnp.append(weighted(values, weights), weighted(sizes, jnp.abs(weights[0])))
 
     totals = measures.figures(sums, formula, contract)
     return totals if contract.risk is None else totals.at[-1].set(jnp.abs(totals[-1]))

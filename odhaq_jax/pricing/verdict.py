@@ -7,6 +7,7 @@ import numpy as np
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.options import Option
+from odhaq_jax.formula.base import Method
 from odhaq_jax.fourier.method import Fourier
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model, law_at
@@ -14,7 +15,7 @@ from odhaq_jax.models.paths import check_increments
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.pricing.best_damping import check_transform
 from odhaq_jax.pricing.estimate import CERTAIN, Estimate
-from odhaq_jax.pricing.request import Accuracy, Request, ticket_at
+from odhaq_jax.pricing.request import Accuracy, Request, request_of
 from odhaq_jax.quadrature.grids import FixedGrid
 
 _SPENT = 0.05  # of the budget; with less spent than this, it was not the budget that ended the refinement
@@ -27,23 +28,26 @@ def check_law(model: Model, market: Market, maturity: float) -> None:
 
 
 def advice(
-    request: Request, model: Model, option: Option, market: Market, accuracy: Accuracy, method: Any, found: Estimate,
-    where: Array,
-) -> str:  # fmt: skip
+    model: Model, option: Option, market: Market, accuracy: Accuracy, found: Estimate, where: Array, method: Any
+) -> str:
     """What to change, `where` the estimates missed. It raises `ValueError` if the inputs explain a missing price."""
     terms = (np.broadcast_to(each, option.shape) for each in (option.strike, option.maturity))
-    for strike, maturity in np.column_stack([each[~np.isfinite(found.value[..., 0])] for each in terms])[:_EXPLAINED]:
+    missing = np.column_stack([each[~np.isfinite(found.value[..., 0])] for each in terms])[:_EXPLAINED]
+    for _, maturity in missing:
         check_law(model, market, maturity)
         check_increments(model, option.fixings)
-        if not isinstance(method, tuple) and all(stage.formula.method == "fourier" for stage in request.route):
-            check_transform(method or Fourier(), model, market, ticket_at(request, option, strike, maturity))
+    if not isinstance(method, Method | None):
+        return "Build a new plan at these inputs, or loosen rtol or atol."
+    request = request_of(model, option, market, method, traced=False)
+    if all(stage.formula.method == "fourier" for stage in request.route):
+        for strike, maturity in missing:
+            ticket = request.ticket.replace(strike=strike, maturity=maturity)
+            check_transform(method or Fourier(), model, market, ticket)
     return _advice(request, method, Estimate(*(field[where] for field in found)), accuracy.numbers(request.held)[-1])
 
 
-def _advice(request: Request, method: Any, missed: Estimate, budget: Array) -> str:
+def _advice(request: Request, method: Method | None, missed: Estimate, budget: Array) -> str:
     """It names only what can help."""
-    if isinstance(method, tuple):
-        return "Build a new plan at these inputs, or loosen rtol or atol."
     if np.all(missed.stage == CERTAIN):
         return "Nothing is random here, and at a kink of the payoff, or before a jump, a Greek has no one value."
     options = ["loosen rtol or atol"] if np.isfinite(missed.error).any() else []
