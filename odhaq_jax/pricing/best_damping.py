@@ -109,10 +109,10 @@ def has_transform(ticket: Ticket, strike: Array) -> bool:
     return ticket.payoff.rainbow or 1 in (np.sum(legs > 0), np.sum(legs < 0))
 
 
-def check_transform(method: Fourier, model: Model, market: Market, ticket: Ticket) -> None:
-    """Raise a `ValueError` if the Fourier `method` cannot price this ticket, with the reason."""
+def check_transform(model: Model, market: Market, ticket: Ticket) -> None:
+    """Raise a `ValueError` if the Fourier method cannot price this ticket, with the reason."""
     require(has_transform(ticket, ticket.strike), parity.NO_TRANSFORM)
-    if (damping := method.damping) is None:
+    if (damping := ticket.damping) is None:
         require(np.isfinite(dampings(model, market, ticket, ticket.strike, ticket.maturity, True)), EMPTY_STRIP)
         return
     contract = contract_of(model, market, jax.tree.map(jnp.asarray, ticket), greeks=False)

@@ -41,8 +41,7 @@ def advice(
     request = request_of(model, option, market, method, traced=False)
     if all(stage.formula.method == "fourier" for stage in request.route):
         for strike, maturity in missing:
-            ticket = request.ticket.replace(strike=strike, maturity=maturity)
-            check_transform(method or Fourier(), model, market, ticket)
+            check_transform(model, market, request.ticket.replace(strike=strike, maturity=maturity))
     return _advice(request, method, Estimate(*(field[where] for field in found)), accuracy.numbers(request.held)[-1])
 
 
