@@ -32,6 +32,11 @@ class Expansion(NamedTuple):
     suits: Array
 
 
+def sides(weights: Array, strike: Array) -> tuple[Array, Array]:
+    """How many legs a basket call receives, and how many it pays."""
+    return (weights > 0).sum() + (strike < 0), (weights < 0).sum() + (strike > 0)
+
+
 def closed_part(contract: Contract) -> Array:
     """What parity adds to the transforms."""
     if contract.payoff.rainbow and not contract.payoff.digital:

@@ -53,7 +53,7 @@ def optimal_damping(model: Model, option: Option, market: Market, *, optimizer: 
         signs = np.unique(np.sign(option.strike))
         require(len(signs) == 1, "each sign of the strike has its own transform, so strike must have one sign")
         require(not ticket.payoff.rainbow or signs[0] > 0, "a minimum or maximum needs a positive strike")
-        require(has_transform(ticket, signs[0]), parity.NO_TRANSFORM)
+        require(ticket.payoff.rainbow or 1 in parity.sides(ticket.payoff.weights, signs[0]), parity.NO_TRANSFORM)
         require(np.all(option.maturity > 0), "there is no damping at a maturity of zero")
     damping = dampings(model, market, ticket, option.strike, option.maturity, False, optimizer)
     require(is_traced(damping) or np.isfinite(damping), EMPTY_STRIP)
@@ -104,14 +104,8 @@ def deferred_damping(pricer: PlainPricer, settings: Array, tickets: Array) -> De
     return DeferredDamping(settings, tickets, pricer.programs) if has_one else None
 
 
-def has_transform(ticket: Ticket, strike: Array) -> bool:
-    legs = np.append(ticket.payoff.weights, -strike)
-    return ticket.payoff.rainbow or 1 in (np.sum(legs > 0), np.sum(legs < 0))
-
-
-def check_transform(model: Model, market: Market, ticket: Ticket) -> None:
-    """Raise a `ValueError` if the Fourier method cannot price this ticket, with the reason."""
-    require(has_transform(ticket, ticket.strike), parity.NO_TRANSFORM)
+def check_damping(model: Model, market: Market, ticket: Ticket) -> None:
+    """Raise a `ValueError` with the reason, if the ticket's damping is not admissible or there is none to find."""
     if (damping := ticket.damping) is None:
         require(np.isfinite(dampings(model, market, ticket, ticket.strike, ticket.maturity, True)), EMPTY_STRIP)
         return

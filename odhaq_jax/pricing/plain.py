@@ -11,9 +11,12 @@ import numpy as np
 from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.formula.base import Method
+from odhaq_jax.formula.contract import NO_VARIANCE
+from odhaq_jax.fourier import parity
 from odhaq_jax.market import Market
-from odhaq_jax.models.base import Model
+from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.numerics.packing import pack, packing_of
+from odhaq_jax.numerics.pytree import require
 from odhaq_jax.pricing.estimate import CERTAIN, UNPRICED, Estimate
 from odhaq_jax.pricing.host_grids import HOST_RULES, HostGrid
 from odhaq_jax.pricing.ladder import price_surface
@@ -65,6 +68,7 @@ class PlainPricer:
 
         It is the usual case, in which each microsecond of Python shows.
         """
+        self._check_legs(model, option, market)
         if not type(option.strike) is type(option.maturity) is np.float64 or self._first_program is None:
             return None
         numbers = accuracy.numbers(self.request.held)
@@ -78,6 +82,7 @@ class PlainPricer:
     def surface(self, model: Model, option: Option, market: Market, accuracy: Accuracy) -> Estimate:
         """Estimates in the option's shape."""
         check_terms(option)
+        self._check_legs(model, option, market)
         settings, maturities = np.frombuffer(model._numbers + market._numbers)[None], option.maturity.reshape(-1, 1)
         *tolerances, budget = accuracy.numbers(self.request.held)
 
@@ -115,6 +120,14 @@ class PlainPricer:
                 break
         assert best is not None
         return best
+
+    def _check_legs(self, model: Model, option: Option, market: Market) -> None:
+        """Refuse a random basket that has no transform, before every stage has been compiled to find that out."""
+        if not self.request.only_fourier or (weights := option.given_weights) is None or min(weights) >= 0:
+            return
+        if longest := np.max(option.maturity * (np.minimum(*parity.sides(weights, option.strike)) > 1)):
+            variances = np.take(law_at(model, market, longest).variance, self.request.assets)
+            require(not variances.max() > NO_VARIANCE, parity.NO_TRANSFORM)
 
     def _on_host(self, position: int, settings: Array, tickets: Array, given_budget: int | None) -> Estimate:
         estimates = []

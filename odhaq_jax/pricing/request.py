@@ -87,6 +87,7 @@ class Request(NamedTuple):
     held: int
     ticket: Ticket
     can_condition: bool = False
+    only_fourier: bool = False
 
 
 def request_of(
@@ -112,7 +113,9 @@ def request_of(
     kind = Kind(_returns(model, market, ticket.variant), len(assets), len(assets) + struck, payoff.rainbow, joint)
     if fixings is not None:
         return Request(asian_route(method, kind, len(fixings) // 2), assets, held, ticket)
-    return Request(route_of(method, kind, traced), assets, held, ticket, Conditioning.serves(kind))
+    route = route_of(method, kind, traced)
+    only_fourier = all(stage.formula.method == "fourier" for stage in route)
+    return Request(route, assets, held, ticket, Conditioning.serves(kind), only_fourier)
 
 
 def held_by(option: Option, model: Model) -> int:

@@ -13,7 +13,7 @@ from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.models.paths import check_increments
 from odhaq_jax.numerics.pytree import require
-from odhaq_jax.pricing.best_damping import check_transform
+from odhaq_jax.pricing.best_damping import check_damping
 from odhaq_jax.pricing.estimate import CERTAIN, Estimate
 from odhaq_jax.pricing.request import Accuracy, Request, request_of
 from odhaq_jax.quadrature.grids import FixedGrid
@@ -39,9 +39,9 @@ def advice(
     if not isinstance(method, Method | None):
         return "Build a new plan at these inputs, or loosen rtol or atol."
     request = request_of(model, option, market, method, traced=False)
-    if all(stage.formula.method == "fourier" for stage in request.route):
+    if request.only_fourier:
         for strike, maturity in missing:
-            check_transform(model, market, request.ticket.replace(strike=strike, maturity=maturity))
+            check_damping(model, market, request.ticket.replace(strike=strike, maturity=maturity))
     return _advice(request, method, Estimate(*(field[where] for field in found)), accuracy.numbers(request.held)[-1])
 
 

@@ -20,12 +20,22 @@ def test_the_default_is_the_cheapest_method():
     assert oj.price(VG, PUT, MARKET).method == "conditioning"
 
 
+@pytest.mark.parametrize("entry", [oj.price, oj.greeks, oj.plan])
+@pytest.mark.parametrize(("strike", "maturity"), [(1.0, 1.0), ([-1.0, 1.0], 1.0), (1.0, [0.0, 1.0])])
+def test_fourier_refuses_a_basket_without_a_transform_before_it_compiles_a_stage(entry, strike, maturity, caplog):
+    inputs = oj.GBM([0.2] * 3, 0.5), oj.BasketCall(strike, maturity, [1, 1, -1]), oj.Market([100] * 3)
+    with jax.log_compiles(), pytest.raises(ValueError, match="Conditioning"):
+        entry(*inputs, method=oj.Fourier())
+    assert all("law_at" in record.message for record in caplog.records if "Compiling" in record.message)
+
+
 @pytest.mark.long
-def test_a_basket_without_a_transform_goes_to_conditioning_unless_fourier_is_asked_for():
-    inputs = oj.GBM([0.2] * 4, 0.5), oj.BasketCall(1.0, 1.0, [1, 1, -1, -1]), oj.Market([100] * 4)
-    assert oj.price(*inputs).method == "conditioning"
-    with pytest.raises(ValueError, match="Conditioning"):
-        oj.price(*inputs, method=oj.Fourier())
+def test_a_basket_without_a_transform_is_priced_by_conditioning_or_where_it_is_certain():
+    option, market = oj.BasketCall(1.0, 1.0, [1, 1, -1, -1]), oj.Market([110, 100, 100, 100])
+    assert oj.price(oj.GBM([0.2] * 4, 0.5), option, market).method == "conditioning"
+    for sigma, maturity in (0.0, 1.0), (0.2, 0.0):
+        result = oj.price(oj.GBM([sigma] * 4, 0.5), option.replace(maturity=maturity), market, method=oj.Fourier())
+        assert result.converged and result.value == pytest.approx(9.0)
 
 
 @pytest.mark.slow
