@@ -37,7 +37,8 @@ def test_far_scenarios_under_jit_are_right_or_say_that_they_are_not():
 
 @pytest.mark.slow
 def test_a_plan_of_fixed_nodes_goes_stale_and_says_so():
-    planned = oj.plan(GBM, PUT, MARKET, rtol=1e-3, method=oj.Fourier(oj.TensorProduct(30), tuned=False))
+    planned = oj.plan(GBM, PUT, MARKET, rtol=1e-3, method=oj.Fourier(oj.TensorProduct(60), tuned=False))
+    assert planned.converged
     far = oj.GBM([0.02, 0.03], 0.4), PUT, MARKET.replace(spot=[90, 95])
     with pytest.warns(oj.ConvergenceWarning, match="new plan"):
         assert not oj.price(*far, method=planned).converged
