@@ -13,6 +13,9 @@ from odhaq_jax.numerics.compiling import kept
 STILL = 1e-16  # a deviation that stands in for none
 _MOSTLY_STILL = 2.0  # the squared mean of a clock over its variance, below which its left tail is too long for any rule
 _FURTHEST = 30.0
+# Deviations in the money, past which a digital rainbow is priced from its twin. Its own terms add up to one only once
+# every axis is resolved, and the clock's weights at short times would magnify what is missing.
+_NEARLY_SURE = 1.5
 
 
 class Normals(NamedTuple):
@@ -44,6 +47,8 @@ class Conditioned(Formula):
             side = jnp.where(payoff.level(law.forward) > contract.strike, -1.0, 1.0)
         if not clock.random:
             return cls(cls.factorise(contract), side, None, None)
+        if payoff.rainbow and payoff.digital:
+            side = jnp.where(side * contract.score(law.forward, covariance) < -_NEARLY_SURE, -side, side)
         anchored = clock.shape < _MOSTLY_STILL
         score = side * contract.score(jnp.where(anchored, jnp.exp(law.location), law.forward), covariance)
         # In the money, only a digital stays at its resting value until the underlying can reach the strike.
@@ -59,7 +64,7 @@ class Conditioned(Formula):
         return self.replace(factors=self.factors and self.factors.moved(contract.law.returns))
 
     def closed(self, contract: Contract) -> Scalar:
-        if contract.payoff.rainbow:
+        if contract.payoff.rainbow and not contract.payoff.digital:
             return jnp.zeros(())
         return jnp.where(self.side == contract.payoff.side, 0.0, contract.parity())
 

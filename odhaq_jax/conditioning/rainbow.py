@@ -54,7 +54,7 @@ class FactorRainbow(Conditioned):
             flip * normals.centre + deviation * mix_rows(self.factors.loadings, points[1 : 1 + len(deviation)])
         )
         deviation = deviation * jnp.sqrt(self.factors.own)[:, None]
-        joint, strike = flip * payoff.side > 0, flip * log_strike(contract.strike)
+        joint, strike = flip * self.side > 0, flip * log_strike(contract.strike)
 
         def exercised(level: Array) -> Array:
             all_pass = multiply_rows(centre, 1 / deviation, of=lambda mean, sharp: normal.below((mean - level) * sharp))
@@ -75,7 +75,7 @@ class FactorRainbow(Conditioned):
         start, end = jnp.where(joint, sure, low), jnp.where(joint, high, sure)
         level = start + (end - start) * points[0]
         # Between the strike and the window, exercise is certain.
-        certain = payoff.side * (price_of(flip * sure) - contract.strike)
+        certain = self.side * (price_of(flip * sure) - contract.strike)
         certain = jnp.where((sure == strike) & (contract.strike > 0), 0.0, certain)
         return certain + (end - start) * price_of(flip * level) * exercised(level)
 
@@ -121,14 +121,14 @@ class LineRainbow(Conditioned):
         lows, highs = _where_positive(flip * (centres[:, None] - centres), flip * (slopes[:, None] - slopes), order)
         low = largest_row(jnp.where(order == 0, -normal.REACH, lows))
         high = -largest_row(jnp.where(order == 0, -normal.REACH, -highs))
-        paying = _where_positive(payoff.side * (centres - log_strike(contract.strike)), payoff.side * slopes, 1.0)
+        paying = _where_positive(self.side * (centres - log_strike(contract.strike)), self.side * slopes, 1.0)
         low = jnp.maximum(low, paying[0])
         low, high = kept((low, jnp.maximum(jnp.minimum(high, paying[1]), low)))
         exercised = add_rows(normal.between(low, high))
         if payoff.digital:
             return exercised
         moments = normal.lognormal_mean(centres, slopes) * normal.between(low - slopes, high - slopes)
-        return payoff.side * (add_rows(moments) - contract.strike * exercised)
+        return self.side * (add_rows(moments) - contract.strike * exercised)
 
 
 class FlatRainbow(LineRainbow):

@@ -68,7 +68,7 @@ class SequentialRainbow(Conditioned):
         return jnp.asarray(_CAUTION)
 
     def given(self, normals: Normals, contract: Contract, points: Points) -> PerNode:
-        side, n_assets = contract.payoff.side, contract.n_assets
+        side, n_assets = self.side, contract.n_assets
         scale = normals.deviation[0] / contract.law.returns.volatility[0] + FLAT
         rows = self.factors.rows.swapaxes(0, 1).reshape(-1, n_assets)
         means = (mix_rows(rows, normals.centre) / scale).reshape(n_assets, n_assets, -1)

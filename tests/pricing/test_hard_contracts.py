@@ -35,6 +35,19 @@ def test_a_clock_that_mostly_stands_still(method, rtol):
     assert result.converged and abs(result.value - exact) <= result.error
 
 
+@pytest.mark.parametrize(
+    ("kind", "strike"), [(oj.PutOnMin, 107.92), (oj.CallOnMin, 75.0), (oj.CallOnMax, 90.0), (oj.PutOnMax, 130.0)]
+)
+def test_a_digital_rainbow_that_is_nearly_sure_to_pay_is_worth_less_than_cash(kind, strike):
+    corr = squareform([0.4116, -0.1243, 0.1613, -0.2887, 0.216, -0.0156]) + np.eye(4)
+    model = oj.VarianceGamma([0.422, 0.1322, 0.4593, 0.1989], [-0.1322, -0.2336, 0.069, -0.1261], 0.1381, corr)
+    inputs = model, oj.Digital(kind(strike, 0.02547)), oj.Market([107.88, 90.39, 91.25, 106.32], 0.03, 0.01)
+    result = oj.price(*inputs, rtol=2.4e-3, atol=4.7e-4)
+    simulated = oj.price(*inputs, atol=1.0, method=oj.MonteCarlo(2**19, sobol=True))
+    assert result.converged and abs(result.value - simulated.value) <= result.error + 2 * simulated.error
+    assert result.value < inputs[2].discount(0.02547) and result.evaluations < 10_000
+
+
 @pytest.mark.parametrize("kind", [oj.CallOnMin, oj.PutOnMax])
 def test_a_rainbow_with_a_general_correlation_takes_few_evaluations(kind):
     model = oj.GBM([0.2, 0.3, 0.4], [[1, 0.5, -0.3], [0.5, 1, 0.4], [-0.3, 0.4, 1]])
