@@ -75,8 +75,8 @@ def kept(tree: Any) -> Any:
     """
 
     def behind_branch() -> Any:
-        hide = jax.lax.optimization_barrier
-        return jax.lax.cond(hide(True), lambda: tree, lambda: hide(tree))
+        hide = jax.lax.optimization_barrier  # one for each leaf: JAX cannot transpose one that also holds a constant
+        return jax.lax.cond(hide(True), lambda: tree, lambda: jax.tree.map(hide, tree))
 
     return jax.lax.platform_dependent(cpu=behind_branch, default=lambda: tree)
 
