@@ -68,8 +68,10 @@ class PlainPricer:
 
         It is the usual case, in which each microsecond of Python shows.
         """
+        if not type(option.strike) is type(option.maturity) is np.float64:
+            return None
         self._check_legs(model, option, market)
-        if not type(option.strike) is type(option.maturity) is np.float64 or self._first_program is None:
+        if self._first_program is None:
             return None
         numbers = accuracy.numbers(self.request.held)
         vector = np.frombuffer(model._numbers + market._numbers + self.ticket(option, numbers))
