@@ -8,7 +8,6 @@ from .calibration.fit import calibrate as calibrate
 from .calibration.quote import Quote as Quote
 from .calibration.verdict import FitWarning as FitWarning
 from .calibration.verdict import IdentificationWarning as IdentificationWarning
-from .conditioning.method import Conditioning as Conditioning
 from .contracts.asian import Asian as Asian
 from .contracts.capped import Capped as Capped
 from .contracts.cash import Cash as Cash
@@ -28,11 +27,14 @@ from .contracts.options import Spread as Spread
 from .files.markets.market_file import MarketFile as MarketFile
 from .files.quotes.closes import correlation_from_closes as correlation_from_closes
 from .files.quotes.reader import read_quotes as read_quotes
-from .fourier.method import Fourier as Fourier
 from .market import Curve as Curve
 from .market import Dividends as Dividends
 from .market import Forwards as Forwards
 from .market import Market as Market
+from .market.implied import implied_volatility as implied_volatility
+from .methods.conditioning.method import Conditioning as Conditioning
+from .methods.fourier.method import Fourier as Fourier
+from .methods.montecarlo.monte_carlo import MonteCarlo as MonteCarlo
 from .models.base import Model as Model
 from .models.bates import Bates as Bates
 from .models.cgmy import CGMY as CGMY
@@ -58,7 +60,5 @@ from .quadrature.grids import AdaptiveSparseGrid as AdaptiveSparseGrid
 from .quadrature.grids import Smolyak as Smolyak
 from .quadrature.grids import TensorProduct as TensorProduct
 from .quadrature.sobol import Sobol as Sobol
-from .simulation.monte_carlo import MonteCarlo as MonteCarlo
-from .volatility.implied import implied_volatility as implied_volatility
 
 __version__: str

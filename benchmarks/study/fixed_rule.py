@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from odhaq_jax.formula.contract import Contract
-from odhaq_jax.fourier.straight import Shape, Straight
+from odhaq_jax.engine.problem import Problem
+from odhaq_jax.methods.fourier.straight import Shape, Straight
 from odhaq_jax.models.base import law_at
 from odhaq_jax.quadrature.axes import Hermite, Laguerre
 from odhaq_jax.quadrature.tensor import Combination, tensors_on
@@ -27,6 +27,6 @@ def fixed_price(model, option, market, size, whitened):
 def integrand(model, option, market, points, whitened, damping=None):
     """The paper's g, at `points` of shape (assets, n)."""
     law, payoff = law_at(model, market, option.maturity), option.legs(model.n_assets)[1]
-    contract = Contract(law, payoff, option.strike, 0.0, 0.0, 0.0, damping)
-    formula = Straight.place(contract, Shape(model.n_assets + 1, joint=payoff.rainbow, twin=False, tuned=whitened))
-    return law.discount * formula.values(contract, points)
+    problem = Problem(law, payoff, option.strike, 0.0, 0.0, 0.0, damping)
+    formula = Straight.place(problem, Shape(model.n_assets + 1, joint=payoff.rainbow, twin=False, tuned=whitened))
+    return law.discount * formula.values(problem, points)

@@ -13,8 +13,8 @@ from benchmarks.harness import best_time, show_number, show_time, table
 from benchmarks.study import cos, figures, fixed_rule
 from benchmarks.study.curves import DEFAULT, Convergence, convergence, solved
 from benchmarks.study.report import Findings, show_count, verdict
-from odhaq_jax.numerics.compiling import compile_for_host
 from odhaq_jax.numerics.packing import packing_of
+from odhaq_jax.numerics.xla import compile_for_host
 
 _MODELS = (
     oj.GBM([0.2, 0.8]),

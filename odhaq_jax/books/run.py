@@ -25,11 +25,11 @@ from odhaq_jax.files.scenarios.reader import ScenarioSource, read_scenarios
 from odhaq_jax.files.scenarios.shocks import Scenario
 from odhaq_jax.files.tables.sheets import Source
 from odhaq_jax.market import Forwards
+from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.pricing.request import accuracy_of, concrete
 from odhaq_jax.progress import progress_bar
-from odhaq_jax.simulation.monte_carlo import MonteCarlo
 
 CHECK_PATHS = 200_000
 MAX_RESULTS = 50_000_000

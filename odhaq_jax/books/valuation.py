@@ -8,14 +8,14 @@ import numpy as np
 from odhaq_jax.arrays import Array
 from odhaq_jax.books.parts import Part
 from odhaq_jax.books.risk import RiskColumns
+from odhaq_jax.engine.estimate import Estimate
 from odhaq_jax.market import Market
+from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo
 from odhaq_jax.models.base import Model
 from odhaq_jax.pricing.api import price
-from odhaq_jax.pricing.estimate import Estimate
 from odhaq_jax.pricing.many import Legs
 from odhaq_jax.pricing.request import Accuracy
 from odhaq_jax.pricing.verdict import check_law
-from odhaq_jax.simulation.monte_carlo import MonteCarlo
 
 STATUSES = OK, NOT_CONVERGED, CHECK_FAILED, FAILED = "ok", "not converged", "check failed", "failed"
 """From the best to the gravest."""

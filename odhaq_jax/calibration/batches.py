@@ -7,17 +7,17 @@ import numpy as np
 from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.coordinates import Coordinates
 from odhaq_jax.contracts.options import Option
-from odhaq_jax.formula.base import Route
-from odhaq_jax.formula.contract import Contract
+from odhaq_jax.engine.estimate import Estimate
+from odhaq_jax.engine.problem import Problem
 from odhaq_jax.market import Market
+from odhaq_jax.methods.formula import Route
+from odhaq_jax.methods.routes import on_device
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.pytree import Pytree, static
 from odhaq_jax.pricing import engine
-from odhaq_jax.pricing.estimate import Estimate
 from odhaq_jax.pricing.plans import planned_routes
 from odhaq_jax.pricing.request import Accuracy, request_of
-from odhaq_jax.pricing.route import on_device
-from odhaq_jax.pricing.ticket import Ticket, contract_of
+from odhaq_jax.pricing.ticket import Ticket, problem_of
 
 SMALL_PRICE = 0.01
 """Of the price level. Below it, the tolerance stops shrinking with the price."""
@@ -41,11 +41,11 @@ class QuoteBatch(Pytree):
         def prices(point: Array) -> tuple[Array, Estimate]:
             model = coordinates.model(point)
 
-            def contract(strike: Array, maturity: Array, budget: Array) -> Contract:
+            def problem(strike: Array, maturity: Array, budget: Array) -> Problem:
                 ticket = self.ticket.replace(strike=strike, maturity=maturity, budget=budget)
-                return contract_of(model, self.market, ticket, greeks=False)
+                return problem_of(model, self.market, ticket, greeks=False)
 
-            found = engine.estimate(self.route, jax.vmap(contract)(self.strike, self.maturity, self.budget))
+            found = engine.estimate(self.route, jax.vmap(problem)(self.strike, self.maturity, self.budget))
             return found.value[:, 0], found
 
         jacobian, found = jax.jacfwd(prices, has_aux=True)(point)

@@ -15,8 +15,8 @@ from odhaq_jax.calibration.smiles import Smiles, lay_out
 from odhaq_jax.calibration.targets import Family, Targets
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.market import Market
-from odhaq_jax.numerics.compiling import compile_for_host
 from odhaq_jax.numerics.packing import Packing, packing_of
+from odhaq_jax.numerics.xla import compile_for_host
 from odhaq_jax.pricing.request import Accuracy
 
 _SHARE_OF_MISFIT = 0.01

@@ -15,14 +15,14 @@ from odhaq_jax.arrays import Array, PerAsset
 from odhaq_jax.calibration.batches import SMALL_PRICE, padding
 from odhaq_jax.calibration.coordinates import Coordinates
 from odhaq_jax.contracts.options import Payoff
-from odhaq_jax.formula.contract import Contract
-from odhaq_jax.fourier.contour import Contour, log_moment
+from odhaq_jax.engine.estimate import full_error
+from odhaq_jax.engine.problem import Problem
 from odhaq_jax.market import Market
+from odhaq_jax.methods.fourier.contour import Contour, log_moment
 from odhaq_jax.models.base import Law, Returns, law_at
 from odhaq_jax.numerics import planar
-from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.pytree import Pytree
-from odhaq_jax.pricing.estimate import full_error
+from odhaq_jax.numerics.xla import kept
 from odhaq_jax.quadrature.table import Trapezoids
 
 # Strikes in a row and rows in a block, measured on surfaces of 100 and 1,000 quotes under Heston, VG and NIG.
@@ -51,12 +51,12 @@ class Smiles(Pytree):
 
         def add_block(block: Array, table: Array) -> Array:
             rows = jax.lax.dynamic_slice_in_dim(self.rows, block * _ROWS, _ROWS)
-            places, contracts, tangents = kept(jax.vmap(self._row, (None, None, 0))(coordinates, point, rows))
-            return table.at[places].set(_refined(contracts, tangents), mode="drop")
+            places, problems, tangents = kept(jax.vmap(self._row, (None, None, 0))(coordinates, point, rows))
+            return table.at[places].set(_refined(problems, tangents), mode="drop")
 
         return jax.lax.fori_loop(0, self.n_blocks, add_block, jnp.zeros((len(self.strike), 2 + len(point))))
 
-    def _row(self, coordinates: Coordinates, point: Array, row: Array) -> tuple[Array, Contract, Law]:
+    def _row(self, coordinates: Coordinates, point: Array, row: Array) -> tuple[Array, Problem, Law]:
         """The row's places among the quotes, its contract, and how its law moves with each entry of the `point`.
 
         A contour bends one way for the strikes above the law's location, so no row has some on both sides.
@@ -74,8 +74,8 @@ class Smiles(Pytree):
         places = start + below + (number + -below // _STRIKES) * _STRIKES + np.arange(_STRIKES)
         used, nearest = (start <= places) & (places < stop), jnp.clip(places, start, stop - 1)
         payoff = Payoff(jnp.ones(1), self.side[nearest])
-        contract = Contract(law, payoff, self.strike[nearest], self.rtol, SMALL_PRICE * self.rtol, 1.0 * used.any())
-        return jnp.where(used, places, len(index)), contract, tangents
+        problem = Problem(law, payoff, self.strike[nearest], self.rtol, SMALL_PRICE * self.rtol, 1.0 * used.any())
+        return jnp.where(used, places, len(index)), problem, tangents
 
 
 def lay_out(asset: Array, maturity: Array, strike: Array, side: Array, rtol: float) -> tuple[Smiles, Array]:
@@ -93,24 +93,24 @@ def lay_out(asset: Array, maturity: Array, strike: Array, side: Array, rtol: flo
     return Smiles(strike[padded], side[padded], rows, np.int64(-(-len(numbers) // _ROWS)), np.float64(rtol)), order
 
 
-def _refined(contracts: Contract, tangents: Law) -> Array:
+def _refined(problems: Problem, tangents: Law) -> Array:
     """The rows' lines of the table, from the first tier on which all of them meet the tolerance."""
-    rule, contours = _RULE.tiers(()), kept(jax.vmap(_place)(contracts))
-    floor, closed, closed_slopes = kept(jax.vmap(_closed)(contours, contracts, tangents))
+    rule, contours = _RULE.tiers(()), kept(jax.vmap(_place)(problems))
+    floor, closed, closed_slopes = kept(jax.vmap(_closed)(contours, problems, tangents))
     sizes, mass = jnp.asarray(rule.sizes), len(rule.chunk(0, 0)[1])
 
     def on_tier(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         def add_chunk(index: Array, sums: Array) -> Array:
             chunk = kept(rule.chunk(state[0], index))
-            return sums + jax.vmap(_sums, (0, 0, 0, None, None))(contours, contracts, tangents, *chunk)
+            return sums + jax.vmap(_sums, (0, 0, 0, None, None))(contours, problems, tangents, *chunk)
 
         start = jnp.zeros((*closed.shape, mass + 1 + closed_slopes.shape[-1]))
         sums = jax.lax.fori_loop(0, sizes[state[0]] // rule.length, add_chunk, start)
         price, spread = closed + sums[..., 0], jnp.linalg.norm(sums[..., 1:mass], axis=-1)
-        allowed = contracts.atol[:, None] + contracts.rtol[:, None] * jnp.abs(price)
+        allowed = problems.atol[:, None] + problems.rtol[:, None] * jnp.abs(price)
         error = full_error(sums[None, ..., 0], spread[None], sums[..., mass], floor, allowed, jnp)[0]
         error = jnp.where(sizes[state[0]] < jax.vmap(Contour.least_nodes)(contours)[:, None], jnp.inf, error)
-        missed = (contracts.budget[:, None] > 0) & (error > allowed)
+        missed = (problems.budget[:, None] > 0) & (error > allowed)
         return state[0] + 1, missed.any(), jnp.dstack([price, error, closed_slopes + sums[..., mass + 1 :]])
 
     start: tuple[Array, Array, Array] = 0, True, jnp.zeros((*closed.shape, 2 + closed_slopes.shape[-1]))
@@ -134,7 +134,7 @@ class _OnOneWing(Returns):
         return jnp.append(self.returns.margins(exponent), jnp.sign(0.5 + self.wing * (exponent[0] - 0.5)))
 
 
-def _place(row: Contract) -> Contour:
+def _place(row: Problem) -> Contour:
     """For the strike nearest to the location, damped and bent outwards, so that the others' terms are all smaller."""
     wing = jnp.where(row.strike[0] < jnp.exp(row.law.location[0]), -1.0, 1.0)
     law = row.law.replace(returns=_OnOneWing(row.law.returns, wing))
@@ -142,7 +142,7 @@ def _place(row: Contract) -> Contour:
     return contour.replace(sine=wing * jnp.abs(contour.sine))
 
 
-def _closed(contour: Contour, row: Contract, tangents: Law) -> tuple[Array, ...]:
+def _closed(contour: Contour, row: Problem, tangents: Law) -> tuple[Array, ...]:
     """For each strike, the floor of its error, its closed part, and that part's derivatives."""
 
     def of_strike(strike: Array, side: Array) -> tuple[Array, ...]:
@@ -152,7 +152,7 @@ def _closed(contour: Contour, row: Contract, tangents: Law) -> tuple[Array, ...]
     return jax.vmap(of_strike)(row.strike, row.payoff.side)
 
 
-def _sums(contour: Contour, row: Contract, tangents: Law, points: Array, weights: Array) -> Array:
+def _sums(contour: Contour, row: Problem, tangents: Law, points: Array, weights: Array) -> Array:
     """For each strike, what a chunk adds to each rule, to the absolute terms, and to each derivative."""
     at_one = row.replace(strike=jnp.ones(()))
     w, factor = kept(contour.nodes(at_one, points))

@@ -10,11 +10,10 @@ import numpy as np
 from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.quote import MAX_QUOTES, Quote
 from odhaq_jax.contracts.options import Option, Payoff
-from odhaq_jax.market import Market
+from odhaq_jax.market import Market, black
+from odhaq_jax.market.carry import carry
+from odhaq_jax.market.implied import WITH_VOLATILITY, has_volatility, invert
 from odhaq_jax.numerics.pytree import require
-from odhaq_jax.volatility import black
-from odhaq_jax.volatility.carry import carry
-from odhaq_jax.volatility.implied import WITH_VOLATILITY, has_volatility, invert
 
 WEIGHTS = ("vega", "bid-ask")
 ROUNDING = 1e-6  # Of a contract's level: a difference in price that says nothing.

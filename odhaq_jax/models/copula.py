@@ -47,7 +47,7 @@ class CopulaReturns(Returns):
         return self.stack.take(0).laws()[variant]
 
     def for_sampling(self) -> Returns:
-        from odhaq_jax.smiles.sampling import tabulated  # the tables are built on the models
+        from odhaq_jax.methods.marginals.sampling import tabulated  # the tables are built on the models
 
         return tabulated(self)
 

@@ -20,10 +20,10 @@ from odhaq_jax.arrays import Array, PerAsset, Scalar
 from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model, ModelReturns, Returns
 from odhaq_jax.numerics import planar
-from odhaq_jax.numerics.compiling import kept, kept_for_derivatives, rarely
 from odhaq_jax.numerics.elementary import cos, horner, sin
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import require
+from odhaq_jax.numerics.xla import kept, kept_for_derivatives, rarely
 
 _SMALL = 1e-4  # the size of d^2 below which these series in it are exact to rounding
 _COSH = [1 / math.factorial(2 * k) for k in range(4)]

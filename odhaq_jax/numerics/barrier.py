@@ -19,7 +19,7 @@ _FLAT = 1e-9  # a slope at which an optax optimiser has arrived
 _BARRIER_DECAY = 0.5  # for each step of an optax optimiser that has come close to the central path
 
 
-class Problem(NamedTuple):
+class Minimisation(NamedTuple):
     """Minimise `function - barrier * sum(log(margins))`, starting on the ray from `corner` towards `inward`.
 
     The result is NaN if no point of the ray has positive margins and a finite value.
@@ -41,7 +41,7 @@ class Problem(NamedTuple):
         return jnp.where(jnp.isfinite(values), values, jnp.inf)
 
 
-def newton(problem: Problem, precision: float, low_enough: float) -> tuple[Array, Array]:
+def newton(problem: Minimisation, precision: float, low_enough: float) -> tuple[Array, Array]:
     """The minimiser and the Hessian there, once a step promises to gain less than `precision`.
 
     It ends early at a value below `low_enough`, since there may be no minimum.
@@ -80,7 +80,7 @@ def newton(problem: Problem, precision: float, low_enough: float) -> tuple[Array
     return x, hessian
 
 
-def by_optax(problem: Problem, optimiser: Any) -> Array:
+def by_optax(problem: Minimisation, optimiser: Any) -> Array:
     """The lowest point that an optax `optimiser` finds. A step that would leave the set is shortened."""
     import optax
 

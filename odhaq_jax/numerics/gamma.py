@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.numerics import planar
-from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.elementary import cos, horner, log, log_near_one, sin
+from odhaq_jax.numerics.xla import kept
 
 # Bernoulli numbers over 2k (2k - 1). Seven terms leave 1e-15 once the argument is shifted past eight.
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.elementary import horner, log
+from odhaq_jax.numerics.xla import kept
 
 REACH = 38.0
 """No probability that float64 can hold lies beyond this many deviations."""

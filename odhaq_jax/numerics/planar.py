@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.numerics import elementary
-from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.pytree import Pytree
+from odhaq_jax.numerics.xla import kept
 
 
 class Complex(Pytree):

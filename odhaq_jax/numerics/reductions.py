@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.numerics.compiling import kept_for_derivatives
+from odhaq_jax.numerics.xla import kept_for_derivatives
 
 UNROLLED = 8
 """Up to this many assets, loops over them are written out. Beyond it, compiling would cost more than it saves."""

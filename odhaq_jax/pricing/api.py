@@ -6,11 +6,12 @@ import jax
 import numpy as np
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.conditioning.method import Conditioning
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option
-from odhaq_jax.formula.base import Method, Route
 from odhaq_jax.market import Market
+from odhaq_jax.methods.conditioning.method import Conditioning
+from odhaq_jax.methods.formula import Method, Route
+from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import Pytree, namespace, require, static
@@ -22,7 +23,6 @@ from odhaq_jax.pricing.plans import first_tier, planned_routes, purpose_of
 from odhaq_jax.pricing.request import Accuracy, accuracy_of, concrete
 from odhaq_jax.pricing.result import Result, joined, warn_unless
 from odhaq_jax.pricing.simulated import simulated
-from odhaq_jax.simulation.monte_carlo import MonteCarlo
 
 _WORST_PLAN_ERROR = 0.01  # of the price, past which `Plan.price` gives none
 

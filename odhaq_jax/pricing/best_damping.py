@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.conditioning.method import Conditioning
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option
-from odhaq_jax.formula.contract import Contract
-from odhaq_jax.fourier import parity
-from odhaq_jax.fourier.damping import EMPTY_STRIP, NEGLIGIBLE_LOG_PEAK, NO_BARRIER, peak_problem
-from odhaq_jax.fourier.method import MAX_FOURIER_ASSETS, Fourier
-from odhaq_jax.fourier.transforms import Transform
+from odhaq_jax.engine.search import Problem
 from odhaq_jax.market import Market
+from odhaq_jax.methods.conditioning.method import Conditioning
+from odhaq_jax.methods.fourier import parity
+from odhaq_jax.methods.fourier.damping import EMPTY_STRIP, NEGLIGIBLE_LOG_PEAK, NO_BARRIER, peak_problem
+from odhaq_jax.methods.fourier.method import MAX_FOURIER_ASSETS, Fourier
+from odhaq_jax.methods.fourier.transforms import Transform
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.copula import NO_TRANSFORM
 from odhaq_jax.numerics import barrier
@@ -25,7 +25,7 @@ from odhaq_jax.numerics.pytree import Pytree, is_traced, require, static
 from odhaq_jax.pricing.plain import PlainPricer, pricer_for
 from odhaq_jax.pricing.programs import Programs
 from odhaq_jax.pricing.request import check_kinds, request_of
-from odhaq_jax.pricing.ticket import Ticket, contract_of
+from odhaq_jax.pricing.ticket import Ticket, problem_of
 
 _EXACT = 1e-21  # what a further Newton step may promise
 
@@ -65,8 +65,8 @@ def dampings(
     model: Model, market: Market, ticket: Ticket, strike: Array, maturity: Array, cheapest: bool, optimiser: Any = None
 ) -> Array:
     def one(strike: Array, maturity: Array) -> Array:
-        contract = contract_of(model, market, ticket.replace(strike=strike, maturity=maturity), greeks=False)
-        return _damping(jax.lax.stop_gradient(contract), cheapest, optimiser)
+        problem = problem_of(model, market, ticket.replace(strike=strike, maturity=maturity), greeks=False)
+        return _damping(jax.lax.stop_gradient(problem), cheapest, optimiser)
 
     return jnp.vectorize(one, signature="(),()->(n)")(jnp.asarray(strike, float), jnp.asarray(maturity, float))
 
@@ -109,8 +109,8 @@ def check_damping(model: Model, market: Market, ticket: Ticket) -> None:
     if (damping := ticket.damping) is None:
         require(np.isfinite(dampings(model, market, ticket, ticket.strike, ticket.maturity, True)), EMPTY_STRIP)
         return
-    contract = contract_of(model, market, jax.tree.map(jnp.asarray, ticket), greeks=False)
-    transform, order = _transform(contract, False), int(not ticket.payoff.digital)
+    problem = problem_of(model, market, jax.tree.map(jnp.asarray, ticket), greeks=False)
+    transform, order = _transform(problem, False), int(not ticket.payoff.digital)
     exponent = parity.exponent_of(damping, order)
     w = np.linalg.lstsq(transform.basis, exponent - transform.origin)[0]
     tied = f"with a zero strike, damping must add up to {-order}, and a zero weight has none"
@@ -120,34 +120,34 @@ def check_damping(model: Model, market: Market, ticket: Ticket) -> None:
         total = f", and their sum below {-order}" * ("negative" in signs)
         condition = f"its entries must be {', '.join(signs)}{total}"
         raise ValueError(f"damping is outside the payoff's strip: {condition}, got {damping.tolist()}")
-    inside = np.all(contract.law.returns.margins(-jnp.asarray(damping)) > 0)
+    inside = np.all(problem.law.returns.margins(-jnp.asarray(damping)) > 0)
     require(inside, "damping is outside the model's strip, so its moment is infinite", damping)
 
 
-def _reported(_: str, contracts: Contract) -> Array:
-    return jax.vmap(lambda contract: _damping(contract, True, None))(contracts)
+def _reported(_: str, problems: Problem) -> Array:
+    return jax.vmap(lambda problem: _damping(problem, True, None))(problems)
 
 
-def _transform(contract: Contract, cheapest: bool) -> Transform:
-    if contract.payoff.rainbow:
-        return parity.own_rainbow(contract)
-    expansion = parity.basket(contract, contract.n_assets + 1, cheapest)
+def _transform(problem: Problem, cheapest: bool) -> Transform:
+    if problem.payoff.rainbow:
+        return parity.own_rainbow(problem)
+    expansion = parity.basket(problem, problem.n_assets + 1, cheapest)
     transform = jax.tree.map(lambda leaf: leaf[0], expansion.transforms)
     return transform.replace(origin=jnp.where(expansion.suits, transform.origin, jnp.nan))
 
 
-def _damping(contract: Contract, cheapest: bool, optimiser: Any) -> Array:
+def _damping(problem: Problem, cheapest: bool, optimiser: Any) -> Array:
     """With `cheapest`, one asset takes the side that is out of the money, as its price does."""
-    if contract.damping is not None:
-        return contract.damping
-    if not contract.law.returns.has_transform:
+    if problem.damping is not None:
+        return problem.damping
+    if not problem.law.returns.has_transform:
         require(cheapest, NO_TRANSFORM)
-        return jnp.full(contract.n_assets, jnp.nan)
-    transform = _transform(contract, cheapest)
-    problem = peak_problem(transform, contract.law.returns, contract.log_legs, NO_BARRIER)
+        return jnp.full(problem.n_assets, jnp.nan)
+    transform = _transform(problem, cheapest)
+    search = peak_problem(transform, problem.law.returns, problem.log_legs, NO_BARRIER)
     w = (
-        barrier.newton(problem, _EXACT, NEGLIGIBLE_LOG_PEAK)[0]
+        barrier.newton(search, _EXACT, NEGLIGIBLE_LOG_PEAK)[0]
         if optimiser is None
-        else barrier.by_optax(problem, optimiser)
+        else barrier.by_optax(search, optimiser)
     )
-    return jnp.where(contract.is_certain, jnp.nan, 0.0 - transform.exponent(w)[:-1])
+    return jnp.where(problem.is_certain, jnp.nan, 0.0 - transform.exponent(w)[:-1])

@@ -11,11 +11,11 @@ import numpy as np
 from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.claim import Claim, Parts
 from odhaq_jax.contracts.options import Option
+from odhaq_jax.engine.estimate import CERTAIN, Estimate
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.pytree import is_valid
 from odhaq_jax.pricing import verdict
-from odhaq_jax.pricing.estimate import CERTAIN, Estimate
 from odhaq_jax.pricing.greeks import widened
 from odhaq_jax.pricing.plain import pricer_for
 from odhaq_jax.pricing.request import Accuracy, held_by, request_of

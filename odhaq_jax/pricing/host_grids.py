@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.arrays import Array, PerNode, Points
-from odhaq_jax.formula.base import Stage
-from odhaq_jax.numerics.compiling import compile_for_host, kept
+from odhaq_jax.engine import figures as measures
+from odhaq_jax.engine.estimate import CERTAIN, Estimate
+from odhaq_jax.methods.formula import Stage
 from odhaq_jax.numerics.packing import pack, packing_of
-from odhaq_jax.pricing import measures, tiers
+from odhaq_jax.numerics.xla import compile_for_host, kept
+from odhaq_jax.pricing import tiers
 from odhaq_jax.pricing.engine import price_block
-from odhaq_jax.pricing.estimate import CERTAIN, Estimate
 from odhaq_jax.pricing.programs import Programs
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, FixedGrid
 
@@ -91,13 +92,13 @@ class HostGrid:
 
         @jax.jit
         def place(setting: Array, ticket: Array) -> tuple[Any, ...]:
-            contract = kept(programs.contract(setting, ticket))
-            certain = price_block((), (), jax.tree.map(lambda leaf: leaf[None], contract))[0]
-            return *tiers.place(stage, contract), contract, certain
+            problem = kept(programs.problem(setting, ticket))
+            certain = price_block((), (), jax.tree.map(lambda leaf: leaf[None], problem))[0]
+            return *tiers.place(stage, problem), problem, certain
 
         def values(placed: Array, points: Points) -> PerNode:
-            formula, _, _, contract, _ = packing.unpack(placed)
-            return measures.figures(lambda each, moved: each.values(moved, points), formula, contract)
+            formula, _, _, problem, _ = packing.unpack(placed)
+            return measures.figures(lambda each, moved: each.values(moved, points), formula, problem)
 
         examples = np.zeros(programs.setting.size), np.zeros(programs.ticket.size)
         packing = packing_of(place.eval_shape(*examples))

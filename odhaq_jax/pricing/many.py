@@ -12,20 +12,20 @@ import numpy as np
 from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option
-from odhaq_jax.formula.base import Method
+from odhaq_jax.engine.estimate import CERTAIN, Estimate
 from odhaq_jax.market import Market
+from odhaq_jax.methods.formula import Method
+from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import is_traced, require
 from odhaq_jax.pricing.api import Plan, price
-from odhaq_jax.pricing.estimate import CERTAIN, Estimate
 from odhaq_jax.pricing.finding import FIRST_SHARE, needed_share
 from odhaq_jax.pricing.plain import PlainPricer, pricer_for
 from odhaq_jax.pricing.request import MAX_PRICES, Accuracy, accuracy_of, concrete
 from odhaq_jax.pricing.result import Result, joined, warn_unless
 from odhaq_jax.pricing.ticket import BUDGET, RTOL
 from odhaq_jax.progress import progress_bar
-from odhaq_jax.simulation.monte_carlo import MonteCarlo
 
 _SLICE = 8192  # options that are packed at once, and between steps of the progress bar
 

@@ -10,16 +10,16 @@ import numpy as np
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.options import Option
-from odhaq_jax.formula.base import Method
-from odhaq_jax.formula.contract import NO_VARIANCE
-from odhaq_jax.fourier import parity
+from odhaq_jax.engine.estimate import CERTAIN, UNPRICED, Estimate
+from odhaq_jax.engine.ladder import price_surface
+from odhaq_jax.engine.problem import NO_VARIANCE
 from odhaq_jax.market import Market
+from odhaq_jax.methods.formula import Method
+from odhaq_jax.methods.fourier import parity
 from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.numerics.packing import pack, packing_of
 from odhaq_jax.numerics.pytree import require
-from odhaq_jax.pricing.estimate import CERTAIN, UNPRICED, Estimate
 from odhaq_jax.pricing.host_grids import HOST_RULES, HostGrid
-from odhaq_jax.pricing.ladder import price_surface
 from odhaq_jax.pricing.programs import programs_for
 from odhaq_jax.pricing.request import Accuracy, Request, check_terms, request_of
 from odhaq_jax.pricing.ticket import BUDGET, MATURITY, RTOL, STRIKE

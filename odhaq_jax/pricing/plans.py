@@ -9,13 +9,13 @@ import numpy as np
 from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option, Payoff
-from odhaq_jax.formula.base import Method, Route, Stage
 from odhaq_jax.market import Market
+from odhaq_jax.methods.formula import Method, Route, Stage
+from odhaq_jax.methods.routes import on_device
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.pricing.plain import PlainPricer
 from odhaq_jax.pricing.request import Accuracy, legs_of, request_of
-from odhaq_jax.pricing.route import on_device
 from odhaq_jax.quadrature.grids import MAX_TABLE_NODES, AdaptiveSparseGrid
 from odhaq_jax.quadrature.table import tabulate
 

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.formula.base import Stage
-from odhaq_jax.formula.contract import Contract
+from odhaq_jax.engine.estimate import Estimate
+from odhaq_jax.engine.problem import Problem
+from odhaq_jax.methods.formula import Stage
 from odhaq_jax.numerics.batching import BLOCK
-from odhaq_jax.numerics.compiling import compile_for_host, kept
 from odhaq_jax.numerics.packing import Packing
+from odhaq_jax.numerics.xla import compile_for_host, kept
 from odhaq_jax.pricing.engine import price_block
-from odhaq_jax.pricing.estimate import Estimate
-from odhaq_jax.pricing.ticket import BUDGET, contract_of
+from odhaq_jax.pricing.ticket import BUDGET, problem_of
 
 _FEW = 4  # up to this many contracts cost less one by one
 _GREEKS_BLOCK = 16
@@ -47,9 +47,9 @@ class Programs:
                     del self._compiled[oldest]
         return program
 
-    def contract(self, setting: Array, ticket: Array) -> Contract:
+    def problem(self, setting: Array, ticket: Array) -> Problem:
         model, market = self.setting.unpack(setting)
-        return contract_of(model, market, self.ticket.unpack(ticket), self.greeks)
+        return problem_of(model, market, self.ticket.unpack(ticket), self.greeks)
 
     def of_stage(self, stage: Stage, n_settings: int, n_tickets: int) -> Callable[[Array], Array]:
         """From so many packed settings and then tickets, to a row for each with the fields of its `Estimate`."""
@@ -78,17 +78,17 @@ class Programs:
         return Estimate(*np.split(table[:, :-3], 3, axis=1), *table[:, -3:].T)
 
     @staticmethod
-    def _estimates(route: Any, contracts: Contract) -> Array:
-        return jnp.column_stack(price_block(route, (), contracts)[0])
+    def _estimates(route: Any, problems: Problem) -> Array:
+        return jnp.column_stack(price_block(route, (), problems)[0])
 
     def _of_block(self, key: Hashable, n_settings: int, n_tickets: int, function: Callable[..., Array]) -> Any:
         def program(vector: Array) -> Array:
             settings, tickets = jnp.split(vector, [n_settings * self.setting.size])
             settings = settings if n_settings == 1 else settings.reshape(n_settings, -1)
-            contracts = jax.vmap(self.contract, (None if n_settings == 1 else 0, 0))(
+            problems = jax.vmap(self.problem, (None if n_settings == 1 else 0, 0))(
                 settings, tickets.reshape(n_tickets, -1)
             )
-            return function(key, kept(contracts))
+            return function(key, kept(problems))
 
         example = np.zeros(n_settings * self.setting.size + n_tickets * self.ticket.size)
         name, build = (key, n_settings, n_tickets), functools.partial(compile_for_host, program, example)

@@ -9,19 +9,19 @@ import numpy as np
 from jax.core import Tracer
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.averages.route import asian_route, difficulty
-from odhaq_jax.conditioning.method import Conditioning
 from odhaq_jax.contracts.asian import Averaged
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option, Payoff
-from odhaq_jax.formula.base import Kind, Method, Route
-from odhaq_jax.fourier.method import Fourier
 from odhaq_jax.market import Market
+from odhaq_jax.methods.asian_routes import asian_route, difficulty
+from odhaq_jax.methods.conditioning.method import Conditioning
+from odhaq_jax.methods.formula import Kind, Method, Route
+from odhaq_jax.methods.fourier.method import Fourier
+from odhaq_jax.methods.routes import CERTAIN_ROUTE, route_of
 from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.models.diagnosis import check_model, is_users_own
 from odhaq_jax.models.paths import check_levy
 from odhaq_jax.numerics.pytree import is_traced, require
-from odhaq_jax.pricing.route import CERTAIN_ROUTE, route_of
 from odhaq_jax.pricing.ticket import Ticket
 from odhaq_jax.quadrature.base import MAX_EVALUATIONS, Rule
 

@@ -5,13 +5,13 @@ import numpy as np
 from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option
-from odhaq_jax.formula.contract import notional
+from odhaq_jax.engine.problem import notional
 from odhaq_jax.market import Market
+from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo, law_of, simulate
 from odhaq_jax.models.base import Model
 from odhaq_jax.pricing.request import Accuracy, check_terms, concrete, held_by, legs_of
 from odhaq_jax.pricing.result import Result, warn_unless
 from odhaq_jax.pricing.verdict import check_law
-from odhaq_jax.simulation.monte_carlo import MonteCarlo, law_of, simulate
 
 
 def simulated(model: Model, claim: Claim, market: Market, accuracy: Accuracy, method: MonteCarlo) -> Result:

@@ -6,17 +6,17 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from odhaq_jax.arrays import Array, PerAsset, Scalar
-from odhaq_jax.averages.contract import PathContract
-from odhaq_jax.averages.route import check_greeks
 from odhaq_jax.contracts.asian import schedule
 from odhaq_jax.contracts.options import Payoff
-from odhaq_jax.formula.contract import NO_VARIANCE, Contract
+from odhaq_jax.engine.figures import Risk
+from odhaq_jax.engine.path_problem import PathProblem
+from odhaq_jax.engine.problem import NO_VARIANCE, Problem
 from odhaq_jax.market import Market
+from odhaq_jax.methods.asian_routes import check_greeks
 from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.models.paths import path_law
 from odhaq_jax.numerics.packing import pack
 from odhaq_jax.numerics.pytree import Pytree, static
-from odhaq_jax.pricing.measures import Risk
 
 _SMALLEST_MOVE = 0.25  # of a model parameter, in judging whether the error of its sensitivity matters
 
@@ -40,16 +40,16 @@ class Ticket(Pytree):
     variant: int | None = static(default=None)
 
 
-def contract_of(model: Model, market: Market, ticket: Ticket, greeks: bool) -> Contract:
+def problem_of(model: Model, market: Market, ticket: Ticket, greeks: bool) -> Problem:
     assets = None if ticket.assets is None else ticket.assets.astype(int)
     law, strike = _law(model, market, ticket, assets), ticket.strike
-    kind: type[Contract] = Contract if ticket.fixings is None else PathContract
+    kind: type[Problem] = Problem if ticket.fixings is None else PathProblem
     if ticket.fixings is not None:
         check_greeks(law.returns, ticket.payoff, greeks)
         strike = strike - schedule(ticket.fixings)[0]
-    contract = kind(law, ticket.payoff, strike, ticket.rtol, ticket.atol, ticket.budget, ticket.damping)
-    atol = jax.lax.stop_gradient(ticket.atol + ticket.relative_atol * contract.notional)
-    return contract.replace(atol=atol, risk=_risk(model, market, ticket, assets, law) if greeks else None)
+    problem = kind(law, ticket.payoff, strike, ticket.rtol, ticket.atol, ticket.budget, ticket.damping)
+    atol = jax.lax.stop_gradient(ticket.atol + ticket.relative_atol * problem.notional)
+    return problem.replace(atol=atol, risk=_risk(model, market, ticket, assets, law) if greeks else None)
 
 
 def parameter_groups(model: Model) -> Array:

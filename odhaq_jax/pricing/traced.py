@@ -9,17 +9,17 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.options import Option
-from odhaq_jax.formula.base import Route
+from odhaq_jax.engine.estimate import Estimate
+from odhaq_jax.engine.ladder import price_surface
 from odhaq_jax.market import Market
+from odhaq_jax.methods.formula import Route
+from odhaq_jax.methods.routes import on_device
 from odhaq_jax.models.base import Model
-from odhaq_jax.numerics.compiling import make_room
 from odhaq_jax.numerics.pytree import is_valid
+from odhaq_jax.numerics.xla import make_room
 from odhaq_jax.pricing import engine
-from odhaq_jax.pricing.estimate import Estimate
-from odhaq_jax.pricing.ladder import price_surface
 from odhaq_jax.pricing.request import Accuracy, Request
-from odhaq_jax.pricing.route import on_device
-from odhaq_jax.pricing.ticket import Ticket, contract_of
+from odhaq_jax.pricing.ticket import Ticket, problem_of
 
 
 def price_traced(
@@ -42,7 +42,7 @@ def _surface(
     valid &= (ticket.rtol >= 0) & (ticket.atol >= 0)
 
     def at(maturity: Array) -> object:
-        return contract_of(model, market, ticket.replace(maturity=maturity), greeks)
+        return problem_of(model, market, ticket.replace(maturity=maturity), greeks)
 
     maturities = option.maturity.ravel()
     by_maturity = (
@@ -50,13 +50,13 @@ def _surface(
     )
 
     def pricer(strikes: Array, budgets: Array, share: float) -> Estimate:
-        contracts = jax.tree.map(lambda leaf: leaf.repeat(strikes.shape[1], 0) if len(leaf) > 1 else leaf, by_maturity)
+        problems = jax.tree.map(lambda leaf: leaf.repeat(strikes.shape[1], 0) if len(leaf) > 1 else leaf, by_maturity)
         sound = valid & (maturities[:, None] >= 0) & jnp.isfinite(strikes + maturities[:, None])
-        tolerances = {"rtol": share * contracts.rtol, "atol": share * contracts.atol}
-        struck = contracts.strike + strikes.ravel()  # an Asian's past has moved it from zero
-        contracts = contracts.replace(strike=struck, budget=(budgets * sound).ravel(), **tolerances)
+        tolerances = {"rtol": share * problems.rtol, "atol": share * problems.atol}
+        struck = problems.strike + strikes.ravel()  # an Asian's past has moved it from zero
+        problems = problems.replace(strike=struck, budget=(budgets * sound).ravel(), **tolerances)
         found = jax.tree.map(
-            lambda leaf: leaf.reshape(*strikes.shape, *leaf.shape[1:]), engine.estimate(route, contracts)
+            lambda leaf: leaf.reshape(*strikes.shape, *leaf.shape[1:]), engine.estimate(route, problems)
         )
         return found._replace(value=found.value * jnp.where(sound, 1.0, jnp.nan)[..., None])
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.options import Option
-from odhaq_jax.formula.base import Method
-from odhaq_jax.fourier.method import Fourier
+from odhaq_jax.engine.estimate import CERTAIN, Estimate
 from odhaq_jax.market import Market
+from odhaq_jax.methods.formula import Method
+from odhaq_jax.methods.fourier.method import Fourier
 from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.models.paths import check_increments
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.pricing.best_damping import check_damping
-from odhaq_jax.pricing.estimate import CERTAIN, Estimate
 from odhaq_jax.pricing.request import Accuracy, Request, request_of
 from odhaq_jax.quadrature.grids import FixedGrid
 

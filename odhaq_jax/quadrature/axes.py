@@ -11,8 +11,8 @@ import scipy.special
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.numerics import normal
-from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.elementary import log
+from odhaq_jax.numerics.xla import kept
 
 MAX_GAUSS_NODES = 305
 """Past this, Gauss weights underflow."""

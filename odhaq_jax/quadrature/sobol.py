@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.numerics.compiling import kept
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.numerics.reductions import multiply_rows
+from odhaq_jax.numerics.xla import kept
 from odhaq_jax.quadrature.axes import Axis
 from odhaq_jax.quadrature.base import Rule, Tiers
 

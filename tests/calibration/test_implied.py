@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import odhaq_jax as oj
-from odhaq_jax.volatility import black
+from odhaq_jax.market import black
 
 MARKET = oj.Market(100.0, 0.03, 0.01)
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import odhaq_jax as oj
+from odhaq_jax.methods.montecarlo.streams import PseudoRandom
 from odhaq_jax.models.base import law_at
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import to_host
-from odhaq_jax.simulation.streams import PseudoRandom
 
 CORR = [[1.0, 0.5, -0.2], [0.5, 1.0, 0.1], [-0.2, 0.1, 1.0]]
 KOU = oj.Kou(0.15, 3.0, 0.2, 25.0, 10.0)

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from odhaq_jax.numerics import compiling, reductions
-from odhaq_jax.numerics.barrier import Problem, newton
-from odhaq_jax.numerics.compiling import compile_for_host, rarely
+from odhaq_jax.numerics import reductions
+from odhaq_jax.numerics import xla as compiling
+from odhaq_jax.numerics.barrier import Minimisation, newton
 from odhaq_jax.numerics.packing import pack, packing_of
 from odhaq_jax.numerics.precision import PrecisionError, in_float64
 from odhaq_jax.numerics.pytree import Input, require, static
+from odhaq_jax.numerics.xla import compile_for_host, rarely
 
 
 class Box(Input):
@@ -80,7 +81,7 @@ def test_a_host_program_runs_with_or_without_a_library_call(name, capfd):
 @jax.jit
 def nearest_in_box(target, upper):
     """The point between zero and `upper` that is nearest to `target`."""
-    problem = Problem(
+    problem = Minimisation(
         lambda x: ((x - target) ** 2).sum(), lambda x: jnp.append(x, upper - x), jnp.zeros(2), jnp.ones(2), 1e-9
     )
     return newton(problem, 1e-21, -1e9)

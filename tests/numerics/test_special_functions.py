@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from odhaq_jax.fourier.transforms import Simplex
+from odhaq_jax.methods.fourier.transforms import Simplex
 from odhaq_jax.models.clocks import GammaClock, InverseGaussianClock
 from odhaq_jax.numerics import elementary, normal, planar
 from odhaq_jax.numerics.gamma import split_gamma, stirling_remainder

@@ -12,8 +12,8 @@ import pytest
 import random_contracts
 
 import odhaq_jax as oj
+from odhaq_jax.methods.routes import on_device
 from odhaq_jax.pricing.request import request_of
-from odhaq_jax.pricing.route import on_device
 
 pytestmark = pytest.mark.slow
 

@@ -4,7 +4,7 @@ import pytest
 from scipy.special import ndtr
 
 import odhaq_jax as oj
-from odhaq_jax.simulation import monte_carlo, tally
+from odhaq_jax.methods.montecarlo import monte_carlo, tally
 
 MARKET = oj.Market([100.0, 90.0], rate=0.03, dividend=[0.01, 0.04])
 GBM = oj.GBM([0.2, 0.35], corr=0.4)

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from odhaq_jax.methods.montecarlo.streams import CHUNK, PseudoRandom, split_mix
 from odhaq_jax.models.clocks import InverseGaussianClock
-from odhaq_jax.simulation.streams import CHUNK, PseudoRandom, split_mix
 
 SEEDS = np.arange(24, dtype=np.uint64)
 UNLIKELY = 1e-3

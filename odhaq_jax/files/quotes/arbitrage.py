@@ -9,8 +9,8 @@ from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.quote import MAX_VOLATILITY
 from odhaq_jax.files.quotes.chain import Chain
 from odhaq_jax.files.tables.table import Dropped
-from odhaq_jax.volatility.black import price_bounds
-from odhaq_jax.volatility.smile import off_the_smile
+from odhaq_jax.market.black import price_bounds
+from odhaq_jax.market.smile import off_the_smile
 
 _ROUNDING = 1e-12
 _LISTED_LINES = 10

@@ -8,8 +8,7 @@ import numpy as np
 from odhaq_jax.arrays import Array
 from odhaq_jax.files.quotes.chain import Chain
 from odhaq_jax.files.spelling import settle_with
-from odhaq_jax.market import Curve, Dividends, Forwards, Market, accrued
-from odhaq_jax.volatility import parity
+from odhaq_jax.market import Curve, Dividends, Forwards, Market, accrued, parity
 
 Yield = Any  # A number or a Curve.
 

@@ -20,7 +20,7 @@ from odhaq_jax.files.spelling import settle_with, suggest
 from odhaq_jax.files.tables.sheets import Source
 from odhaq_jax.files.tables.table import Dropped
 from odhaq_jax.market import Curve, Market
-from odhaq_jax.volatility.carry import carry
+from odhaq_jax.market.carry import carry
 
 UNNAMED = "ASSET"
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from odhaq_jax.files.quotes.chain import Chain, ChainOptions
 from odhaq_jax.files.quotes.market import call_put_pairs
 from odhaq_jax.files.spelling import settle_with
-from odhaq_jax.volatility.parity import median_slope
+from odhaq_jax.market.parity import median_slope
 
 _FARTHEST_STRIKE = 5.0  # Times the spot, or over it: some strike of a real chain is nearer.
 # A price's slope in the strike is a discounted probability. These are far outside what noise or rates can make of it.

@@ -1,1 +1,0 @@
-"""Formulas for Asian options, which depend on the prices at several dates."""

@@ -1,0 +1,125 @@
+"""An Asian basket under GBM. Each asset at each fixing is one leg of a larger basket (Choi 2018).
+
+Its normal variables are products of a factor across the assets and a mode in time. The first product moves every leg
+the same way, and has a closed form. The modes fade fast, and one that is left out still keeps each leg's mean.
+"""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from odhaq_jax.arrays import Array, PerNode, Points, Scalar
+from odhaq_jax.engine.path_problem import PathProblem
+from odhaq_jax.engine.problem import Problem
+from odhaq_jax.methods.conditioning import roots
+from odhaq_jax.methods.conditioning.basket import Line, MonotoneBasket
+from odhaq_jax.methods.formula import Formula, rounding
+from odhaq_jax.models.base import Law
+from odhaq_jax.models.brownian import root_steps, time_modes
+from odhaq_jax.numerics import elementary, normal
+from odhaq_jax.numerics.pytree import static
+from odhaq_jax.numerics.xla import kept
+
+_SAFETY = 4.0  # on the leading term of what the omitted modes would add; measured on random contracts
+_TINY = 1e-150
+
+
+class ManyLegs(roots.Exponentials):
+    """Too many legs to write out. One product of matrices gives all four sums of a Newton step."""
+
+    def log_ratio(self, z: Array) -> tuple[Array, Array]:
+        sizes = jnp.maximum(jnp.hstack([self.amounts, -self.amounts]), 0.0)
+        growths = kept(self.replace(amounts=1.0).terms(z))
+        gain, loss, rise, fall = jnp.hstack([sizes, sizes * self.slopes]).T @ growths
+        gain, loss = gain + jnp.maximum(-self.strike, _TINY), loss + jnp.maximum(self.strike, _TINY)
+        return elementary.log(gain / loss), rise / gain - fall / loss
+
+
+class AveragedBasket(Formula):
+    """The option on this `side`, which is the one out of the money, less a `hedge` in each leg whose mean is zero.
+
+    `line` has the factors across the assets, and `modes` a column for each mode. The axes go through all factors for
+    one mode after another. `omitted` is the error of leaving out the other modes. The modes after the `slow` ones are
+    left out, too, at a point where they are zero, which is how `TwoLevels` asks for that.
+    """
+
+    line: Line
+    modes: Array
+    side: Array
+    slow: int = static()
+    hedge: Array = 0.0
+    omitted: Array = 0.0
+
+    method = "conditioning"
+
+    @classmethod
+    def place(cls, problem: PathProblem, n_modes: int, slow: int) -> Self:  # type: ignore[override]
+        law = problem.law
+        sizes = law.amounts @ jnp.abs(problem.payoff.weights * law.returns.volatility)
+        european = _european(problem, sizes)
+        across = MonotoneBasket.place(european)
+        placed = cls(across.factors, time_modes(law.steps, sizes, n_modes), across.side, slow)
+        legs = placed._legs(problem, placed._paths(problem)[:, :1], jnp.zeros((problem.n_assets - 1, 1)))
+        root = roots.only_root(legs, 1e-3)
+        omitted = placed._omitted(problem, legs, root) if n_modes < len(law.steps) else 0.0
+        hedge = normal.below(placed.side * (legs.slopes - root))
+        return placed.replace(hedge=hedge, omitted=jnp.where(across.floor(european) < jnp.inf, omitted, jnp.inf))
+
+    def moved(self, problem: PathProblem) -> Self:  # type: ignore[override]
+        return self.replace(line=self.line.moved(problem.law.returns))
+
+    def closed(self, problem: PathProblem) -> Scalar:  # type: ignore[override]
+        return jnp.where(self.side == problem.payoff.side, 0.0, problem.parity())
+
+    def floor(self, problem: PathProblem) -> Scalar:  # type: ignore[override]
+        return self.omitted + rounding(problem)
+
+    def values(self, problem: PathProblem, points: Points) -> PerNode:  # type: ignore[override]
+        legs = self._legs(problem, self._paths(problem), points)
+        root = roots.only_root(legs, self.line.last_step)
+        exercised = normal.below(-self.side * root)
+        if problem.payoff.digital:
+            return self.side * problem.payoff.side * exercised
+        unhedged = normal.below(self.side * (legs.slopes - root)) - self.hedge
+        received = kept(normal.lognormal_mean(legs.centres, legs.slopes) * unhedged + self.hedge)
+        return self.side * (legs.amounts[:, 0] @ received - problem.strike * exercised)
+
+    def _paths(self, problem: PathProblem) -> Array:
+        """A standard Brownian motion at each fixing, for a unit of each mode."""
+        return jnp.cumsum(root_steps(problem.law.steps)[:, None] * self.modes, axis=0)
+
+    def _legs(self, problem: PathProblem, paths: Array, points: Points) -> ManyLegs:
+        """Along the line, with a row for each asset at each fixing."""
+        volatility, count = problem.law.returns.volatility, points.shape[1]
+        loadings = volatility[:, None] * self.line.loadings
+        scores = jnp.concatenate([jnp.zeros((1, count)), points]).reshape(paths.shape[1], -1, count)
+        moves = jnp.einsum("km,min->kin", paths, jnp.einsum("ia,man->min", loadings, scores))
+        years = paths**2 @ jnp.where(np.arange(len(scores))[:, None] < self.slow, 1.0, scores[:, 0] != 0)
+        centres = (moves - 0.5 * years[:, None] * volatility[:, None] ** 2).reshape(-1, count)
+        amounts, slopes = problem.law.amounts * problem.payoff.weights, paths[:, :1] * loadings[:, 0]
+        return kept(ManyLegs(amounts.reshape(-1, 1), centres, slopes.reshape(-1, 1), problem.strike))
+
+    def _omitted(self, problem: PathProblem, legs: ManyLegs, root: Array) -> Array:
+        """Half the variance that the omitted modes give the mean where it meets the strike, times its density there."""
+        law, paths = problem.law, self._paths(problem)
+        at_root = legs.amounts * jnp.exp(legs.slopes * (root - 0.5 * legs.slopes))
+        amounts, times, covariance = at_root.reshape(law.forward.shape), jnp.cumsum(law.steps), law.returns.covariance
+        whole = jnp.minimum(times, times[:, None])
+        fast = whole - paths @ paths.T
+        orders = (covariance, fast), (covariance**2, fast * (whole - 0.5 * fast))
+        variance = sum(jnp.abs((across * (amounts.T @ along @ amounts)).sum()) for across, along in orders)
+        slope, score = jnp.abs((at_root * legs.slopes).sum()) + _TINY, root[0] * self.line.alignment
+        density = jnp.exp(0.5 * (law.variance.max() - score**2)) / (np.sqrt(2 * np.pi) * slope)
+        return _SAFETY * 0.5 * variance * density * ((1 + jnp.abs(score)) / slope if problem.payoff.digital else 1.0)
+
+
+def _european(problem: PathProblem, sizes: Array) -> Problem:
+    """A European basket with about the same means and variances, whose factors suit the Asian."""
+    law = problem.law
+    years = law.steps @ (jax.lax.cumsum(sizes, reverse=True) / (sizes.sum() + 1e-300)) ** 2
+    returns, forward = law.over(years), problem.law.mean
+    location, variance = jnp.log(forward) - returns.log_growth(), returns.variances(problem.n_assets)
+    terms = problem.payoff, problem.strike, problem.rtol, problem.atol, problem.budget
+    return Problem(Law(returns, location, forward, variance, law.discount), *terms)

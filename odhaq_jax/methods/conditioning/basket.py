@@ -1,0 +1,181 @@
+"""A basket has a closed form along one direction, and is smooth in the others (Choi 2018)."""
+
+import itertools
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+
+from odhaq_jax.arrays import Array, PerNode, Points, Scalar
+from odhaq_jax.engine.problem import Problem
+from odhaq_jax.methods.conditioning import roots
+from odhaq_jax.methods.conditioning.conditioned import Conditioned, Normals
+from odhaq_jax.methods.conditioning.factors import Factors, principal, root_of
+from odhaq_jax.numerics import elementary, linalg, normal
+from odhaq_jax.numerics.linalg import dot
+from odhaq_jax.numerics.reductions import add_rows, largest_row, mix_rows
+from odhaq_jax.numerics.xla import kept
+
+# A flat leg that can reach the strike alone makes a kink. So the line leans until each leg has this share of the
+# largest slope, but by no more than an angle of this tangent.
+_LEAN, _LARGEST_TURN = 0.3, 0.33
+# Cosines between the line and the steepest direction: below the first, the other axes are too steep for a grid, and
+# above the second, folding gains nothing.
+_POOR_ALIGNMENT, _GOOD_ALIGNMENT = 0.08, 0.9
+_CAUTION_PER_BEND, _LEAST_CAUTION, _CLOCK_CAUTION, _MOST_CAUTION = 0.6, 0.06, 0.6, 2.5
+_FURTHEST_CROSSING = 6.0  # deviations
+_NODES_ON_THE_FRONT = 50  # enough for their scatter to show
+EXACT_ROOT = 1e-6  # a last Newton step that leaves a root right to rounding
+
+
+class Line(Factors):
+    """The first factor is the line. `alignment` is that of the monotone line, and `last_step` ends the root search."""
+
+    alignment: Array = None
+    last_step: Array = None
+    least_nodes: Array = None
+
+    def moved(self, returns: object) -> Self:
+        return super().moved(returns).replace(last_step=EXACT_ROOT)
+
+
+class MonotoneBasket(Conditioned):
+    """The first factor moves every leg the same way, so the basket crosses the strike once."""
+
+    folds: ClassVar[bool] = False
+
+    @classmethod
+    def factorise(cls, problem: Problem) -> Line:
+        root, exposure = root_of(problem.law.returns.corr), _exposure(problem)
+        steepest, monotone = (linalg.unit(dot(each, root)) for each in (exposure, _nearest_monotone(problem, exposure)))
+        factors = principal(root, jnp.abs(exposure), steepest if cls.folds else monotone)
+        return Line(factors.loadings, factors.rotation, factors.own, dot(steepest, monotone), last_step(problem))
+
+    def floor(self, problem: Problem) -> Scalar:
+        return jnp.where(self.factors.alignment > _POOR_ALIGNMENT, super().floor(problem), jnp.inf)
+
+    def caution(self, problem: Problem) -> Scalar:
+        """Grids converge fast where each leg's variance off the line is small against its slope along it."""
+        returns, along = problem.law.returns, jnp.abs(self.factors.loadings[:, 0]) + 1e-300
+        least = _CLOCK_CAUTION if returns.clock.random else _LEAST_CAUTION
+        bend = largest_row(returns.volatility * jnp.sqrt(returns.clock.mean) * (1 / along - along))
+        return jnp.clip(_CAUTION_PER_BEND * bend, least, _MOST_CAUTION)
+
+    def _line(self, normals: Normals, problem: Problem, points: Points) -> roots.Exponentials:
+        first, others = self.factors.loadings[:, :1], self.factors.loadings[:, 1:]
+        centres = kept(normals.centre + normals.deviation * mix_rows(others, points[: others.shape[1]]))
+        return roots.Exponentials(problem.payoff.weights[:, None], centres, normals.deviation * first, problem.strike)
+
+    def given(self, normals: Normals, problem: Problem, points: Points) -> PerNode:
+        line = self._line(normals, problem, points)
+        root = roots.only_root(line, self.factors.last_step)
+        exercised = normal.below(-self.side * root)
+        if problem.payoff.digital:
+            return exercised
+
+        def received(amount: Array, centre: Array, slope: Array) -> Array:
+            return amount * normal.lognormal_mean(centre, slope) * normal.below(self.side * (slope - root))
+
+        return self.side * (add_rows(line.amounts, line.centres, line.slopes, of=received) - line.strike * exercised)
+
+
+class SteepBasket(MonotoneBasket):
+    """The same, however poorly the line is aligned. Only Sobol points can follow its other axes."""
+
+    floor = Conditioned.floor
+
+    @classmethod
+    def factorise(cls, problem: Problem) -> Line:
+        """All of gamma lies on a front about `alignment` wide. Points that miss it would agree on zero."""
+        line = super().factorise(problem)
+        nodes = _NODES_ON_THE_FRONT / (jnp.abs(line.alignment) + 1e-300)
+        return line.replace(least_nodes=nodes * (problem.risk is not None))
+
+    def least_nodes(self) -> Array:
+        return self.factors.least_nodes
+
+
+class FoldedBasket(MonotoneBasket):
+    """On the steepest line, which may cross the strike several times, as when correlations near one pull legs apart."""
+
+    folds = True
+
+    def floor(self, problem: Problem) -> Scalar:
+        return jnp.where(self.factors.alignment < _GOOD_ALIGNMENT, Conditioned.floor(self, problem), jnp.inf)
+
+    def given(self, normals: Normals, problem: Problem, points: Points) -> PerNode:
+        line = self._line(normals, problem, points)
+        legs, total = line.amounts * normal.lognormal_mean(line.centres, line.slopes), line.zeros()
+        for low, high in itertools.pairwise(roots.breakpoints(line)):
+            value = normal.between(low, high)
+            if not problem.payoff.digital:
+                moments = legs * normal.between(low - line.slopes, high - line.slopes)
+                value = self.side * (add_rows(moments) - line.strike * value)
+            total += jnp.where(self.side * line.excess(0.5 * (low + high)) > 0, value, 0.0)
+        return total
+
+
+class FlatBasket(FoldedBasket):
+    """A folded basket whose assets share one factor, close to its line, so that a grid has no kink to miss."""
+
+    def floor(self, problem: Problem) -> Scalar:
+        one_factor = jnp.abs(problem.law.returns.corr).min() > 1 - 1e-12
+        on_the_line = jnp.abs(self.factors.loadings[0, 0]) > _GOOD_ALIGNMENT
+        return jnp.where(one_factor & on_the_line, super().floor(problem), jnp.inf)
+
+
+def last_step(problem: Problem) -> Array:
+    """The root's error is below the square of the last step, and an option pays nothing at its root."""
+    accuracy = jnp.minimum(problem.accuracy, 1e-3)
+    return 0.05 * jnp.sqrt(accuracy) if problem.payoff.digital else 0.2 * jnp.sqrt(jnp.sqrt(accuracy))
+
+
+def _exposure(problem: Problem) -> Array:
+    """Each leg's amount times its deviation, near the likeliest point where the basket meets the strike."""
+    law, returns = problem.law, problem.law.returns
+    deviation = returns.volatility * jnp.sqrt(returns.clock.mean)
+    amounts, long = (
+        problem.payoff.weights * jnp.exp(law.location + returns.skew * returns.clock.mean),
+        problem.legs > 0,
+    )
+
+    def approach(_: Array, scores: Array) -> Array:
+        legs = jnp.append(amounts * jnp.exp(deviation * scores), -problem.strike)
+        gain, loss = add_rows(legs * long) + 1e-150, 1e-150 - add_rows(legs * ~long)
+        slope = (legs / jnp.where(long, gain, loss))[:-1] * deviation
+        towards = dot(slope, returns.corr)
+        steepness = jnp.sqrt(jnp.abs(dot(slope, towards)) + 1e-150)
+        distance = (dot(slope, scores) - elementary.log(gain / loss)) / steepness
+        return 0.3 * scores + 0.7 * towards * (jnp.clip(distance, -_FURTHEST_CROSSING, _FURTHEST_CROSSING) / steepness)
+
+    scores = jax.lax.fori_loop(0, 3, approach, jnp.zeros_like(amounts))
+    return linalg.unit(amounts * jnp.exp(deviation * scores) * (deviation + 1e-12))
+
+
+def _nearest_monotone(problem: Problem, exposure: Array) -> Array:
+    """The exposure nearest to the given one along whose steepest direction every leg rises.
+
+    Each turn holds the flattest leg at the least slope, as in an active-set method.
+    """
+    signs, identity = jnp.sign(problem.payoff.weights), jnp.eye(len(exposure))
+    corr, size = problem.law.returns.corr * signs * signs[:, None] + 1e-13 * identity, jnp.abs(exposure)
+    matters = (signs != 0) & (problem.law.returns.volatility > 0)
+
+    def flattest(amounts: Array, held: Array, least: Array) -> Array:
+        slopes = jnp.where(matters & ~held, dot(amounts, corr), jnp.inf)
+        lowest = -largest_row(-slopes)
+        return (slopes == lowest) & (lowest < least)
+
+    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        held = state[1] | state[2]
+        targets = jnp.stack([-dot(size, corr), jnp.ones_like(size)], axis=1) * held[:, None]
+        level, per_lean = linalg.solve(jnp.where(held & held[:, None], corr, identity), targets)[0].T
+        slopes = dot(size + level, corr)
+        affordable = _LARGEST_TURN * jnp.sqrt(jnp.abs(dot(size + level, slopes)) / (add_rows(per_lean) + 1e-300))
+        lean = jnp.minimum(_LEAN * largest_row(slopes), affordable).clip(1e-13)
+        amounts = size + level + lean * per_lean
+        return amounts, held, flattest(amounts, held, 0.999 * lean)
+
+    none = jnp.zeros(len(size), bool)
+    start: tuple[Array, ...] = size, none, flattest(size, none, 0.1 * largest_row(dot(size, corr)) + 1e-13)
+    return signs * jax.lax.while_loop(lambda state: add_rows(1.0 * state[2]) > 0, turn, start)[0]

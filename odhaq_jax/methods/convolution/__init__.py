@@ -1,0 +1,1 @@
+"""Asians on one asset, by a convolution for each fixing."""

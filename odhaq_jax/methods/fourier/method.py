@@ -1,0 +1,97 @@
+"""Which Fourier formulas price a kind of contract, in what order, and on which rules."""
+
+import dataclasses
+
+import numpy as np
+
+from odhaq_jax.arrays import Array, PerAsset
+from odhaq_jax.methods.clock_axis import CLOCK_AXIS
+from odhaq_jax.methods.formula import Kind, Method, Route, Stage
+from odhaq_jax.methods.fourier.contour import Contour
+from odhaq_jax.methods.fourier.straight import Clocked, LightTailed, Shape, Straight
+from odhaq_jax.methods.marginals.jumps import ContoursGivenJumps
+from odhaq_jax.models.copula import NO_TRANSFORM
+from odhaq_jax.models.jumps import has_normal_jumps
+from odhaq_jax.models.mixtures import Mixture
+from odhaq_jax.numerics.pytree import require, static
+from odhaq_jax.quadrature.axes import Hermite, LatticeNormal
+from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, FixedGrid, ReadyMade
+from odhaq_jax.quadrature.sobol import Sobol
+from odhaq_jax.quadrature.table import Trapezoids
+
+MAX_FOURIER_ASSETS = 50
+
+# All of these were measured on the paper's examples and on random contracts: the axes for a Gaussian characteristic
+# function and for any other, the poles' hardness (see `Transform.softening`), and the ready-made grids.
+_NORMAL_AXIS, _HEAVY_AXIS = Hermite(stretch=0.15, tail=0.025), Hermite(stretch=0.3)
+_RAINBOW_HARDNESS, _BASKET_HARDNESS, _SHARED_HARDNESS, _SAMPLED_HARDNESS = 0.4, 0.3, 1.15, 0.015
+_RATE, _CLOCK_RATE, _CLOCKED = 0.8, 1.0, 3
+_FIRST_GRID, _LAST_GRID = 40, 700_000
+_MAX_GRID_VARIABLES = 7
+
+_CLOCK_AXIS = LatticeNormal(left=CLOCK_AXIS.left, right=CLOCK_AXIS.right)
+_ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()
+
+
+class Fourier(Method):
+    """Integrate the characteristic function against the payoff's transform, at the best `damping` or at yours.
+
+    `tuned=False` is the paper's set-up: nodes as the `rule` gives them, with no whitening, stretch, clock axis,
+    bent contour or out-of-the-money twin.
+
+    >>> inputs = oj.GBM([0.2, 0.3], corr=0.5), oj.BasketPut(100, 1.0), oj.Market([100, 100])
+    >>> print(oj.price(*inputs, rtol=1e-4, method=oj.Fourier()).value.round(2))
+    8.68
+    """
+
+    damping: PerAsset = None
+    tuned: bool = static(default=True)
+
+    def shaped(self) -> dict[str, Array]:
+        return {} if self.damping is None else {"damping": self.damping.reshape(-1)}
+
+    def route(self, kind: Kind) -> Route:
+        require(kind.returns.has_transform, NO_TRANSFORM)
+        limit = f"the Fourier method has a limit of {MAX_FOURIER_ASSETS} assets, got {kind.n_assets}"
+        require(kind.n_assets <= MAX_FOURIER_ASSETS, limit)
+        entries = f"damping needs one entry for each of the option's {kind.n_assets} assets"
+        require(self.damping is None or np.shape(self.damping) == (kind.n_assets,), entries)
+        n = kind.n_assets if kind.rainbow else kind.legs - 1
+        if n == 1 and self.tuned and self.rule in (None, _ADAPTIVE, _SOBOL):
+            by_count = has_normal_jumps(kind.returns) and kind.n_assets == 1 and self.damping is None
+            return Stage(Contour, (), Trapezoids()), *[Stage(ContoursGivenJumps, (), Trapezoids(), True)] * by_count
+        twins = (False, True) if kind.rainbow else (False,)
+        routes = [
+            self._stages(kind, n, Shape(kind.legs, kind.joint and kind.rainbow, twin, self.tuned)) for twin in twins
+        ]
+        return tuple(stage for stages in zip(*routes, strict=True) for stage in stages)
+
+    def _stages(self, kind: Kind, n: int, shape: Shape) -> Route:
+        """A random clock gets an axis, except on few variables, where the tails are first tried without one."""
+        is_mixture = isinstance(kind.returns, Mixture)
+        has_clock = is_mixture and kind.returns.clock.random  # type: ignore[attr-defined]
+        is_normal, may_bend = is_mixture and not has_clock, self.tuned and self.damping is None
+        first, last = _FIRST_GRID * n**3, _LAST_GRID if n > 2 else _LAST_GRID // 16
+        axis = Hermite() if not self.tuned else _NORMAL_AXIS if is_normal else _HEAVY_AXIS
+        hardness = _RAINBOW_HARDNESS if kind.rainbow else min(_BASKET_HARDNESS, _SHARED_HARDNESS / n)
+        whole = n == 2 and shape.joint and not shape.twin  # its one straight transform beats two bent ones
+        bent = shape._replace(hardness=hardness * (may_bend and not whole))
+        rule = ReadyMade((_RATE,) * n, first, last)
+        grids = [Stage(Straight, (axis,) * n, rule, options=(bent if is_normal else shape,))]
+        if isinstance(self.rule, FixedGrid):
+            return (dataclasses.replace(grids[0], rule=self.rule),)
+        if has_clock and may_bend:
+            rule = ReadyMade((_RATE,) * n + (_CLOCK_RATE,), 2 * first, _LAST_GRID if n > 2 else _LAST_GRID // 4)
+            clocked = Stage(Clocked, (_NORMAL_AXIS,) * n + (_CLOCK_AXIS,), rule, options=(bent,))
+            grids = [dataclasses.replace(grids[0], formula=LightTailed), clocked] if n < _CLOCKED else [clocked]
+        sampled = dataclasses.replace(grids[-1], rule=self.rule if isinstance(self.rule, Sobol) else _SOBOL)
+        if is_mixture and may_bend and not kind.rainbow:  # points need no room round the poles, as grids do
+            sampled = dataclasses.replace(sampled, options=(shape._replace(hardness=_SAMPLED_HARDNESS),))
+        if isinstance(self.rule, Sobol) or (self.rule is None and n > _MAX_GRID_VARIABLES):
+            return (sampled,)
+        adaptive = dataclasses.replace(grids[-1], rule=self.rule or _ADAPTIVE, reserve=True)
+        if self.rule:
+            return (adaptive,)
+        if n > 2:
+            return *grids, adaptive, dataclasses.replace(sampled, reserve=True)
+        return *grids, dataclasses.replace(adaptive, options=(adaptive.options[0]._replace(last_resort=shape.twin),))  # type: ignore[attr-defined]

@@ -1,0 +1,71 @@
+"""Which formulas price a contract under a copula, a factor model or common jumps, in what order, and on which rules."""
+
+import dataclasses
+import math
+
+from odhaq_jax.methods.formula import Formula, Kind, Route, Stage
+from odhaq_jax.methods.marginals.basket import SmileBasket, SteepSmileBasket, UnturnedBasket
+from odhaq_jax.methods.marginals.jumps import GivenJumps
+from odhaq_jax.methods.marginals.rainbow import CommonFactorRainbow, CopulaRainbow, FourAssetRainbow, SteepCopulaRainbow
+from odhaq_jax.models.copula import CopulaReturns
+from odhaq_jax.models.factor import FactorReturns
+from odhaq_jax.numerics.pytree import require
+from odhaq_jax.quadrature.axes import Axis, Interval, SteepNormal
+from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, ReadyMade
+from odhaq_jax.quadrature.sobol import Sobol
+
+MAX_RAINBOW_ASSETS = 50
+
+_PANELS, _MORE_PANELS = 32, 96  # in a table: enough for all but the sharpest peaks, and for those
+# The most axes on which grids pay, and the grids' rates of decay and sizes. All were measured on random contracts.
+_BASKET_GRID, _RAINBOW_GRID = 7, 4
+_LINE_RATE, _LEVEL_RATE, _RATE, _FADE, _FIRST, _LAST = 0.7, 1.5, 0.8, 0.3, 30, 500_000
+_ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Levels(Interval):
+    """With rules that go on far enough for the front of a sharply peaked law."""
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(round(self.least * 1.35**level) for level in range(14))
+
+
+def is_tabulated(returns: object) -> bool:
+    return isinstance(returns, CopulaReturns | FactorReturns)
+
+
+def tabulated_route(kind: Kind) -> Route:
+    n, n_common = kind.n_assets, getattr(kind.returns, "n_common", 0)
+    if not kind.rainbow or n == 1:
+        axes: tuple[Axis, ...] = (SteepNormal(2),) + (SteepNormal(),) * (n + n_common - 1)
+        formulas = SmileBasket, *[UnturnedBasket] * bool(n_common), SteepSmileBasket
+        return _stages(formulas, axes, _LINE_RATE, _BASKET_GRID)
+    limit = f"Conditioning has a limit of {MAX_RAINBOW_ASSETS} assets in a minimum or maximum under this model"
+    require(n <= MAX_RAINBOW_ASSETS, f"{limit}, got {n}: use MonteCarlo()")
+    if n_common:
+        axes = (_Levels(16),) + (SteepNormal(3 if n_common < 3 else 1),) * n_common
+        return _stages((CommonFactorRainbow,) * 2, axes, _LINE_RATE, _RAINBOW_GRID)
+    axes = (_Levels(),) + (SteepNormal(1),) * (n - 3)
+    route = _stages((CopulaRainbow, SteepCopulaRainbow), axes, _LEVEL_RATE, _RAINBOW_GRID)
+    if n != 4:
+        return route
+    first = Stage(FourAssetRainbow, (_Levels(10),), ReadyMade((_LEVEL_RATE,), _FIRST, _LAST), options=(_PANELS,))
+    return first, dataclasses.replace(route[0], reserve=True), *route[1:]
+
+
+def given_jumps(route: Route) -> Route:
+    """The `route` of normal log prices, for each number of jumps."""
+    stages = (stage for stage in route if stage.formula.movable)
+    return tuple(dataclasses.replace(stage, formula=GivenJumps, options=(stage.formula,)) for stage in stages)
+
+
+def _stages(formulas: tuple[type[Formula], ...], axes: tuple[Axis, ...], first_rate: float, most_axes: int) -> Route:
+    """The first formula takes ready-made grids, all but the last the adaptive grid, and the last Sobol points."""
+    sampled = Stage(formulas[-1], axes, _SOBOL, reserve=True, options=(_MORE_PANELS,))
+    if len(axes) > most_axes:
+        return dataclasses.replace(sampled, reserve=False, options=(_PANELS,)), sampled
+    rates = (first_rate, *(_RATE + _FADE * math.log1p(k) for k in range(len(axes) - 1)))
+    grids = Stage(formulas[0], axes, ReadyMade(rates, _FIRST * len(axes) ** 2, _LAST), options=(_PANELS,))
+    return grids, *(dataclasses.replace(sampled, formula=each, rule=_ADAPTIVE) for each in formulas[:-1]), sampled

@@ -1,1 +1,0 @@
-"""Black's formula, and the volatilities that prices imply."""
