@@ -10,7 +10,7 @@ import numpy as np
 from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option
-from odhaq_jax.engine.search import Problem
+from odhaq_jax.engine.problem import Problem
 from odhaq_jax.market import Market
 from odhaq_jax.methods.conditioning.method import Conditioning
 from odhaq_jax.methods.fourier import parity

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.arrays import Array, PerNode, Points, Scalar
-from odhaq_jax.engine.search import Problem
+from odhaq_jax.engine.problem import Problem
 from odhaq_jax.methods.clock_axis import STEEP_TAIL, clock_times
 from odhaq_jax.methods.formula import Formula
 from odhaq_jax.methods.fourier import parity
