@@ -1,36 +1,33 @@
-"""Price a part of a book again in each of some scenarios. Its options are packed once, and only the market changes."""
+"""Price a part of a book again in each of some scenarios. The shocks come first, and then the days go by."""
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from odhaq_jax.arrays import PerAsset
-from odhaq_jax.books.parts import Part, StructuredTrades, packed
-from odhaq_jax.books.shocks import shift_correlation, shift_volatility
+from odhaq_jax.books.ageing import Ageing, Europeans, europeans_of
+from odhaq_jax.books.parts import Floats, Part, PlainTrades, Rows, StructuredTrades, packed
+from odhaq_jax.books.shocks import shift_correlation, shift_market, shift_volatility
 from odhaq_jax.books.valuation import FAILED, LOOSEN, NOT_CONVERGED, Fault, Figures, Job, judged
-from odhaq_jax.contracts.asian import Averaged
-from odhaq_jax.contracts.claim import Claim, Portfolio
-from odhaq_jax.contracts.options import Option
 from odhaq_jax.files.scenarios.reader import ShockGrid
 from odhaq_jax.files.scenarios.shocks import Scenario
-from odhaq_jax.market import Dividends, Forwards, Market
+from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
-from odhaq_jax.pricing.many import Batch, Legs
-from odhaq_jax.pricing.ticket import MATURITY
+from odhaq_jax.pricing.many import Legs
 
 WORST_ERROR = "scenario_error"
 _GRID = ShockGrid((-0.3, -0.2, -0.1, 0.0, 0.1, 0.2, 0.3), (-0.05, 0.0, 0.05, 0.1))
 
 
 class Shocked(NamedTuple):
-    """The model and the market of a scenario, which lies so many `years` ahead."""
+    """The model and the market on a scenario's date, and the `ageing` that takes a trade there."""
 
     model: Model
     market: Market
-    years: float
+    ageing: Ageing
 
 
 def shocked(job: Job, scenario: Scenario) -> Shocked:
@@ -41,7 +38,8 @@ def shocked(job: Job, scenario: Scenario) -> Shocked:
         shifts[first, second] = shifts[second, first] = shift
     try:
         model = shift_correlation(shift_volatility(job.model, scenario.volatility), shifts)
-        return Shocked(model, _moved(job.market, scenario), scenario.years)
+        ageing = Ageing(shift_market(job.market, scenario.spot, scenario.rate), scenario.years)
+        return Shocked(model, ageing.later_market(), ageing)
     except ValueError as error:
         raise ValueError(f"scenario {scenario.name!r}: {error}") from None
 
@@ -57,62 +55,69 @@ def standard_grid(model: Model) -> ShockGrid:
 
 
 def revalue(scenarios: Sequence[Scenario], job: Job, part: Part) -> tuple[Figures, list[Fault]]:
-    """The prices by the scenario's name, and each trade's largest error."""
+    """The prices by the scenario's name, with what was paid on the way, and each trade's largest error."""
     figures: Figures = {WORST_ERROR: np.zeros(len(part.rows))}
-    faults, legs_by_form = [], {}
+    faults, trades = [], _AgedTrades(job, part)
     for scenario in scenarios:
-        model, market, years = world = shocked(job, scenario)
-        if years and isinstance(part, StructuredTrades) and part.averaged:
-            aged = StructuredTrades(part.rows, [_aged(claim, years, market.spot) for claim in part.contracts])
-            legs = aged.legs(model, market, job.accuracy, greeks=False)
-        else:
-            if (form := (model._form, market._form)) not in legs_by_form:
-                legs_by_form[form] = part.legs(model, market, job.accuracy, greeks=False)
-            legs = _in_world(legs_by_form[form], world)
+        world = shocked(job, scenario)
+        figures["pnl", scenario.name] = prices = trades.paid(world.ageing)
+        alive, legs = trades.remaining(world)
+        if legs is None:
+            continue
         found, missed, _ = judged(legs)
-        figures["pnl", scenario.name] = prices = found.value[:, 0].copy()
-        figures[WORST_ERROR] = np.maximum(figures[WORST_ERROR], found.error[:, 0])
+        prices[alive] += found.value[:, 0]
+        figures[WORST_ERROR][alive] = np.maximum(figures[WORST_ERROR][alive], found.error[:, 0])
         if missed.any():
             where = f"in the scenario {scenario.name!r}"
-            faults.append(Fault(missed, NOT_CONVERGED, f"the price {where} misses the tolerance. {LOOSEN}"))
+            faults.append(Fault(alive[missed], NOT_CONVERGED, f"the price {where} misses the tolerance. {LOOSEN}"))
             faults.append(Fault(~np.isfinite(prices), FAILED, f"no method reached a price {where}"))
     return figures, faults
 
 
-def _moved(market: Market, scenario: Scenario) -> Market:
-    """Given forwards move with their spot. A spot drops by the cash dividends that it pays on the way."""
-    factors, dividends = 1 + scenario.spot, market.by_asset()
-    spot = market.spot * factors
-    for asset, own in enumerate(dividends):
-        if isinstance(own, Dividends):
-            spot[asset] -= own.amounts[own.times < scenario.years].sum()
-        elif isinstance(own, Forwards):
-            dividends[asset] = own.replace(prices=own.prices * factors[asset])
-    if any(isinstance(own, Forwards) for own in dividends) and scenario.spot.any():
-        market = market.replace(dividend=dividends)
-    return market.moved(spot, scenario.rate, scenario.years)
+class _AgedTrades:
+    """The trades of a part on the dates of its scenarios. Those on one date share the work of packing them."""
 
+    def __init__(self, job: Job, part: Part) -> None:
+        self._job, self._part = job, part
+        self._remaining: dict[Hashable, tuple[Rows, Legs | None]] = {}
 
-def _in_world(legs: Legs, world: Shocked) -> Legs:
-    """An option that has expired by then is worth its payoff at the scenario's spots."""
+    def paid(self, ageing: Ageing) -> Floats:
+        part = self._part
+        if not ageing.years:
+            return np.zeros(len(part.rows))
+        if isinstance(part, StructuredTrades) and part.averaged:
+            return np.array([ageing.paid(claim) for claim in part.contracts])
+        return ageing.paid_by_trade(self._europeans, len(part.rows))
 
-    def moved(batch: Batch) -> Batch:
-        tickets = batch.tickets.copy()
-        tickets[:, MATURITY] = np.maximum(tickets[:, MATURITY] - world.years, 0.0)
-        return batch._replace(settings=packed(world.model, world.market)[None], tickets=tickets)
+    def remaining(self, world: Shocked) -> tuple[Rows, Legs | None]:
+        """The positions of the trades that have not ended, and their legs if there are any."""
+        if world.ageing.years and isinstance(self._part, StructuredTrades) and self._part.averaged:
+            return self._aged(world)  # The fixings on the way depend on the scenario's spots.
+        if (key := (world.ageing.years, world.model._form, world.market._form)) not in self._remaining:
+            self._remaining[key] = self._aged(world)
+        alive, legs = self._remaining[key]
+        if legs is None:
+            return alive, None
+        settings = packed(world.model, world.market)[None]
+        return alive, dataclasses.replace(legs, batches=[batch._replace(settings=settings) for batch in legs.batches])
 
-    return dataclasses.replace(legs, batches=list(map(moved, legs.batches)))
+    def _aged(self, world: Shocked) -> tuple[Rows, Legs | None]:
+        part, ageing = self._part, world.ageing
+        if isinstance(part, PlainTrades):
+            alive = np.flatnonzero(~ageing.has_passed(part.maturities))
+            part = dataclasses.replace(part, maturities=ageing.time_left(part.maturities)).take(alive)
+        else:
+            claims = [ageing.remaining(claim) for claim in part.contracts]
+            alive = np.flatnonzero([claim is not None for claim in claims])
+            part = StructuredTrades(part.rows[alive], list(filter(None, claims)), part.averaged)
+        return alive, part.legs(world.model, world.market, self._job.accuracy, greeks=False) if alive.size else None
 
-
-def _aged(claim: Claim, years: float, spot: PerAsset) -> Claim:
-    """The contract so many `years` on. The fixings on the way are taken at the `spot`."""
-    if not isinstance(claim, Option):
-        amounts, options = zip(*claim.parts(), strict=True)
-        return Portfolio(tuple(_aged(option, years, spot) for option in options), amounts)
-    maturity = max(claim.maturity - years, 0.0)
-    if not isinstance(claim, Averaged):
-        return claim.replace(maturity=maturity)
-    assets, payoff = claim.legs(len(spot))
-    passed = claim.times < years
-    past = np.append(claim.past, np.full(passed.sum(), payoff.level(spot[list(assets)])))
-    return claim.replace(maturity=maturity, times=claim.times[~passed] - years, past=past)
+    @functools.cached_property
+    def _europeans(self) -> list[Europeans]:
+        part, n_assets = self._part, self._job.model.n_assets
+        if isinstance(part, StructuredTrades):
+            return europeans_of(part.contracts, n_assets)
+        _, first = next(part.take(slice(1)).claims())
+        payoff = europeans_of([first], n_assets)[0].payoff.replace(weights=part.weights)
+        count = len(part.rows)
+        return [Europeans(payoff, np.arange(count), np.ones(count), part.assets, part.strikes, part.maturities)]

@@ -1,4 +1,4 @@
-"""What it means to move an asset's volatility, or a correlation, under each model. Vega has that meaning too."""
+"""What each shock does to a market or a model. Vega is the derivative by the same shock to volatility."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from odhaq_jax.books.parts import Floats
+from odhaq_jax.market import Forwards, Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.bates import Bates
 from odhaq_jax.models.cgmy import CGMY
@@ -17,6 +18,17 @@ from odhaq_jax.models.mixtures import NIG
 from odhaq_jax.numerics.pytree import require
 
 _Move: TypeAlias = Callable[[Floats], Floats]
+
+
+def shift_market(market: Market, spots: Floats, rate: float) -> Market:
+    """Change the `spots` by these fractions, and add to the `rate`. Given forwards move with their spot."""
+    factors, dividends = 1 + spots, market.by_asset()
+    if spots.any() and any(isinstance(own, Forwards) for own in dividends):
+        for asset, own in enumerate(dividends):
+            if isinstance(own, Forwards):
+                dividends[asset] = own.replace(prices=own.prices * factors[asset])
+        market = market.replace(dividend=dividends)
+    return market.moved(market.spot * factors, rate, 0.0)
 
 
 def shift_volatility(model: Model, shifts: Floats) -> Model:

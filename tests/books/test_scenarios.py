@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import odhaq_jax as oj
-from odhaq_jax.books.revaluation import _aged
 from odhaq_jax.books.shocks import shift_correlation, shift_volatility
 from odhaq_jax.files.scenarios.reader import MAX_SCENARIOS, read_scenarios
 
@@ -171,13 +170,6 @@ def test_time_keeps_the_curve_pays_dividends_and_settles_what_expires():
     with pytest.raises(ValueError, match=r"scenario 'it': the forwards end within"):
         values(market, days=800)
     np.testing.assert_allclose(values(MARKET, spot=0.1, days=400), 0.1 * SPOT, rtol=1e-12)
-
-
-def test_fixings_on_the_way_are_taken_at_the_scenarios_spots():
-    asian = oj.Asian(oj.PutOnMin(1.0, 1.0, (0, 2), [0.01, 0.01]), [0.25, 0.5, 0.75, 1.0], past=[0.9])
-    (_, aged), (coupon, bond) = _aged(asian + oj.Cash(0.05, 1.0), 0.6, SPOT).parts()
-    np.testing.assert_allclose([*aged.past, *aged.times], [0.9, 0.8, 0.8, 0.15, 0.4])
-    assert (aged.maturity, bond.maturity, coupon) == (0.4, 0.4, 0.05)
 
 
 @pytest.mark.slow
