@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -74,6 +75,15 @@ def test_a_data_frames_gaps_are_no_shock():
         (0.1, 0),
         (0, 1 / 365),
     ]
+
+
+@pytest.mark.parametrize("in_table", ["NFC", "NFD"])
+@pytest.mark.parametrize("in_market", ["NFC", "NFD"])
+def test_an_accent_may_be_saved_apart_from_its_letter(in_table, in_market):
+    name, column = (unicodedata.normalize(in_table, text) for text in ("Été", "spot Nestlé"))
+    assets = ["A", unicodedata.normalize(in_market, "Nestlé")]
+    (scenario,) = read_scenarios(pd.DataFrame({"name": [name], column: [-0.1]}), assets, TODAY).listed
+    assert (scenario.name, scenario.spot.tolist()) == ("Été", [0, -0.1])
 
 
 def test_a_grid_is_every_pair_of_its_sizes(read):

@@ -4,6 +4,7 @@ import datetime
 import math
 import numbers
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -44,7 +45,7 @@ class ShockReader:
 
     def __init__(self, assets: Sequence[str], date: datetime.date | None) -> None:
         self._assets, self._date = assets, date
-        self._positions = {name.casefold(): position for position, name in enumerate(assets)}
+        self._positions = {_asset_key(name): position for position, name in enumerate(assets)}
 
     def scenario(self, name: str, written: object) -> Scenario:
         try:
@@ -74,14 +75,14 @@ class ShockReader:
     def _pair(self, text: str) -> tuple[int, int]:
         """A name may itself hold a separator, so each place is tried."""
         cuts = [(text[: cut.start()], text[cut.end() :]) for cut in re.finditer(r"[;/,_ ]", text)]
-        known = [cut for cut in cuts if all(name.strip().casefold() in self._positions for name in cut)]
+        known = [cut for cut in cuts if all(_asset_key(name) in self._positions for name in cut)]
         pair = sorted({self._position(name) for cut in (known or cuts)[:1] for name in cut})
         if len(pair) != 2:
             raise ValueError(f'a correlation is of two assets, written as "A;B", got {text!r}')
         return pair[0], pair[1]
 
     def _position(self, name: str) -> int:
-        if (position := self._positions.get(name.strip().casefold())) is None:
+        if (position := self._positions.get(_asset_key(name))) is None:
             raise ValueError(f"unknown asset {name!r}. {suggest(name, self._assets)}")
         return position
 
@@ -124,6 +125,11 @@ def key_of(word: object) -> str:
     if (key := SHORT_KEYS.get(key, key)) not in KEYS:
         raise ValueError(f"unknown shock {word!r}. {suggest(str(word), KEYS)}")
     return key
+
+
+def _asset_key(name: str) -> str:
+    """Equal for names that differ only in case or in how Unicode encodes their letters."""
+    return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
 def _keyed(written: object) -> dict[str, object]:

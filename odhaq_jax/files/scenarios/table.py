@@ -79,7 +79,8 @@ def _values(table: Table, at: int, column: _Column) -> Iterator[tuple[int, objec
     """By row, each cell as the TOML format would have it."""
     texts = table.text(at)
     if column.key == "name":
-        yield from ((row, text) for row, text in enumerate(texts) if text)
+        # Some systems save an accent apart from its letter. The name is the same either way.
+        yield from ((row, unicodedata.normalize("NFC", text)) for row, text in enumerate(texts) if text)
         return
     in_points = [re.fullmatch(r"(.+?) ?bps?", text, re.IGNORECASE) for text in texts]
     cells = [points[1] if points else cell for points, cell in zip(in_points, table.cells(at), strict=True)]
