@@ -1,8 +1,10 @@
 """This release, and how to install more of it. There is no package on PyPI, so a hint names a clone or a URL."""
 
 import importlib.util
+import time
 
 VERSION = "0.1.0"
+IMPORTED_AT = time.time()  # The package imports this module before any other.
 
 _EXTRAS = {"matplotlib": "plot", "pyarrow": "parquet", "distributed": "cluster"}
 

@@ -11,8 +11,14 @@ from odhaq_jax.pricing import plain, programs
 jax.config.update("jax_enable_x64", True)
 
 # Most of the suite's time is compilation, which a rerun need not repeat.
-jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
+CACHE = Path(__file__).parents[1] / ".cache"
+jax.config.update("jax_compilation_cache_dir", str(CACHE / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+# No test, and no process that one starts, may touch the user's own store of programs.
+os.environ["XDG_CACHE_HOME"] = str(CACHE)
+for variable in ("ODHAQ_CACHE_DIR", "ODHAQ_CACHE_MB", "ODHAQ_PROGRESS"):
+    os.environ.pop(variable, None)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")

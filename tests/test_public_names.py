@@ -73,7 +73,9 @@ def test_no_module_imports_the_package_root_or_a_private_name():
             if isinstance(node, ast.Import):
                 assert "odhaq_jax" not in [each.name for each in node.names], path
             elif isinstance(node, ast.ImportFrom) and node.module.startswith("odhaq_jax"):
-                assert node.module != "odhaq_jax" and not any(each.name.startswith("_") for each in node.names), path
+                names = [each.name for each in node.names]
+                assert node.module != "odhaq_jax" or names == ["progress"], path  # a module, not a public name
+                assert not any(name.startswith("_") for name in names), path
 
 
 def test_importing_the_package_does_not_import_jax():

@@ -29,7 +29,7 @@ from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.pricing.request import accuracy_of, concrete
-from odhaq_jax.progress import progress_bar
+from odhaq_jax.progress import task
 
 CHECK_PATHS = 200_000
 MAX_RESULTS = 50_000_000
@@ -51,7 +51,7 @@ def price_book(
     max_evaluations: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-    progress: bool = False,
+    progress: bool = True,
     **reading: Any,
 ) -> pandas.DataFrame:
     """Price every trade of a book. A bad trade gets a reason, and does not stop the others.
@@ -70,7 +70,7 @@ def price_book(
         max_evaluations: As for `price`, for each trade.
         workers: Start this many processes on this machine, through Dask.
         scheduler: Use the Dask cluster at this address instead.
-        progress: Show a progress bar, if standard error is a terminal.
+        progress: False hides the line that a long wait shows at a terminal or in a notebook.
         **reading: For what a file does not tell: `sheet`, `columns`, `encoding`, `separator`, `decimal`,
             `date_order`, `short_rows` and `time_unit`. `ignore_columns` lists columns to price without, such as a
             barrier, which would otherwise fail their rows.
@@ -145,14 +145,15 @@ def value_book(
         shocked(job, scenario)  # An impossible one is refused once, before any work.
     tasks, ledger = _tasks(book, job, scenarios), Ledger(book, market.assets, job, [each.name for each in scenarios])
     with ExitStack() as stack:
-        advance = stack.enter_context(progress_bar(len(book.ids) - len(book.problems), progress))
+        count = len(book.ids) - len(book.problems)
+        pricing = stack.enter_context(task("Pricing the book", count, "trades", quiet=not progress))
         if workers or scheduler:
             results = cluster.run_on(stack.enter_context(cluster.connect(workers, scheduler)), tasks)
         else:
             results = stack.enter_context(closing(run_here(tasks)))
         for order, outcome in results:
             ledger.enter(order, outcome)
-            advance(len(outcome.rows) * tasks[order].share)
+            pricing.advance(len(outcome.rows) * tasks[order].share)
     return ledger.frame()
 
 

@@ -23,6 +23,7 @@ from odhaq_jax.models.base import Model
 from odhaq_jax.models.copula import Copula
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import is_traced, require
+from odhaq_jax.progress import task
 
 MAX_STARTS = 1000
 
@@ -100,8 +101,10 @@ def fit_quietly(
     fixed, bounds = (fixed,) if isinstance(fixed, str) else tuple(fixed), bounds or {}
     check_constraints(model, fixed, bounds)
     weights = without_impossible(targets, targets.weights(weights))
-    problem = FitProblem(targets, market, weights, fixed, bounds, starts, optimizer, rtol, max_steps, progress)
-    return fit_copula(model, problem) if isinstance(model, Copula) else search(model, problem)
+    settings = weights, fixed, bounds, starts, optimizer, rtol, max_steps, progress
+    with task(f"Fitting {type(model).__name__} to {len(targets.price):,} quotes", unit="models tried") as fitting:
+        problem = FitProblem(targets, market, *settings, fitting)
+        return fit_copula(model, problem) if isinstance(model, Copula) else search(model, problem)
 
 
 def _checked(model: Any, market: Any) -> tuple[Model, Market]:

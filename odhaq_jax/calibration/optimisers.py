@@ -13,6 +13,7 @@ from scipy.optimize import least_squares, lsq_linear
 from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.coordinates import Coordinates, Space, typical_size
 from odhaq_jax.calibration.objective import Objective, Part
+from odhaq_jax.progress import Activity
 
 Progress = Callable[[Any, float], object]
 
@@ -64,11 +65,12 @@ class _AtRest(Exception):
 class Trials:
     """Evaluates points for an optimiser, counts them, and remembers why the last refused one was refused."""
 
-    def __init__(self, progress: Progress | None) -> None:
-        self.count, self.refusal, self._progress = 0, "", progress
+    def __init__(self, progress: Progress | None, activity: Activity) -> None:
+        self.count, self.refusal, self._progress, self._activity = 0, "", progress, activity
 
     def at(self, objective: Objective, point: Array) -> Iterate | None:
         self.count += 1
+        self._activity.advance()
         if refusal := objective.space.refusal(point):
             self.refusal = refusal
             return None
@@ -76,8 +78,9 @@ class Trials:
         if not (np.isfinite(prices + jacobian.T).all() and np.all(errors <= _WORST_ERROR * objective.scale(prices))):
             self.refusal = INACCURATE
             return None
+        rmse = float(np.sqrt(np.mean((prices - objective.targets.price) ** 2)))
+        self._activity.remark = f"RMSE {rmse:.6g}"
         if self._progress:
-            rmse = float(np.sqrt(np.mean((prices - objective.targets.price) ** 2)))
             self._progress(objective.space.coordinates.model(point), rmse)
         return Iterate(point, prices, errors, objective.residuals(prices), objective.weights[:, None] * jacobian)
 

@@ -20,6 +20,7 @@ from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.diagnosis import check_model, is_users_own
 from odhaq_jax.numerics.pytree import require
+from odhaq_jax.progress import Activity
 
 _SCATTER = 0.7
 _DRAWS = 100
@@ -40,6 +41,7 @@ class FitProblem:
     rtol: float | None
     max_steps: int
     progress: Progress | None
+    activity: Activity
 
     def only(self, families: Sequence[Family]) -> tuple["FitProblem", Array]:
         """The problem of some of the quotes, and their places among all."""
@@ -59,7 +61,7 @@ def search(model: Model, problem: FitProblem, must_move: bool = True) -> Calibra
     idle = "there is nothing to fit: every parameter is fixed, or is a correlation that no quote bears on"
     require(not must_move or objective.space.coordinates.source.min() == 0, idle)
 
-    trials, outcomes, failure = Trials(problem.progress), [], None
+    trials, outcomes, failure = Trials(problem.progress, problem.activity), [], None
     run = functools.partial(descend, trials=trials, optimiser=problem.optimiser, max_steps=problem.max_steps)
     for point in _starts(objective.space, problem.starts):
         try:

@@ -6,10 +6,8 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from odhaq_jax.cli.pictures import check_picture
 from odhaq_jax.cli.table_options import add_table_options, table_keywords
@@ -153,9 +151,8 @@ def _fit(
     bounds = in_python_names(dict(arguments.bounds), model, quotes.assets)
     settings = {name: getattr(arguments, name) for name in ("weights", "starts", "max_steps", "rtol")}
     every = [*quotes, *evidence.baskets.values()]
-    with _progress(f"Fitting {type(model).__name__} to {len(every):,} quotes") as progress:
-        settings |= {"fixed": fixed, "bounds": bounds, "optimizer": None, "progress": progress}
-        fit = fit_quietly(model, every, quotes.market, **settings)
+    settings |= {"fixed": fixed, "bounds": bounds, "optimizer": None, "progress": None}
+    fit = fit_quietly(model, every, quotes.market, **settings)
     for warning in warnings_of(fit):
         if not isinstance(warning, IdentificationWarning):  # The report says it better.
             warnings.warn(with_asset_names(str(warning), quotes.assets), type(warning), stacklevel=1)
@@ -197,25 +194,6 @@ def _within(file: "QuoteFile", moneyness: tuple[float, float], days: tuple[float
     note = f"The ranges asked for leave out {len(file) - len(kept):,} of the {len(file):,} usable quotes."
     lines, quotes = zip(*kept, strict=True)
     return dataclasses.replace(file, lines=lines, quotes=quotes, notes=file.notes + (note,) * (len(kept) < len(file)))
-
-
-@contextmanager
-def _progress(task: str) -> Iterator[Callable[[Any, float], None] | None]:
-    """A line on standard error, which a terminal keeps up to date."""
-    from rich.console import Console
-
-    console, errors = Console(stderr=True), []
-    if not console.is_terminal:
-        print(f"{task}...", file=sys.stderr)
-        yield None
-        return
-
-    def show(_: Any, rmse: float) -> None:
-        errors.append(rmse)
-        status.update(f"{task}: step {len(errors)}, RMSE {rmse:.6g}")
-
-    with console.status(f"{task}: compiling, which later runs skip") as status:
-        yield show
 
 
 def _source(text: str) -> tuple[str | None, Path]:

@@ -16,7 +16,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from odhaq_jax.cli.cache import forget_damaged_entry, is_cache_warning, keep_compilations
 from odhaq_jax.files.spelling import suggest
 from odhaq_jax.interrupts import Stopped, stopping_on_signals
 
@@ -37,7 +36,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         with stopping_on_signals(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             arguments = _parse(sys.argv[1:] if argv is None else list(argv))
-            keep_compilations()
             status = arguments.run(arguments)
             sys.stdout.flush()
         return status
@@ -104,7 +102,4 @@ def _explain(error: Exception) -> str:
 
 
 def _show_warning(message: Warning | str, *source: Any, **more: Any) -> None:
-    if is_cache_warning(str(message)):
-        forget_damaged_entry(str(message))
-    else:
-        print(f"odhaq: warning: {message}", file=sys.stderr)
+    print(f"odhaq: warning: {message}", file=sys.stderr)

@@ -5,7 +5,6 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from odhaq_jax.cli.cache import keep_programs
 from odhaq_jax.cli.pictures import check_picture
 from odhaq_jax.cli.table_options import add_table_options, table_keywords
 from odhaq_jax.files.atomic import check_writable
@@ -69,7 +68,6 @@ def run(arguments: argparse.Namespace) -> int:
     from odhaq_jax.cli import book_report
     from odhaq_jax.files.markets.market_file import MarketFile
 
-    keep_programs()
     market = MarketFile.read(arguments.market)
     check = arguments.check if arguments.paths is None else arguments.paths
     job = prepare(market, arguments.greeks, check, arguments.rtol, arguments.atol, arguments.max_evaluations)

@@ -25,9 +25,9 @@ from odhaq_jax.pricing.plain import PlainPricer, pricer_for
 from odhaq_jax.pricing.request import MAX_PRICES, Accuracy, accuracy_of, concrete
 from odhaq_jax.pricing.result import Result, joined, warn_unless
 from odhaq_jax.pricing.ticket import BUDGET, RTOL
-from odhaq_jax.progress import progress_bar
+from odhaq_jax.progress import task
 
-_SLICE = 8192  # options that are packed at once, and between steps of the progress bar
+_SLICE = 8192  # options that are packed at once, and between reports of progress
 
 Trade = tuple[Model, Claim, Market]
 
@@ -59,12 +59,12 @@ def price_many(
     atol: Array = None,
     method: Method | MonteCarlo | Plan | None = None,
     max_evaluations: int | None = None,
-    progress: bool = False,
+    progress: bool = True,
 ) -> Result:
     """Price `(model, option, market)` triples of any kinds. The result has an entry for each, in the order given.
 
-    The arguments are those of `price`, for each trade. `rtol` and `atol` may also list a number for each. `progress`
-    shows a bar, if standard error is a terminal. For arrays of one kind, `jit(vmap(price))` is faster still.
+    The arguments are those of `price`, for each trade. `rtol` and `atol` may also list a number for each.
+    `progress=False` hides the line that a long wait shows. For arrays of one kind, `jit(vmap(price))` is faster still.
 
     >>> trades = [(oj.GBM(0.2), option, oj.Market(100)) for option in (oj.Call(90, 1.0), oj.Put(100, 1.0))]
     >>> oj.price_many(trades, rtol=[1e-4, 1e-8]).value.round(4)
@@ -73,12 +73,12 @@ def price_many(
     trades = list(trades)
     require(len(trades) <= MAX_PRICES, f"one call has a limit of {MAX_PRICES:,} trades")
     accuracy = accuracy_of(rtol, atol, max_evaluations, len(trades))
-    if trades and isinstance(method, MonteCarlo | Plan):
-        return _one_by_one(trades, accuracy, method)
-    if (legs := legs_of_trades(trades, accuracy, method)) is None:
-        return _one_by_one(trades, accuracy, method)
-    with progress_bar(len(trades), progress) as advance:
-        total, rtols, methods = legs.totals(advance)
+    with task("Pricing", len(trades), "trades", quiet=not progress) as pricing:
+        if trades and isinstance(method, MonteCarlo | Plan):
+            return _one_by_one(trades, accuracy, method)
+        if (legs := legs_of_trades(trades, accuracy, method)) is None:
+            return _one_by_one(trades, accuracy, method)
+        total, rtols, methods = legs.totals(pricing.advance)
     with np.errstate(all="ignore"):
         shortfall = total.shortfall(rtols, np)
     advice = f"The first is trade {np.argmax(np.append(shortfall > 1, True))}; `price` on it alone says what to change."

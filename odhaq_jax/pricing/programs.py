@@ -2,15 +2,18 @@
 
 import dataclasses
 import functools
+import io
+import pickle
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.arrays import Array
+from odhaq_jax.engine import store
 from odhaq_jax.engine.estimate import Estimate
 from odhaq_jax.engine.problem import Problem
 from odhaq_jax.methods.formula import Stage
@@ -19,6 +22,7 @@ from odhaq_jax.numerics.packing import Packing
 from odhaq_jax.numerics.xla import compile_for_host, kept
 from odhaq_jax.pricing.engine import price_block
 from odhaq_jax.pricing.ticket import BUDGET, problem_of
+from odhaq_jax.progress import task
 
 _FEW = 4  # up to this many contracts cost less one by one
 _GREEKS_BLOCK = 16
@@ -34,7 +38,6 @@ class Programs:
     greeks: bool
     _compiled: dict[Hashable, Any] = dataclasses.field(default_factory=dict, compare=False, repr=False)
     _lock: Any = dataclasses.field(default_factory=threading.RLock, compare=False, repr=False)
-    store: ClassVar[Callable[[Hashable, Callable[[], Any]], Any] | None] = None  # may keep programs between runs
 
     def __reduce__(self) -> tuple[Any, ...]:
         return programs_for, (self.setting, self.ticket, self.greeks)
@@ -92,7 +95,30 @@ class Programs:
 
         example = np.zeros(n_settings * self.setting.size + n_tickets * self.ticket.size)
         name, build = (key, n_settings, n_tickets), functools.partial(compile_for_host, program, example)
-        return self.compiled(name, functools.partial(Programs.store, (self, name), build) if Programs.store else build)
+        return self.compiled(name, functools.partial(_stored, (self, name), build))
+
+
+class _BuiltInPickler(pickle.Pickler):
+    """Refuses a user's own classes and functions, whose names do not tell when their source has changed."""
+
+    def reducer_override(self, value: Any) -> Any:
+        module = getattr(value, "__module__", None) or type(value).__module__
+        if module.partition(".")[0] not in ("odhaq_jax", "jax", "jaxlib", "numpy", "builtins", "copyreg"):
+            raise pickle.PicklingError(module)
+        return NotImplemented
+
+
+def _stored(identity: Hashable, build: Callable[[], Any]) -> Any:
+    pickler = _BuiltInPickler(name := io.BytesIO())
+    pickler.fast = True  # Equal values give equal bytes, whichever of their parts are one object.
+    with task("Compiling a price"):
+        try:
+            pickler.dump(identity)
+        except (pickle.PicklingError, AttributeError, TypeError, ValueError):
+            return build()
+        chosen = jax.config.values["jax_default_device"]
+        device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+        return store.fetch(name.getvalue().hex(), device, build)
 
 
 @functools.lru_cache(256)

@@ -24,7 +24,7 @@ def values(report):
 def test_a_chain_gives_tables_a_plot_and_a_market_file(capsys):
     assert main(["calibrate", CHAIN, "--model", "NIG", "--asset", "ALDER", "--plot", "--out", "fit.toml"]) == 0
     out, err = capsys.readouterr()
-    assert "NIG on 72 quotes converged" in out and "put-call parity" in out and "Fitting NIG" in err
+    assert "NIG on 72 quotes converged" in out and "put-call parity" in out and "Fitting" not in err
     assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
     written = oj.MarketFile.read("fit.toml")
     assert (written.assets, str(written.date)) == (("ALDER",), "2026-01-15")
@@ -129,7 +129,7 @@ def test_assets_are_dropped_only_by_force(desk_file, capsys):
     command = [*REFIT, "--model", "gbm", "--asset", "A"]
     assert main(command) == 2
     err = capsys.readouterr().err
-    assert "would lose B" in err and "--force" in err and "Fitting" not in err and desk_file.read_text() == DESK
+    assert "would lose B" in err and "--force" in err and desk_file.read_text() == DESK
     assert main([*command, "--force"]) == 0
     assert oj.MarketFile.read(desk_file).assets == ("A",) and "# Approved by risk." in desk_file.read_text()
 

@@ -167,13 +167,6 @@ def test_an_interrupted_run_keeps_the_old_output(monkeypatch, capsys):
     assert Path("out.csv").read_text() == "old" and capsys.readouterr().err == "odhaq: interrupted\n"
 
 
-def test_a_terminal_gets_a_progress_bar(monkeypatch, capsys):
-    monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    assert main(PRICE) == 0
-    assert "3/3" in capsys.readouterr().err
-
-
 @pytest.mark.parametrize("command", [[], *([name] for name in COMMANDS)], ids=str)
 def test_help_imports_no_jax(command):
     run = in_a_process(*command, "--help", flags=["-X", "importtime"])
@@ -187,26 +180,11 @@ def test_a_refusal_of_the_book_does_not_wait_for_jax(tmp_path):
     assert run.returncode == 2 and not re.search(r"\| +(jax|pandas)\b", run.stderr)
 
 
-@pytest.mark.long
-def test_the_cache_may_be_new_damaged_or_unwritable(tmp_path):
-    def run(cache):
-        run = in_a_process(*PRICE, "--format", "csv", XDG_CACHE_HOME=str(cache))
-        assert run.returncode == 0 and len(run.stderr.splitlines()) == 2, run.stderr
-        return run.stdout
-
-    first = run(tmp_path)
-    entries = list((tmp_path / "odhaq-jax").iterdir())
-    assert any(entry.suffix == ".program" for entry in entries)
-    again = in_a_process(*PRICE, "--format", "csv", XDG_CACHE_HOME=str(tmp_path), JAX_LOG_COMPILES="1")
-    assert again.stdout == first and "Compiling" not in again.stderr
-    for entry in (tmp_path / "odhaq-jax").glob("*.program"):
-        entry.unlink()
-    assert run(tmp_path) == run(tmp_path) == first
-    for entry in entries:
-        entry.write_bytes(b"damaged")
-    assert run(tmp_path) == first
-    assert b"damaged" not in [entry.read_bytes() for entry in (tmp_path / "odhaq-jax").iterdir()]
-    assert run(tmp_path / "book.csv") == first
+def test_a_second_run_compiles_nothing(tmp_path):
+    settings = {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    first, second = (in_a_process(*PRICE, "--format", "csv", **settings) for _ in range(2))
+    assert (first.returncode, second.returncode) == (0, 0) and second.stdout == first.stdout
+    assert "Compiling" in first.stderr and "Compiling" not in second.stderr
 
 
 @pytest.mark.slow
