@@ -70,10 +70,10 @@ def _entry(program: Compiled, device: jax.Device) -> bytes | None:
 
 
 def _loaded(entry: bytes, device: jax.Device) -> Compiled:
-    calls_lapack, serialized = pickle.loads(entry)
+    calls_lapack, (code, inputs, outputs) = pickle.loads(entry)
     if calls_lapack:
         _link_lapack(device)
-    return deserialize_and_load(*serialized, backend=device.client, execution_devices=[device])
+    return deserialize_and_load(code, inputs, outputs, backend=device.client, execution_devices=[device])
 
 
 @functools.cache

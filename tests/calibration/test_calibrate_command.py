@@ -125,9 +125,11 @@ def test_a_new_model_of_the_same_assets_needs_no_force(desk_file):
     assert "# Refit daily." in desk_file.read_text()
 
 
-def test_assets_are_dropped_only_by_force(desk_file, capsys):
+def test_assets_are_dropped_only_by_force(desk_file, capsys, monkeypatch):
     command = [*REFIT, "--model", "gbm", "--asset", "A"]
-    assert main(command) == 2
+    with monkeypatch.context() as patch:
+        patch.setattr("odhaq_jax.calibration.fit.fit_quietly", lambda *_, **__: pytest.fail("it fitted first"))
+        assert main(command) == 2
     err = capsys.readouterr().err
     assert "would lose B" in err and "--force" in err and desk_file.read_text() == DESK
     assert main([*command, "--force"]) == 0
