@@ -56,6 +56,17 @@ class Option(Claim):
         check_broadcast("strike and maturity", self.strike, self.maturity)
         return {}
 
+    def __post_init__(self) -> None:
+        try:
+            super().__post_init__()
+        except ValueError:
+            # An array may have gaps, as a column of a file does. The option is then left unchecked, so `price`
+            # refuses it, while `implied_volatility` gives those rows NaN. Its other terms are checked here.
+            gapped = [name for name in ("strike", "maturity") if _has_gaps(self.__dict__[name])]
+            if not gapped:
+                raise
+            self.replace(**{name: _without_gaps(self.__dict__[name]) for name in gapped})
+
     def check(self) -> None:
         # One bad row of an array is left to the caller: `price` refuses it, and `implied_volatility` gives it NaN.
         valid = self.maturity >= 0
@@ -88,6 +99,14 @@ class Option(Claim):
     def legs(self, n_assets: int) -> tuple[tuple[int, ...], Payoff]:
         """Which of a model's `n_assets` the option depends on, and its payoff on those."""
         raise NotImplementedError
+
+
+def _has_gaps(term: Any) -> bool:
+    return isinstance(term, np.ndarray) and term.dtype == float and 0 < np.isfinite(term).sum() < term.size
+
+
+def _without_gaps(term: Array) -> Array:
+    return np.where(np.isfinite(term), term, term[np.isfinite(term)].max())
 
 
 def _on_several_assets(option: Any) -> dict[str, Any]:

@@ -34,7 +34,8 @@ def implied_volatility(price: Array, option: Option, market: Market) -> ImpliedV
     `option` is a call or a put on one asset, or on a basket with no negative weight, whose forward is then treated
     as that of one asset. The result can be differentiated, mapped and compiled in all three arguments.
 
-    A price that has no volatility gives NaN and a `reason`, and leaves the others alone.
+    A row with no volatility gives NaN and a `reason`, and leaves the others alone. That includes a row whose
+    price, strike or maturity is missing.
 
     >>> implied = oj.implied_volatility([7.9656, 4.0], oj.Call([100.0, 90.0], 1.0), oj.Market(100.0))
     >>> implied.value.round(4).tolist(), implied.reason.tolist()
@@ -88,7 +89,7 @@ def has_volatility(option: Option, payoff: Payoff) -> bool:
 
 @np.errstate(all="ignore")
 def invert(price: Array, forward: Array, strike: Array, maturity: Array, side: Array) -> ImpliedVolatility:
-    """The same for an undiscounted `price`, in plain arrays."""
+    """`implied_volatility` for an undiscounted `price`, with the terms as plain arrays."""
     xp: Any = jnp if is_traced((price, forward, strike, maturity)) else np
     price, forward, strike, maturity = xp.broadcast_arrays(price, forward, strike, maturity)
     # At the money, the kink here must fall on the same side as the one in the time value, so that the two cancel.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.quotes.symbols import ListedOption, row_contracts, symbol_columns
+from odhaq_jax.files.quotes.symbols import EVENING_ROOTS, ListedOption, row_contracts, symbol_columns
 from odhaq_jax.files.spelling import suggest
 from odhaq_jax.files.tables.cells import is_missing, name_key
 from odhaq_jax.files.tables.numerals import is_number
@@ -25,14 +25,13 @@ class Grouping(NamedTuple):
     nameless_lines: NDArray[np.int64]
 
 
-_WEEKLY_ROOTS = {"SPXW": "SPX", "SPXQ": "SPX", "SPXPM": "SPX", "NDXP": "NDX", "RUTW": "RUT", "VIXW": "VIX"}
+_WEEKLY_ROOTS = EVENING_ROOTS | {"VIXW": "VIX"}
 
 
 def rows_by_asset(
-    table: Table, wanted: NDArray[np.bool_], named: Collection[str], asset: str | None, notes: list[str]
+    table: Table, rows: NDArray[np.int64], named: Collection[str], asset: str | None, notes: list[str]
 ) -> Grouping:
-    """Sort the `wanted` rows. The user chose the columns of the fields `named`, and the `asset`."""
-    rows = np.flatnonzero(wanted)
+    """Group these `rows` by asset. `named` has the fields whose columns the user chose."""
     every = row_contracts(table)
     contracts = [every[row] for row in rows.tolist()]
     names = _names(table, rows, named) or _roots(contracts)
@@ -71,7 +70,7 @@ def _plain_name(name: str) -> str:
 
 
 def _roots(contracts: list[ListedOption | None]) -> list[str]:
-    """A vendor's own symbols tell assets apart, but only the clearing house's give a lone asset its name."""
+    """The root of each symbol. In a file on one asset, only the root of an OCC symbol is used as its name."""
     roots = [contract.root if contract else "" for contract in contracts]
     several = len({_plain_name(root) for root in set(roots)} - {""}) > 1
     return roots if several or any(contract and contract.is_occ for contract in contracts) else [""] * len(roots)

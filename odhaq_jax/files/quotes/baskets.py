@@ -20,7 +20,7 @@ _COLUMNS |= dict.fromkeys(("volatility", "vol", "iv", "impliedvolatility", "impl
 def read_basket_quotes(
     source: Source, assets: Sequence[str], date: datetime.date | None, **reading: Any
 ) -> dict[int, Quote]:
-    """Each quote, by its line. They are few and each sets a correlation, so a row that cannot be read is an error."""
+    """Each quote, by its line. An unreadable row is an error, because each of these few quotes sets a correlation."""
     table = read_book_table(source, **reading)
     found = [(_COLUMNS[key], at) for at, name in enumerate(table.header) if (key := name_key(name)) in _COLUMNS]
     columns = dict(found)
@@ -28,7 +28,7 @@ def read_basket_quotes(
         raise table.error(
             table.header_line, "basket quotes need one column of price or volatility, or a bid and an ask."
         )
-    # A book refuses a bid and an ask, as the sign of a file of quotes.
+    # The reader of books refuses a file with a bid and an ask, so those columns are renamed.
     hidden = ["quote" if at in columns.values() else name for at, name in enumerate(table.header)]
     book = parse_book(replace(table, header=hidden), assets, date, None, ["quote"])
     numbers, quotes = {field: table.numbers(at) for field, at in columns.items()}, {}

@@ -14,12 +14,25 @@ from numpy.typing import NDArray
 from odhaq_jax.files.quotes.assets import chosen_asset, rows_by_asset
 from odhaq_jax.files.quotes.columns import SYNONYMS, grid_axis, header_score
 from odhaq_jax.files.quotes.context import stated_carry, stated_spot, titled_spot
+from odhaq_jax.files.quotes.deltas import check_not_by_delta
 from odhaq_jax.files.quotes.entries import PRICE_UNITS, STRIKE_UNITS, VOL_UNITS, in_currency
+from odhaq_jax.files.quotes.exercise import early_exercise_notes, stated_styles
 from odhaq_jax.files.quotes.grid import GRID_CONTENTS, read_grid
 from odhaq_jax.files.quotes.listing import read_listing
-from odhaq_jax.files.quotes.schedule import When, expiring, maturities, read_schedule, single_expiry
+from odhaq_jax.files.quotes.moments import Moments
+from odhaq_jax.files.quotes.phrases import with_phrases_as_fields
+from odhaq_jax.files.quotes.schedule import (
+    ExpirySchedule,
+    When,
+    expiring,
+    maturities,
+    read_schedule,
+    single_expiry,
+    single_expiry_time,
+)
 from odhaq_jax.files.quotes.screen import screen
 from odhaq_jax.files.quotes.sections import check_one_underlying, with_sections_as_columns
+from odhaq_jax.files.quotes.settlement import with_times_of_day
 from odhaq_jax.files.spelling import check_choice, settle_with
 from odhaq_jax.files.tables.maturities import TIME_UNITS, Expiries
 from odhaq_jax.files.tables.reader import Vocabulary, read_table
@@ -41,11 +54,11 @@ class Chain:
         bid: The bid, or NaN.
         ask: The ask, or NaN.
         volatility: The file's implied volatility as a fraction, or NaN.
+        style: "american", "european" or "bermudan" if the file says so, and otherwise "".
         carry: The "forward", "rate" and "dividend" yield that the file states beside each quote, if it does.
-        spot: The spot, or None likewise.
-        date: The valuation date, or None likewise.
+        spot: The spot, or None if neither the caller nor the file says.
+        date: The valuation date, or None if neither says.
         dropped: Each quote left out, with its line and the reason.
-        has_one_term: Whether the file gives no expiries by row, so that one serves for all.
         notes: What was assumed in reading the file.
     """
 
@@ -58,11 +71,11 @@ class Chain:
     bid: NDArray[np.float64]
     ask: NDArray[np.float64]
     volatility: NDArray[np.float64]
+    style: NDArray[np.str_]
     carry: Mapping[str, NDArray[np.float64]]
     spot: float | None
     date: datetime.date | None
     dropped: tuple[Dropped, ...]
-    has_one_term: bool
     notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
@@ -73,7 +86,8 @@ class Chain:
 class ChainOptions:
     """The keywords of `read_quotes` that say what a table's cells mean, and which of them are wanted.
 
-    The defaults serve where neither the caller nor the file says. Their spots go by case-folded name.
+    `default_date` and `default_spots` are used where neither the caller nor the file says. The keys of
+    `default_spots` are the assets' case-folded names.
     """
 
     columns: Mapping[str, str] | None = None
@@ -109,7 +123,8 @@ def read_chains(
     vocabulary, notes = Vocabulary(SYNONYMS, options.columns), list[str]()
     score = functools.partial(header_score, vocabulary=vocabulary)
     table = read_table(path, SYNONYMS, sheet=sheet, columns=options.columns, header_score=score, **spelling)
-    table = with_sections_as_columns(table, vocabulary, notes)
+    table = with_phrases_as_fields(with_sections_as_columns(table, vocabulary, notes))
+    check_not_by_delta(table)
     schedule = read_schedule(table, options.date, options.default_date, options.time_unit, notes)
     groups, left_out, nameless_lines = rows_by_asset(table, schedule.rows, options.columns or (), options.asset, notes)
     alone = len(groups) == 1
@@ -128,7 +143,8 @@ def read_chains(
         spot = spot or options.default_spots.get(asset and asset.casefold())
         if terms := schedule.terms:
             terms = Expiries(terms.expiry[rows], terms.years[rows], renumbered(terms.problems, rows))
-        chains.append(chain := _read_chain(part, terms, schedule.date, asset, spot, options, notes))
+        chains.append(chain := _read_chain(part, terms, schedule, asset, spot, options, notes))
+        notes += early_exercise_notes(chain.style, asset)
         if np.isin(chain.line, nameless_lines).any():
             check_one_underlying(part, chain.line, chain.strike)
     first = dataclasses.replace(chains[0], dropped=chains[0].dropped + left_out, notes=tuple(dict.fromkeys(notes)))
@@ -138,22 +154,23 @@ def read_chains(
 def _read_chain(
     table: Table,
     terms: Expiries | None,
-    date: np.datetime64 | None,
+    schedule: ExpirySchedule,
     asset: str | None,
     spot: float | None,
     options: ChainOptions,
     notes: list[str],
 ) -> Chain:
-    side, expiry, has_one_term = options.side, options.expiry, False
+    side, expiry, expiry_time = options.side, options.expiry, Moments()
     units = {"strike_unit": options.strike_unit, "vol_unit": options.vol_unit}
     if grid_axis(table.header):
         entries = read_grid(table, terms, grid=options.grid, side=side, spot=spot, time_unit=options.time_unit, **units)
     else:
-        terms, has_one_term = terms or single_expiry(table, expiry, date), terms is None
+        if terms is None:
+            terms, expiry_time = single_expiry(table, expiry, schedule.date), single_expiry_time(table, expiry)
         entries = read_listing(table, terms, named=options.columns or (), side=side, spot=spot, notes=notes, **units)
     entries = in_currency(table, entries, options.price_unit, spot)
 
-    maturity, date = maturities(table, entries, date, options.default_date, notes)
+    maturity, date = maturities(table, entries, schedule, options.default_date, notes)
     wanted = np.ones(len(maturity), dtype=bool)
     if side:
         wanted &= (entries.is_call == (side == "call")) | (entries.problem != "")
@@ -162,6 +179,7 @@ def _read_chain(
     if not wanted.any():
         raise ValueError(f"{table.name} has no quotes{' of the side and expiry asked for' if side or expiry else ''}.")
 
+    maturity = with_times_of_day(table, entries, maturity, schedule.quoted_on(date), expiry_time, notes)
     kept, dropped = screen(table, entries, maturity, wanted)
     return Chain(
         asset=asset,
@@ -173,9 +191,9 @@ def _read_chain(
         bid=entries.bid[kept],
         ask=entries.ask[kept],
         volatility=entries.volatility[kept],
+        style=stated_styles(table)[entries.row[kept]],
         carry={field: values[entries.row[kept]] for field, values in stated_carry(table, options.carry).items()},
         spot=spot,
         date=None if date is None else date.astype(datetime.date),
         dropped=dropped,
-        has_one_term=has_one_term,
     )

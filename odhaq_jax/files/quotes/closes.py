@@ -1,27 +1,21 @@
-"""Daily closes of several assets."""
+"""Daily closes of several assets, and the correlation of their returns."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.spelling import suggest
-from odhaq_jax.files.tables.cells import Row, as_text, filled, is_missing, name_key
-from odhaq_jax.files.tables.dates import is_written_date
-from odhaq_jax.files.tables.numerals import is_number
-from odhaq_jax.files.tables.reader import Vocabulary, read_table
+from odhaq_jax.files.quotes.close_columns import CloseColumn, find_closes
+from odhaq_jax.files.quotes.market_days import market_days, usual_clock
+from odhaq_jax.files.quotes.moments import Moments, clock_text, read_clocks
+from odhaq_jax.files.quotes.odd_returns import days_out_of_step, likely_splits
+from odhaq_jax.files.spelling import settle_with, suggest
 from odhaq_jax.files.tables.sheets import Source
 from odhaq_jax.files.tables.table import Dropped, Table
 
-_SYNONYMS = {
-    "date": ("dates", "day", "time", "datetime", "timestamp", "trade date", "datum", "fecha"),
-    "row": ("rownames", "row number", "obs", "observation", "unnamed 0"),
-    "asset": ("ticker", "symbol", "name"),
-    "close": ("closing price", "close price", "last", "px last", "price"),
-    "adjusted_close": ("adj close", "adjusted"),
-}
 _FEWEST_DAYS = 3  # Two returns are the fewest that have a correlation.
 
 
@@ -34,12 +28,28 @@ class Closes:
         values: Shape (days, assets), oldest first.
         dates: The days, or None if the file has no dates.
         dropped: The rows left out.
+        notes: How closes with different times of day were paired.
+        doubts: The returns that are likely splits or changes of units.
     """
 
     names: tuple[str, ...]
     values: NDArray[np.float64]
     dates: NDArray[np.datetime64] | None
     dropped: tuple[Dropped, ...]
+    notes: tuple[str, ...]
+    doubts: tuple[str, ...]
+
+
+class _History(NamedTuple):
+    """One asset's readable rows. In a file without dates, the `days` count the rows."""
+
+    name: str
+    days: NDArray[np.datetime64]
+    closes: NDArray[np.float64]
+    lines: NDArray[np.int64]
+    unreadable: list[Dropped]
+    clock: float
+    is_moved: bool
 
 
 def read_closes(
@@ -54,61 +64,66 @@ def read_closes(
 
     A file without dates is taken to run from oldest to newest. The keywords are those of `read_table`.
     """
-    vocabulary = Vocabulary(_SYNONYMS, columns)
-    table = read_table(
-        path, _SYNONYMS, sheet=sheet, columns=columns, header_score=lambda row: _score(row, vocabulary), **spelling
-    )
-    date_column = _date_column(table)
-    close = next((field for field in ("adjusted_close", "close") if field in table), None)
-    positions = [table.position(close)] if close else _asset_columns(table, date_column)
-    parsed = [table.numbers(position) for position in positions]
-    names = [as_text(table.header[position]) for position in positions]
-    values = np.column_stack([column.values for column in parsed])
+    table, found = find_closes(path, sheet, columns, **spelling)
+    is_dated = found[0].dates is not None
+    every = [history for column in found for history in _histories(table, column)]
+    histories = _chosen(table, every, assets) if assets else every
+    names, notes = [history.name for history in histories], list(_pairing_notes(histories))
 
-    unreadable = {row: problem for column in parsed for row, problem in column.problems.items()}
-    dates = None
-    if date_column is not None:
-        dates, problems = table.dates(date_column)
-        unreadable |= {int(row): problems.get(int(row), "no date") for row in np.flatnonzero(np.isnat(dates))}
-    unreadable |= table.problems
-    dropped = [Dropped(int(table.lines[row]), "unreadable", problem) for row, problem in unreadable.items()]
-    readable = np.setdiff1d(np.arange(len(table)), list(unreadable))
-    values, lines = values[readable], table.lines[readable]
-
-    if dates is not None:
-        if close and "asset" in table:
-            labels = np.array(table.text("asset"))[readable]
-            names = list(dict.fromkeys(labels.tolist()))
-            values = np.where(labels[:, None] == names, values, np.nan)
-        dates, values, lines = _by_day(table, dates[readable], values, lines)
-    if assets:
-        chosen = _chosen(table, names, assets)
-        names, values = [names[index] for index in chosen], values[:, chosen]
+    days, day_of_row = np.unique(np.concatenate([history.days for history in every]), return_inverse=True)
+    first_lines = np.full(len(days), table.lines.max(initial=0))
+    np.minimum.at(first_lines, day_of_row, np.concatenate([history.lines for history in every]))
+    values = np.column_stack([_by_day(table, history, days) for history in histories])
 
     complete = (values > 0).all(axis=1)
-    for line, row in zip(lines[~complete], values[~complete], strict=True):
-        dropped.append(Dropped(int(line), "gap", f"no positive close for {names[np.argmin(row > 0)]}"))
+    dropped = {each.line: each for history in histories for each in history.unreadable}
+    gaps = [
+        Dropped(line, "gap", f"no positive close for {names[np.argmin(row > 0)]}")
+        for line, row in zip(first_lines[~complete].tolist(), values[~complete], strict=True)
+        if line not in dropped
+    ]
+    left_out = tuple(sorted([*dropped.values(), *gaps]))
     if complete.sum() < _FEWEST_DAYS:
-        cause = f" Line {min(dropped).line}: {min(dropped).detail}." if dropped else ""
-        raise ValueError(f"{table.name} has under {_FEWEST_DAYS} days with a close for every asset.{cause}")
-    return Closes(tuple(names), values[complete], None if dates is None else dates[complete], tuple(sorted(dropped)))
+        causes = [f"Line {each.line}: {each.detail}." for each in left_out[:1]] + notes
+        raise ValueError(
+            " ".join([f"{table.name} has under {_FEWEST_DAYS} days with a close for every asset.", *causes])
+        )
+
+    places = np.array([f"on {day}" for day in days] if is_dated else [f"on line {line}" for line in first_lines])
+    doubts = [
+        doubt
+        for name, closes in zip(names, values.T, strict=True)
+        for doubt in likely_splits(name, closes[closes > 0], places[closes > 0].tolist())
+    ]
+    dates = days[complete] if is_dated else None
+    return Closes(tuple(names), values[complete], dates, left_out, tuple(notes), tuple(doubts))
 
 
 @dataclass(frozen=True, eq=False)
 class Correlation:
-    """The correlation `matrix` of the daily log returns of `assets`, over so many `days`, and the rows `dropped`."""
+    """The correlation of daily log returns.
+
+    Attributes:
+        assets: The names of the matrix's rows and columns.
+        matrix: The correlations.
+        days: The number of days on which every asset has a close.
+        dropped: The rows left out.
+        notes: How the closes were paired, and any reason to doubt the result. Each such reason is also a warning.
+    """
 
     assets: tuple[str, ...]
     matrix: NDArray[np.float64]
     days: int
     dropped: tuple[Dropped, ...]
+    notes: tuple[str, ...] = ()
 
 
 def correlation_from_closes(path: Source, assets: Sequence[str] | None = None, **reading: Any) -> Correlation:
     """Estimate correlation from a file or a data frame of daily closes, for all its assets or for `assets`, in order.
 
-    Only days on which all those assets close are used, so the matrix is positive semidefinite. `reading` takes
-    `sheet`, `columns` and the spelling keywords of `read_quotes`.
+    Only days on which all those assets close are used, so the matrix is positive semidefinite. A return that is
+    likely a split or a change of units is kept, and named in a warning. `reading` takes `sheet`, `columns` and the
+    spelling keywords of `read_quotes`.
 
     >>> import pandas as pd
     >>> closes = pd.DataFrame({"A": [100, 101, 99, 102, 101.5], "B": [50, 50.4, 49.9, 50.5, 50.6]})
@@ -121,74 +136,75 @@ def correlation_from_closes(path: Source, assets: Sequence[str] | None = None, *
         raise ValueError(f"the returns of {closes.names[flat[0]]} never vary, so it has no correlation with anything")
     matrix = np.atleast_2d(np.corrcoef(returns, rowvar=False))
     matrix = np.where(np.eye(len(matrix)), 1.0, (matrix + matrix.T) / 2)
-    return Correlation(closes.names, matrix, len(closes.values), closes.dropped)
+    doubts = (*closes.doubts, *days_out_of_step(closes.names, returns))
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return Correlation(closes.names, matrix, len(closes.values), closes.dropped, closes.notes + doubts)
 
 
-def _chosen(table: Table, names: list[str], assets: Sequence[str]) -> list[int]:
-    known = [name.casefold() for name in names]
+def _histories(table: Table, column: CloseColumn) -> Iterator[_History]:
+    """The history of each asset in one column of closes."""
+    closes, problems = table.numbers(column.closes)
+    if column.dates is None:
+        stamps = Moments(np.arange(len(table)).astype("datetime64[D]"), *np.full((2, len(table)), np.nan))
+    else:
+        days, date_problems = table.dates(column.dates)
+        stamps = read_clocks(table, column.dates)._replace(day=days)
+        # Where each asset has its own dates, the shorter histories end in empty cells.
+        undated = np.flatnonzero(np.isnat(days) & np.isfinite(closes)).tolist()
+        problems = problems | dict.fromkeys(undated, "no date") | date_problems
+    problems = problems | dict(table.problems)
+    is_bad = np.isin(np.arange(len(table)), list(problems))
+
+    names = np.array(table.text(column.asset) if isinstance(column.asset, int) else [column.asset] * len(table))
+    if isinstance(column.asset, int) and column.dates is None and len(set(names)) > 1:
+        raise table.error(table.header_line, "the rows name several assets, but no column gives their dates.")
+    readable = ~is_bad & ~np.isnat(stamps.day)
+    known = list(dict.fromkeys(names[readable].tolist())) if isinstance(column.asset, int) else [column.asset]
+    for name in known:
+        rows = np.flatnonzero(readable & (names == name))
+        # In a table joined on time stamps, an asset's cell is empty at the times of the others, and that is no gap.
+        if len(np.unique(np.nan_to_num(stamps.clock[rows]))) > 1:
+            rows = rows[np.isfinite(closes[rows])]
+        own = stamps.take(rows)
+        own_days = market_days(own)
+        bad = np.flatnonzero(is_bad & ((names == name) | ~np.isin(names, known))).tolist()
+        unreadable = [Dropped(int(table.lines[row]), "unreadable", problems[row]) for row in bad]
+        is_moved = bool(np.any(own_days != own.day))
+        yield _History(name, own_days, closes[rows], table.lines[rows], unreadable, usual_clock(own), is_moved)
+
+
+def _chosen(table: Table, histories: list[_History], assets: Sequence[str]) -> list[_History]:
+    known = {history.name.casefold(): history for history in reversed(histories)}
     for asset in assets:
         if asset.casefold() not in known:
+            names = [history.name for history in histories]
             raise ValueError(f"{table.name} has no asset {asset!r}. {suggest(asset, names)}")
-    return [known.index(asset.casefold()) for asset in assets]
+    return [known[asset.casefold()] for asset in assets]
 
 
-def _score(row: Row, vocabulary: Vocabulary) -> float:
-    """Assets can have any name, so the header is the widest row without numbers, or one that names the date."""
-    cells = [cell for cell in row if not is_missing(cell)]
-    if len(cells) < 2 or any(map(is_written_date, cells)):
-        return 0
-    return len(cells) if "date" in vocabulary.fields(cells) or not any(map(is_number, cells)) else 0
+def _pairing_notes(histories: list[_History]) -> Iterator[str]:
+    moved = [history.name for history in histories if history.is_moved]
+    if len({history.clock for history in histories}) > 1 or 0 < len(moved) < len(histories):
+        times = ", ".join(f"{history.name} at {clock_text(history.clock)}" for history in histories)
+        pairing = "They are paired by the dates as written, which is right only if those are each market's own."
+        if moved:
+            pairing = (
+                f"The stamps of {', '.join(moved)} are in another time zone than the market's, as their weekends "
+                "show, so the closes are paired by each market's own day."
+            )
+        yield f"The closes have different times of day: {times}. {pairing}"
 
 
-def _date_column(table: Table) -> int | None:
-    for position in range(len(table.header)):
-        sample = filled(table.cells(position)[:20])
-        if 2 * sum(map(is_written_date, sample)) > len(sample):
-            return position
-    # Serial days look like prices, so they count only under a date's name or under none.
-    unnamed = [0] if table.header[0] == "" else []
-    for position in table.positions("date") + unnamed:
-        if 2 * np.isnat(table.dates(position).values).sum() < len(table):
-            return position
-    return None
-
-
-def _asset_columns(table: Table, date_column: int | None) -> list[int]:
-    positions = [
-        position
-        for position, (name, field) in enumerate(zip(table.header, table.fields, strict=True))
-        if name != "" and field is None and position != date_column and _holds_prices(table, position)
-    ]
-    # A download of opens, highs, lows and closes says which is which in the row above the tickers.
-    groups = [name_key(cell) for cell in table.titles.rows[-1]] if table.titles.rows else []
-    for wanted in ("adjclose", "close"):
-        if groups.count(wanted) > 1:
-            positions = [position for position in positions if groups[position : position + 1] == [wanted]]
-            break
-    names = [table.header[position] for position in positions]
-    if not names:
-        raise table.error(table.header_line, "no column under this header holds prices.")
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise table.error(table.header_line, f"several columns are named {repeated[0]!r}. Name each for its asset.")
-    return positions
-
-
-def _holds_prices(table: Table, position: int) -> bool:
-    cells = [cell for cell in table.cells(position) if not is_missing(cell)]
-    if 2 * sum(map(is_number, cells[:100])) <= len(cells[:100]):
-        return False
-    steps = np.diff(table.numbers(position).values)
-    return max(np.sum(steps == 1), np.sum(steps == -1)) <= 0.9 * len(steps)  # Otherwise it numbers the rows.
-
-
-def _by_day(
-    table: Table, dates: NDArray[np.datetime64], values: NDArray[np.float64], lines: NDArray[np.int64]
-) -> tuple[NDArray[np.datetime64], NDArray[np.float64], NDArray[np.int64]]:
-    """One row for each day, oldest first, merged from the rows that share the day."""
-    days, first, day_of_row = np.unique(dates, return_index=True, return_inverse=True)
-    merged = np.full((len(days), values.shape[1]), np.nan)
-    np.fmax.at(merged, day_of_row, values)
-    if (conflicts := np.flatnonzero((values < merged[day_of_row]).any(axis=1))).size:
+def _by_day(table: Table, history: _History, days: NDArray[np.datetime64]) -> NDArray[np.float64]:
+    """An asset's close on each of `days`, or NaN. Rows that share a day must agree."""
+    merged, day_of_row = np.full(len(days), np.nan), np.searchsorted(days, history.days)
+    np.fmax.at(merged, day_of_row, history.closes)
+    if (conflicts := np.flatnonzero(history.closes < merged[day_of_row])).size:
         row = conflicts[0]
-        raise table.error(lines[row], f"another line has different closes for {dates[row]}. Keep one of them.")
-    return days, merged, lines[first]
+        raise table.error(
+            history.lines[row],
+            f"two lines have different closes of {history.name} for {history.days[row]}. Keep one of them. If they "
+            f"are of different assets: {settle_with('columns', 'asset=NAME')}",
+        )
+    return merged

@@ -18,11 +18,11 @@ QUOTE_NAMES = {
         "volatility, iv, ivol, implied volatility, implied vol, impl vol, imp vol, impl volatility, mid iv, iv mid, "
         "mark iv, ivm, sigma, market vol"
     ),
-    "vol": ["vol"],  # Beside prices it means volume, so it is the last resort.
+    "vol": ["vol"],  # Beside prices, "Vol" means volume, so it is read only if there are no prices.
 }
 _SIDE_NAMES = {"call": ("call", "calls", "c", "ce"), "put": ("put", "puts", "p", "pe")}
 
-# These say nothing about which row is the header: title rows have them too.
+# Title rows have these names too, so they do not count towards finding the header.
 _BACKGROUND_NAMES = {
     "asset": listed("ticker, symbol, root, underlying symbol, underlying ticker, underlying name, act symbol"),
     "forward": listed("fwd, forward price, implied forward"),
@@ -64,6 +64,12 @@ SYNONYMS = {
     for field, names in QUOTE_NAMES.items()
 }
 
+# Such as 25DP, 10 Delta Call, P25, 25D RR and BF10, without their spaces and punctuation.
+_DELTA_WORD = "(?:delta|δ|call|put|[cp]|rr|bf|fly|str|riskreversal|butterfly|strangle)"
+DELTA_LABEL = re.compile(rf"(?:iv|vol)?(?:\d\d?d?{_DELTA_WORD}+|(?:d|{_DELTA_WORD})+\d\d?d?{_DELTA_WORD}*)(?:iv|vol)?")
+
+_GRID_CORNER = re.compile(r"strike|money|matur|expir|tenor|days|vol|delta|\\", re.IGNORECASE)
+
 _SIDES = {"call": True, "put": False}
 _SIDE_CELLS = {word: _SIDES[side] for side, words in _SIDE_NAMES.items() for word in words} | {
     "true": True,
@@ -101,9 +107,13 @@ def header_score(row: Row, vocabulary: Vocabulary) -> float:
         return 1 + len(fields)
     if len(fields) == 1 and fields & QUOTE_NAMES.keys() and any(name_key(cell).endswith("symbol") for cell in row):
         return 2
+    # A grid by delta has a header too. It must be found, so that the refusal can name the true cause.
+    keys = [name_key(cell) for cell in row]
+    if sum(bool(DELTA_LABEL.fullmatch(key)) for key in keys) > 1 or ("atm" in keys and sum(map(is_term, row)) > 1):
+        return 2
     if axis := grid_axis(row):
         if fields & {"expiry", "time", "date", "strike", "moneyness"}:
             return 2
         corner = " ".join(as_text(cell) for position, cell in enumerate(row) if position not in axis)
-        return 1 if not corner.strip() or re.search("strike|money|matur|expir|tenor|vol|\\\\", corner.lower()) else 0
+        return 1 if not corner.strip() or _GRID_CORNER.search(corner) else 0
     return 0

@@ -8,8 +8,9 @@ from collections.abc import Callable, Collection, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from odhaq_jax.files.quotes.moments import Moments, holds_dates, time_of_day
 from odhaq_jax.files.spelling import settle_with
-from odhaq_jax.files.tables.cells import Cell, Row, as_text, filled, is_missing
+from odhaq_jax.files.tables.cells import Cell, Row, as_text, filled
 from odhaq_jax.files.tables.dates import dates_in, is_written_date, likely_orders, parse_date
 from odhaq_jax.files.tables.maturities import DAYS_A_YEAR
 from odhaq_jax.files.tables.numerals import is_number
@@ -26,18 +27,20 @@ _YIELDS = {
 }
 _NAME_WITH_DESCRIPTION = re.compile(r"[\w.^$]+ \(.+\)")
 _EXPIRY_IN_NAME = re.compile(r"(?<![a-z])exp[a-z]*[-_ ]*$", re.I)
-_OTHER_EVENT = re.compile("last|first|list|issue|start|settle|deliver|div|earn|exp|matur", re.I)
+OTHER_EVENT = re.compile("last|first|list|issue|start|settle|deliver|div|earn|exp|matur", re.I)
 _NUMBER_AFTER_NAME = re.compile(r"(?:[\w^&]*[^\W\d][\w^&]*:? )*(\S*\d)(?:,? [^\W\d].*)?")
 _SPOT_DRIFT = 1.05  # A spot moves a little while its chain is being downloaded.
 _LARGEST_FRACTION = 0.2  # A rate above this is more likely in percent.
-_SAMPLE_ROWS = 20
 _NOTE_SHEET_ROWS = 30  # A longer sheet is a table of its own, not a note on this one.
 
 
 def stated_spot(table: Table) -> float | None:
-    """The spot in a column."""
-    for position in table.positions("spot"):
-        spots = table.numbers(position).values
+    """The spot in a column, or the mid of the underlying's bid and ask."""
+    columns = [(position, table.numbers(position).values) for position in table.positions("spot")]
+    if "bid_of_underlying" in table and "ask_of_underlying" in table:
+        bid, ask = table.numbers("bid_of_underlying").values, table.numbers("ask_of_underlying").values
+        columns.append((table.position("bid_of_underlying"), np.where((bid > 0) & (ask > 0), (bid + ask) / 2, 0)))
+    for position, spots in columns:
         if (spots := spots[spots > 0]).size:
             if spots.max() > _SPOT_DRIFT * spots.min():
                 raise table.error(
@@ -82,7 +85,7 @@ def stated_carry(table: Table, fields: Collection[str]) -> dict[str, NDArray[np.
 
 
 def _titled_yield(table: Table, field: str) -> float:
-    """NaN unless a title gives it in a clear unit."""
+    """The rate or the dividend yield in a title, or NaN if no title gives it in a clear unit."""
     for line, cell in _labelled(table, _YIELDS[field], _bare_number) if field in _YIELDS else ():
         value = table.parse_numbers([cell], [line], f"the {field}").values[0]
         if "%" in as_text(cell) or abs(value) <= _LARGEST_FRACTION:
@@ -108,11 +111,15 @@ def _yields(table: Table, position: int, values: NDArray[np.float64]) -> NDArray
     )
 
 
-def titled_date(table: Table) -> np.datetime64 | None:
+def titled_date(table: Table) -> Moments | None:
     return _labelled_date(table, DATE_LABEL, "the date")
 
 
-def titled_expiry(table: Table) -> np.datetime64 | None:
+def has_titled_date(table: Table) -> bool:
+    return any(_labelled(table, DATE_LABEL, _date_in))
+
+
+def titled_expiry(table: Table) -> Moments | None:
     return _labelled_date(table, EXPIRY_LABEL, "the expiry")
 
 
@@ -146,18 +153,14 @@ def _readings(table: Table, cells: Row) -> set[datetime.date]:
 def unknown_date_columns(table: Table) -> Iterator[tuple[str, set[datetime.date]]]:
     """The label of each column of dates whose name the reader does not know, and every date that it could hold."""
     for position, field in enumerate(table.fields):
-        if field is None:
-            label, sample = table.label(position), [row[position] for row in table.rows[:_SAMPLE_ROWS]]
-            sample = [cell for cell in sample if not is_missing(cell)]
-            may_count = re.search("date|time|day", label, re.I)  # Under any other name, 45000 is a volume.
-            if sample and all(is_written_date(cell) or (may_count and parse_date(cell)) for cell in sample):
-                yield label, _readings(table, list(set(table.cells(position))))
+        if field is None and holds_dates(table, position):
+            yield table.label(position), _readings(table, list(set(table.cells(position))))
 
 
 def unlabelled_dates(table: Table) -> Iterator[tuple[str, np.datetime64]]:
-    """Where the file has a date that may be the day of its quotes: all down a column, or alone in a title's cell."""
+    """Each date that may be the day of the quotes, with its place: it fills a column, or is alone in a title."""
     for label, dates in unknown_date_columns(table):
-        if len(dates) == 1 and not _OTHER_EVENT.search(label):
+        if len(dates) == 1 and not OTHER_EVENT.search(label):
             yield f"the column {label}", np.datetime64(dates.pop())
     for line, row in zip(table.titles.lines, table.titles.rows, strict=True):
         first, *rest = filled(row)
@@ -172,10 +175,10 @@ def implied_date(expiry: NDArray[np.datetime64], years: NDArray[np.float64]) -> 
     return starts[0] if len(starts) == 1 else None
 
 
-def _labelled_date(table: Table, label: re.Pattern[str], what: str) -> np.datetime64 | None:
+def _labelled_date(table: Table, label: re.Pattern[str], what: str) -> Moments | None:
     for line, cell in _labelled(table, label, _date_in):
         if not np.isnat(date := table.parse_dates([cell], [line], what).values[0]):
-            return date
+            return Moments(date, *time_of_day(cell))
     return None
 
 

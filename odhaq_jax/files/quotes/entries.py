@@ -19,7 +19,7 @@ STRIKE_SCALES = {"absolute": 1, "hundredths": 100, "thousandths": 1000}
 STRIKE_UNITS = (*STRIKE_SCALES, "percent", "fraction")
 VOL_UNITS = {"percent": 0.01, "fraction": 1.0}
 
-# A typical volatility between these could be a wild 300% or a calm 3%.
+# Between these limits the unit is unclear: a volatility of 3 could be 300% or 3%.
 _LARGEST_FRACTION, _SMALLEST_PERCENT = 1.5, 5.0
 
 
@@ -27,7 +27,7 @@ _LARGEST_FRACTION, _SMALLEST_PERCENT = 1.5, 5.0
 class Entries:
     """One entry for each quote. `row` indexes the table, and `problem` is "" unless the quote is unreadable.
 
-    A quote `needs_spread` if the file quotes bids and asks and nothing else of its own can stand in for them.
+    `needs_spread` is true if the file has bids and asks, and the quote has no other price to use in their place.
     """
 
     row: NDArray[np.int64]
@@ -81,7 +81,7 @@ def read_volatilities(
 def absolute_strikes(
     table: Table, line: int, values: NDArray[np.float64], unit: str, level: Level
 ) -> NDArray[np.float64]:
-    """Strikes in currency. A percent or a fraction is one of `level`."""
+    """Strikes in currency. A percent or a fraction is relative to `level`."""
     if unit in STRIKE_SCALES:
         return values / STRIKE_SCALES[unit]
     if level is None:
@@ -90,7 +90,7 @@ def absolute_strikes(
 
 
 def in_currency(table: Table, entries: Entries, unit: str | None, spot: float | None) -> Entries:
-    """The entries with their prices converted from `unit`. Each row's own price of the underlying serves first."""
+    """Convert the prices from `unit`. A row's own price of the underlying is preferred to `spot`."""
     if unit in (None, "currency"):
         return entries
     worth = np.full(len(table), 0.01 if unit == "hundredths" else spot or np.nan)
@@ -113,7 +113,7 @@ def unstated_sides(
 ) -> NDArray[np.bool_]:
     """Which quotes are calls, where no column says. At one expiry, calls get cheaper as the strike rises."""
     priced = price > 0
-    if not priced.any():  # A volatility serves either side, and the one out of the money is the better conditioned.
+    if not priced.any():  # A volatility fits either side, so take the better conditioned one, out of the money.
         return np.full(len(strike), side == "call") if side else strike >= (0 if level is None else level)
     term = np.where(np.isnat(terms.expiry), np.nan_to_num(terms.years), terms.expiry.astype(float))[priced]
     order = np.lexsort((strike[priced], term))

@@ -1,9 +1,12 @@
 """Quote files laid out as a grid, with expiries along one edge and strikes or moneyness along the other."""
 
+import re
+
 import numpy as np
 from numpy.typing import NDArray
 
 from odhaq_jax.files.quotes.columns import grid_axis, is_term
+from odhaq_jax.files.quotes.deltas import check_not_bare_deltas
 from odhaq_jax.files.quotes.entries import Entries, absolute_strikes, problem_array, read_volatilities, unstated_sides
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.files.tables.cells import Row, as_text, filled, is_missing, name_key
@@ -80,7 +83,7 @@ def _edge_column(table: Table, axis: list[int]) -> int:
 
 
 def _evident_content(table: Table, cells: Row, lines: NDArray[np.int64]) -> str:
-    """Volatilities stay within a narrow band. Prices, unless all are near the money, do not."""
+    """Return "volatility", unless the cells span a range that only prices would."""
     values = table.parse_numbers(cells, lines, "volatility").values
     if np.any(values > 0):
         low, high = np.quantile(values[values > 0], [0.1, 0.9])
@@ -100,8 +103,10 @@ def _strikes(
     values, problems = table.parse_numbers(
         np.where(at_the_money, "", np.array(cells, object)).tolist(), lines, "strike"
     )
-    if np.any(values < 0) or "delta" in corner.lower():
+    if np.any(values < 0):
         raise table.error(lines[0], "a grid must be by strike or by strike over spot, not by delta or by offset.")
+    if unit is None and not re.search("strike|money", corner, re.IGNORECASE):
+        check_not_bare_deltas(table, lines[0], cells, spot)
     if any("%" in as_text(cell) for cell in cells):
         unit = "fraction"  # The percent signs have been divided out.
     units = [unit] if unit else _plausible_units(values[values > 0], corner, spot)

@@ -77,7 +77,7 @@ def _find_blocks(table: Table, named: Collection[str]) -> list[Block]:
     def positions(prefix: str) -> dict[str, list[int]]:
         found = {field: [p for p in table.positions(prefix + field) if p not in symbols] for field in QUOTE_NAMES}
         chosen = {field for field in QUOTE_NAMES if prefix + field in named}
-        if chosen and not chosen & {"bid", "ask"}:  # The user's choice is not to be outranked by a spread.
+        if chosen and not chosen & {"bid", "ask"}:  # A price column that the user names wins over a bid and an ask.
             found = {field: found[field] for field in chosen}
         return {field: places for field, places in found.items() if places}
 
@@ -90,7 +90,7 @@ def _find_blocks(table: Table, named: Collection[str]) -> list[Block]:
 
     plain |= {"symbol": symbols} if symbols else {}
     repeated = {field: places for field, places in plain.items() if len(places) == 2}
-    # Two synonyms, such as Mid and Mark, are not two sides; the same name twice is.
+    # The same name twice means a call and a put. Two synonyms, such as Mid and Mark, do not.
     twins = any(bare_key(table.header[left]) == bare_key(table.header[right]) for left, right in repeated.values())
     if "side" in table or not twins:
         return [Block({field: places[0] for field, places in plain.items()})]
@@ -138,7 +138,7 @@ def _read_block(
     is_call, side_problems = _sides(table, block, contracts)
     if is_call is None:
         is_call = unstated_sides(table, terms, strike.values, mid, side, level)
-    # A bad cell that the quote does not rest on is no reason to lose it.
+    # An unreadable price or volatility matters only if the quote has no other price.
     unpriced = {row: why for row, why in (volatility.problems | price.problems).items() if not mid[row] > 0}
     problem = problem_array(size, strike.problems, terms.problems, side_problems, bid.problems, ask.problems, unpriced)
     return Entries(
@@ -198,10 +198,15 @@ def _sides(
     return np.array(sides, dtype=bool), {row: f"{label} {cells[row]!r} is no call or put" for row in unknown}
 
 
+def side_columns(table: Table) -> list[int]:
+    """The columns that may say whether a row is a call or a put."""
+    return [at for at, field in enumerate(table.fields) if field == "side" or _holds_sides(table, at)]
+
+
 def _side_cells(table: Table, position: int) -> list[bool | None]:
     cells = table.cells(position)
     meanings = {cell: is_call_cell(cell) for cell in set(cells)}
-    # Zero and one could go either way, unless the column asks a question.
+    # 1 and -1 are a call and a put. 1 and 0 could mean either, unless the column is named "is call".
     put = 0 if name_key(table.header[position]) == "iscall" else -1
     if {parse_number(cell) for cell in meanings if not is_missing(cell)} == {1, put}:
         meanings = {cell: None if is_missing(cell) else parse_number(cell) == 1 for cell in meanings}
@@ -209,7 +214,7 @@ def _side_cells(table: Table, position: int) -> list[bool | None]:
 
 
 def _holds_sides(table: Table, position: int) -> bool:
-    """Under an unknown name, true and false say nothing, and a lone C or P may be the code of an exchange."""
+    """Whether a column of any name holds sides. True and false do not count, nor does a C without any P."""
     words = [cell for cell in table.cells(position) if isinstance(cell, str) and cell[:1].isalpha()]
     known = {cell for cell in set(words) if is_call_cell(cell) is not None and name_key(cell) not in ("true", "false")}
     is_clear = len(set(map(is_call_cell, known))) == 2 or any(map(sides_named, known))

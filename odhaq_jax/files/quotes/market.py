@@ -12,14 +12,14 @@ from odhaq_jax.market import Curve, Dividends, Forwards, Market, accrued, parity
 
 Yield = Any  # A number or a Curve.
 
-_RATE_ERROR = 0.005  # Over a few days, the discount hides in the spreads, and the rate that it implies is noise.
+_RATE_ERROR = 0.005  # The largest standard error accepted. Over a few days, the spreads swamp the discount.
 _LOWEST_RATE, _HIGHEST_RATE = -0.1, 1.0
 
 
 def settle_market(
     chains: Mapping[int, Chain], earlier: Market | None, rate: Yield, dividend: Yield
 ) -> tuple[Market, list[str]]:
-    """The market of the chains, which come by their position in it, and notes on whatever was implied or assumed."""
+    """The market, and notes on what was implied or assumed. The keys of `chains` are positions in the market."""
     notes: list[str] = []
     if rate is None:
         rate = _rate(list(chains.values()), notes) if earlier is None else earlier.rate
@@ -65,7 +65,9 @@ def _rate(chains: Sequence[Chain], notes: list[str]) -> Yield:
         if error < _RATE_ERROR and _LOWEST_RATE < rate < _HIGHEST_RATE:
             estimates.setdefault(time, []).append((error, rate))
     if not estimates:
-        notes.append(f"Nothing pins down the interest rate, so it is taken as 0. {settle_with('rate')}")
+        notes.append(
+            f"Neither the file nor put-call parity gives the interest rate, so it is taken as 0. {settle_with('rate')}"
+        )
         return 0.0
     notes.append("The interest rate comes from put-call parity.")
     return _curve(sorted(estimates), [min(estimates[time])[1] for time in sorted(estimates)])

@@ -27,7 +27,7 @@ UNNAMED = "ASSET"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class QuoteFile(Sequence[Quote]):
-    """The usable quotes of a file, as a sequence of `Quote`, and their setting.
+    """The usable quotes of a file, as a sequence of `Quote`, with their market and notes on how they were read.
 
     Attributes:
         market: Spots, rate and dividends, as given, stated in the file or implied by put-call parity.
@@ -90,8 +90,9 @@ def read_quotes(
         asset: The asset's name. It selects from a file that names several.
         spot: The price of the asset. It overrules the file, as `rate` and `dividend` do.
         rate: The interest rate, continuously compounded.
-        dividend: The dividend yield, likewise.
-        date: The valuation date. It overrules the file, or selects from a file of several days.
+        dividend: The dividend yield, continuously compounded.
+        date: The valuation date, with or without a time of day. It overrules the file, or selects from a file of
+            several days or snapshots.
         expiry: A date, or a tenor such as "30d", for a file that has none. It selects from a file that has.
         side: "call" or "put", for a file that does not tell. It selects from a file that does.
         sheet: A sheet's name, or its number from 1.
@@ -158,7 +159,7 @@ class _Usable(NamedTuple):
 
 
 def _usable(name: str, chains: Mapping[int, Chain], market: Market) -> _Usable:
-    """What is left of one file's chains, which come by their position in the `market`."""
+    """The quotes of one file that are possible in the `market`. The keys of `chains` are positions in it."""
     kept, impossible, stale = list[tuple[int, Quote]](), list[Dropped](), set[int]()
     for position, chain in chains.items():
         forwards, discount = carry(market, chain.maturity)

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,11 @@ from odhaq_jax.files.quotes.context import (
 )
 from odhaq_jax.files.quotes.entries import Entries
 from odhaq_jax.files.quotes.expiries import mostly_abbreviated, spelled_out
+from odhaq_jax.files.quotes.moments import Moments, time_of_day
+from odhaq_jax.files.quotes.snapshots import choose_snapshot
 from odhaq_jax.files.quotes.symbols import row_contracts, symbol_columns
 from odhaq_jax.files.spelling import settle_with
+from odhaq_jax.files.tables.cells import date_cell
 from odhaq_jax.files.tables.dates import dates_in, likely_orders, parse_date
 from odhaq_jax.files.tables.maturities import Expiries, read_terms, tenor_years, years_between
 from odhaq_jax.files.tables.table import Table
@@ -31,55 +35,76 @@ _NO_EXPIRY = re.compile("settle|deliver|div|earn|time|update", re.IGNORECASE)
 
 
 class ExpirySchedule(NamedTuple):
-    """The valuation date and each row's expiry, None where not stated, and the rows quoted on that date."""
+    """What a table says of time.
+
+    Attributes:
+        date: The valuation date, or None if it is not stated.
+        terms: Each row's expiry, or None if no column gives it.
+        rows: The indices of the rows that were quoted on that date, in one snapshot.
+        stamp: The time of the quotes, if the file or the caller gives a time of day.
+    """
 
     date: np.datetime64 | None
     terms: Expiries | None
-    rows: NDArray[np.bool_]
+    rows: NDArray[np.int64]
+    stamp: Moments
+
+    def quoted_on(self, date: np.datetime64 | None) -> Moments:
+        """The valuation date with the time of the quotes, unless that time belongs to another day."""
+        if date is None:
+            return Moments()
+        return self.stamp._replace(day=date) if np.isnat(self.stamp.day) or self.stamp.day == date else Moments(date)
 
 
 def read_schedule(
     table: Table, date: When | None, default: datetime.date | None, time_unit: str | None, notes: list[str]
 ) -> ExpirySchedule:
-    day = None if date is None else _given_date(table, "date", date)
+    given = Moments() if date is None else _given_moment(table, "date", date)
+    day = None if date is None else given.day
     terms, has_expiries = None, "expiry" in table or bool(symbol_columns(table))
-    rows = np.ones(len(table), dtype=bool)
 
-    if "date" in table:
-        dates, problems = table.dates(table.positions("date")[0])
+    stamped = table
+    for position in table.positions("date")[:1]:
+        dates, problems = table.dates(position)
         days = np.unique(dates[~np.isnat(dates)])
         if len(days) > 1 and not has_expiries and _are_expiries(table, dates):
             terms = Expiries(dates, np.full(len(table), np.nan), problems)
-        elif len(days) > 1:
-            if day is None or day not in days:
-                raise ValueError(
-                    f"{table.name} has quotes of {len(days)} days, {days[0]} to {days[-1]}; choose one of them. "
-                    + settle_with("date")
-                )
-            rows = (dates == day) | np.isnat(dates)
+            stamped = replace(table, fields=["expiry" if field == "date" else field for field in table.fields])
         elif len(days) == 1 and day is None:
             day = days[0]
-    if day is None:
-        day = titled_date(table)
+    rows, stamp = choose_snapshot(stamped, given, notes)
+    # A time that chose a snapshot gives way to the snapshot's own stamp. Any other overrules the file.
+    if np.isfinite(given.clock) and (len(rows) == len(table) or np.isnan(stamp.clock)):
+        stamp = given._replace(zone=stamp.zone) if np.isnan(given.zone) else given
+    # If the day is known, a title is read only for its time of day, so an unclear date in it does no harm.
+    try:
+        titled = titled_date(table)
+    except ValueError:
+        if day is None:
+            raise
+        titled = None
+    if titled:
+        day = titled.day if day is None else day
+        stamp = titled if np.isnan(stamp.clock) and titled.clock > 0 else stamp
     if has_expiries:
         today = day or date_in_name(table) or (np.datetime64(default) if default else None)
         terms = _expiry_column(table, today, time_unit, notes)
 
-    # Dates are exact, where a time to expiry has some vendor's day count; it serves only if they cannot.
+    # A time to expiry follows some vendor's day count, so it is used only if the dates do not give the maturity.
     if "time" in table and (terms is None or day is None):
         spans = _terms_in(table, table.positions("time")[0], time_unit)
         if terms is None:
             terms = spans
-        elif (day := implied_date(terms.expiry, spans.years)) is None:
+        elif (day := implied_date(terms.expiry[rows], spans.years[rows])) is None:
             terms = Expiries(terms.expiry, np.where(np.isnan(terms.years), spans.years, terms.years), terms.problems)
-    return ExpirySchedule(day, terms, rows)
+    return ExpirySchedule(day, terms, rows, stamp)
 
 
 def single_expiry(table: Table, expiry: When | None, today: np.datetime64 | None) -> Expiries:
     """The expiry of every row in a table that has no column for it."""
     years = None if expiry is None else tenor_years(expiry)
-    given = None if expiry is None or years is not None else _given_date(table, "expiry", expiry)
-    day = titled_expiry(table)
+    given = None if expiry is None or years is not None else _given_moment(table, "expiry", expiry).day
+    day = titled.day if (titled := titled_expiry(table)) else None
     if given and day and given != day:
         raise ValueError(f"{table.name} has no quotes that expire on {given}: its title gives the expiry {day}.")
     day = given or day or expiry_in_name(table, today)
@@ -96,6 +121,12 @@ def single_expiry(table: Table, expiry: When | None, today: np.datetime64 | None
         if any(dates_in(str(cell)) for cell in table.rows[row]):
             raise table.error(table.lines[row], f"{problem}. If it starts another expiry, give expiries a column.")
     return Expiries(np.full(len(table), day), np.full(len(table), np.nan), {})
+
+
+def single_expiry_time(table: Table, expiry: When | None) -> Moments:
+    """The time of day of the only expiry, from the caller or from a title."""
+    given = None if expiry is None or tenor_years(expiry) is not None else _given_moment(table, "expiry", expiry)
+    return next((moment for moment in (given, titled_expiry(table)) if moment and moment.clock > 0), Moments())
 
 
 def _check_no_other_expiries(table: Table, expiry: np.datetime64 | None, today: np.datetime64 | None) -> None:
@@ -116,15 +147,17 @@ def _check_no_other_expiries(table: Table, expiry: np.datetime64 | None, today: 
 
 
 def maturities(
-    table: Table, entries: Entries, date: np.datetime64 | None, default: datetime.date | None, notes: list[str]
+    table: Table, entries: Entries, schedule: ExpirySchedule, default: datetime.date | None, notes: list[str]
 ) -> tuple[NDArray[np.float64], np.datetime64 | None]:
     """Each quote's years to expiry, and the valuation date."""
-    dated = ~np.isnat(entries.expiry)
+    date, dated = schedule.date, ~np.isnat(entries.expiry)
     if date is None and dated.any() and np.isnan(entries.years[dated]).all():
         # A date in the file's name is the day of the download only if it precedes every expiry.
         first, date = entries.expiry[dated].min(), date_in_name(table)
         if date is None or date >= first:
-            date = _unlabelled_day(table, first, notes) or (None if default is None else np.datetime64(default))
+            date = _unlabelled_day(table, first, schedule.stamp, notes)
+        if date is None and default is not None:
+            date = np.datetime64(default)
         if date is None:
             raise ValueError(
                 f"{table.name} gives expiry dates but not the day of its quotes. {settle_with('date', 'YYYY-MM-DD')}"
@@ -132,8 +165,12 @@ def maturities(
     return entries.years if date is None else np.where(dated, years_between(date, entries.expiry), entries.years), date
 
 
-def _unlabelled_day(table: Table, first_expiry: np.datetime64, notes: list[str]) -> np.datetime64 | None:
-    places = {day: place for place, day in unlabelled_dates(table) if day < first_expiry}
+def _unlabelled_day(
+    table: Table, first_expiry: np.datetime64, stamp: Moments, notes: list[str]
+) -> np.datetime64 | None:
+    """A date that equals the first expiry may be that expiry again, so it counts only if it is a time stamp."""
+    found = unlabelled_dates(table)
+    places = {day: place for place, day in found if day < first_expiry or day == first_expiry == stamp.day}
     if len(places) != 1:
         return None
     ((day, place),) = places.items()
@@ -144,8 +181,9 @@ def _unlabelled_day(table: Table, first_expiry: np.datetime64, notes: list[str])
 def expiring(table: Table, entries: Entries, maturity: NDArray[np.float64], expiry: When) -> NDArray[np.bool_]:
     """The quotes with the given expiry, and those whose expiry is unreadable, which remain to be reported."""
     years = tenor_years(expiry)
-    matches = entries.expiry == _given_date(table, "expiry", expiry) if years is None else np.isclose(maturity, years)
-    return matches | np.isnan(maturity)
+    if years is None:
+        return (entries.expiry == _given_moment(table, "expiry", expiry).day) | np.isnan(maturity)
+    return np.isclose(maturity, years) | np.isnan(maturity)
 
 
 def _expiry_column(
@@ -153,7 +191,7 @@ def _expiry_column(
 ) -> Expiries | None:
     terms, symbols = None, symbol_columns(table)
     for position in table.positions("expiry")[:1]:
-        # A symbol or a time to expiry tells the day, which an abbreviation leaves to custom.
+        # "Apr 2026" does not give the day, so a symbol or a time to expiry is preferred to it.
         if not ((symbols or "time" in table) and mostly_abbreviated(table.cells(position))):
             cells = spelled_out(table, position, today, notes)
             terms = read_terms(table, cells, table.lines, table.label(position), time_unit)
@@ -172,7 +210,7 @@ def _terms_in(table: Table, position: int, time_unit: str | None) -> Expiries:
 
 
 def _are_expiries(table: Table, dates: NDArray[np.datetime64]) -> bool:
-    """Whether a column called "date" has expiries and not a history: then times to expiry rise in step with it."""
+    """Whether a column called "date" holds expiries. If it does, the times to expiry rise in step with it."""
     if "time" not in table:
         return bool(grid_axis(table.header))
     spans = _terms_in(table, table.positions("time")[0], "days").years
@@ -180,9 +218,10 @@ def _are_expiries(table: Table, dates: NDArray[np.datetime64]) -> bool:
     return len(set(spans[known])) > 1 and np.corrcoef(dates[known].astype(float), spans[known])[0, 1] > 0.999
 
 
-def _given_date(table: Table, keyword: str, given: When) -> np.datetime64:
+def _given_moment(table: Table, keyword: str, given: When) -> Moments:
     orders = [table.spelling.date_order] if table.spelling.date_order else likely_orders([given])
     readings = {parse_date(given, order) for order in orders}
     if len(readings) > 1 or None in readings:
         raise ValueError(f"{keyword} {given!r} is not a clear date. Write it as YYYY-MM-DD.")
-    return np.datetime64(readings.pop(), "D")
+    cell = date_cell(given) if isinstance(given, datetime.datetime) else given
+    return Moments(np.datetime64(readings.pop(), "D"), *time_of_day(cell))

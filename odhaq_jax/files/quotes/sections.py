@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from odhaq_jax.files.quotes.columns import QUOTE_NAMES, grid_axis, sides_named
 from odhaq_jax.files.quotes.context import DATE_LABEL, EXPIRY_LABEL
 from odhaq_jax.files.quotes.expiries import MONTH_OF_YEAR, is_abbreviated
+from odhaq_jax.files.quotes.moments import TIME_OF_DAY
 from odhaq_jax.files.quotes.symbols import decode_symbol, symbol_columns
 from odhaq_jax.files.tables.cells import Cell, Row, as_text, is_missing
 from odhaq_jax.files.tables.dates import MONTH, dates_in
@@ -35,7 +36,7 @@ _PLAIN_WORD = re.compile(
 
 
 def with_sections_as_columns(table: Table, vocabulary: Vocabulary, notes: list[str]) -> Table:
-    """The table with what its captions say copied into the rows under them. Its own columns outrank them."""
+    """Copy what each caption says into the rows under it, unless the table has its own column for that."""
     if any(_heads_quotes(row, vocabulary) for row in table.titles.rows[:-1]):
         notes.append(f"Only the table from line {table.header_line} is read, and not the one above it.")
     captions = _captions(table, vocabulary)
@@ -58,7 +59,7 @@ def with_sections_as_columns(table: Table, vocabulary: Vocabulary, notes: list[s
 
 
 def check_one_underlying(table: Table, lines: NDArray[np.int64], strike: NDArray[np.float64]) -> None:
-    """Refuse a second table that nothing ties to the first. `lines` and `strike` are those of the usable quotes."""
+    """Refuse a second table that may be on another asset. `lines` and `strike` are those of the usable quotes."""
     quoted = set(lines.tolist())
     captions = [
         (line, _joined(row))
@@ -86,7 +87,7 @@ def check_one_underlying(table: Table, lines: NDArray[np.int64], strike: NDArray
 
 
 def _captions(table: Table, vocabulary: Vocabulary) -> dict[int, str]:
-    """The text of each row that holds words and no quote. A header has none."""
+    """The text of each row that holds words and no quote. A repeat of the header has the text ""."""
     rows: Sequence[int] = range(len(table))
     symbols = symbol_columns(table)
     for position, field in enumerate(table.fields):
@@ -127,7 +128,8 @@ def _facts(caption: str) -> dict[str, Cell]:
     for date in dates_in(caption) or MONTH_OF_YEAR.findall(caption):
         label, _, rest = rest.partition(date)
         is_day = DATE_LABEL.search(label.strip(" ,;")) and not EXPIRY_LABEL.search(label)
-        facts.setdefault("date" if is_day else "expiry", date)
+        time = TIME_OF_DAY.match(rest.lstrip(" ,T@").removeprefix("at "))
+        facts.setdefault("date" if is_day else "expiry", f"{date} {time[0]}" if time else date)
     if "expiry" in facts:
         facts |= {
             field: hit[1] + unit for field, (pattern, unit) in _FIGURES.items() if (hit := pattern.search(caption))

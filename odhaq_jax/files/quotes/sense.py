@@ -10,8 +10,8 @@ from odhaq_jax.files.quotes.market import call_put_pairs
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.market.parity import median_slope
 
-_FARTHEST_STRIKE = 5.0  # Times the spot, or over it: some strike of a real chain is nearer.
-# A price's slope in the strike is a discounted probability. These are far outside what noise or rates can make of it.
+_FARTHEST_STRIKE = 5.0  # A real chain has some strike within this factor of the spot.
+# A price's slope in the strike is a discounted probability. Neither noise nor rates can take it beyond these limits.
 _STEEPEST, _FLATTEST = 3.0, 0.02
 _LOWEST_DISCOUNT_A_YEAR = 0.5
 _PARITY_SLACK = 3.0
@@ -21,9 +21,7 @@ _MOST_REPEATED = 1 / 3
 
 
 def check_sense(name: str, chain: Chain, options: ChainOptions) -> None:
-    """Refuse a chain that is in another unit, or that mixes contracts which the reader has not told apart."""
-    if options.side or options.expiry or options.date or chain.has_one_term:
-        _check_repeats(name, chain)
+    """Refuse a chain whose strikes or prices are in another unit."""
     level = chain.spot or _first_forward(chain)
     if options.strike_unit != "absolute" and level:
         _check_strikes(name, chain, level)
@@ -36,7 +34,8 @@ def _first_forward(chain: Chain) -> float | None:
     return next(iter(forwards[forwards > 0].tolist()), None)
 
 
-def _check_repeats(name: str, chain: Chain) -> None:
+def check_repeats(name: str, chain: Chain) -> list[str]:
+    """Refuse a chain that quotes many contracts at two prices far apart. Smaller disagreements give a note."""
     value = np.where(np.isnan(chain.price), chain.volatility, chain.price)
     order = np.lexsort((value, chain.strike, chain.maturity, chain.is_call))
     terms = np.stack([chain.strike, chain.maturity, chain.is_call])[:, order]
@@ -48,9 +47,17 @@ def _check_repeats(name: str, chain: Chain) -> None:
         raise ValueError(
             f"{name}: {len(differ):,} contracts are quoted twice or more, such as strike {chain.strike[low]:g} at "
             f"{value[low]:g} on line {chain.line[low]} and at {value[high]:g} on line {chain.line[high]}. The rows "
-            "must differ in side, expiry, date or asset, which one value for the whole file would hide. "
+            "must differ in side, expiry, date or asset, so name the column that tells them apart. "
             + settle_with("columns", "side=NAME", "expiry=NAME", "date=NAME", "asset=NAME")
         )
+    if not (repeated := np.flatnonzero(value[dearest] > value[cheapest])).size:
+        return []
+    lines = sorted(chain.line[[cheapest[repeated[0]], dearest[repeated[0]]]])
+    return [
+        f"{name} quotes {len(repeated):,} of its contracts at more than one price, as on lines {lines[0]} and "
+        f"{lines[1]}, and all are kept. If the rows are of several days, snapshots or times of settlement, give "
+        "those a column, or keep one set of rows."
+    ]
 
 
 def _check_strikes(name: str, chain: Chain, spot: float) -> None:
@@ -85,7 +92,7 @@ def _slope_symptom(chain: Chain, spot: float | None) -> str:
     slopes, faults = [], []
     for near in _near_the_money(chain, spot):
         slopes.append(slope := abs(median_slope(chain.strike[near], chain.price[near])))
-        # Far from the money a slope is small too, but there the price halves in less than the way back to the spot.
+        # Far from the money the slope is small too, but so is the price, compared with the slope times the distance.
         lasts = chain.price[near].max() > slope * np.abs(chain.strike[near] - spot).min()
         faults.append(slope > _STEEPEST or (0 < slope < _FLATTEST and lasts and np.nanmax(chain.price) < 1))
     if 2 * sum(faults) <= len(faults):

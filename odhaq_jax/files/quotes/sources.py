@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from odhaq_jax.files.quotes.chain import Chain, ChainOptions, read_chains
-from odhaq_jax.files.quotes.sense import check_sense
+from odhaq_jax.files.quotes.sense import check_repeats, check_sense
 from odhaq_jax.files.tables.sheets import Source, source_name
 from odhaq_jax.models.parameters import MAX_ASSETS
 
@@ -17,7 +17,7 @@ _NAME_THEM = "Give each file its asset as NAME=FILE ({name: file} in Python)"
 def read_sources(
     sources: "Source | Sequence[Source] | Mapping[str, Source]", options: ChainOptions, **reading: Any
 ) -> list[tuple[str, Chain]]:
-    """Each chain, after the name of its file. A list may hold pairs of an asset and its source."""
+    """The name of its file and the chain, for each chain. A list may hold pairs of an asset and its source."""
     given: list[tuple[str | None, Any]] = [(None, sources)]
     if isinstance(sources, Mapping):
         given = list(sources.items())
@@ -39,6 +39,7 @@ def read_sources(
             spot = options.default_spots.get(stem.casefold())
             own = replace(own, default_spots={**options.default_spots} | ({None: spot} if spot else {}))
         for chain in read_chains(source, own, **reading):
+            chain = replace(chain, notes=(*chain.notes, *check_repeats(name, chain)))
             check_sense(name, chain, own)
             if chain.asset is None and is_stand_in:
                 chain = replace(chain, asset=stem, notes=(*chain.notes, f"The asset of {name} is named {stem}."))
@@ -51,7 +52,7 @@ def read_sources(
 
 
 def _names(given: list[tuple[str | None, Any]]) -> list[str]:
-    """Files that share a name go by their whole path, and data frames by their asset or their number."""
+    """A name for each source in messages: a whole path if two files share a name, or a data frame's asset or number."""
     names = [source_name(source) for _, source in given]
     return [
         name if names.count(name) == 1 else str(source) if isinstance(source, str | os.PathLike)

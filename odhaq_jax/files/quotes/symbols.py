@@ -6,6 +6,9 @@ from typing import NamedTuple
 from odhaq_jax.files.tables.cells import Cell, as_text, filled
 from odhaq_jax.files.tables.table import Table
 
+# Options on these indices settle at the open under the index's own root, and at the close under the other roots.
+EVENING_ROOTS = {"SPXW": "SPX", "SPXQ": "SPX", "SPXPM": "SPX", "NDXP": "NDX", "RUTW": "RUT"}
+
 _SAMPLE_ROWS = 50
 _STRIKE = r"(\d+(?:\.\d+)?)"
 _OCC = re.compile(r"(?:O:)?[.^$]?([A-Z][A-Z0-9.]{0,6}) *(\d{6})([CP])(\d{8})")
@@ -39,7 +42,7 @@ def decode_symbol(cell: Cell) -> ListedOption | None:
 
 
 def symbol_columns(table: Table) -> list[int]:
-    """The columns of symbols. Their content finds them, as they go by many names, "Calls" among them."""
+    """The columns of symbols. They are found by their cells, because they have many names, such as "Calls"."""
     samples = (filled([row[position] for row in table.rows[:_SAMPLE_ROWS]]) for position in range(len(table.header)))
     return [
         position

@@ -59,6 +59,36 @@ class Scaled(float):
         return hash((float(self), self.unit))
 
 
+class Stamped(datetime.date):
+    """A date that a workbook or a data frame stores with a time of day, which `moment` keeps."""
+
+    __slots__ = ("moment",)
+    moment: datetime.datetime
+
+    def __new__(cls, moment: datetime.datetime) -> "Stamped":
+        date = super().__new__(cls, moment.year, moment.month, moment.day)
+        date.moment = moment
+        return date
+
+    def __reduce__(self) -> tuple[type, tuple[datetime.datetime]]:
+        return Stamped, (self.moment,)
+
+    def __repr__(self) -> str:
+        return repr(self.moment)
+
+    # Columns are read once for each distinct cell, so cells differ if their times or their zones do.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Stamped) and self.moment.isoformat() == other.moment.isoformat()
+
+    def __hash__(self) -> int:
+        return hash(self.moment)
+
+
+def date_cell(moment: datetime.datetime) -> datetime.date:
+    """Midnight with no time zone is how a plain date is stored."""
+    return moment.date() if moment.timetz() == datetime.time() else Stamped(moment)
+
+
 def check_size(name: str, rows: int, cells: int = 0) -> None:
     for count, limit, unit in ((rows, MAX_ROWS, "rows"), (cells, MAX_CELLS, "cells")):
         if count > limit:

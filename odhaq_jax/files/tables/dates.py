@@ -23,7 +23,7 @@ _NAMED_DATE = re.compile(rf"{_WEEKDAY}(?P<date>{_NAMED}){_TIME}", re.IGNORECASE)
 def parse_date(cell: Cell, order: str = "dmy") -> datetime.date | None:
     """The date in a cell, or None. `order` matters only to dates in figures that do not start with a full year."""
     if isinstance(cell, datetime.date):
-        return cell
+        return datetime.date(cell.year, cell.month, cell.day)
     text = unicodedata.normalize("NFKC", as_text(cell))
     try:
         if match := _NUMERIC_DATE.fullmatch(text):

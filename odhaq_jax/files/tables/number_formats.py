@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from odhaq_jax.files.tables.cells import Cell, Scaled, as_text
+from odhaq_jax.files.tables.cells import Cell, Scaled, as_text, date_cell
 
 NumberFormat = Callable[[float], Cell]
 
@@ -57,4 +57,4 @@ def _date(serial: float, from_1904: bool) -> Cell:
         moment = (_EPOCH_1904 if from_1904 else _EPOCH_1900) + elapsed
     except OverflowError:
         return "#VALUE!"
-    return str(moment.time()) if 0 <= serial < 1 else moment.date()
+    return str(moment.time()) if 0 <= serial < 1 else date_cell(moment)

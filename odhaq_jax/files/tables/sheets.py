@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from odhaq_jax.files.spelling import Spelling
-from odhaq_jax.files.tables.cells import MAX_BYTES, Cell, HeaderScore, Row, Sheet, check_size
+from odhaq_jax.files.tables.cells import MAX_BYTES, Cell, HeaderScore, Row, Sheet, check_size, date_cell
 from odhaq_jax.files.tables.delimited import read_delimited
 from odhaq_jax.files.tables.number_formats import days_as_tenor
 from odhaq_jax.files.tables.numerals import depends_on_mark
@@ -111,7 +111,7 @@ def _cell(value: Any) -> Cell:
         case numbers.Real():
             return float(value)
         case datetime.datetime():
-            return value.date()
+            return date_cell(value)
         case datetime.date():
             return value
         case Iterable():  # Parquet and data frames can hold a list in a cell.

@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from odhaq_jax.files.tables.cells import MAX_BYTES, NO_RESULT, Cell, Row, Sheet, check_size
+from odhaq_jax.files.tables.cells import MAX_BYTES, NO_RESULT, Cell, Row, Sheet, check_size, date_cell
 from odhaq_jax.files.tables.number_formats import BUILT_IN, NumberFormat, number_format
 
 MAX_UNPACKED_BYTES = 4 * MAX_BYTES
@@ -114,7 +114,7 @@ class _Workbook:
         if kind == "b":
             return str(value in _TRUE)
         if kind == "d" and re.match(r"\d{4}-", value):
-            return datetime.date.fromisoformat(value[:10])
+            return date_cell(datetime.datetime.fromisoformat(value))
         return value.strip()
 
     def _text(self, item: Element) -> str:

@@ -1,0 +1,149 @@
+"""Choose one day, and one time of that day, from a file that holds several sets of quotes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from odhaq_jax.files.quotes.context import OTHER_EVENT
+from odhaq_jax.files.quotes.listing import side_columns
+from odhaq_jax.files.quotes.moments import HOUR, MINUTE, Moments, holds_moments, read_moments
+from odhaq_jax.files.quotes.settlement import expiry_time_columns, session_columns
+from odhaq_jax.files.quotes.symbols import symbol_columns
+from odhaq_jax.files.spelling import settle_with
+from odhaq_jax.files.tables.table import Table
+
+_LONGEST_DOWNLOAD = HOUR / 4  # Stamps that lie farther apart than this are worth a note.
+_LISTED = 4
+
+
+class Snapshot(NamedTuple):
+    """The indices of the rows to read, and their latest time stamp if they have one with a time of day."""
+
+    rows: NDArray[np.int64]
+    stamp: Moments
+
+
+def choose_snapshot(table: Table, given: Moments, notes: list[str]) -> Snapshot:
+    """The rows of the `given` day and time, if the file has several.
+
+    A column that is named as the date always tells days apart. Any other column of dates or times may say when each
+    contract was last updated, so it tells snapshots apart only if some contract is quoted at two of its values.
+    """
+    rows, columns = np.arange(len(table)), _stamp_columns(table, given)
+    for position, stamps in columns.items():
+        rows = _of_one_day(table, position, stamps, rows, given)
+    days = [stamps.day[rows] for stamps in columns.values() if not np.isnat(stamps.day[rows]).all()]
+    latest = Moments()
+    for position, stamps in columns.items():
+        if np.isnat(stamps.day).all() and days:  # The day and the time of day are in two columns.
+            stamps = stamps._replace(day=np.full(len(table), np.nanmax(days[0])))
+        rows = _of_one_time(table, position, stamps, rows, given)
+        timed = rows[np.isfinite(stamps.clock[rows])]
+        if timed.size and np.isnan(latest.clock):
+            latest = _latest(table, position, stamps.take(timed), notes)
+    if len(rows) < len(table):
+        notes.append(f"Only the {len(rows):,} rows of {given.text()} are read, of {len(table):,} in {table.name}.")
+    return Snapshot(rows, latest)
+
+
+def _stamp_columns(table: Table, given: Moments) -> dict[int, Moments]:
+    """The columns that may say when a row was quoted. Those that are named as the date come first."""
+    has_expiries = "expiry" in table or "time" in table or bool(symbol_columns(table))
+    columns = {position: read_moments(table, position) for position in table.positions("date")}
+    for position, field in enumerate(table.fields):
+        label = table.label(position).lower()
+        if field is None and holds_moments(table, position) and ("update" in label or not OTHER_EVENT.search(label)):
+            stamps = read_moments(table, position)
+            may_be_expiries = not has_expiries and (stamps.day > given.day).all()
+            if not may_be_expiries:
+                columns[position] = stamps
+    for position, stamps in columns.items():
+        # A column that is all midnights holds plain dates. Among other times, a plain date is a midnight.
+        has_times = np.any(stamps.clock > 0)
+        clock = np.where(np.isnat(stamps.day), stamps.clock, np.nan_to_num(stamps.clock))
+        columns[position] = stamps._replace(clock=clock if has_times else np.full(len(table), np.nan))
+    return columns
+
+
+def _of_one_day(
+    table: Table, position: int, stamps: Moments, rows: NDArray[np.int64], given: Moments
+) -> NDArray[np.int64]:
+    day = stamps.day[rows]
+    days = np.unique(day[~np.isnat(day)])
+    if len(days) < 2:
+        return rows
+    if table.positions("date")[:1] != [position]:
+        dated = rows[~np.isnat(day)]
+        if not _intervals_between_repeats(table, dated, stamps.day[dated].astype(float)).size:
+            return rows
+    if given.day not in days:
+        raise ValueError(
+            f"{table.name} has quotes of {len(days)} days, {days[0]} to {days[-1]}, in the column "
+            f"{table.label(position)!r}. Choose one of them. {settle_with('date')}"
+        )
+    return rows[(day == given.day) | np.isnat(day)]
+
+
+def _of_one_time(
+    table: Table, position: int, stamps: Moments, rows: NDArray[np.int64], given: Moments
+) -> NDArray[np.int64]:
+    timed = rows[np.isfinite(stamps.clock[rows])]
+    if len(np.unique(stamps.clock[timed])) < 2:
+        return rows
+    seconds = stamps.take(timed).seconds_since(stamps.take(timed[0]))
+    intervals = _intervals_between_repeats(table, timed, seconds)
+    if not intervals.size:
+        return rows
+
+    # A download takes a while, so a snapshot ends only at a pause that is long beside the time between snapshots.
+    order = np.argsort(seconds, kind="stable")
+    snapshots = np.split(timed[order], 1 + np.flatnonzero(np.diff(seconds[order]) >= intervals.min() / 2))
+    starts = [stamps.take(snapshot[0]).text() for snapshot in snapshots]
+    for snapshot in snapshots:
+        after = stamps.take(snapshot).seconds_since(given)
+        if after[0] < MINUTE and after[-1] >= 0:
+            if _intervals_between_repeats(table, snapshot, after).size:
+                break
+            return np.sort(snapshot)
+    else:
+        if len(snapshots) > 1:
+            listed = ", ".join(starts[:_LISTED]) + ", ..." * (len(starts) > _LISTED)
+            raise ValueError(
+                f"{table.name} has {len(snapshots)} snapshots in the column {table.label(position)!r}: {listed}. "
+                "Choose one by its date and time of day. " + settle_with("date", "'YYYY-MM-DD HH:MM'")
+            )
+    raise ValueError(
+        f"{table.name} quotes the same contracts at several times in the column {table.label(position)!r}, and no "
+        "pause divides them into snapshots. Keep one quote for each contract."
+    )
+
+
+def _latest(table: Table, position: int, stamps: Moments, notes: list[str]) -> Moments:
+    seconds = stamps.seconds_since(stamps.take(0))
+    first, last = stamps.take(seconds.argmin()), stamps.take(seconds.argmax())
+    if np.ptp(seconds) > _LONGEST_DOWNLOAD:
+        notes.append(
+            f"The column {table.label(position)!r} runs from {first.text()} to {last.text()}. No contract is quoted "
+            "at two of these times, so the rows are read as one snapshot."
+        )
+    return last
+
+
+def _intervals_between_repeats(
+    table: Table, rows: NDArray[np.int64], times: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """The time from each of these rows to the next that quotes the same contract at a later time."""
+    terms = ["strike", "moneyness", "expiry"] + ["time"] * ("expiry" not in table and not symbol_columns(table))
+    positions = [position for field in terms for position in table.positions(field)] + symbol_columns(table)
+    if not positions:
+        return np.empty(0)
+    names = [at for at in table.positions("spot") if not np.isfinite(table.numbers(at).values).any()]
+    positions += table.positions("asset") + names + side_columns(table)
+    positions += expiry_time_columns(table) + session_columns(table)
+    numbers: dict[tuple[object, ...], int] = {}
+    keys = (tuple(table.rows[row][position] for position in positions) for row in rows.tolist())
+    contract = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+    order = np.lexsort((times, contract))
+    intervals = np.diff(times[order])[np.diff(contract[order]) == 0]
+    return intervals[intervals > 0]
