@@ -32,6 +32,7 @@ def read_evidence(arguments: argparse.Namespace, quotes: QuoteFile) -> Evidence:
         found = correlation_from_closes(arguments.closes, quotes.assets, **spelling)
         corr, subject = found.matrix, "Correlation starts from" if arguments.baskets else "Correlation is"
         notes.append(f"{subject} that of the daily returns in {arguments.closes.name}, over {found.days:,} days.")
+        notes += found.notes
         if found.days < _FEW_DAYS:
             notes.append("So few days give only a rough correlation.")
         if found.dropped:

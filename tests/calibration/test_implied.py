@@ -55,11 +55,31 @@ def test_each_price_without_a_volatility_has_its_reason():
 @pytest.mark.parametrize("compiled", [False, True])
 def test_a_row_with_bad_terms_leaves_the_others_alone(compiled):
     strike, maturity = np.array([100, 100, 100, 100, np.nan, np.inf]), np.array([1, -1 / 365, np.nan, np.inf, 1, 1])
-    option = jax.tree.unflatten(jax.tree.structure(oj.Put(100, 1.0)), [strike, maturity])
+    option = oj.Put(strike, maturity)
     function = jax.jit(oj.implied_volatility) if compiled else oj.implied_volatility
     implied = function(np.full(6, exact_price(-1, 100, 1, 0.2)), option, MARKET)
     np.testing.assert_allclose(implied.value, [0.2] + [np.nan] * 5)
     assert implied.reason.tolist() == ["", "expired", "expired", "expired", "no strike", "no strike"]
+
+
+@pytest.mark.parametrize("term", ["strike", "maturity"])
+@pytest.mark.parametrize("column", [list, pd.Series, lambda cells: pd.Series(cells, dtype="Float64")])
+def test_a_gap_among_the_terms_spoils_only_its_row(term, column):
+    terms = {"strike": 100.0, "maturity": 1.0}
+    option = oj.Put(**terms | {term: column([terms[term], None])})
+    market = oj.Market(100.0, oj.Curve([0.5, 1.0], [0.02, 0.03]), 0.01)
+    np.testing.assert_allclose(oj.implied_volatility(exact_price(-1, 100, 1, 0.2), option, market).value, [0.2, np.nan])
+
+
+def test_an_option_with_a_gap_is_still_refused_everywhere_else():
+    option, model = oj.Put([100, np.nan], 1.0), oj.GBM(0.2)
+    for use in (oj.price, oj.greeks):
+        with pytest.raises(ValueError, match="strike must be finite"):
+            use(model, option, MARKET)
+    with pytest.raises(ValueError, match="strike must be finite"):
+        oj.Put(np.nan, 1.0)
+    with pytest.raises(ValueError, match="weights must be finite"):
+        oj.BasketPut([100, np.nan], 1.0, weights=[0.5, np.nan])
 
 
 def test_an_option_may_be_built_with_an_expired_row():

@@ -76,7 +76,8 @@ def test_side_by_side_under_titles(read):
         "Fri Jun 20 2025,SPX250620C01000000,0,61.5,62.5,0,1000.00,SPX250620P01000000,31,30,31,0.21\n"
         "Fri Jun 20 2025,SPXW250620C01100000,14,15,16,0.2,1100.00,SPXW250620P01100000,0,0,85,0\n"
     )
-    assert rows(chain) == [(98, 1000, True, 62), (98, 1000, False, 30.5), (98, 1100, True, 15.5)]
+    morning = round(98 - 6.5 / 24, 6)  # SPX settles at the open, and SPXW at the close.
+    assert rows(chain) == [(morning, 1000, True, 62), (morning, 1000, False, 30.5), (98, 1100, True, 15.5)]
     assert (chain.asset, chain.spot, chain.date) == ("SPX", 1020.5, DAY)
     assert [dropped[:2] for dropped in chain.dropped] == [(6, "zero bid")]
 

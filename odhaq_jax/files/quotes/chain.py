@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from odhaq_jax.files.quotes.assets import chosen_asset, rows_by_asset
 from odhaq_jax.files.quotes.columns import SYNONYMS, grid_axis, header_score
-from odhaq_jax.files.quotes.context import stated_carry, stated_spot, titled_spot
+from odhaq_jax.files.quotes.context import spot_candidates, stated_carry, stated_spot, titled_spot
 from odhaq_jax.files.quotes.deltas import check_not_by_delta
 from odhaq_jax.files.quotes.entries import PRICE_UNITS, STRIKE_UNITS, VOL_UNITS, in_currency
 from odhaq_jax.files.quotes.exercise import early_exercise_notes, stated_styles
@@ -57,6 +57,7 @@ class Chain:
         style: "american", "european" or "bermudan" if the file says so, and otherwise "".
         carry: The "forward", "rate" and "dividend" yield that the file states beside each quote, if it does.
         spot: The spot, or None if neither the caller nor the file says.
+        spot_candidates: If there is no spot, each unknown column that holds one number throughout, by its name.
         date: The valuation date, or None if neither says.
         dropped: Each quote left out, with its line and the reason.
         notes: What was assumed in reading the file.
@@ -74,6 +75,7 @@ class Chain:
     style: NDArray[np.str_]
     carry: Mapping[str, NDArray[np.float64]]
     spot: float | None
+    spot_candidates: Mapping[str, float]
     date: datetime.date | None
     dropped: tuple[Dropped, ...]
     notes: tuple[str, ...] = ()
@@ -123,7 +125,7 @@ def read_chains(
     vocabulary, notes = Vocabulary(SYNONYMS, options.columns), list[str]()
     score = functools.partial(header_score, vocabulary=vocabulary)
     table = read_table(path, SYNONYMS, sheet=sheet, columns=options.columns, header_score=score, **spelling)
-    table = with_phrases_as_fields(with_sections_as_columns(table, vocabulary, notes))
+    table = with_phrases_as_fields(with_sections_as_columns(table, vocabulary, notes), options.columns or ())
     check_not_by_delta(table)
     schedule = read_schedule(table, options.date, options.default_date, options.time_unit, notes)
     groups, left_out, nameless_lines = rows_by_asset(table, schedule.rows, options.columns or (), options.asset, notes)
@@ -194,6 +196,7 @@ def _read_chain(
         style=stated_styles(table)[entries.row[kept]],
         carry={field: values[entries.row[kept]] for field, values in stated_carry(table, options.carry).items()},
         spot=spot,
+        spot_candidates={} if spot else spot_candidates(table),
         date=None if date is None else date.astype(datetime.date),
         dropped=dropped,
     )

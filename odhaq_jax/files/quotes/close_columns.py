@@ -54,7 +54,7 @@ def find_closes(
     )
     table, levels = _header_levels(table, vocabulary)
     headings = _headings(table, levels, vocabulary)
-    dates = _date_columns(table, headings)
+    dates = _date_columns(table, headings, vocabulary)
     others = [position for position in range(len(headings)) if position not in dates]
     names = [position for position in others if headings[position] == ("", "asset")]
     closes = _close_columns(table, headings, [position for position in others if position not in names], names)
@@ -90,13 +90,13 @@ def _score(row: Row, vocabulary: Vocabulary) -> float:
 def _header_levels(table: Table, vocabulary: Vocabulary) -> tuple[Table, list[Row]]:
     """The rows that may be levels of the header, from the top, and the table without any that it took for data."""
     has_dates = any(map(is_written_date, itertools.chain(*table.rows[:_SAMPLE_ROWS])))
-    has_fields = any(_field(cell, vocabulary) in _CLOSE_FIELDS for cell in table.header[1:])
+    has_fields = sum(_field(cell, vocabulary) in _CLOSE_FIELDS for cell in table.header[1:]) > 1
 
     def is_level(row: Row) -> bool:
         if any(map(is_written_date, row)):
             return False
         if any(map(is_number, row)):  # Under a row of fields, a row with no date holds tickers such as 7203.
-            return has_dates and has_fields and _field(row[0], vocabulary) == "asset"
+            return has_dates and has_fields and (row[0] == "" or _field(row[0], vocabulary) == "asset")
         return len(filled(row)) > 1 or _field(filled(row)[0], vocabulary) == "date"
 
     below = list(itertools.takewhile(is_level, table.rows[:2]))
@@ -159,18 +159,24 @@ def _sample(table: Table, position: int) -> list[Cell]:
     return list(itertools.islice((row[position] for row in table.rows if not is_missing(row[position])), _SAMPLE_ROWS))
 
 
-def _date_columns(table: Table, headings: list[_Heading]) -> list[int]:
-    written, serial = [], []
+def _date_columns(table: Table, headings: list[_Heading], vocabulary: Vocabulary) -> list[int]:
+    written, named, nameless = [], [], []
     for position, heading in enumerate(headings):
-        sample = _sample(table, position)
+        sample, name = _sample(table, position), _BLANK.sub("", as_text(table.header[position]))
+        is_named = heading.field == "date" or _split_name(name, vocabulary).field == "date"
         if 2 * sum(map(is_written_date, sample)) > len(sample):
             written.append(position)
-        # Serial days look like prices, so they count only under a date's name, or first and under no name.
-        elif heading.field == "date" or (position == 0 and table.header[0] == ""):
-            count = np.sum(~np.isnat(table.dates(position).values))
-            if 2 * count > sum(not is_missing(cell) for cell in table.cells(position)):
-                serial.append(position)
-    return sorted(written + [position for position in serial if not written or headings[position].field == "date"])
+        # Serial days look like prices, so they count only under a date's name or under no name.
+        elif is_named or not name:
+            days = table.dates(position).values
+            days = days[~np.isnat(days)]
+            if 2 * len(days) <= sum(not is_missing(cell) for cell in table.cells(position)):
+                continue
+            if is_named:
+                named.append(position)
+            elif position == 0 or np.all(days[1:] > days[:-1]) or np.all(days[1:] < days[:-1]):
+                nameless.append(position)
+    return sorted(written + named + ([] if written else nameless))
 
 
 def _close_columns(table: Table, headings: list[_Heading], candidates: list[int], names: list[int]) -> list[int]:

@@ -1,6 +1,7 @@
 """Daily closes of several assets, and the correlation of their returns."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odhaq_jax.files.quotes.close_columns import CloseColumn, find_closes
-from odhaq_jax.files.quotes.market_days import market_days, usual_clock
-from odhaq_jax.files.quotes.moments import Moments, clock_text, read_clocks
+from odhaq_jax.files.quotes.market_days import market_days, pairing_notes
+from odhaq_jax.files.quotes.moments import Moments, read_clocks
 from odhaq_jax.files.quotes.odd_returns import days_out_of_step, likely_splits
 from odhaq_jax.files.spelling import settle_with, suggest
 from odhaq_jax.files.tables.sheets import Source
@@ -41,15 +42,13 @@ class Closes:
 
 
 class _History(NamedTuple):
-    """One asset's readable rows. In a file without dates, the `days` count the rows."""
+    """One asset's readable rows. In a file without dates, the days of the `stamps` count the rows."""
 
     name: str
-    days: NDArray[np.datetime64]
+    stamps: Moments
     closes: NDArray[np.float64]
     lines: NDArray[np.int64]
     unreadable: list[Dropped]
-    clock: float
-    is_moved: bool
 
 
 def read_closes(
@@ -67,13 +66,17 @@ def read_closes(
     table, found = find_closes(path, sheet, columns, **spelling)
     is_dated = found[0].dates is not None
     every = [history for column in found for history in _histories(table, column)]
+    if repeated := [name for name, count in Counter(history.name for history in every).items() if count > 1]:
+        raise table.error(table.header_line, f"several columns hold closes of {repeated[0]!r}. Keep one of them.")
     histories = _chosen(table, every, assets) if assets else every
-    names, notes = [history.name for history in histories], list(_pairing_notes(histories))
+    names = [history.name for history in histories]
+    own_days = market_days({history.name: history.stamps for history in every})
+    notes = pairing_notes({history.name: history.stamps for history in histories}, own_days)
 
-    days, day_of_row = np.unique(np.concatenate([history.days for history in every]), return_inverse=True)
+    days, day_of_row = np.unique(np.concatenate(list(own_days.values())), return_inverse=True)
     first_lines = np.full(len(days), table.lines.max(initial=0))
     np.minimum.at(first_lines, day_of_row, np.concatenate([history.lines for history in every]))
-    values = np.column_stack([_by_day(table, history, days) for history in histories])
+    values = np.column_stack([_by_day(table, history, own_days[history.name], days) for history in histories])
 
     complete = (values > 0).all(axis=1)
     dropped = {each.line: each for history in histories for each in history.unreadable}
@@ -161,17 +164,14 @@ def _histories(table: Table, column: CloseColumn) -> Iterator[_History]:
         raise table.error(table.header_line, "the rows name several assets, but no column gives their dates.")
     readable = ~is_bad & ~np.isnat(stamps.day)
     known = list(dict.fromkeys(names[readable].tolist())) if isinstance(column.asset, int) else [column.asset]
-    for name in known:
+    for name in known or [table.label(column.closes)]:  # With no readable row, the reasons are still to be reported.
         rows = np.flatnonzero(readable & (names == name))
         # In a table joined on time stamps, an asset's cell is empty at the times of the others, and that is no gap.
         if len(np.unique(np.nan_to_num(stamps.clock[rows]))) > 1:
             rows = rows[np.isfinite(closes[rows])]
-        own = stamps.take(rows)
-        own_days = market_days(own)
         bad = np.flatnonzero(is_bad & ((names == name) | ~np.isin(names, known))).tolist()
         unreadable = [Dropped(int(table.lines[row]), "unreadable", problems[row]) for row in bad]
-        is_moved = bool(np.any(own_days != own.day))
-        yield _History(name, own_days, closes[rows], table.lines[rows], unreadable, usual_clock(own), is_moved)
+        yield _History(name, stamps.take(rows), closes[rows], table.lines[rows], unreadable)
 
 
 def _chosen(table: Table, histories: list[_History], assets: Sequence[str]) -> list[_History]:
@@ -183,28 +183,17 @@ def _chosen(table: Table, histories: list[_History], assets: Sequence[str]) -> l
     return [known[asset.casefold()] for asset in assets]
 
 
-def _pairing_notes(histories: list[_History]) -> Iterator[str]:
-    moved = [history.name for history in histories if history.is_moved]
-    if len({history.clock for history in histories}) > 1 or 0 < len(moved) < len(histories):
-        times = ", ".join(f"{history.name} at {clock_text(history.clock)}" for history in histories)
-        pairing = "They are paired by the dates as written, which is right only if those are each market's own."
-        if moved:
-            pairing = (
-                f"The stamps of {', '.join(moved)} are in another time zone than the market's, as their weekends "
-                "show, so the closes are paired by each market's own day."
-            )
-        yield f"The closes have different times of day: {times}. {pairing}"
-
-
-def _by_day(table: Table, history: _History, days: NDArray[np.datetime64]) -> NDArray[np.float64]:
-    """An asset's close on each of `days`, or NaN. Rows that share a day must agree."""
-    merged, day_of_row = np.full(len(days), np.nan), np.searchsorted(days, history.days)
+def _by_day(
+    table: Table, history: _History, own_days: NDArray[np.datetime64], days: NDArray[np.datetime64]
+) -> NDArray[np.float64]:
+    """An asset's close on each of `days`, or NaN. Rows that share one of their `own_days` must agree."""
+    merged, day_of_row = np.full(len(days), np.nan), np.searchsorted(days, own_days)
     np.fmax.at(merged, day_of_row, history.closes)
     if (conflicts := np.flatnonzero(history.closes < merged[day_of_row])).size:
         row = conflicts[0]
         raise table.error(
             history.lines[row],
-            f"two lines have different closes of {history.name} for {history.days[row]}. Keep one of them. If they "
+            f"two lines have different closes of {history.name} for {own_days[row]}. Keep one of them. If they "
             f"are of different assets: {settle_with('columns', 'asset=NAME')}",
         )
     return merged

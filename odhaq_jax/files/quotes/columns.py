@@ -75,11 +75,16 @@ _SIDE_CELLS = {word: _SIDES[side] for side, words in _SIDE_NAMES.items() for wor
     "true": True,
     "false": False,
 }
+_ANSWERS = dict.fromkeys(("1", "true", "yes", "y"), True) | dict.fromkeys(("0", "false", "no", "n"), False)
 
 
 def is_call_cell(cell: Cell) -> bool | None:
     sides = sides_named(as_text(cell))
     return sides[0] if len(sides) == 1 else _SIDE_CELLS.get(name_key(cell))
+
+
+def yes_or_no(cell: Cell) -> bool | None:
+    return _ANSWERS.get(name_key(cell))
 
 
 def sides_named(text: str) -> list[bool]:

@@ -13,7 +13,7 @@ from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.files.tables.cells import Cell, Row, as_text, filled
 from odhaq_jax.files.tables.dates import dates_in, is_written_date, likely_orders, parse_date
 from odhaq_jax.files.tables.maturities import DAYS_A_YEAR
-from odhaq_jax.files.tables.numerals import is_number
+from odhaq_jax.files.tables.numerals import is_number, parse_number
 from odhaq_jax.files.tables.table import Table
 
 _SPOT = re.compile(
@@ -50,6 +50,16 @@ def stated_spot(table: Table) -> float | None:
                 )
             return float(np.median(spots))
     return None
+
+
+def spot_candidates(table: Table) -> dict[str, float]:
+    """Each column that holds one number throughout, and may be the spot under a name that is not known."""
+    found = {}
+    for position, field in enumerate(table.fields):
+        cells = set(filled(table.cells(position))) if field in (None, "price", "last") else set()
+        if len(cells) == 1 and is_number(cell := cells.pop()):
+            found[table.label(position)] = parse_number(cell, table.decimal_mark or ".") or 0.0
+    return found
 
 
 def titled_spot(table: Table) -> float | None:

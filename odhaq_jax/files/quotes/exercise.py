@@ -5,6 +5,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
+from odhaq_jax.files.quotes.columns import yes_or_no
 from odhaq_jax.files.quotes.moments import first_cells
 from odhaq_jax.files.tables.cells import Cell, as_text, name_key
 from odhaq_jax.files.tables.table import Table
@@ -16,7 +17,8 @@ _IN_CELL = re.compile(f"(?:call|put)?{_STYLE}(?:style|exercise|vanilla|call|put|
 _IN_TITLE = re.compile(
     rf"\b{_STYLE}[- ](?:style|exercise|call|put|option)|\b(?:style|exercise|type)\W+{_STYLE}|\({_STYLE}\)"
 )
-_NAMES_A_STYLE = re.compile("style|exer(?!ciseprice)|extype|amer.*eur|eur.*amer")
+_NAMES_A_STYLE = re.compile("^(?!.*(settl|exp)).*style|exer(?!ciseprice)|extype|amer.*eur|eur.*amer|^(ae|ea)$")
+_NAMES_A_PLACE = re.compile("exch|venue|market|region|country")
 _ASKS_FOR_STYLE = re.compile(f"(?:is)?{_STYLE}(?:style|exercise|option|flag)*")
 _OPPOSITES = {"american": "european", "european": "american"}
 
@@ -49,12 +51,10 @@ def early_exercise_notes(styles: NDArray[np.str_], asset: str | None) -> list[st
 
 def _style(name: str, cell: Cell) -> str:
     word = name_key(cell)
-    if match := _IN_CELL.fullmatch(word):
+    if (match := _IN_CELL.fullmatch(word)) and not _NAMES_A_PLACE.search(name):
         return match[1]
-    if match := _ASKS_FOR_STYLE.fullmatch(name):
-        if word in ("1", "true", "yes", "y"):
-            return match[1]
-        return _OPPOSITES.get(match[1], "") if word in ("0", "false", "no", "n") else ""
+    if (match := _ASKS_FOR_STYLE.fullmatch(name)) and (answer := yes_or_no(cell)) is not None:
+        return match[1] if answer else _OPPOSITES.get(match[1], "")
     if word and _NAMES_A_STYLE.search(name):  # Under such a name, A and Amer are abbreviations.
         return next((style for style in _STYLES if style.startswith(word) or word.startswith(style)), "")
     return ""

@@ -14,6 +14,7 @@ Yield = Any  # A number or a Curve.
 
 _RATE_ERROR = 0.005  # The largest standard error accepted. Over a few days, the spreads swamp the discount.
 _LOWEST_RATE, _HIGHEST_RATE = -0.1, 1.0
+_NEAR_THE_SPOT = 0.25  # The first forward, or the middle strike, lies within this share of the spot.
 
 
 def settle_market(
@@ -32,11 +33,13 @@ def settle_market(
         times, forwards, source = _forwards(chain, rate)
         spots[position] = chain.spot
         if chain.spot is None and (not len(times) or isinstance(dividend, Dividends | Forwards)):
-            raise ValueError(f"nothing gives the spot{name}. {settle_with('spot', 'PRICE')}")
+            hints = _spot_hints(chain, float(np.median(chain.strike)))
+            raise ValueError(" ".join([f"nothing gives the spot{name}.", settle_with("spot", "PRICE"), *hints]))
         if chain.spot is None:
             paid = 0.0 if dividend is None else accrued(dividend, times[0])
             spots[position] = forwards[0] * np.exp(paid - accrued(rate, times[0]))
             notes.append(f"The spot{name} is taken as {spots[position]:.8g}, from the first forward.")
+            notes += _spot_hints(chain, spots[position])
         elif earlier is not None and chain.spot != earlier.spot[position]:
             notes.append(f"The spot{name} moves from {earlier.spot[position]:.8g} to {chain.spot:.8g}.")
 
@@ -53,6 +56,15 @@ def settle_market(
     return Market(spots, rate, dividends[0] if count == 1 else dividends), notes
 
 
+def _spot_hints(chain: Chain, level: float) -> list[str]:
+    return [
+        f"The column {label!r} holds {number:.8g} throughout. If that is the spot: "
+        + settle_with("columns", f"'spot={label}'")
+        for label, number in chain.spot_candidates.items()
+        if abs(number / level - 1) < _NEAR_THE_SPOT
+    ]
+
+
 def _rate(chains: Sequence[Chain], notes: list[str]) -> Yield:
     times, rates = _by_expiry(chains, "rate")
     if len(times):
@@ -65,9 +77,7 @@ def _rate(chains: Sequence[Chain], notes: list[str]) -> Yield:
         if error < _RATE_ERROR and _LOWEST_RATE < rate < _HIGHEST_RATE:
             estimates.setdefault(time, []).append((error, rate))
     if not estimates:
-        notes.append(
-            f"Neither the file nor put-call parity gives the interest rate, so it is taken as 0. {settle_with('rate')}"
-        )
+        notes.append(f"Nothing pins down the interest rate, so it is taken as 0. {settle_with('rate')}")
         return 0.0
     notes.append("The interest rate comes from put-call parity.")
     return _curve(sorted(estimates), [min(estimates[time])[1] for time in sorted(estimates)])

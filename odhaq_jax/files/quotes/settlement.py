@@ -5,8 +5,18 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
+from odhaq_jax.files.quotes.columns import yes_or_no
 from odhaq_jax.files.quotes.entries import Entries
-from odhaq_jax.files.quotes.moments import DAY, HOUR, NO_DAY, Moments, holds_moments, read_clocks, read_moments
+from odhaq_jax.files.quotes.moments import (
+    DAY,
+    HOUR,
+    NO_DAY,
+    Moments,
+    first_cells,
+    holds_moments,
+    read_clocks,
+    read_moments,
+)
 from odhaq_jax.files.quotes.symbols import EVENING_ROOTS, row_contracts
 from odhaq_jax.files.tables.cells import is_missing, name_key
 from odhaq_jax.files.tables.maturities import DAYS_A_YEAR
@@ -19,8 +29,7 @@ _SESSION_WORDS = {
     _EVENING: re.compile("(p|pm|evening|afternoon|close|closing)(settled|settlement)?"),
 }
 _NAMES_A_SESSION = re.compile("settl|exp|ampm|series")
-_ASKS_IF_MORNING = re.compile("(is)?(am|morning)(settled|settlement|settle|exp[a-z]*)?(flag)?")
-_ANSWERS = dict.fromkeys(("1", "true", "yes", "y"), _MORNING) | dict.fromkeys(("0", "false", "no", "n"), _EVENING)
+_ASKS_FOR_SESSION = re.compile("(?:is)?([ap]m|morning|evening)(settled|settlement|settle|exp[a-z]*)?(flag)?")
 _NAMES_AN_EXPIRY = re.compile("exp(?!ort)|matur")
 _NEAR_DAYS = 50  # Beyond this, a day more or less moves a volatility by under 1% of itself.
 
@@ -46,8 +55,8 @@ def with_times_of_day(
             + " The file does not give the time zones of both, so they are taken to be the same." * (not has_zones)
         )
     rest = dated & ~is_exact
-    counted = _fractional_days(table)[entries.row]
-    if rest.any() and np.all(np.abs(counted - DAYS_A_YEAR * maturity)[rest] < 1):
+    counted = days_to_expiry(table)[entries.row]
+    if rest.any() and not is_whole(counted) and np.all(np.abs(counted - DAYS_A_YEAR * maturity)[rest] < 1):
         notes.append(f"Maturities come from the column {table.label(table.positions('time')[0])!r}, which has hours.")
         return np.where(is_exact, exact, np.where(rest, counted / DAYS_A_YEAR, maturity))
 
@@ -72,8 +81,20 @@ def expiry_time_columns(table: Table) -> list[int]:
 
 
 def session_columns(table: Table) -> list[int]:
-    """The columns that say whether a contract settles in the morning or in the evening."""
-    return [position for position in range(len(table.header)) if _session_meanings(table, position)]
+    """The columns that say whether a contract settles in the morning or in the evening, in words or by its root."""
+    return [at for at in range(len(table.header)) if _session_meanings(table, at) or _holds_roots(table, at)]
+
+
+def days_to_expiry(table: Table) -> NDArray[np.float64]:
+    """Each row's days to expiry, or NaN if no column is named as counting them."""
+    for position in table.positions("time")[:1]:
+        if re.search("day|dt[emx]", table.label(position), re.IGNORECASE):
+            return table.numbers(position).values
+    return np.full(len(table), np.nan)
+
+
+def is_whole(days: NDArray[np.float64]) -> bool:
+    return not np.any(np.abs(days - np.rint(days)) > 1e-6)
 
 
 def _expiry_moments(table: Table, only: Moments) -> Moments:
@@ -85,44 +106,42 @@ def _expiry_moments(table: Table, only: Moments) -> Moments:
     return Moments(*(np.full(len(table), part) for part in only))
 
 
-def _fractional_days(table: Table) -> NDArray[np.float64]:
-    """Each row's days to expiry, if a column counts them with fractions, and otherwise NaN."""
-    for position in table.positions("time")[:1]:
-        if re.search("day|dt[emx]", table.label(position), re.IGNORECASE):
-            days = table.numbers(position).values
-            if np.any(np.abs(days - np.rint(days)) > 1e-6):
-                return days
-    return np.full(len(table), np.nan)
+def _session(word: str) -> float | None:
+    return next((clock for clock, words in _SESSION_WORDS.items() if words.fullmatch(word)), None)
 
 
 def _session_meanings(table: Table, position: int) -> dict[str, float]:
     """The time of day that each cell of a column stands for. It is empty unless the column holds sessions."""
     name = name_key(table.header[position])
-    is_question = _ASKS_IF_MORNING.fullmatch(name)
-    if not (is_question or _NAMES_A_SESSION.search(name)):
+    question = _ASKS_FOR_SESSION.fullmatch(name)
+    is_plain = {name_key(cell) for cell in first_cells(table, position)} & {"am", "pm"} and "exer" not in name
+    if not (question or is_plain or _NAMES_A_SESSION.search(name)):
         return {}
     meanings = {}
     for cell in set(table.text(position)):
-        word = name_key(cell)
-        clock = next((clock for clock, words in _SESSION_WORDS.items() if words.fullmatch(word)), None)
-        if clock := clock or (_ANSWERS.get(word) if is_question else None):
+        clock = _session(name_key(cell))
+        if question and (answer := yes_or_no(cell)) is not None:
+            clock = _MORNING if answer == (_session(question[1]) == _MORNING) else _EVENING
+        if clock:
             meanings[cell] = clock
         elif not is_missing(cell):
             return {}
     return meanings
 
 
+def _holds_roots(table: Table, position: int) -> bool:
+    return any(cell.upper() in EVENING_ROOTS for cell in set(table.cells(position)) if isinstance(cell, str))
+
+
 def _sessions(table: Table) -> NDArray[np.float64]:
     """Each row's time of settlement, from a column of sessions or from its root, and NaN where neither tells."""
-    clock = np.full(len(table), np.nan)
-    roots = [[contract.root if contract else "" for contract in row_contracts(table)]]
-    roots += [table.text(position) for position in table.positions("asset") + table.positions("spot")]
-    columns = [np.char.upper(np.array(column)) for column in roots]
-    # A ticker may be SPX in every row, so a row settles in the evening if any of its columns says so.
-    for names, session in (set(EVENING_ROOTS.values()), _MORNING), (EVENING_ROOTS, _EVENING):
+    clock, positions = np.full(len(table), np.nan), session_columns(table)
+    symbols = [contract.root if contract else "" for contract in row_contracts(table)]
+    columns = [np.char.upper(np.array(column)) for column in (symbols, *map(table.text, positions))]
+    for roots, session in (EVENING_ROOTS.values(), _MORNING), (EVENING_ROOTS, _EVENING):
         for column in columns:
-            clock[np.isin(column, list(names))] = session
-    for position in session_columns(table):
+            clock[np.isin(column, list(roots))] = session
+    for position in positions:
         meanings = _session_meanings(table, position)
         stated = np.array([meanings.get(cell, np.nan) for cell in table.text(position)])
         clock = np.where(np.isnan(stated), clock, stated)

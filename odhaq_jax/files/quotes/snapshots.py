@@ -1,5 +1,7 @@
 """Choose one day, and one time of that day, from a file that holds several sets of quotes."""
 
+import re
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +10,15 @@ from numpy.typing import NDArray
 from odhaq_jax.files.quotes.context import OTHER_EVENT
 from odhaq_jax.files.quotes.listing import side_columns
 from odhaq_jax.files.quotes.moments import HOUR, MINUTE, Moments, holds_moments, read_moments
-from odhaq_jax.files.quotes.settlement import expiry_time_columns, session_columns
+from odhaq_jax.files.quotes.settlement import days_to_expiry, expiry_time_columns, is_whole, session_columns
 from odhaq_jax.files.quotes.symbols import symbol_columns
 from odhaq_jax.files.spelling import settle_with
+from odhaq_jax.files.tables.cells import name_key
 from odhaq_jax.files.tables.table import Table
 
 _LONGEST_DOWNLOAD = HOUR / 4  # Stamps that lie farther apart than this are worth a note.
 _LISTED = 4
+_NAMES_A_SNAPSHOT = re.compile(".*(snap|batch|capture|download|ofday|asof).*|(quote)?(run|day|time|hour)(id|no|hours)?")
 
 
 class Snapshot(NamedTuple):
@@ -42,6 +46,7 @@ def choose_snapshot(table: Table, given: Moments, notes: list[str]) -> Snapshot:
         timed = rows[np.isfinite(stamps.clock[rows])]
         if timed.size and np.isnan(latest.clock):
             latest = _latest(table, position, stamps.take(timed), notes)
+    _check_no_numbered_snapshots(table, rows, columns)
     if len(rows) < len(table):
         notes.append(f"Only the {len(rows):,} rows of {given.text()} are read, of {len(table):,} in {table.name}.")
     return Snapshot(rows, latest)
@@ -58,6 +63,9 @@ def _stamp_columns(table: Table, given: Moments) -> dict[int, Moments]:
             may_be_expiries = not has_expiries and (stamps.day > given.day).all()
             if not may_be_expiries:
                 columns[position] = stamps
+    if "expiry" in table and not columns and np.isfinite(counts := days_to_expiry(table)).any() and is_whole(counts):
+        days = table.dates(table.positions("expiry")[0]).values - np.rint(counts).astype("timedelta64[D]")
+        columns[table.positions("time")[0]] = Moments(days, *np.full((2, len(table)), np.nan))
     for position, stamps in columns.items():
         # A column that is all midnights holds plain dates. Among other times, a plain date is a midnight.
         has_times = np.any(stamps.clock > 0)
@@ -117,6 +125,18 @@ def _of_one_time(
         f"{table.name} quotes the same contracts at several times in the column {table.label(position)!r}, and no "
         "pause divides them into snapshots. Keep one quote for each contract."
     )
+
+
+def _check_no_numbered_snapshots(table: Table, rows: NDArray[np.int64], stamps: Collection[int]) -> None:
+    """Refuse snapshots that are told apart by a number or a label, since no date can choose among those."""
+    for position, name in enumerate(map(name_key, table.header)):
+        if position not in stamps and _NAMES_A_SNAPSHOT.fullmatch(name) and position not in session_columns(table):
+            labels, numbers = np.unique(np.array(table.text(position))[rows], return_inverse=True)
+            if len(labels) > 1 and _intervals_between_repeats(table, rows, numbers.astype(float)).size:
+                raise ValueError(
+                    f"{table.name} has {len(labels):,} snapshots in the column {table.label(position)!r}, which holds "
+                    "no dates or times to choose one by. Keep the rows of one snapshot."
+                )
 
 
 def _latest(table: Table, position: int, stamps: Moments, notes: list[str]) -> Moments:
