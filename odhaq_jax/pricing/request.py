@@ -158,6 +158,7 @@ def concrete(model: Any, option: Any, market: Any, accuracy: Accuracy, method: A
             return None
         # A tree that JAX rebuilt, as an optimiser's update does, has met neither its constructor nor the host.
         model, option, market = (jax.tree.map(np.float64, each).replace() for each in (model, option, market))
+        option.validate()  # Its constructor lets gaps in an array of strikes or maturities pass.
     if is_users_own(model):
         _check_once(_Same(model), max(float(np.max(part.maturity)) for _, part in option.parts()) or 1.0)
     return model, option, market

@@ -73,11 +73,12 @@ def test_a_gap_among_the_terms_spoils_only_its_row(term, column):
 
 def test_an_option_with_a_gap_is_still_refused_everywhere_else():
     option, model = oj.Put([100, np.nan], 1.0), oj.GBM(0.2)
-    for use in (oj.price, oj.greeks):
+    for use in (oj.price, oj.greeks, oj.plan, lambda *job: oj.price_many([job])):
         with pytest.raises(ValueError, match="strike must be finite"):
             use(model, option, MARKET)
-    with pytest.raises(ValueError, match="strike must be finite"):
-        oj.Put(np.nan, 1.0)
+    for build in (lambda: oj.Put(np.nan, 1.0), lambda: option + option, lambda: oj.Quote(option, 1.0)):
+        with pytest.raises(ValueError, match="strike must be finite"):
+            build()
     with pytest.raises(ValueError, match="weights must be finite"):
         oj.BasketPut([100, np.nan], 1.0, weights=[0.5, np.nan])
 

@@ -161,6 +161,29 @@ def test_numbered_fields(saved, fields):
     assert_matches(oj.correlation_from_closes(saved(pd.concat(blocks))))
 
 
+def test_serial_days_under_a_header_of_two_levels(tmp_path):
+    frame = pd.concat(FIELDS, axis=1, names=["Price", "Ticker"])
+    frame.set_axis((DAYS - pd.Timestamp("1899-12-30")).days).to_csv(tmp_path / "closes.csv")
+    assert_matches(oj.correlation_from_closes(tmp_path / "closes.csv"))
+
+
+@pytest.mark.parametrize("spelling", ["elm", "ELM.", "\uff25LM"])
+def test_a_stray_spelling_of_a_ticker_is_the_same_asset(spelling):
+    frame = CLOSES.melt(var_name="Ticker", value_name="Close", ignore_index=False)
+    frame.iloc[0, 0] = spelling
+    assert_matches(oj.correlation_from_closes(frame))
+
+
+def test_a_row_without_a_ticker_is_dropped_and_an_unknown_ticker_is_named():
+    frame = CLOSES.melt(var_name="Ticker", value_name="Close", ignore_index=False)
+    frame.iloc[0, 0] = None
+    assert_matches(found := oj.correlation_from_closes(frame), CLOSES[1:])
+    assert found.dropped[0] == (2, "unreadable", "no asset")
+    frame.iloc[0, 0] = "EML"
+    with pytest.raises(ValueError, match="'EML' has the fewest closes: 1"):
+        oj.correlation_from_closes(frame)
+
+
 def test_a_long_file_with_no_known_close_asks_for_its_name():
     frame = CLOSES.melt(var_name="Ticker", value_name="Fixing", ignore_index=False)
     with pytest.raises(ValueError, match="close=NAME"):

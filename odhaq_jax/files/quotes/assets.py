@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -37,11 +38,13 @@ def rows_by_asset(
     names = _names(table, rows, named) or _roots(contracts)
     adjusted = _adjusted_roots(contracts, names)
     plain = {name: _plain_name(name) for name in set(names)}
+    own = [
+        "" if row in table.problems else contract.root if contract and contract.root in adjusted else plain[name]
+        for row, name, contract in zip(rows.tolist(), names, contracts, strict=True)
+    ]
     found: dict[str, list[int]] = {}
-    spellings: dict[str, str] = {}
-    for row, name, contract in zip(rows.tolist(), names, contracts, strict=True):
-        name = "" if row in table.problems else contract.root if contract and contract.root in adjusted else plain[name]
-        found.setdefault(spellings.setdefault(name.casefold(), name), []).append(row)
+    for row, name in zip(rows.tolist(), in_one_spelling(own), strict=True):
+        found.setdefault(name, []).append(row)
 
     nameless, dropped = found.pop("", []), []
     if len(found) > 1:
@@ -62,6 +65,16 @@ def chosen_asset(table: Table, groups: Groups, asset: str) -> Groups:
         if len(groups) == 1 or str(name).casefold() == asset.casefold():
             return {asset: rows}
     raise ValueError(f"{table.name} has no quotes on {asset!r}. {suggest(asset, list(map(str, groups)))}")
+
+
+def in_one_spelling(names: list[str]) -> list[str]:
+    """Names that differ only in case, in Unicode form or by a final full stop get their commonest spelling."""
+    usual: dict[str, str] = {}
+    spellings = {
+        name: usual.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+        for name, _ in Counter(names).most_common()
+    }
+    return ["" if is_missing(name) else spellings[name] for name in names]
 
 
 def _plain_name(name: str) -> str:

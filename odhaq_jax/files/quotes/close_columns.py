@@ -18,7 +18,7 @@ from odhaq_jax.files.tables.table import Table
 _SYNONYMS = {
     "date": listed("dates, day, time, datetime, timestamp, trade date, datum, fecha"),
     "row": listed("rownames, row number, obs, observation, unnamed 0"),
-    "asset": listed("ticker, symbol, name"),
+    "asset": listed("ticker, tickers, symbol, symbols, name"),
     "close": listed("closing price, close price, last, last price, close/last, px last, price"),
     "adjusted_close": listed("adj close, adjusted, close adj, close adjusted, adj close price, adjusted close price"),
 }
@@ -90,13 +90,14 @@ def _score(row: Row, vocabulary: Vocabulary) -> float:
 def _header_levels(table: Table, vocabulary: Vocabulary) -> tuple[Table, list[Row]]:
     """The rows that may be levels of the header, from the top, and the table without any that it took for data."""
     has_dates = any(map(is_written_date, itertools.chain(*table.rows[:_SAMPLE_ROWS])))
-    has_fields = sum(_field(cell, vocabulary) in _CLOSE_FIELDS for cell in table.header[1:]) > 1
+    has_fields = any(_field(cell, vocabulary) in _CLOSE_FIELDS for cell in table.header[1:])
 
     def is_level(row: Row) -> bool:
         if any(map(is_written_date, row)):
             return False
         if any(map(is_number, row)):  # Under a row of fields, a row with no date holds tickers such as 7203.
-            return has_dates and has_fields and (row[0] == "" or _field(row[0], vocabulary) == "asset")
+            is_text = table.separator is None and all(isinstance(cell, str) for cell in row)
+            return has_dates and has_fields and (_field(row[0], vocabulary) == "asset" or (row[0] == "" and is_text))
         return len(filled(row)) > 1 or _field(filled(row)[0], vocabulary) == "date"
 
     below = list(itertools.takewhile(is_level, table.rows[:2]))
@@ -111,7 +112,7 @@ def _headings(table: Table, levels: list[Row], vocabulary: Vocabulary) -> list[_
     # The first cell of a level may be the level's own name, which is "Price" in downloads from Yahoo.
     for fields in texts:
         if any(_field(text, vocabulary) in _CLOSE_FIELDS for text in fields[1:]):
-            others = [level for level in texts if level is not fields and len(set(filled(level[1:]))) > 0]
+            others = [level for level in texts if level is not fields and filled(level[1:])]
             for assets in reversed(others):
                 if headings := _two_level_headings(fields, assets, fields is texts[0], vocabulary):
                     return headings
@@ -129,15 +130,23 @@ def _two_level_headings(
     fields: list[str], assets: list[str], fields_on_top: bool, vocabulary: Vocabulary
 ) -> list[_Heading] | None:
     """The headings if one level has the fields and the other names several assets, and otherwise None."""
-    # A name that is merged over several columns is stored only in the first.
-    fields = list(itertools.accumulate(fields, lambda last, text: text or last)) if fields_on_top else fields
-    assets = assets if fields_on_top else list(itertools.accumulate(assets, lambda last, text: text or last))
+    fields, assets = (_spread(fields), assets) if fields_on_top else (fields, _spread(assets))
     headings = [
         _Heading(asset, _field(field, vocabulary) or "other") for asset, field in zip(assets, fields, strict=True)
     ]
+    if _field(assets[0], vocabulary) == "asset":  # The names of the levels stand over the column of dates.
+        headings[0] = _Heading("", "date")
     with_closes = {heading.asset for heading in headings[1:] if heading.field in _CLOSE_FIELDS and heading.asset}
     is_long = any(heading.field == "asset" for heading in headings[1:])
     return headings if len(with_closes) > 1 and not is_long else None
+
+
+def _spread(level: list[str]) -> list[str]:
+    """A name that is merged over several columns is stored only in the first. Copy it to the others."""
+    spread = level[:1]
+    for text in level[1:]:
+        spread.append(text or spread[-1])
+    return spread
 
 
 def _split_name(name: str, vocabulary: Vocabulary) -> _Heading:
@@ -218,13 +227,13 @@ def _dates_of(table: Table, headings: list[_Heading], closes: list[int], dates: 
         return [named[headings[position].asset] for position in closes]
     found = [_beside(position, closes, dates) for position in closes]
     first = table.cells(dates[0])
-    if len(set(found)) < len(closes) == len(dates) and any(table.cells(at) != first for at in dates):
-        if dates[-1] < closes[0] or closes[-1] < dates[0]:
-            raise table.error(
-                table.header_line,
-                "there is a column of dates for each asset, but nothing says which is whose. Put each beside its "
-                "closes, or name it for its asset, as in 'ELM Date'.",
-            )
+    is_apart = dates[-1] < closes[0] or closes[-1] < dates[0]
+    if is_apart and len(closes) == len(dates) and any(table.cells(at) != first for at in dates):
+        raise table.error(
+            table.header_line,
+            "there is a column of dates for each asset, but nothing says which is whose. Put each beside its "
+            "closes, or name it for its asset, as in 'ELM Date'.",
+        )
     return list(found)
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from odhaq_jax.files.quotes.assets import in_one_spelling
 from odhaq_jax.files.quotes.close_columns import CloseColumn, find_closes
 from odhaq_jax.files.quotes.market_days import market_days, pairing_notes
 from odhaq_jax.files.quotes.moments import Moments, read_clocks
@@ -88,6 +89,8 @@ def read_closes(
     left_out = tuple(sorted([*dropped.values(), *gaps]))
     if complete.sum() < _FEWEST_DAYS:
         causes = [f"Line {each.line}: {each.detail}." for each in left_out[:1]] + notes
+        if np.ptp(counts := np.sum(values > 0, axis=0)):
+            causes.insert(0, f"{names[counts.argmin()]!r} has the fewest closes: {counts.min():,}.")
         raise ValueError(
             " ".join([f"{table.name} has under {_FEWEST_DAYS} days with a close for every asset.", *causes])
         )
@@ -156,15 +159,15 @@ def _histories(table: Table, column: CloseColumn) -> Iterator[_History]:
         # Where each asset has its own dates, the shorter histories end in empty cells.
         undated = np.flatnonzero(np.isnat(days) & np.isfinite(closes)).tolist()
         problems = problems | dict.fromkeys(undated, "no date") | date_problems
-    problems = problems | dict(table.problems)
+    names = _asset_of_each_row(table, column)
+    nameless = np.flatnonzero((names == "") & np.isfinite(closes)).tolist()
+    problems = dict.fromkeys(nameless, "no asset") | problems | dict(table.problems)
     is_bad = np.isin(np.arange(len(table)), list(problems))
 
-    names = np.array(table.text(column.asset) if isinstance(column.asset, int) else [column.asset] * len(table))
-    if isinstance(column.asset, int) and column.dates is None and len(set(names)) > 1:
-        raise table.error(table.header_line, "the rows name several assets, but no column gives their dates.")
-    readable = ~is_bad & ~np.isnat(stamps.day)
-    known = list(dict.fromkeys(names[readable].tolist())) if isinstance(column.asset, int) else [column.asset]
-    for name in known or [table.label(column.closes)]:  # With no readable row, the reasons are still to be reported.
+    readable = ~is_bad & ~np.isnat(stamps.day) & (names != "")
+    # An asset with no readable row still has a history, which reports the reasons.
+    known = list(dict.fromkeys(names[readable].tolist())) or [max(names.tolist(), default="")]
+    for name in known:
         rows = np.flatnonzero(readable & (names == name))
         # In a table joined on time stamps, an asset's cell is empty at the times of the others, and that is no gap.
         if len(np.unique(np.nan_to_num(stamps.clock[rows]))) > 1:
@@ -172,6 +175,15 @@ def _histories(table: Table, column: CloseColumn) -> Iterator[_History]:
         bad = np.flatnonzero(is_bad & ((names == name) | ~np.isin(names, known))).tolist()
         unreadable = [Dropped(int(table.lines[row]), "unreadable", problems[row]) for row in bad]
         yield _History(name, stamps.take(rows), closes[rows], table.lines[rows], unreadable)
+
+
+def _asset_of_each_row(table: Table, column: CloseColumn) -> NDArray[np.str_]:
+    if isinstance(column.asset, str):
+        return np.full(len(table), column.asset)
+    names = in_one_spelling(table.text(column.asset))
+    if column.dates is None and len(set(names)) > 1:
+        raise table.error(table.header_line, "the rows name several assets, but no column gives their dates.")
+    return np.array(names) if any(names) else np.full(len(table), table.label(column.closes))
 
 
 def _chosen(table: Table, histories: list[_History], assets: Sequence[str]) -> list[_History]:
