@@ -76,7 +76,7 @@ def test_an_option_with_a_gap_is_still_refused_everywhere_else():
     for use in (oj.price, oj.greeks, oj.plan, lambda *job: oj.price_many([job])):
         with pytest.raises(ValueError, match="strike must be finite"):
             use(model, option, MARKET)
-    for build in (lambda: oj.Put(np.nan, 1.0), lambda: option + option, lambda: oj.Quote(option, 1.0)):
+    for build in (lambda: oj.Put(np.nan, 1.0), lambda: option + option, lambda: oj.Quote(option, [1.0, 1.0])):
         with pytest.raises(ValueError, match="strike must be finite"):
             build()
     with pytest.raises(ValueError, match="weights must be finite"):

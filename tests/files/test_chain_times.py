@@ -155,6 +155,19 @@ def test_days_to_expiry_that_differ_for_one_expiry_are_several_days(read):
     assert read(frame, date="2026-03-03").lines == (5, 6, 7)
 
 
+@pytest.mark.parametrize("days", [[30, 30], [31, 30]], ids=["a constant tenor", "one expiry"])
+def test_several_days_without_expiries_are_never_merged(read, days):
+    frame = stacked("Stichtag", ["2026-03-02", "2026-03-03"]).assign(days=np.repeat(days, 3))
+    with pytest.raises(ValueError, match="2 days"):
+        read(frame)
+    assert read(frame, date="2026-03-03").lines == (5, 6, 7)
+
+
+def test_expiries_under_an_unknown_name_are_not_several_days(read):
+    frame = stacked("Stichtag", ["2026-04-01", "2026-05-01"]).assign(days=np.repeat([30, 60], 3))
+    assert days_of(read(frame)) == [30, 60]
+
+
 @pytest.mark.parametrize(
     ("column", "values"),
     [

@@ -66,7 +66,8 @@ def read_closes(
     """
     table, found = find_closes(path, sheet, columns, **spelling)
     is_dated = found[0].dates is not None
-    every = [history for column in found for history in _histories(table, column)]
+    stamps = {position: _stamps(table, position) for position in {column.dates for column in found}}
+    every = [history for column in found for history in _histories(table, column, *stamps[column.dates])]
     if repeated := [name for name, count in Counter(history.name for history in every).items() if count > 1]:
         raise table.error(table.header_line, f"several columns hold closes of {repeated[0]!r}. Keep one of them.")
     histories = _chosen(table, every, assets) if assets else every
@@ -148,17 +149,20 @@ def correlation_from_closes(path: Source, assets: Sequence[str] | None = None, *
     return Correlation(closes.names, matrix, len(closes.values), closes.dropped, closes.notes + doubts)
 
 
-def _histories(table: Table, column: CloseColumn) -> Iterator[_History]:
+def _stamps(table: Table, position: int | None) -> tuple[Moments, dict[int, str]]:
+    """The moments in a column of dates, and why any is unreadable. With no such column, the days count the rows."""
+    if position is None:
+        return Moments(np.arange(len(table)).astype("datetime64[D]"), *np.full((2, len(table)), np.nan)), {}
+    days, problems = table.dates(position)
+    return read_clocks(table, position)._replace(day=days), problems
+
+
+def _histories(table: Table, column: CloseColumn, stamps: Moments, bad_dates: dict[int, str]) -> Iterator[_History]:
     """The history of each asset in one column of closes."""
     closes, problems = table.numbers(column.closes)
-    if column.dates is None:
-        stamps = Moments(np.arange(len(table)).astype("datetime64[D]"), *np.full((2, len(table)), np.nan))
-    else:
-        days, date_problems = table.dates(column.dates)
-        stamps = read_clocks(table, column.dates)._replace(day=days)
-        # Where each asset has its own dates, the shorter histories end in empty cells.
-        undated = np.flatnonzero(np.isnat(days) & np.isfinite(closes)).tolist()
-        problems = problems | dict.fromkeys(undated, "no date") | date_problems
+    # Where each asset has its own dates, the shorter histories end in empty cells.
+    undated = np.flatnonzero(np.isnat(stamps.day) & np.isfinite(closes)).tolist()
+    problems = problems | dict.fromkeys(undated, "no date") | bad_dates
     names = _asset_of_each_row(table, column)
     nameless = np.flatnonzero((names == "") & np.isfinite(closes)).tolist()
     problems = dict.fromkeys(nameless, "no asset") | problems | dict(table.problems)

@@ -55,7 +55,7 @@ class Moments(NamedTuple):
     def text(self) -> str:
         """One moment, written so that it can be passed as `date`."""
         day = "" if np.isnat(self.day) else str(self.day)
-        return day if np.isnan(self.clock) else f"{day} {clock_text(self.clock)}".strip()
+        return day if np.isnan(self.clock) else f"{day} {clock_text(self.clock)}".strip() + " UTC" * int(self.zone == 0)
 
 
 def clock_text(clock: float) -> str:

@@ -27,7 +27,9 @@ _UNITS = "days|weeks|months|years|yrs"
 _TO_EXPIRY = f"(to|till|til|until|before|2)({_EXPIRY}|go)(date)?"
 _LEFT = "left|remaining|remain|residual|rem"
 _COUNT = "calendar|cal|number|num|no|n|of|in"
-_DEALING = "trade|trading|trad|business|biz|market|snapshot|snap|observation|obs|report|price|quote|eod|cob"
+_DEALING = (
+    "trade|trading|trad|business|biz|market|snapshot|snap|observation|obs|report|price|quote|eod|cob|asof|valuation"
+)
 
 _SPOT_TICK = 0.002  # From one row of a download to the next, a spot moves by less than this share.
 

@@ -48,7 +48,7 @@ def choose_snapshot(table: Table, given: Moments, notes: list[str]) -> Snapshot:
             latest = _latest(table, position, stamps.take(timed), notes)
     _check_no_numbered_snapshots(table, rows, columns)
     if len(rows) < len(table):
-        notes.append(f"Only the {len(rows):,} rows of {given.text()} are read, of {len(table):,} in {table.name}.")
+        notes.append(f"Only the rows of {given.text()} are read: {len(rows):,} of the {len(table):,} in {table.name}.")
     return Snapshot(rows, latest)
 
 
@@ -83,7 +83,10 @@ def _of_one_day(
         return rows
     if table.positions("date")[:1] != [position]:
         dated = rows[~np.isnat(day)]
-        if not _intervals_between_repeats(table, dated, stamps.day[dated].astype(float)).size:
+        times = stamps.day.astype(float)
+        # Without expiries, a contract either keeps its tenor from day to day, or has a day less to run.
+        ends = times + days_to_expiry(table)
+        if not any(_intervals_between_repeats(table, dated, times[dated], each).size for each in (None, ends)):
             return rows
     if given.day not in days:
         raise ValueError(
@@ -151,10 +154,16 @@ def _latest(table: Table, position: int, stamps: Moments, notes: list[str]) -> M
 
 
 def _intervals_between_repeats(
-    table: Table, rows: NDArray[np.int64], times: NDArray[np.float64]
+    table: Table, rows: NDArray[np.int64], times: NDArray[np.float64], ends: NDArray[np.float64] | None = None
 ) -> NDArray[np.float64]:
-    """The time from each of these rows to the next that quotes the same contract at a later time."""
-    terms = ["strike", "moneyness", "expiry"] + ["time"] * ("expiry" not in table and not symbol_columns(table))
+    """The time from each of these rows to the next that quotes the same contract at a later time.
+
+    `ends` has each row's day of expiry, to use in place of its time to expiry.
+    """
+    is_relative = "expiry" not in table and not symbol_columns(table)
+    if ends is not None and not (is_relative and np.isfinite(ends).any()):
+        return np.empty(0)
+    terms = ["strike", "moneyness", "expiry"] + ["time"] * (is_relative and ends is None)
     positions = [position for field in terms for position in table.positions(field)] + symbol_columns(table)
     if not positions:
         return np.empty(0)
@@ -163,6 +172,8 @@ def _intervals_between_repeats(
     positions += expiry_time_columns(table) + session_columns(table)
     numbers: dict[tuple[object, ...], int] = {}
     keys = (tuple(table.rows[row][position] for position in positions) for row in rows.tolist())
+    if ends is not None:
+        keys = ((*key, end) for key, end in zip(keys, np.rint(ends[rows]).tolist(), strict=True))
     contract = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
     order = np.lexsort((times, contract))
     intervals = np.diff(times[order])[np.diff(contract[order]) == 0]
