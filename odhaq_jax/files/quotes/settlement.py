@@ -65,7 +65,7 @@ def with_times_of_day(
         lacking = "the expiries" if np.isfinite(quoted.clock) else "the quotes"
         notes.append(f"The time of day of {lacking} is not given, so maturities are counted in whole days.")
     clock = np.where(np.isnan(ends.clock), _sessions(table)[entries.row], ends.clock)
-    early = _time_before_last_settlement(np.where(rest, entries.expiry, NO_DAY), clock, notes)
+    early = _time_before_last_settlement(np.where(rest & (maturity > 0), entries.expiry, NO_DAY), clock, notes)
     return np.where(is_exact, exact, maturity - early / _YEAR)
 
 
