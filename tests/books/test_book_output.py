@@ -1,6 +1,8 @@
 import csv
+import io
 import json
 import os
+import re
 import stat
 
 import numpy as np
@@ -10,6 +12,7 @@ import pytest
 
 from odhaq_jax.files.atomic import replacing
 from odhaq_jax.files.tables import output
+from odhaq_jax.files.tables.workbook import read_workbook
 
 IDS = ["=1+1", "007", "[red]", "#N/A", "@A1", "-5", "-A1", 'a,"b"\nc', "Zürich", "1E5"]
 TRADES = pd.DataFrame({"id": IDS, "price": [np.nan, *np.pi * np.arange(-4.0, 5)]})
@@ -27,6 +30,20 @@ def test_csv_keeps_every_digit_and_starts_no_formula(tmp_path):
     assert list(ids) == [f"'{text}" if text in ("=1+1", "@A1", "-A1") else text for text in IDS]
     assert prices[0] == "" and list(map(float, prices[1:])) == TRADES["price"][1:].tolist()
     assert (tmp_path / "prices.assets.csv").read_text() == "asset,delta\nA,0.5\n"
+
+
+@pytest.mark.parametrize("text", ["a;=1+1", "a\t@SUM(1)", "a|-1+1", "a\n+1+1", 'a; "=1+1"', " =1+1", "=1;=2"])
+def test_no_separator_bares_a_formula_in_a_csv_cell_or_header(tmp_path, text):
+    output.save({"trades": pd.DataFrame({"line": [2], text: [text]})}, tmp_path / "out.csv", "csv")
+    written = (tmp_path / "out.csv").read_text()
+    assert not [piece for piece in re.split(r"[,;|\t\n]", written) if re.match(r'[ "]*[=@+-]', piece)]
+    header, row = csv.reader(io.StringIO(written))
+    assert header[1].replace("'", "") == row[1].replace("'", "") == text
+
+
+def test_an_xlsx_header_is_text_and_no_text_is_taken_for_an_escape(tmp_path):
+    output.save({"trades": pd.DataFrame({"=1+1": ["_x0041_"], "id": ["a"]})}, tmp_path / "out.xlsx", "xlsx")
+    assert read_workbook("out.xlsx", (tmp_path / "out.xlsx").read_bytes())[0].rows == [("=1+1", "id"), ("_x0041_", "a")]
 
 
 def test_json_is_strict(tmp_path):

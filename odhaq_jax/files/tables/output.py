@@ -29,7 +29,10 @@ JSON_VERSION = 1
 MAX_XLSX_ROWS = 2**20 - 1
 
 _CELLS_AT_ONCE = 1_000_000
-_FORMULA = re.compile(r"[=@\t\r]|[+-](?![\d.]*$)")
+# A spreadsheet may split a line at semicolons, tabs or bars, and then it does not see the quotes around a cell.
+_FORMULA_START = re.compile(r"""(?:^|(?<=[;|\t\r\n]))(?=[ "]*[=@+\-\uff1d\uff20\uff0b\uff0d])|^(?=[\t\r])""")
+_SIGNED_NUMBER = re.compile(r"[+-][\d.]*")
+_LIKE_AN_ESCAPE = re.compile(r"_(?=x[0-9A-Fa-f]{4}_)")  # Excel would show _x0041_ as the letter A.
 _ZIP_EPOCH = datetime.datetime(1980, 1, 1)
 
 
@@ -91,16 +94,23 @@ def _cells(column: pandas.Series, for_csv: bool) -> list[Any]:
     if column.dtype.kind in "if" and math.isfinite(sum(cells)):
         return cells
     cells = [None if isinstance(cell, float) and not math.isfinite(cell) else cell for cell in cells]
-    # CSV has no types, and a spreadsheet runs what looks like a formula unless an apostrophe comes first.
-    formulas = {cell for cell in set(cells) if isinstance(cell, str) and _FORMULA.match(cell)} if for_csv else ()
-    return [f"'{cell}" if cell in formulas else cell for cell in cells] if formulas else cells
+    if not for_csv:
+        return cells
+    guarded = {cell: _without_formulas(cell) for cell in set(cells) if isinstance(cell, str)}
+    return [guarded.get(cell, cell) for cell in cells]
+
+
+def _without_formulas(text: str) -> str:
+    """CSV has no types, and a spreadsheet runs what looks like a formula unless an apostrophe comes first."""
+    return text if _SIGNED_NUMBER.fullmatch(text) else _FORMULA_START.sub("'", text)
 
 
 def _csv_lines(frame: pandas.DataFrame) -> Iterator[str]:
     class Echo:
         write = str
 
-    return map(csv.writer(Echo()).writerow, itertools.chain([frame.columns], _rows(frame, for_csv=True)))
+    header = [_without_formulas(str(name)) for name in frame.columns]
+    return map(csv.writer(Echo()).writerow, itertools.chain([header], _rows(frame, for_csv=True)))
 
 
 def _json_lines(tables: Tables) -> Iterator[str]:
@@ -120,7 +130,7 @@ def _write_workbook(tables: Tables, file: BinaryIO) -> None:
     from openpyxl.writer.excel import ExcelWriter
 
     def as_text(sheet: Any, text: str) -> Any:
-        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", text))
+        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", _LIKE_AN_ESCAPE.sub("_x005F_", text)))
         cell.data_type = "s"  # openpyxl takes "=1+1" for a formula and "#N/A" for an error.
         return cell if text else None
 
@@ -128,7 +138,7 @@ def _write_workbook(tables: Tables, file: BinaryIO) -> None:
     for name, frame in tables.items():
         sheet = workbook.create_sheet(name)
         sheet.freeze_panes = "B2"
-        sheet.append(list(frame.columns))
+        sheet.append([as_text(sheet, str(column)) for column in frame.columns])
         for row in _rows(frame):
             sheet.append([as_text(sheet, cell) if isinstance(cell, str) else cell for cell in row])
 
