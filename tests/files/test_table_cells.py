@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from odhaq_jax.files.spelling import Spelling, suggest
 from odhaq_jax.files.tables.dates import dates_in, likely_orders, parse_date
 from odhaq_jax.files.tables.numerals import depends_on_mark, parse_number
+from odhaq_jax.files.tables.tenors import parse_tenor
 
 
 @pytest.mark.parametrize(
@@ -70,6 +71,21 @@ def test_the_order_of_dates_follows_from_the_ones_that_tell():
     assert likely_orders(["01/02/2025", "03/21/2025"]) == ["mdy"]
     assert likely_orders(["01/02/2025"]) == ["dmy", "mdy"]
     assert likely_orders(["01.02.2025"]) == ["dmy"]
+
+
+@pytest.mark.parametrize("text", ["18M", "1.5y", "1Y6M", "1y 6m", "1 year 6 months", "P1Y6M"])
+def test_a_tenor_may_have_several_units(text):
+    assert parse_tenor(text) == (1.5, 18, 0)
+
+
+@pytest.mark.parametrize("text", ["6M 1Y", "1Y 18M", "1Y 2Y", "1Y6", "M"])
+def test_what_is_no_tenor(text):
+    assert parse_tenor(text) is None
+
+
+def test_a_tenor_stops_at_the_end_of_a_short_month():
+    start = datetime.date(2027, 1, 31)
+    assert parse_tenor("1M").years_left(start, start) == 28 / 365
 
 
 def test_dates_in_a_title():

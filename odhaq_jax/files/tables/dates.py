@@ -48,7 +48,7 @@ def serial_from_1904(cell: Cell) -> Cell:
 
 
 def is_written_date(cell: Cell) -> bool:
-    """Whether a cell is a date that could not as well be a price."""
+    """Whether a cell is clearly a date. A serial day is not, since it could be a price."""
     if isinstance(cell, str):
         return bool(_NUMERIC_DATE.fullmatch(cell) or _NAMED_DATE.fullmatch(cell))
     return isinstance(cell, datetime.date)

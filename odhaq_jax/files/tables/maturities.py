@@ -11,12 +11,9 @@ from odhaq_jax.files.tables.cells import Cell, Row, is_missing
 from odhaq_jax.files.tables.dates import parse_date
 from odhaq_jax.files.tables.numerals import is_number
 from odhaq_jax.files.tables.table import Table
-
-DAYS_A_YEAR = 365
-TIME_UNITS = {"days": 1 / DAYS_A_YEAR, "weeks": 7 / DAYS_A_YEAR, "months": 1 / 12, "years": 1.0}
+from odhaq_jax.files.tables.tenors import DAYS_A_YEAR, TIME_UNITS, parse_tenor
 
 _UNIT_BY_INITIAL = {unit[0]: years for unit, years in TIME_UNITS.items()}
-_TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|days?|w|wks?|weeks?|m|mo|mths?|months?|y|yrs?|years?)", re.IGNORECASE)
 _UNIT_IN_LABEL = re.compile(r"day|\bdt[em]\b|week|month|year|yrs|(?<=[(\[])[dwmy](?=[)\]])")
 _LONGEST_YEARS = 30
 _LATEST_FIRST_DAY = 2000  # If every count is higher, they are more likely years or codes, such as 2027 or 2604.
@@ -31,8 +28,8 @@ class Expiries(NamedTuple):
 
 
 def tenor_years(cell: Cell) -> float | None:
-    match = _TENOR.fullmatch(cell) if isinstance(cell, str) else None
-    return float(match[1].replace(",", ".")) * _UNIT_BY_INITIAL[match[2][0].lower()] if match else None
+    tenor = parse_tenor(cell)
+    return tenor.years if tenor else None
 
 
 def years_between(date: np.datetime64, expiry: NDArray[np.datetime64]) -> NDArray[np.float64]:
@@ -40,7 +37,7 @@ def years_between(date: np.datetime64, expiry: NDArray[np.datetime64]) -> NDArra
 
 
 def read_terms(table: Table, cells: Row, lines: NDArray[np.int64], label: str, time_unit: str | None) -> Expiries:
-    """Tenors speak for themselves; the other cells are all dates or all counts, as most of them are."""
+    """A tenor carries its own unit. The other cells are all read as dates or all as counts, whichever most are."""
     tenors = {cell: tenor_years(cell) for cell in set(cells)}
     years = np.array([tenors[cell] for cell in cells], dtype=float)
     others = [cell if tenors[cell] is None else "" for cell in cells]

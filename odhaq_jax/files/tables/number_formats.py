@@ -26,7 +26,7 @@ _FALSE_LEAP_DAY = 60  # Excel counts a 29 February 1900.
 
 
 def number_format(code: str, from_1904: bool) -> NumberFormat | None:
-    """None if the format only rounds or decorates. The section for positive numbers speaks for the others."""
+    """None if the format only rounds or decorates. Only its section for positive numbers is looked at."""
     section = re.split(r';(?=(?:[^"]*"[^"]*")*[^"]*$)', code)[0]
     literal = "".join(map("".join, _LITERAL.findall(section))).strip()
     symbols = _LITERAL.sub("", section).lower()

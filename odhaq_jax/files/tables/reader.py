@@ -136,6 +136,7 @@ def read_table(
         separator=chosen.separator,
         spelling=given,
         breaks=[(lines[index], "") for index in range(end) if rows[index] == header],
+        named_fields=tuple(columns or ()),
     )
 
 
@@ -162,7 +163,7 @@ def _named_sheet(name: str, sheets: list[Sheet], wanted: str | int) -> Sheet:
 
 
 def _find_header(sheet: Sheet, score: HeaderScore) -> tuple[float, int]:
-    """The best score and its row: the first such row, or the lowest of a stack, since group names go on top."""
+    """The best score and its row: the first such row, or the last of several in a run, as group names go on top."""
     merits = [score(row) for row in sheet.rows[:HEADER_DEPTH]] or [0]
     start = merits.index(best := max(merits))
     while merits[start + 1 : start + 2] == [best]:
@@ -196,7 +197,7 @@ def _ragged_rows(name: str, header: Row, rows: list[Row], lines: list[int], shor
     for index, row in enumerate(rows):
         if len(row) < width and short_rows != "pad":
             problems[index] = f"{_preview(row)} has {len(row)} of the header's {width} cells"
-            if len(row) > 1 and short_rows is None:  # A lone cell is a caption, with nothing to misplace.
+            if len(row) > 1 and short_rows is None:  # A row of one cell is a caption, and not a row with gaps.
                 raise ValueError(
                     f"{name}, line {lines[index]}: {problems[index]}, and which are missing is unclear. "
                     + settle_with("short_rows", "pad if they are the last", "drop to leave such rows out")

@@ -14,16 +14,18 @@ import numpy as np
 
 from odhaq_jax.files.spelling import Spelling
 from odhaq_jax.files.tables.cells import MAX_BYTES, Cell, HeaderScore, Row, Sheet, check_size, date_cell
+from odhaq_jax.files.tables.containers import container_as_text
 from odhaq_jax.files.tables.delimited import read_delimited
 from odhaq_jax.files.tables.number_formats import days_as_tenor
-from odhaq_jax.files.tables.numerals import depends_on_mark
+from odhaq_jax.files.tables.parquet import read_parquet
 from odhaq_jax.files.tables.workbook import read_workbook
-from odhaq_jax.installation import require_module
 
 if TYPE_CHECKING:
     import pandas
 
 Source: TypeAlias = "str | os.PathLike[str] | pandas.DataFrame"
+
+_MOST_DIGITS = 76  # The precision of the widest decimal type of Arrow.
 
 
 def source_name(source: Source) -> str:
@@ -40,7 +42,7 @@ def read_sheets(source: Source, spelling: Spelling, header_score: HeaderScore) -
         if data.startswith(b"PK\x03\x04"):
             sheets = read_workbook(name, data)
         elif data.startswith(b"PAR1"):
-            sheets = [_read_parquet(name, data)]
+            sheets = [_read_frame(name, read_parquet(name, data))]
         else:
             sheets = [read_delimited(name, data, spelling, header_score)]
     elif hasattr(source, "itertuples"):
@@ -61,25 +63,19 @@ def read_bytes(source: str | os.PathLike[str], limit: int = MAX_BYTES) -> bytes:
     return data
 
 
-def _read_parquet(name: str, data: bytes) -> Sheet:
-    require_module("pyarrow", f"{name} is a Parquet file, which")
-    import pyarrow.parquet
-
-    try:
-        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data))
-        check_size(name, file.metadata.num_rows, file.metadata.num_rows * file.metadata.num_columns)
-        return _read_frame(name, file.read().to_pandas(integer_object_nulls=True))
-    except (pyarrow.ArrowException, OSError) as error:
-        raise ValueError(f"{name} cannot be read as Parquet: {error}") from error
-
-
 def _read_frame(name: str, frame: pandas.DataFrame) -> Sheet:
     """The frame as it would be saved: the header is line 1, and an index that means something is a column."""
     check_size(name, len(frame), frame.size)
     if any(frame.index.names) or frame.index.inferred_type in ("datetime64", "date"):
         frame = frame.reset_index(allow_duplicates=True)
     header = frame.columns.to_frame().T.to_numpy(dtype=object).tolist()
-    return _typed_sheet(name, header + frame.astype(object).where(frame.notna(), None).to_numpy().tolist())
+    columns = (_values(column) for _, column in frame.items())
+    return _typed_sheet(name, [*header, *zip(*columns, strict=True)])
+
+
+def _values(column: pandas.Series) -> list[Any]:
+    """Python's own objects, which keep their time zones inside lists, and None for each kind of missing value."""
+    return [None if missing else value for value, missing in zip(column.tolist(), column.isna().tolist(), strict=True)]
 
 
 def _typed_sheet(name: str, records: Iterable[Iterable[Any]]) -> Sheet:
@@ -99,6 +95,10 @@ def _cell(value: Any) -> Cell:
             return ""
         case str() | bool():
             return str(value).strip()
+        case bytes():
+            return _decoded(value)
+        case Decimal() if value.is_finite() and value.adjusted() < _MOST_DIGITS and value == int(value):
+            return int(value)  # As floats, long ids that differ in their last digit would be equal.
         case float() | Decimal():
             return float(value)
         case datetime.timedelta():
@@ -114,8 +114,15 @@ def _cell(value: Any) -> Cell:
             return date_cell(value)
         case datetime.date():
             return value
-        case Iterable():  # Parquet and data frames can hold a list in a cell.
-            # A zero on the end keeps 1.125 from being read as a whole number with its digits grouped.
-            items = [(str(item), isinstance(item, numbers.Number)) for item in value]
-            return ";".join(text + "0" * (typed and depends_on_mark(text)) for text, typed in items)
+        case Iterable():
+            return container_as_text(value, _cell)
     return str(value)
+
+
+def _decoded(data: bytes) -> str:
+    """Some writers store text as bytes without marking it as text. Bytes that are not text are shown in hexadecimal."""
+    try:
+        text = data.decode().strip()
+    except UnicodeDecodeError:
+        return data.hex()
+    return text if "".join(text.split()).isprintable() else data.hex()

@@ -48,6 +48,7 @@ class Table:
         footers: The totals and notes under the data.
         other_sheets: The rest of the workbook.
         breaks: The line and the text of each caption taken out of the rows. A repeat of the header has no text.
+        named_fields: The fields whose column the user has named.
     """
 
     name: str
@@ -64,6 +65,7 @@ class Table:
     separator: str | None
     spelling: Spelling
     breaks: Sequence[tuple[int, str]] = ()
+    named_fields: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -77,6 +79,16 @@ class Table:
             return self
         cells, problems = [self.rows[row] for row in rows.tolist()], renumbered(self.problems, rows)
         return replace(self, rows=cells, lines=self.lines[rows], problems=problems)
+
+    def with_cells(self, position: int, cells: Row) -> "Table":
+        """This table with other cells in one column."""
+        rows = [(*row[:position], cell, *row[position + 1 :]) for row, cell in zip(self.rows, cells, strict=True)]
+        return replace(self, rows=rows)
+
+    def with_column(self, name: str, cells: Row) -> "Table":
+        """This table with one more column, at its right."""
+        wider = replace(self, header=(*self.header, name), units=(*self.units, ""), fields=(*self.fields, None))
+        return wider.with_cells(len(self.header), cells)
 
     def positions(self, field: str) -> list[int]:
         return [position for position, found in enumerate(self.fields) if found == field]
@@ -110,7 +122,7 @@ class Table:
         return self.parse_dates(self.cells(column), self.lines, self.label(column))
 
     def parse_numbers(self, cells: Row, lines: Sequence[int] | NDArray[np.int64], label: str) -> Parsed:
-        """Any cells of this file as floats. They choose one decimal mark; failing that, the rest of the file does."""
+        """Any cells of this file as floats. The decimal mark is inferred from them, or else from the whole file."""
         distinct = dict.fromkeys(cells)
         mark = self.spelling.decimal
         if mark is None:
@@ -128,7 +140,7 @@ class Table:
         return _parse(cells, lambda cell: parse_number(cell, mark), "float64", label, "a number")
 
     def parse_dates(self, cells: Row, lines: Sequence[int] | NDArray[np.int64], label: str) -> Parsed:
-        """Any cells of this file as days. They choose one order; failing that, the rest of the file does."""
+        """Any cells of this file as days. The order of day and month is inferred from them, or else from the file."""
         if self.titles.from_1904:
             cells = [serial_from_1904(cell) for cell in cells]
         distinct = dict.fromkeys(cells)
@@ -153,7 +165,7 @@ class Table:
             return self.spelling.decimal
         votes = decimal_votes(self._distinct_cells)
         for mark, other in (".,", ",."):
-            if votes[mark] > 4 * votes[other]:  # A few stray cells do not unsettle it.
+            if votes[mark] > 4 * votes[other]:  # A few stray cells do not change the answer.
                 return mark
         # Locales with a decimal comma do not separate cells with commas.
         return "." if self.separator == "," and not votes else None

@@ -142,7 +142,7 @@ class _Workbook:
         for link in self._tree(posixpath.join(folder, "_rels", f"{file}.rels")):
             path = posixpath.normpath(posixpath.join(folder, link.get("Target", ""))).lstrip("/")
             kind = posixpath.basename(link.get("Type", ""))
-            if path.lower() in held or kind == "worksheet":  # A lost sheet must fail, not pass unseen.
+            if path.lower() in held or kind == "worksheet":  # A missing sheet must raise an error.
                 links[link.get("Id", "")] = kind, held.get(path.lower(), path)
         return links
 
