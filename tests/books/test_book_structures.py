@@ -82,6 +82,19 @@ def assert_holds(book, expected, trade=0):
         ({"Averaging dates": "6M;1Y", "Cap": "10"}, oj.Capped(oj.Asian(put, [0.5, 1]), 10)),
         ({"Product": "Cash", "Strike": "", "Underlying": "", "Participation": "108%"}, oj.Cash(1.08, 1)),
         ({"Product": None, "Payoff": "Put", "Type": "Cash"}, put),
+        (LONE | {"Max return": "20%"}, oj.Capped(lone, 0.2)),
+        (LONE | {"Max return": "0.2"}, oj.Capped(lone, 0.2)),
+        (LONE | {"Max payoff": "1200"}, oj.Capped(lone, 0.3)),
+        ({"Max return": "20", "Initial fixing": "100"}, oj.Capped(put, 20)),
+        ({"Averaging": "Monthly", "Averaging dates": "10M;11M;1Y"}, oj.Asian(put, [10 / 12, 11 / 12, 1])),
+        ({"Averaging": "Daily", "Averaging dates": "361D;364D;365D"}, oj.Asian(put, np.array([361, 364, 365]) / 365)),
+        ({"Averaging dates": "2026-01-15;2027-01-15"}, oj.Asian(put, [0, 1])),
+        ({"Averaging dates": "1M;1Y", "Start date": "2026-01-15"}, oj.Asian(put, [31 / 365, 1])),
+        ({"Averaging dates": QUARTERS, "Past fixings": {"2025-10-15": 98}}, oj.Asian(put, [0, 0.2, 1], [98])),
+        (
+            {"KI": "60", "Barrier observation date": "1M", "Tenor": "1M"} | {"Start date": "2026-01-15"},
+            oj.KnockIn(put.replace(maturity=31 / 365), 60),
+        ),
     ],
 )
 def test_a_row_is_the_contract_that_it_states(change, contract):
@@ -163,6 +176,33 @@ def test_what_is_assumed_is_said():
         ({"Averaging dates": "3M;6M", "Trade date": "2025-12-01"}, "Write them as dates"),
         ({"Averaging dates": QUARTERS}, "1 dates before the valuation date, but Past fixings has 0"),
         ({"Averaging dates": QUARTERS, "Past fixings": "98;x"}, "not a list of numbers"),
+        *[
+            (LONE | {"Barrier": cell} | AT_MATURITY, "could be a move from the initial level")
+            for cell in ("-30%", "(30%)", "+30%", "-0.3", "KI \u221230%", "Down 30%")
+        ],
+        (LONE | {"Cap level": "-20%"}, "could be a move"),
+        *[(LONE | {"Averaging dates": QUARTERS, "Past fixings": cell}, "could be a move") for cell in ("3%", "+30%")],
+        (LONE | {"Initial fixing": "50", "Max return": "20"}, "Max return '20' could be a percentage"),
+        (LONE | {"Initial fixing": "50", "Cap": "20"}, "Cap '20' could be a percentage"),
+        (LONE | {"Max return": "3"}, "Max return '3' could be a percentage"),
+        (NOTE | {"Max return": "8"}, "Max return '8' may be in other units"),
+        ({"Max return": "20"}, "Max return '20' could be a percentage"),
+        ({"Max payoff": "0.2", "Initial fixing": "95"}, "Max payoff '0.2' could be a percentage"),
+        *[
+            ({"Product": name, "Averaging dates": "6M;1Y"}, "averages its strike")
+            for name in ("Asian-in put", "Put AverageIn", "Averaging in P")
+        ],
+        ({"Initial averaging dates": "1M;2M"}, "averaging of another kind"),
+        ({"Averaging": "Daily", "Averaging dates": "3M;1Y"}, "Averaging 'Daily' disagrees with Averaging dates"),
+        ({"Averaging": "Quarterly", "Averaging dates": "10M;11M;1Y"}, "'Quarterly' disagrees"),
+        ({"Averaging frequency": "Monthly", "Averaging dates": "1Y"}, "'Monthly' disagrees"),
+        ({"Barrier": "", "Observation": "Weekly", "Averaging dates": "6M;1Y"}, "'Weekly' disagrees"),
+        ({"Fixing dates": "2026-01-15"}, "day of the initial fixing"),
+        ({"Fixing dates": "2026-01-15;2027-01-15"}, "day of the initial fixing"),
+        ({"Fixing dates": "2025-10-15;2027-01-15", "Past fixings": "95"}, "day of the initial fixing"),
+        ({"Fixing dates": "2026-01-15;2026-07-15;2027-01-15", "Strike date": "2026-01-15"}, "initial fixing"),
+        ({"Averaging dates": QUARTERS, "Past fixings": {"2025-11-15": 98}}, "labelled with other days"),
+        ({"Averaging dates": QUARTERS, "Past fixings": {"ALDER": 98}}, "not a list of numbers"),
         ({"Strike": "95%"}, "a percentage, but there is no initial fixing"),
         ({"Strike": "95%", "Initial fixing": "80"}, "Options or Notional"),
         (NOTE | {"Notional": "5000"}, "two sizes"),
@@ -204,6 +244,33 @@ def test_legs_fail_together():
     assert list(read(*rows).problems) == [0] and "its leg on line 4 fails" in read(*rows).problems[0]
     apart = read(*rows, ignore_columns="Leg")
     assert sorted(apart.problems) == [0, 2] and not apart.structured and apart.terms[0] is None
+
+
+COUPON = BOND | {"Qty": "20", "Leg": "coupon", "Tenor": "2026-01-12"}
+
+
+@pytest.mark.parametrize(
+    "paid",
+    [
+        COUPON,
+        COUPON | {"Product": "Digital call", "Strike": "80"},
+        COUPON | {"Tenor": "3M", "Start date": "2025-10-01"},
+    ],
+)
+def test_a_note_stays_live_after_a_coupon_is_paid(paid):
+    with pytest.warns(UserWarning, match=r"count as paid.*1 in all, from line 3"):
+        book = read(BOND, paid)
+    assert_holds(book, 1080 * oj.Cash(1, 1) + 20 * oj.Cash(0, 0))
+    with pytest.warns(UserWarning, match="count as paid"):
+        apart = read(BOND, paid, ignore_columns="Leg")
+    assert_holds(apart, 1080 * oj.Cash(1, 1))
+    assert_holds(apart, 20 * oj.Cash(0, 0), trade=1)
+
+
+def test_only_a_sound_leg_of_a_live_trade_counts_as_paid():
+    assert "before the valuation date" in read(BOND | {"Tenor": "2026-01-14"}, COUPON).problems[0]
+    assert list(read(BOND, COUPON | {"Trade ID": "T2"}).problems) == [1]
+    assert "its leg on line 3 fails" in read(BOND, COUPON | {"Qty": "x"}).problems[0]
 
 
 def test_a_workbook_of_notes_reads_as_its_text(tmp_path):

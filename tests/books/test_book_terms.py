@@ -68,7 +68,16 @@ def plain(*rows):
         *[({"Tenor": None, name: "12"}, LONG) for name in ("Tenor (mths)", "Tenor_M", "TenorMonths", "Term [mo]")],
         ({"Trade Date": "2025-04-15"}, "put,ALDER,,95,2026-04-15,1000"),
         ({"Trade Date": "2025-12-01", "Start Date": "2025-08-31", "Tenor": "6M"}, "put,ALDER,,95,2026-02-28,1000"),
-        ({"Trade Date": "2026-01-15", "Tenor": "3M"}, "put,ALDER,,95,0.25,1000"),
+        ({"Trade Date": "2026-01-15", "Tenor": "3M"}, "put,ALDER,,95,2026-04-15,1000"),
+        ({"Start Date": "2026-01-15", "Tenor": "1Y6M"}, "put,ALDER,,95,2027-07-15,1000"),
+        ({"Start Date": "2026-01-15", "Tenor": None, "Tenor (mths)": "1"}, "put,ALDER,,95,2026-02-15,1000"),
+        ({"Start Date": "2026-01-15", "Tenor": None, "Maturity": "0.25"}, "put,ALDER,,95,0.25,1000"),
+        ({"Start Date": "2025-12-31", "Tenor": "2M 10D"}, "put,ALDER,,95,2026-03-10,1000"),
+        ({"Start Date": "2025-07-01", "Tenor": "1095D"}, "put,ALDER,,95,2028-06-30,1000"),
+        ({"Tenor": "1Y6M"}, "put,ALDER,,95,1.5,1000"),
+        ({"Issuer Call": "No", "Buffer": "0%", "Redemption price": "100", "Final valuation date": "2027-01-12"}, LONG),
+        ({"Trader": "desk 2", "Market value": "8123.5", "% of NAV": "1.2%", "Margin call threshold": "5000"}, LONG),
+        ({"Issuer": "Elm Bank", "Interest rate": "3%", "Call price": "4.2", "Last review date": "2026-01-02"}, LONG),
         ({"Trade Date": "2025-04-15", "Expiry": "2026-04-16"}, "put,ALDER,,95,2026-04-16,1000"),
         ({"Trade Date": "2025-04-15", "Expiry": "2027-01-15"}, LONG),
         ({"Trade Date": "2025-04-15", "Tenor": None, "Time to maturity": "1Y"}, LONG),
@@ -125,6 +134,22 @@ def test_a_row_is_read_as_it_is_written(change, same):
         ("Client view", "Sell"),
         ("Kind", "Digital"),
         ("Status", "Cancelled"),
+        ("Issuer Call", "Yes"),
+        ("Call Threshold", "93.25%"),
+        ("First call date", "2026-07-15"),
+        ("Downside Threshold", "65%"),
+        ("Downside multiplier", "1.25"),
+        ("Buffer", "20%"),
+        ("Airbag", "Y"),
+        ("Bonus level", "110%"),
+        ("Memory", "Yes"),
+        ("Step-down", "5%"),
+        ("Contingent interest rate", "8%"),
+        ("Minimum payment at maturity", "900"),
+        ("Capital guarantee", "90%"),
+        ("Decrement", "5%"),
+        ("Final valuation date", "2026-10-15"),
+        ("Features", "Issuer callable"),
     ],
 )
 def test_a_term_that_is_not_priced_fails_its_row_until_it_is_ignored(column, cell):
@@ -161,6 +186,9 @@ def test_a_term_that_is_not_priced_fails_its_row_until_it_is_ignored(column, cel
         ({"Tenor": None, "Tenor (business days)": "20"}, "unclear unit"),
         ({"Tenor": None, "Tenor (qtrs)": "4"}, "unclear unit"),
         ({"Trade Date": "2024-04-15"}, "ends before the valuation date"),
+        ({"Tenor": "6M1Y"}, "is not a date, a tenor"),
+        *[(WORST | {"Strike": cell, "Fixings": "100;95"}, "could be a move") for cell in ("-10%", "+10%", "(5%)")],
+        ({"Strike": "-0.1", "Fixings": "100"}, "Strike '-0.1' could be a move"),
         ({"Trade Date": "spring"}, "Trade Date 'spring' is not a date"),
         ({"Start Date": "2025-04-15", "Tenor": None, "Maturity": "1"}, "could count from its Start Date"),
     ],
@@ -201,6 +229,12 @@ def test_only_a_column_of_the_book_can_be_ignored():
     assert trades(read({"Cap": "1", "Side": "Sell"}, ignore_columns="cap, side")) == plain(LONG)
     with pytest.raises(ValueError, match=r"no column 'Barier' to ignore\. Did you mean 'Barrier'"):
         read({"Barrier": "60"}, ignore_columns=["Barier"])
+
+
+def test_strict_stops_at_any_column_that_is_not_used():
+    with pytest.raises(ValueError, match=r"not used: 'Trader'; column 8 has no name.*--ignore-columns"):
+        read({"Trader": "Ann", "": "check"}, strict=True)
+    assert trades(read({"Trader": "Ann", "Autocall": "No"}, strict=True, ignore_columns="Trader")) == plain(LONG)
 
 
 def test_rows_under_a_second_header_are_not_read_by_the_first():

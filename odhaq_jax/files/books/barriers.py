@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from odhaq_jax.files.books.clauses import Clause, of_field
 from odhaq_jax.files.books.headings import words
-from odhaq_jax.files.books.levels import Basis
+from odhaq_jax.files.books.levels import MOVE_OR_LEVEL, Basis
 from odhaq_jax.files.books.wording import known_words
-from odhaq_jax.files.tables.maturities import TIME_UNITS
+from odhaq_jax.files.tables.tenors import TIME_UNITS
 
 _FACTS = {
     "in": r"(knock|kick|(up|down)(and)?)?in|[ea]?ki|[du]a?i[cp]?|pdi",
@@ -36,7 +36,7 @@ class Barrier(NamedTuple):
 def read_barrier(
     clauses: Sequence[Clause], name: str, is_call: bool, maturity: float, basis: Basis, is_averaged: bool
 ) -> Barrier | None:
-    """`name` is that of the payoff, if it speaks of a barrier."""
+    """`name` is the payoff's name, if that speaks of a barrier."""
     # A column that is only called "Observation" may be about the averaging.
     own = of_field(clauses, "barrier") if is_averaged else of_field(clauses, "barrier", "watch", "averaging")
     stated = {clause: _facts_of(clause, maturity) for clause in own}
@@ -69,7 +69,11 @@ def read_barrier(
     if ("down" if is_call else "up") in facts:
         kind = "a down barrier on a call" if is_call else "an up barrier on a put"
         raise first.fault(f"is {kind}, which is not priced")
-    level = basis.in_units(first.levels[0], first.fault)
+    # "Down 30%" may mean a barrier at 70%, whereas "Down-and-in 70%" names the kind of barrier.
+    in_cell = _facts(first.said)
+    if first.levels[0].is_percentage and in_cell & {"down", "up"} and not in_cell & {"in", "out"}:
+        raise first.fault(MOVE_OR_LEVEL)
+    level = basis.in_units(first.levels[0], first.fault, "level")
     return Barrier(level, "".join(facts & {"in", "out"}), first)
 
 

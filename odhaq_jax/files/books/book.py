@@ -1,7 +1,7 @@
 """A book as it has been read, and the trades in it that have several legs."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -42,17 +42,30 @@ class Book:
         terms = self.terms[trade]
         return terms.at(self.strikes[trade], self.maturities[trade]) if terms else self.structured[trade]
 
+    def with_paid_legs(self, expired: Mapping[int, str]) -> "Book":
+        """Settle the rows that have `expired`, each of which is given with the reason to fail it.
+
+        A leg of a trade that is still live, such as a note's coupon, has been paid and is now worth nothing. A trade
+        with no live leg fails.
+        """
+        from odhaq_jax.contracts.cash import Cash  # JAX takes seconds to load, and a refused file should not wait.
+
+        live = {name for name, rows in self._rows_by_id().items() if any(row not in expired for row in rows)}
+        paid = {row for row in expired if self.ids[row] in live}
+        return replace(
+            self,
+            terms=[None if row in expired else terms for row, terms in enumerate(self.terms)],
+            problems=self.problems | {row: reason for row, reason in expired.items() if row not in paid},
+            structured=self.structured | {row: Cash(0.0, 0.0) for row in sorted(paid) if row not in self.problems},
+        )
+
     def with_legs_joined(self, legs: Sequence[str] | None) -> "Book":
         """Rows that share an id fail together. If a column names their `legs`, they become one trade."""
         if len(set(self.ids)) == len(self.ids) or not (legs or self.problems):
             return self
-        rows_of = defaultdict(list)
-        for row, name in enumerate(self.ids):
-            if not is_missing(name) and name != NO_RESULT:
-                rows_of[name].append(row)
         problems, structured, quantities = dict(self.problems), dict(self.structured), self.quantities.copy()
         kept = np.ones(len(self.ids), bool)
-        for first, *others in (rows for rows in rows_of.values() if len(rows) > 1):
+        for first, *others in (rows for rows in self._rows_by_id().values() if len(rows) > 1):
             rows = [first, *others]
             if (bad := next((row for row in rows if row in self.problems), None)) is not None:
                 reason = f"its leg on line {self.lines[bad]} fails: {self.problems[bad]}"
@@ -77,10 +90,16 @@ class Book:
             **{name: getattr(self, name)[at] for name in ("lines", "strikes", "maturities")},
         )
 
+    def _rows_by_id(self) -> dict[str, list[int]]:
+        rows = defaultdict(list)
+        for row, name in enumerate(self.ids):
+            if not is_missing(name) and name != NO_RESULT:
+                rows[name].append(row)
+        return rows
+
     def _sum(self, rows: list[int], legs: Sequence[str], size: float) -> "Claim":
-        from odhaq_jax.contracts.claim import (
-            Portfolio,
-        )  # JAX takes seconds to load, and a refused file should not wait.
+        # JAX takes seconds to load, and a refused file should not wait.
+        from odhaq_jax.contracts.claim import Portfolio
 
         line_of: dict[str, int] = {}
         for row in rows:

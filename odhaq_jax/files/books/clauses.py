@@ -1,5 +1,6 @@
 """The cells that put a further term on an option: a barrier, a cap, a participation or averaging."""
 
+import datetime
 import math
 import re
 from collections.abc import Sequence
@@ -12,16 +13,18 @@ from odhaq_jax.files.books.levels import Level, split_numbers
 from odhaq_jax.files.books.terms import unbracketed
 from odhaq_jax.files.books.unpriced import says_nothing, way_past
 from odhaq_jax.files.tables.cells import Cell, as_text, is_missing
+from odhaq_jax.files.tables.containers import labelled_numbers
 from odhaq_jax.files.tables.dates import parse_date
 from odhaq_jax.files.tables.maturities import tenor_years, years_between
 from odhaq_jax.files.tables.numerals import is_number
 from odhaq_jax.files.tables.table import Table
+from odhaq_jax.files.tables.tenors import Tenor, parse_tenor
 
-_NUMERAL = re.compile(r"-?\d(?:[\d.,]*\d)? ?%?|[.,]\d+ ?%?")
+_NUMERAL = re.compile(r"[-+\u2212\u2013]?(?:\d(?:[\d.,]*\d)?|[.,]\d+) ?%?")
 _BETWEEN_DATES = (r"\s*[;|\n]\s*", r"\s*,\s*", r",\s+", r",?\s+")
 _UNITS = " ".join(re.escape(word) for word in sorted(PERCENT_WORDS | CURRENCY_WORDS)) + " in of as the initial"
 
-# A column has one of these fields if its name has the first pattern, and no words but those that follow it.
+# A column has one of these fields if its name matches the first pattern and has only the words of the second.
 _HEADINGS = {
     "leg": (r"^leg( id| no| nr| num| number| name)?$", "leg id no nr num number name"),
     "participation": (r"partic\w*|gearing|leverage", r"partic\w* gearing leverage rate factor level ratio"),
@@ -44,7 +47,7 @@ _HEADINGS = {
     ),
     "count": (r"^(num|number|no|n)( of)? (fixings|observations)$", r"\w+"),
     "averaging": (
-        r"^(?!.*\bin\b).*(averag\w+|avg|asian\w*|(fixing|observation|obs) (dates|times|schedule))",
+        r"^(?!.*\b(in|initial)\b).*(averag\w+|avg|asian\w*|(fixing|observation|obs) (dates|times|schedule))",
         r"averag\w+ avg asian\w* out fixing observation obs dates times schedule type method freq\w* arithmetic years?",
     ),
 }
@@ -54,8 +57,9 @@ CLAUSE_FIELDS = ("participation", "cap", "barrier", "watch", "past", "count", "a
 class Clause(NamedTuple):
     """One cell, read in each way that it can be.
 
-    `heading` and `said` are the words of the column's name and of the cell. `times` are in years, if the cell is a
-    list of dates, tenors or numbers, and `dated` says that all are dates. `levels` are the numbers of any other cell.
+    `heading` and `said` are the words of the column's name and of the cell. If the cell lists dates, tenors or years,
+    `times` has them in years, `tenors` has those that are tenors, and `dated` says that all are dates. `levels` are the
+    numbers of any other cell. Past fixings that are labelled with their dates have both `levels` and `times`.
     """
 
     field: str
@@ -63,12 +67,18 @@ class Clause(NamedTuple):
     said: str
     levels: tuple[Level, ...]
     times: tuple[float, ...]
+    tenors: tuple[Tenor | None, ...]
     dated: bool
     quoted: str
     way_past: str
 
     def fault(self, why: str) -> ValueError:
         return ValueError(f"{self.quoted} {why}. {self.way_past}")
+
+    def by_calendar(self, today: datetime.date) -> "Clause":
+        """This clause for a trade that starts today, whose tenors follow the calendar as its maturity does."""
+        pairs = zip(self.times, self.tenors, strict=True)
+        return self._replace(times=tuple(tenor.years_left(today, today) if tenor else time for time, tenor in pairs))
 
     def level(self) -> Level:
         if self.said or len(self.levels) != 1:
@@ -101,6 +111,9 @@ def read_clauses(table: Table, field: str, column: int, today: np.datetime64) ->
         if not lists_times and (is_bare or (field != "averaging" and any(map(is_number, parts)))):
             schedules[cell] = []
     numerals = {cell: [] if schedules[cell] else _split_levels(cell, field == "past") for cell in stated}
+    labelled = {cell: pairs for cell in stated if field == "past" and (pairs := _fixings_by_date(cell))}
+    for cell, pairs in labelled.items():
+        schedules[cell], numerals[cell] = [day for day, _ in pairs], [numeral for _, numeral in pairs]
     number = _numbers(table, label, {cell: numerals[cell] + schedules[cell] for cell in stated}, line_of)
     years = _years_to_dates(table, label, schedules, line_of, today)
 
@@ -111,10 +124,17 @@ def read_clauses(table: Table, field: str, column: int, today: np.datetime64) ->
         rest = "" if parts or (levels and all(map(is_number, split_numbers(cell)))) else _NUMERAL.sub(" ", text)
         said = "?" if any(math.isnan(level.value) for level in levels) else " ".join(words(rest))
         quoted = f"{label} {text if len(text) < 80 else text[:76] + '...'!r}"
-        return Clause(field, heading, said, levels, times, all(part in years for part in parts), quoted, advice)
+        tenors, dated = tuple(map(parse_tenor, parts)), all(part in years for part in parts)
+        return Clause(field, heading, said, levels, times, tenors, dated, quoted, advice)
 
     advice = way_past(table, column)
     return list(map({cell: clause(cell) for cell in stated}.get, cells))
+
+
+def _fixings_by_date(cell: Cell) -> list[tuple[str, str]] | None:
+    pairs = labelled_numbers(cell)
+    is_dated = pairs and all(parse_date(day, "dmy") or parse_date(day, "mdy") for day, _ in pairs)
+    return pairs if is_dated else None
 
 
 def _split_levels(cell: Cell, is_list: bool) -> list[Cell]:

@@ -1,16 +1,18 @@
-"""Which column of a book holds what. A column that is left out could change a trade, so none goes unmentioned."""
+"""Which column of a book holds what. A column that is not used could change a trade, so each one is reported."""
 
 import difflib
 import re
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from odhaq_jax.files.books.clauses import field_of
 from odhaq_jax.files.books.headings import Heading, parse_heading, words
+from odhaq_jax.files.books.terms import asset_position, positions_by_name
 from odhaq_jax.files.books.unpriced import CURRENCY, NOTIONAL, UnpricedTerm, unpriced_term
 from odhaq_jax.files.books.wording import is_known_wording, is_side
+from odhaq_jax.files.quotes.symbols import decode_symbol
 from odhaq_jax.files.spelling import settle_with, suggest
-from odhaq_jax.files.tables.cells import as_text, is_missing, listed, name_key
+from odhaq_jax.files.tables.cells import Row, as_text, is_missing, listed, name_key
 from odhaq_jax.files.tables.numerals import is_number
 from odhaq_jax.files.tables.reader import Vocabulary, bare_key
 from odhaq_jax.files.tables.table import Table
@@ -50,13 +52,16 @@ _FALLBACKS = {
 }
 _PATTERNS = {
     "fixings": r"init(ial)? (fix\w*|lvl|levels?|ref\w*|spot|px|clos\w+)( (price|px|level|value|spot)s?)?",
-    "multiplier": r"(\w+ )?multip\w+",
+    "multiplier": r"(?!upside|downside|buffer)(\w+ )?multip\w+",
     "side": r"(buy sell|long short|b s|side) (ind\w*|flag|code)",
 }
+_UNDERLYING = re.compile(r"(underlying|underlier|undl?|ul|root)( (symbol|sym|ticker|asset|stock|security|code|root))?")
+SYMBOL_HEADING = re.compile(r"symbol|ticker|^(contract|instrument|occ|osi)")
+_SAMPLE = 50
 _PER_ASSET = ("assets", "weights", "fixings")
 _MAY_HOLD_SIDES = listed("position, pos, action, type, tradetype, transaction, transactiontype, dir, trade, deal")
 _PARTS_OF_A_DATE = {"day", "week", "month", "year"}  # "Expiry month" is not a count of months.
-_MISSPELLING = 0.8  # The likeness, from 0 to 1, above which an unknown column is taken for a slip of the hand.
+_MISSPELLING = 0.8  # The likeness, from 0 to 1, above which an unknown column is taken for a misspelling.
 _RESEMBLE_OTHER_WORDS = ("side", "right", "style", "start", "fixings")
 
 
@@ -74,11 +79,23 @@ class Layout:
     def first(self, field: str) -> int | None:
         return next(iter(self.of(field)), None)
 
+    def with_column(self, table: Table, field: str, name: str, cells: Row) -> tuple[Table, "Layout"]:
+        """The table and its layout, with one more column for a field."""
+        fields = self.fields | {field: [*self.of(field), len(table.header)]}
+        return table.with_column(name, cells), replace(self, fields=fields)
 
-def find_layout(table: Table, ignore_columns: str | Iterable[str] | None, needs_assets: bool) -> Layout:
+
+def find_layout(table: Table, ignore_columns: str | Iterable[str] | None, assets: Sequence[str]) -> Layout:
+    """`assets` are the names in the market."""
     ignored = _ignored(table, ignore_columns)
     headings = {at: parse_heading(as_text(name)) for at, name in enumerate(table.header) if at not in ignored}
-    fields = {field: _choose(table, field, found, headings) for field, found in _candidates(table, headings).items()}
+    symbols = _symbol_columns(table, headings)
+    # A column of contract symbols may serve as the id, but "Symbol" or "Option" is then not an asset or a payoff.
+    others = {at: heading for at, heading in headings.items() if at not in symbols or table.fields[at] == "id"}
+    candidates = _candidates(table, others)
+    candidates |= _underlyings(table, others, candidates.get("assets", []), assets)
+    fields = {field: _choose(table, field, found, headings) for field, found in candidates.items()}
+    fields |= {"symbol": symbols[:1]} if symbols else {}
     rest = [at for at in headings if not any(at in positions for positions in fields.values())]
     unpriced = {at: term for at in rest if (term := unpriced_term(as_text(table.header[at])))}
     further = _further_fields(table, rest, unpriced)
@@ -86,7 +103,7 @@ def find_layout(table: Table, ignore_columns: str | Iterable[str] | None, needs_
         fields.setdefault(field, []).append(at)
     unused = [at for at in rest if at not in unpriced and at not in further]
     layout = Layout(fields, {at: term for at, term in unpriced.items() if at not in further}, unused)
-    _check_complete(table, layout, needs_assets)
+    _check_complete(table, layout, needs_assets=len(assets) > 1)
     return layout
 
 
@@ -99,6 +116,50 @@ def remarks_on_unused(table: Table, layout: Layout) -> list[str]:
         if held and not (is_index and ("quantity" in layout.fields or held[0] in ("0", "1"))):
             remarks.append(f"column {at + 1} has no name and is not used, though it holds {held[0]!r}")
     return remarks[not named :]
+
+
+def check_all_used(table: Table, layout: Layout) -> None:
+    if remarks := remarks_on_unused(table, layout):
+        advice = "Under --strict, each must be removed, or named in --ignore-columns (ignore_columns= in Python)."
+        raise table.error(table.header_line, f"{'; '.join(remarks)}. {advice}")
+
+
+def _symbol_columns(table: Table, columns: Iterable[int]) -> list[int]:
+    """The columns that hold symbols of listed options, the fullest first. They go by too many names to list."""
+    counts = {}
+    for at in columns:
+        texts = {cell for cell in table.cells(at) if isinstance(cell, str) and not is_missing(cell)}
+        # A column of remarks may mention a symbol, and a broker's column of symbols may hold mostly stocks.
+        is_named = table.fields[at] == "assets" or SYMBOL_HEADING.search(name_key(table.header[at]))
+        sample = texts if is_named else sorted(texts)[:_SAMPLE]
+        count = sum(decode_symbol(text) is not None for text in sample)
+        if count and (is_named or 2 * count > len(sample)):
+            counts[at] = count
+    return sorted(counts, key=counts.__getitem__, reverse=True)
+
+
+def _underlyings(
+    table: Table, headings: Mapping[int, Heading], found: list[int], assets: Sequence[str]
+) -> dict[str, list[int]]:
+    """In a broker's export, "Symbol" or "Ticker" is the contract's, and another column names the underlying.
+
+    That column holds the assets, unless the columns already `found` name more of the market's assets than it does.
+    """
+    named = [at for at, heading in headings.items() if _UNDERLYING.fullmatch(heading.name) and heading.number is None]
+    if not named or "assets" in table.named_fields or any(headings[at].number for at in found):
+        return {}
+    positions = positions_by_name(assets)
+
+    def rows_with_assets(column: int) -> int:
+        texts = table.text(column)
+        known = {text for text in set(texts) if asset_position(re.split(r"[;|]", text)[0], positions) is not None}
+        return sum(text in known for text in texts)
+
+    best = max(named, key=rows_with_assets)
+    rivals = [at for at in found if at != best]
+    lead = rows_with_assets(best) - max(map(rows_with_assets, rivals), default=0)
+    wins_a_tie = bool(rivals) and all(headings[at].name in ("symbol", "ticker") for at in rivals)
+    return {"assets": [best]} if lead > 0 or (lead == 0 and wins_a_tie) else {}
 
 
 def _further_fields(table: Table, columns: list[int], unpriced: dict[int, UnpricedTerm]) -> dict[int, str]:
@@ -120,7 +181,7 @@ def _is_unnamed(table: Table, position: int) -> bool:
 
 
 def _ignored(table: Table, given: str | Iterable[str] | None) -> set[int]:
-    """A column goes by its name as written, or by the label that a reason gives it. Commas may part several."""
+    """A column is named as in the header, or as in a reason ("column 7"). Commas may separate several names."""
     labels = [(as_text(name), table.label(at)) for at, name in enumerate(table.header)]
 
     def named(name: str) -> set[int]:
@@ -203,6 +264,6 @@ def _check_complete(table: Table, layout: Layout, needs_assets: bool) -> None:
             raise table.error(table.header_line, f"unknown column {name!r}. {advice}")
     needed = {"payoff": "right" in absent, "strike": True, "assets": needs_assets, "maturity": "expiry" in absent}
     for field in absent:
-        if needed.get(field):
+        if needed.get(field) and "symbol" not in layout.fields:
             names, advice = ", ".join(map(repr, table.header)), settle_with("columns", f"{field}=NAME")
             raise table.error(table.header_line, f"no {field} column among {names}. {advice}")

@@ -1,4 +1,4 @@
-"""Each row's payoff and side, from all the columns that have a say in them."""
+"""Each row's payoff and side, from all the columns that state a part of them."""
 
 import functools
 import re
@@ -14,7 +14,7 @@ from odhaq_jax.files.tables.cells import is_missing
 from odhaq_jax.files.tables.table import Table
 
 _EXPECTED = {"side": "buy or sell", "right": "call or put", "style": "a known style of exercise"}
-_NEEDED = {"side": {"side", "right"}, "right": {"right"}}  # Some books call a call or a put its side.
+_NEEDED = {"side": {"side", "right"}, "right": {"right"}}  # In some books, "Side" holds call or put.
 _CODES = {
     "side": {"1": "buy", "+1": "buy", "+": "buy", "-1": "sell"},
     "style": {"a": "american", "am": "american", "us": "american", "b": "bermudan"},

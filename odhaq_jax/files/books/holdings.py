@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from odhaq_jax.files.books.columns import Layout
 from odhaq_jax.files.books.descriptions import Description
 from odhaq_jax.files.books.headings import words
-from odhaq_jax.files.books.levels import Basis, Numbers, initial_level, per_fixing, read_lists
-from odhaq_jax.files.books.terms import CASH, Terms, make_terms, parse_assets, settle_weights
+from odhaq_jax.files.books.levels import MOVE_OR_LEVEL, Basis, Numbers, initial_level, per_fixing, read_lists
+from odhaq_jax.files.books.terms import CASH, Terms, make_terms, parse_assets, positions_by_name, settle_weights
 from odhaq_jax.files.books.unpriced import way_past
 from odhaq_jax.files.tables.cells import is_missing
 from odhaq_jax.files.tables.table import Table
@@ -42,12 +42,12 @@ def read_holdings(
     strikes: NDArray[np.float64],
     percentages: NDArray[np.bool_],
 ) -> Holdings:
-    positions = {name.casefold(): position for position, name in enumerate(names)}
+    positions = positions_by_name(names)
     weights, bad_weights = read_lists(table, layout.of("weights"))
     fixings, bad_fixings = read_lists(table, layout.of("fixings"))
     listed = list(zip(*map(table.text, layout.of("assets")), strict=True)) or [()] * len(table)
     strays = _stray_assets(table, layout, positions)
-    strike_label = table.label(layout.of("strike")[0])
+    strike_label, strike_texts = table.label(layout.of("strike")[0]), table.text(layout.of("strike")[0])
     found = Holdings([], np.nan_to_num(strikes), {})  # An exchange option and cash have no strike.
     notionals = [table.cells(at) for at in layout.of("notional")]
     counted = {word for at in layout.of("quantity") for word in words(table.label(at))}
@@ -77,6 +77,9 @@ def read_holdings(
             return "the strike is missing"
         if trade.payoff not in ("call", "put") and (stray := strays.get(row)) and stray[0] not in assets:
             return stray[1]
+        is_move = strike < 0 or (is_percentage and strike_texts[row].startswith("+"))
+        if is_move and fixings[row] and min(settled) >= 0:  # Only a spread's level may be negative.
+            return f"{strike_label} {strike_texts[row]!r} {MOVE_OR_LEVEL}"
         if not fixings[row]:
             if is_percentage:  # Read as a fraction, "95%" would give a plausible price for the wrong strike.
                 return f"{strike_label} '{100 * strike:g}%' is a percentage, but there is no initial fixing"

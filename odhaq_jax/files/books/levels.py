@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,24 +15,39 @@ from odhaq_jax.files.tables.numerals import is_number
 from odhaq_jax.files.tables.table import Parsed, Table
 
 Numbers = tuple[float, ...]
+Role = Literal["level", "price", "amount", "return", "cap"]
+"""What a number stands for.
+
+A "level" is a term of the contract, such as a barrier, and a "price" is a past fixing. An "amount" or a "return" is the
+most that is paid. A "cap" may be such an amount or a level.
+"""
+
+MOVE_OR_LEVEL = "could be a move from the initial level. Write the level itself, such as 70% for a fall of 30%"
 
 _PLAIN_LEVELS = re.compile(r"k|abs|absolute|level|price|px|p(oin)?ts?|index|units?|spots?|local|lcy|per|share|cash")
 _NEAR = 4  # A strike lies within this factor of the level that it is set against.
-_FAR = 10  # And a barrier, a cap or a past fixing within this factor of the strike.
+_FAR = 10  # A barrier, a cap or a past fixing lies within this factor of the strike.
+_SMALLEST_CAP = 0.02  # Of the initial level. A bare fraction below this is as likely a share of that level as money.
 
 
 class Level(NamedTuple):
-    """A number in a book, with 95% as 0.95. Under a header in percent, a bare 0.95 `is_doubtful`."""
+    """A number in a book, with 95% as 0.95.
+
+    It `is_doubtful` if it could be a percentage or a fraction, as a bare 0.95 under a header in percent could. It
+    `is_signed` if it is negative or has a plus sign, as a move would.
+    """
 
     value: float
     is_percentage: bool
     is_doubtful: bool
+    is_signed: bool
 
     @classmethod
     def of(cls, value: float, numeral: Cell, under_percent: bool) -> "Level":
+        is_signed = value < 0 or str(numeral).startswith("+")
         if "%" in str(numeral) or not under_percent:
-            return cls(value, "%" in str(numeral), False)
-        return cls(value / 100, True, 0 < abs(value) <= _NEAR)
+            return cls(value, "%" in str(numeral), False, is_signed)
+        return cls(value / 100, True, 0 < abs(value) <= _NEAR, is_signed)
 
 
 class Basis(NamedTuple):
@@ -48,27 +63,46 @@ class Basis(NamedTuple):
     on_performance: bool = False
     fixing: float = 0.0
 
-    def in_units(
-        self, level: Level, fault: Callable[[str], ValueError], is_price: bool = False, may_be_small: bool = False
-    ) -> float:
-        """`level` in the units of the strike. What `is_price` is not a percentage that lacks its sign."""
-        value, scale = level.value, self.level or abs(self.strike)
+    def in_units(self, level: Level, fault: Callable[[str], ValueError], role: Role) -> float:
+        """`level` in the units of the strike. It fails if it has two readings, or none that fits the strike."""
         if level.is_doubtful:
             raise fault("could be a percentage or a fraction. Write it with a percent sign")
+        if level.is_signed and role in ("level", "price") and not self.is_spread:
+            raise fault(MOVE_OR_LEVEL)
         if level.is_percentage:
             if not self.level:
                 raise fault("is a percentage, but the trade has no initial fixing that gives it one level")
-            return value * self.level
-        fits = not scale or _is_near(value, scale, _FAR) or (may_be_small and value < scale)
+            if role == "price" and not self.is_spread and not _is_near(level.value, 1, _FAR):
+                raise fault(MOVE_OR_LEVEL)
+            return level.value * self.level
+        value = self._bare_in_units(level.value, role)
+        if value is None:
+            doubt = f"may be in other units than the strike, which is {self.strike:g}"
+            raise fault(f"{doubt}. Write a percentage with its sign")
+        if role not in ("level", "price") and self._may_lack_a_percent_sign(level.value, role):
+            raise fault("could be a percentage that lacks its sign. Write it with a percent sign")
+        return value
+
+    def _bare_in_units(self, value: float, role: Role) -> float | None:
+        """On the performance of one asset, a bare number is either a share of the fixing or a price of that asset."""
+        scale, is_amount = self.level or abs(self.strike), role not in ("level", "price")
+        fits = not scale or _is_near(value, scale, _FAR) or (is_amount and value < scale)
         fits |= self.is_spread and not self.on_performance
         if self.fixing not in (0, 1) and _is_near(value, self.fixing):
-            if not fits and (is_price or self.fixing == 100 or not _is_near(value, 100)):
-                return value / self.fixing
-        elif fits or (self.is_spread and abs(value) < 1):
-            return value
-        raise fault(
-            f"may be in other units than the strike, which is {self.strike:g}. Write a percentage with its sign"
-        )
+            is_price = role == "price" or self.fixing == 100 or not _is_near(value, 100)
+            return value / self.fixing if is_price and not fits else None
+        if self.on_performance and value > _NEAR:
+            return None
+        return value if fits or (self.is_spread and abs(value) < 1) else None
+
+    def _may_lack_a_percent_sign(self, cap: float, role: Role) -> bool:
+        """Where the initial level is 100, a cap of 20 is the same in money and in percent."""
+        if self.on_performance:
+            is_large = cap >= 2 if role == "cap" else cap > 1
+            return is_large and cap <= 100 * _NEAR and not (self.fixing == 100 and cap > _NEAR)
+        if role == "return":
+            return not (self.level == 100 and cap > 1)
+        return 0 < cap < min(1, _SMALLEST_CAP * self.level)
 
 
 def read_strikes(table: Table, column: int) -> tuple[Parsed, NDArray[np.bool_]]:
@@ -136,7 +170,7 @@ def per_fixing(payoff: str, weights: Numbers, fixings: Numbers, strike: float, i
 
 
 def initial_level(payoff: str, weights: Numbers, fixings: Numbers) -> float:
-    """Of an underlying in the units of the spots. A spread has none, nor has a rainbow whose assets began apart."""
+    """The underlying at its fixings, in the units of the spots. Zero for a spread, or a rainbow of unequal levels."""
     levels = [weight * fixing for weight, fixing in zip(weights, fixings, strict=True)]
     if " on " in payoff:
         return levels[0] if math.isclose(min(levels), max(levels), rel_tol=1e-6) else 0.0

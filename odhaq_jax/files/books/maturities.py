@@ -1,26 +1,26 @@
-"""When a book's trades expire. Each cell speaks for itself: it is a date, a tenor such as 3M, or a number of years."""
+"""When a book's trades expire. Each cell may be a date, a tenor such as 3M, or a number of years."""
 
 import datetime
 import re
+from typing import NamedTuple
 
 import numpy as np
-from dateutil.relativedelta import relativedelta
 from numpy.typing import NDArray
 
 from odhaq_jax.files.books.columns import Layout
 from odhaq_jax.files.books.headings import TIME_WORDS, parse_heading, words
-from odhaq_jax.files.books.unpriced import way_past
+from odhaq_jax.files.books.unpriced import SETTLEMENT_DAYS, way_past
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.files.tables.cells import Cell
 from odhaq_jax.files.tables.dates import parse_date
-from odhaq_jax.files.tables.maturities import DAYS_A_YEAR, TIME_UNITS, tenor_years, years_between
+from odhaq_jax.files.tables.maturities import years_between
 from odhaq_jax.files.tables.numerals import is_number
 from odhaq_jax.files.tables.table import Parsed, Table
+from odhaq_jax.files.tables.tenors import TIME_UNITS, Tenor, parse_tenor
 
 MAX_YEARS = 100
 _PLAUSIBLE_YEARS = 30
 _AGREEMENT = 4 * TIME_UNITS["days"]  # Day counts and weekends move a date this far from its tenor.
-_SETTLEMENT = np.timedelta64(7, "D")  # A new trade may take this long to become effective.
 _STATED_UNIT = re.compile(r"day|week|month|year")
 _WORKING_DAYS = re.compile(r"\b(business|bus|trading|working|bd|bdays?)\b")
 _NO_UNIT = re.compile(
@@ -30,15 +30,29 @@ _REMAINING = re.compile(r"\b(to|remaining|residual|left|dte|ttm)\b|^(t|days|year
 NEEDS_DATE = "so the market file needs a line such as date = 2025-01-31"
 
 
+class Maturities(NamedTuple):
+    """Each row's maturity in `years`, and by row the reason why it cannot be read or has `expired`.
+
+    A row is `dated` if it ends on a day of the calendar, and not just after a number of years.
+    """
+
+    years: NDArray[np.float64]
+    problems: dict[int, str]
+    expired: dict[int, str]
+    dated: NDArray[np.bool_]
+
+
 class MaturityReader:
     """Reads each row's maturity in years from `today`, and gathers `remarks` on what it had to assume."""
 
     def __init__(self, table: Table, layout: Layout, today: datetime.date | None, time_unit: str | None) -> None:
         self._table, self._layout, self._today, self._time_unit = table, layout, today, time_unit
         self._now, self._start = np.datetime64(today or "NaT", "D"), layout.first("start")
+        self._expired: dict[int, str] = {}
+        self._dated = np.zeros(len(table), bool)
         self.remarks: list[str] = []
 
-    def read(self) -> Parsed:
+    def read(self) -> Maturities:
         """Where several columns give a maturity, they must agree, and the first counts."""
         years, problems = np.full(len(self._table), np.nan), dict[int, str]()
         for column in self._layout.of("expiry", "maturity"):
@@ -47,12 +61,13 @@ class MaturityReader:
                 problems[row] = f"the expiry is {years[row]:.3f} years away, but the maturity is {found[row]:.3f} years"
             years, problems = np.where(np.isnan(years), found, years), unreadable | problems
         missing = dict.fromkeys(_rows(np.isnan(years)), "the maturity is missing")
-        return Parsed(years, missing | self._forward_starts() | problems)
+        problems = missing | self._forward_starts() | problems
+        return Maturities(years, problems, self._expired, self._dated)
 
     def _read_column(self, column: int, known: NDArray[np.float64]) -> Parsed:
         table, cells, label = self._table, self._table.cells(column), self._table.label(column)
         distinct = set(cells)
-        tenors = {cell: span for cell in distinct if (span := tenor_years(cell)) is not None}
+        tenors = {cell: tenor for cell in distinct if (tenor := parse_tenor(cell))}
         numeric = {cell for cell in distinct if is_number(cell) and parse_date(cell) is None and "%" not in str(cell)}
         counts, problems = table.parse_numbers([cell if cell in numeric else "" for cell in cells], table.lines, label)
         others: list[Cell] = ["" if cell in numeric or cell in tenors else cell for cell in cells]
@@ -60,15 +75,17 @@ class MaturityReader:
         problems |= {row: f"{why}, a tenor such as 3M, or a number of years" for row, why in bad_dates.items()}
 
         unit = self._time_unit or self._unit(label, counts)
-        spans = np.fmax([tenors.get(cell, np.nan) for cell in cells], counts * TIME_UNITS.get(unit, np.nan))
+        spans = np.array([tenors[cell].years if cell in tenors else np.nan for cell in cells])
+        spans = np.fmax(spans, counts * TIME_UNITS.get(unit, np.nan))
         years = np.fmax(spans, years_between(self._now, expiry))
         faults = [
             (np.isfinite(counts) & (not unit), f"is in an unclear unit. {settle_with('time_unit', *TIME_UNITS)}"),
             (years > MAX_YEARS, f"is over the limit of {MAX_YEARS} years"),
             (counts < 0, "is negative"),
-            (~np.isnat(expiry) & (years < 0), f"is before the valuation date, {self._today}"),
             (~np.isnat(expiry) & (self._today is None), f"is a date, {NEEDS_DATE}"),
         ]
+        ended = [(~np.isnat(expiry) & (years < 0), "is")]
+        dated = ~np.isnat(expiry)
         if self._start is not None and not _REMAINING.search(" ".join(words(label))):
             # A span that already agrees with the expiry date is the time that remains.
             running = (spans >= 0) & (spans <= MAX_YEARS) & ~(np.abs(spans - known) <= _AGREEMENT)
@@ -80,26 +97,34 @@ class MaturityReader:
             if doubtful.any() and not self._is_contractual(self._start):
                 self.remarks.append(f"a number in {label} counts from the valuation date, not {since}. {advice}")
                 running &= ~doubtful
-            years, unreadable = self._from_start(self._start, np.where(running, spans, np.nan), years)
+            starts, unreadable = self._starts(self._start, running)
             problems |= unreadable
-            faults.append((doubtful & (years != spans), f"could count {since} or from the valuation date. {advice}"))
-            faults.append((running & (years < 0), f"{since} ends before the valuation date, {self._today}"))
+            # From a start that is today, a doubtful count has only one reading, which is that many days or years.
+            by_calendar = ~np.isnat(starts) & ~(doubtful & (starts == self._now))
+            stated = [tenors.get(cells[row]) or Tenor.of(counts[row], unit) for row in _rows(by_calendar)]
+            years[by_calendar] = self._years_left(starts[by_calendar].tolist(), stated)
+            dated |= by_calendar
+            faults.append((doubtful & by_calendar, f"could count {since} or from the valuation date. {advice}"))
+            ended.append((running & (years < 0), f"{since} ends"))
             faults.append((running & np.isnan(years), f"runs {since}, {NEEDS_DATE}"))
         for rows, fault in faults:
             problems |= {row: f"{label} {str(cells[row])!r} {fault}" for row in _rows(rows)}
+        for rows, verb in ended:
+            fault = f"{verb} before the valuation date, {self._today}"
+            self._expired |= {row: f"{label} {str(cells[row])!r} {fault}" for row in _rows(rows)}
+        self._dated |= dated & np.isnan(known)
         return Parsed(years, problems)
 
-    def _from_start(self, column: int, spans: NDArray[np.float64], years: NDArray[np.float64]) -> Parsed:
-        """`years`, but for the trades that have a span and began on another day than today."""
+    def _starts(self, column: int, wanted: NDArray[np.bool_]) -> Parsed:
+        """The start dates of the `wanted` rows. An unreadable start does not matter to the others."""
         table = self._table
-        cells = [cell if wanted else "" for cell, wanted in zip(table.cells(column), spans >= 0, strict=True)]
-        starts, problems = table.parse_dates(cells, table.lines, table.label(column))
-        seasoned = ~np.isnat(starts) & (starts != self._now)
-        pairs = list(zip(starts[seasoned].tolist(), spans[seasoned].tolist(), strict=True))
-        ends = {pair: _end_of(*pair) for pair in set(pairs)}
-        years = years.copy()
-        years[seasoned] = years_between(self._now, np.array([ends[pair] for pair in pairs], "datetime64[D]"))
-        return Parsed(years, problems)
+        cells = [cell if is_wanted else "" for cell, is_wanted in zip(table.cells(column), wanted, strict=True)]
+        return table.parse_dates(cells, table.lines, table.label(column))
+
+    def _years_left(self, starts: list[datetime.date], tenors: list[Tenor]) -> list[float]:
+        pairs = list(zip(starts, tenors, strict=True))
+        left = {(start, tenor): tenor.years_left(start, self._today) for start, tenor in set(pairs) if self._today}
+        return [left.get(pair, np.nan) for pair in pairs]
 
     def _is_contractual(self, column: int) -> bool:
         """Whether a start date is a term of the contract, and not just the day on which it was dealt."""
@@ -111,7 +136,8 @@ class MaturityReader:
             return {}
         starts = table.dates(column).values
         fault = f"states a forward start, which is not priced. {way_past(table, column)}"
-        return {row: f"{table.label(column)} {starts[row]} {fault}" for row in _rows(starts > self._now + _SETTLEMENT)}
+        ahead = starts > self._now + np.timedelta64(SETTLEMENT_DAYS, "D")
+        return {row: f"{table.label(column)} {starts[row]} {fault}" for row in _rows(ahead)}
 
     def _unit(self, label: str, counts: NDArray[np.float64]) -> str:
         """The unit of a column's plain numbers, or "" if its name states one that is not known."""
@@ -137,17 +163,6 @@ class MaturityReader:
             listed = ", ".join(f"{count:g}" for count in like_months[:4])
             self.remarks.append(f"{label} {listed} is read as years, but could be months. {advice}")
         return "years"
-
-
-def _end_of(start: datetime.date, years: float) -> datetime.date | None:
-    """Whole months follow the calendar, and any other span counts days."""
-    months = round(12 * years)
-    try:
-        if abs(12 * years - months) < 1e-9:
-            return start + relativedelta(months=months)
-        return start + datetime.timedelta(days=round(years * DAYS_A_YEAR))
-    except (OverflowError, ValueError):
-        return datetime.date.max
 
 
 def _rows(mask: NDArray[np.bool_]) -> list[int]:

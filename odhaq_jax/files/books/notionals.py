@@ -22,7 +22,7 @@ _SIZES = re.compile(
 )
 _PER_UNIT = re.compile(r"denomination|\bper\b")
 _SLACK = 10  # A notional is the quantity times a spot or the strike, which differ by less than this factor.
-_ROUNDED = 0.01  # By which a notional may differ from the quantity that it restates.
+_ROUNDED = 0.01  # The share by which a notional may differ from the quantity that it restates.
 
 
 def sized_by_notional(table: Table, layout: Layout, holdings: Holdings, quantities: NDArray[np.float64]) -> Parsed:

@@ -21,11 +21,11 @@ _PLAIN_COUNTS = re.compile(
 
 
 def read_quantities(table: Table, layout: Layout) -> Parsed:
-    """Without the side, which the payoff's name may give as well."""
+    """The quantities before the side is applied, since that may also come from the payoff's name."""
     column, factor = layout.first("quantity"), layout.first("multiplier")
     values, problems = Parsed(np.ones(len(table)), {}) if column is None else read_counts(table, column)
     if factor is not None:
-        # A multiplier may be money a point, but a quantity in money is a notional.
+        # A multiplier's header may name a currency, as in USD per point. A quantity in a currency would be a notional.
         factors, unreadable = read_counts(table, factor, money=CURRENCY_WORDS | {"pt", "point"})
         in_shares = column is not None and "shares" in words(table.label(column))
         for rows, fault in (
@@ -38,12 +38,12 @@ def read_quantities(table: Table, layout: Layout) -> Parsed:
 
 
 def read_counts(table: Table, column: int, rows: Container[int] | None = None, money: Container[str] = ()) -> Parsed:
-    """Of all rows, or of these `rows`. The header's unit may be a scale, or one of the words for `money`."""
+    """Read a column's counts, in all rows or in `rows`. The header may state a scale, or a unit among `money`."""
     cells, label = table.cells(column), table.label(column)
     cells = cells if rows is None else [cell if row in rows else "" for row, cell in enumerate(cells)]
     values, problems = table.parse_numbers(cells, table.lines, label)
     distinct = dict.fromkeys(cells)
-    # Counts are mostly whole, so other columns' decimal points are too little reason to read 1.500 as 1.5.
+    # Counts are mostly whole, so decimal points in other columns do not prove that 1.500 means 1.5.
     if table.spelling.decimal is None and not decimal_votes(distinct):
         for cell in filter(depends_on_mark, distinct):
             row, (small, large) = cells.index(cell), sorted((parse_number(cell, mark) or 0.0 for mark in ".,"), key=abs)

@@ -9,22 +9,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from odhaq_jax.files.books.book import Book
-from odhaq_jax.files.books.columns import SYNONYMS, Layout, find_layout, remarks_on_unused
+from odhaq_jax.files.books.columns import (
+    SYMBOL_HEADING,
+    SYNONYMS,
+    Layout,
+    check_all_used,
+    find_layout,
+    remarks_on_unused,
+)
 from odhaq_jax.files.books.descriptions import Description, read_descriptions
 from odhaq_jax.files.books.holdings import read_holdings
+from odhaq_jax.files.books.labels import without_labels
 from odhaq_jax.files.books.levels import read_strikes
-from odhaq_jax.files.books.maturities import MaturityReader
+from odhaq_jax.files.books.listed import remarks_on_symbols, symbol_faults, with_terms_of_symbols
+from odhaq_jax.files.books.maturities import MAX_YEARS, MaturityReader
 from odhaq_jax.files.books.notionals import sized_by_notional
 from odhaq_jax.files.books.quantities import read_quantities
+from odhaq_jax.files.books.terms import CASH
 from odhaq_jax.files.books.totals import without_totals
-from odhaq_jax.files.books.unpriced import unpriced_faults
+from odhaq_jax.files.books.unpriced import LAST_DAY, LastDays, unpriced_faults
 from odhaq_jax.files.spelling import check_choice, settle_with
-from odhaq_jax.files.tables.cells import HEADER_DEPTH, NO_RESULT, filled, name_key
-from odhaq_jax.files.tables.maturities import TIME_UNITS
+from odhaq_jax.files.tables.cells import HEADER_DEPTH, NO_RESULT, Row, filled, name_key
 from odhaq_jax.files.tables.numerals import is_number
 from odhaq_jax.files.tables.reader import Vocabulary, read_table
 from odhaq_jax.files.tables.sheets import Source
 from odhaq_jax.files.tables.table import Table
+from odhaq_jax.files.tables.tenors import DAYS_A_YEAR, TIME_UNITS
 from odhaq_jax.files.tables.workbook import RECALCULATE
 
 
@@ -35,15 +45,22 @@ def read_book(
     *,
     time_unit: str | None = None,
     ignore_columns: str | Iterable[str] | None = None,
+    strict: bool = False,
     **reading: Any,
 ) -> Book:
     """Read trades on a market's `assets`, counting expiries from `date`. `reading` is passed to `read_table`."""
-    return parse_book(read_book_table(source, **reading), assets, date, time_unit, ignore_columns)
+    return parse_book(read_book_table(source, **reading), assets, date, time_unit, ignore_columns, strict)
 
 
 def read_book_table(source: Source, **reading: Any) -> Table:
     reading.setdefault("short_rows", "drop")
-    table = read_table(source, SYNONYMS, **reading)
+    chosen = Vocabulary(SYNONYMS, reading.get("columns"))
+
+    def header_score(row: Row) -> float:
+        """A book of listed options may have no other column than their symbols."""
+        return chosen.score(row) or 0.5 * any(SYMBOL_HEADING.search(name_key(cell)) for cell in row)
+
+    table = read_table(source, SYNONYMS, header_score=header_score, **reading)
     vocabulary = Vocabulary(SYNONYMS)
     for sheet in table.other_sheets if reading.get("sheet") is None else ():
         if not sheet.hidden and any(
@@ -60,16 +77,22 @@ def parse_book(
     date: datetime.date | None,
     time_unit: str | None,
     ignore_columns: str | Iterable[str] | None = None,
+    strict: bool = False,
 ) -> Book:
     check_choice("time_unit", time_unit, TIME_UNITS)
-    layout = find_layout(table, ignore_columns, needs_assets=len(assets) > 1)
+    layout = find_layout(table, ignore_columns, assets)
+    remarks = remarks_on_symbols(table, layout)
+    table, layout = with_terms_of_symbols(table, layout, assets, date)
     table = without_totals(table, layout)
+    if strict:
+        check_all_used(table, layout)
+    table, layout, bad_labels = without_labels(table, layout, assets)
 
     # JAX takes seconds to load, and a file that is refused should not wait.
     from odhaq_jax.files.books.structures import read_structures
 
     calendar = MaturityReader(table, layout, date, time_unit)
-    maturities, bad_maturities = calendar.read()
+    maturities = calendar.read()
     (strikes, bad_strikes), percentages = read_strikes(table, layout.of("strike")[0])
     descriptions = read_descriptions(table, layout)
     holdings = read_holdings(table, layout, assets, descriptions, strikes, percentages)
@@ -77,25 +100,44 @@ def parse_book(
     quantities, bad_notionals = sized_by_notional(table, layout, holdings, quantities)
     quantities, bad_sides = _signed(quantities, descriptions)
     today = np.datetime64(date or "NaT", "D")
-    structures = read_structures(table, layout, descriptions, holdings, maturities.tolist(), today)
+    structures = read_structures(table, layout, descriptions, holdings, maturities, today)
+    last_days = _last_days(layout, descriptions, maturities.years, date)
 
-    # Where a row has several faults, the later reason is the more telling.
+    # Where a row has several faults, the reason that is added last is the most helpful one.
     problems = dict.fromkeys(np.flatnonzero(np.isnan(quantities)).tolist(), "the quantity is missing") | bad_sides
     problems |= bad_notionals | {row: reason for row, reason in enumerate(holdings.terms) if isinstance(reason, str)}
-    problems |= structures.problems
-    problems |= bad_quantities | bad_maturities | bad_strikes | unpriced_faults(table, layout.unpriced)
+    problems |= structures.problems | bad_labels | bad_quantities | maturities.problems | bad_strikes
+    problems |= unpriced_faults(table, layout.unpriced, last_days) | symbol_faults(table, layout, assets, descriptions)
     problems |= _uncalculated(table, layout) | _misaligned(table) | _under_another_header(table, bad_strikes)
 
-    for remark in remarks_on_unused(table, layout) + calendar.remarks + structures.remarks:
-        warnings.warn(f"{table.name}: {remark}", stacklevel=4)
     ids, legs = (None if (at := layout.first(field)) is None else table.text(at) for field in ("id", "leg"))
     claims = {row: claim for row, claim in structures.claims.items() if row not in problems}
     others = problems.keys() | claims.keys()
     terms = [None if row in others or isinstance(own, str) else own for row, own in enumerate(holdings.terms)]
-    columns = holdings.strikes, maturities, quantities
-    return Book(table.name, ids or [""] * len(table), table.lines, terms, *columns, problems, claims).with_legs_joined(
-        legs
-    )
+    columns = holdings.strikes, maturities.years, quantities
+    book = Book(table.name, ids or [""] * len(table), table.lines, terms, *columns, problems, claims)
+    if expired := {row: reason for row, reason in maturities.expired.items() if row not in maturities.problems}:
+        book = book.with_paid_legs(expired)
+    if paid := sorted(expired.keys() - book.problems.keys()):
+        where = f"{len(paid):,} in all, from line {table.lines[paid[0]]}"
+        remarks.append(f"legs that matured before the valuation date count as paid, and are worth nothing ({where})")
+
+    for remark in remarks_on_unused(table, layout) + remarks + calendar.remarks + structures.remarks:
+        warnings.warn(f"{table.name}: {remark}", stacklevel=4)
+    return book.with_legs_joined(legs)
+
+
+def _last_days(
+    layout: Layout, descriptions: list[Description | str], years: NDArray[np.float64], date: datetime.date | None
+) -> LastDays:
+    """Each option's day of maturity, if a column is to be compared with it. A cash leg has a day of its own."""
+    if date is None or LAST_DAY not in layout.unpriced.values():
+        return {}
+    return {
+        row: date + datetime.timedelta(days=round(span * DAYS_A_YEAR))
+        for row, (trade, span) in enumerate(zip(descriptions, years.tolist(), strict=True))
+        if 0 <= span <= MAX_YEARS and not isinstance(trade, str) and trade.payoff != CASH
+    }
 
 
 def _signed(

@@ -17,8 +17,10 @@ from odhaq_jax.files.books.clauses import CLAUSE_FIELDS, Clause, only, read_clau
 from odhaq_jax.files.books.columns import Layout
 from odhaq_jax.files.books.descriptions import Description
 from odhaq_jax.files.books.holdings import Holdings
-from odhaq_jax.files.books.levels import Basis
+from odhaq_jax.files.books.levels import Basis, Role
+from odhaq_jax.files.books.maturities import Maturities
 from odhaq_jax.files.books.terms import CASH, Terms
+from odhaq_jax.files.tables.maturities import years_between
 from odhaq_jax.files.tables.table import Table
 
 _LARGEST_PARTICIPATION = 10  # Anything above is more likely a percentage that lacks its sign.
@@ -37,7 +39,7 @@ def read_structures(
     layout: Layout,
     descriptions: Sequence[Description | str],
     holdings: Holdings,
-    maturities: Sequence[float],
+    maturities: Maturities,
     today: np.datetime64,
 ) -> Structures:
     columns = [read_clauses(table, field, at, today) for field in CLAUSE_FIELDS for at in layout.of(field)]
@@ -47,24 +49,34 @@ def read_structures(
     found, remarks = Structures({}, {}, []), dict[str, str]()
     if not (columns or named):
         return found
-    starts = (
-        table.dates(start).values
-        if (start := layout.first("start")) is not None and "averaging" in layout.fields
-        else None
-    )
-    seasoned = np.zeros(len(table), bool) if starts is None else ~np.isnat(starts) & (starts != today)
+    has_times = any(clause and clause.times for column in columns for clause in column)
+    starts = _starts(table, layout.first("start") if has_times else None, today)
+    years = maturities.years.tolist()
     contract = functools.cache(functools.partial(_contract, remarks.setdefault))
 
     for row, (trade, terms, *cells) in enumerate(zip(descriptions, holdings.terms, *columns, strict=True)):
         clauses = tuple(filter(None, cells))
         if isinstance(trade, str) or isinstance(terms, str) or not (clauses or trade in named):
             continue
+        if row in maturities.expired:
+            continue
+        if starts[row] == 0 and maturities.dated[row]:
+            clauses = tuple(clause.by_calendar(today.item()) for clause in clauses)
         try:
-            if claim := contract(trade, terms, holdings.basis(row), maturities[row], clauses, bool(seasoned[row])):
+            if claim := contract(trade, terms, holdings.basis(row), years[row], clauses, starts[row]):
                 found.claims[row] = claim
         except ValueError as error:
             found.problems[row] = str(error)
     return found._replace(remarks=list(remarks.values()))
+
+
+def _starts(table: Table, column: int | None, today: np.datetime64) -> list[float | None]:
+    """Each row's start, in years from the valuation date. It is NaN if there is no valuation date."""
+    if column is None:
+        return [None] * len(table)
+    days = table.dates(column).values
+    pairs = zip(np.isnat(days).tolist(), years_between(today, days).tolist(), strict=True)
+    return [None if is_empty else years for is_empty, years in pairs]
 
 
 def _contract(
@@ -74,16 +86,14 @@ def _contract(
     basis: Basis,
     maturity: float,
     clauses: tuple[Clause, ...],
-    is_seasoned: bool,
+    start: float | None,
 ) -> Claim | None:
     """None if the clauses leave a plain option. `remark` keeps the first remark of each kind."""
     names, factor = dict(trade.more), _participation(only(clauses, "participation"))
-    is_call, averaged = (
-        "call" in trade.payoff or trade.payoff == "exchange",
-        is_averaged(clauses, names.get("averaging", "")),
-    )
+    is_call = "call" in trade.payoff or trade.payoff == "exchange"
+    averaged = is_averaged(clauses, names.get("averaging", ""))
     barrier = read_barrier(clauses, names.get("barrier", ""), is_call, maturity, basis, averaged)
-    schedule = read_schedule(clauses, names.get("averaging", ""), basis, is_seasoned) if averaged else None
+    schedule = read_schedule(clauses, names.get("averaging", ""), basis, start) if averaged else None
     cap, count = only(clauses, "cap"), only(clauses, "count")
     if "cap" in names and cap is None:
         raise ValueError(f"the payoff {names['cap']!r} has a cap, but no column gives it")
@@ -130,18 +140,17 @@ def _participation(clause: Clause | None) -> float:
 
 
 def _most_paid(clause: Clause, is_call: bool, basis: Basis, factor: float, remark: Callable[[str, str], str]) -> float:
-    """Before the participation. A cap is written either as that amount, or as the level at which the option stops."""
+    """The most that a unit pays before any participation. A cap states that amount, or the level that reaches it."""
     heading, strike = set(clause.heading.split()), basis.strike
-    is_amount, is_level = (
-        bool(heading & {"payoff", "payout", "return", "gain", "amount"}),
-        bool(heading & {"level", "strike", "price"}),
-    )
-    cap = basis.in_units(clause.level(), clause.fault, may_be_small=not is_level)
+    is_amount = bool(heading & {"payoff", "payout", "return", "gain", "amount"})
+    is_level = bool(heading & {"level", "strike", "price"})
+    role: Role = "level" if is_level else "return" if "return" in heading else "amount" if is_amount else "cap"
+    cap = basis.in_units(clause.level(), clause.fault, role)
     advice = "Name the column Max payoff or Cap level"
     if cap < 0 and not (is_level and basis.is_spread):
         raise clause.fault("is negative")
     if is_amount == is_level:
-        # A put that stops paying at a level has it below its strike, where an amount lies too.
+        # On a put, a cap level and a cap amount are both below the strike, so a large one could be either.
         is_level = cap > (strike if is_call else strike / 2)
         if is_level and (basis.is_spread or not is_call):
             raise clause.fault(f"could be the most that is paid, or the level at which it is reached. {advice}")

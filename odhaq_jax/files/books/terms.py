@@ -33,7 +33,7 @@ _TICKER_SUFFIX = re.compile(
 
 
 class Terms(NamedTuple):
-    """A payoff but for its strike and maturity. Equal payoffs have equal terms, however the book spells them.
+    """A payoff without its strike and maturity. Equal payoffs have equal terms, however the book spells them.
 
     `option` names a class of options. A minimum or maximum is taken over `weights * prices`, like a basket's sum.
     """
@@ -50,8 +50,13 @@ class Terms(NamedTuple):
         return option.digital() if self.digital else option
 
 
+def positions_by_name(names: Sequence[str]) -> dict[str, int]:
+    """The position of each of a market's assets, by its case-folded name."""
+    return {name.casefold(): position for position, name in enumerate(names)}
+
+
 def parse_assets(cells: Sequence[str], names: Sequence[str], positions: Mapping[str, int]) -> list[int]:
-    """The positions in the market of the assets that the cells list. `positions` is keyed by case-folded name."""
+    """The positions in the market of the assets that the cells list."""
     texts = [text for text in cells if text.casefold() in positions or not is_missing(text)]
     if not texts:
         if len(names) > 1:
@@ -60,7 +65,7 @@ def parse_assets(cells: Sequence[str], names: Sequence[str], positions: Mapping[
 
     assets = []
     for word in (word for text in texts for word in _split_names(text, positions)):
-        if (position := _position(word, positions)) is None:
+        if (position := asset_position(word, positions)) is None:
             raise ValueError(f"unknown asset {word!r}. {suggest(word, names)}")
         if position in assets:
             raise ValueError(f"the asset {word!r} is listed twice")
@@ -71,17 +76,17 @@ def parse_assets(cells: Sequence[str], names: Sequence[str], positions: Mapping[
 
 
 def _split_names(text: str, positions: Mapping[str, int]) -> list[str]:
-    if _position(text, positions) is not None:
+    if asset_position(text, positions) is not None:
         return [text]
-    # Names may hold spaces, commas or slashes, so the most deliberate separator present is the one meant.
+    # Names may hold spaces, commas or slashes, so the separator is the one present that is least likely in a name.
     separator = next((mark for mark in ";|,/+" if mark in text), None)
     parts = unbracketed(text).split(separator)
-    if separator is None and any(_position(part, positions) is None for part in parts):
+    if separator is None and any(asset_position(part, positions) is None for part in parts):
         parts = unbracketed(_TICKER_SUFFIX.sub("", text)).split()
     return [part.strip() for part in parts if part.strip()]
 
 
-def _position(word: str, positions: Mapping[str, int]) -> int | None:
+def asset_position(word: str, positions: Mapping[str, int]) -> int | None:
     unquoted = word.strip("'\"")
     suffix = _TICKER_SUFFIX.search(unquoted)
     # In "ALDER GE Equity", GE could be a second asset.

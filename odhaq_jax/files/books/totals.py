@@ -49,7 +49,7 @@ def _find_totals(table: Table, layout: Layout) -> set[int]:
 
 
 def _sums_of(table: Table, column: int, side: int | None, candidates: list[int], others: set[int]) -> set[int]:
-    """The candidates whose quantity is that of all the trades above, or of those since the last row that is none."""
+    """The candidates whose quantity is the sum of all the trades above, or of those since the last subtotal."""
     quantities, cells = table.numbers(column).values.tolist(), table.cells(column)
     sides = [""] * len(table) if side is None else table.text(side)
     found, wanted = set(), set(candidates)

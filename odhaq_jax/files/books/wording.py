@@ -33,7 +33,8 @@ _VOCABULARY = {
     "downandin downandout upandin upandout downin downout upin upout",
     ("unpriced", "a barrier that is watched before maturity"): "kiko aki touch",
     ("unpriced", "a floor"): "floored",
-    ("unpriced", "early redemption"): "autocall autocallable callable phoenix",
+    ("unpriced", "early redemption"): "autocall autocallable callable issuercall issuercallable phoenix",
+    ("unpriced", "a buffer"): "buffer buffered airbag twinwin",
     ("unpriced", "a strike or a level that is set later"): "lookback cliquet forwardstart",
     ("unpriced", "payment in another currency"): "quanto compo",
     ("unpriced", "payment in the asset"): "assetornothing",
@@ -104,7 +105,7 @@ def payoff_of(wording: Wording) -> str | None:
 
 
 def advice_on(text: str) -> str:
-    """What to tell the writer of an unknown payoff. Only its spelling is mended, so a suggestion is the same trade."""
+    """What to tell the writer of an unknown payoff. A suggestion only corrects spelling, never the trade."""
     if _SEVERAL_LEGS.search("".join(words(text))):
         return "Write each of its legs as a row, with its own strike and quantity."
     mended = " ".join(
