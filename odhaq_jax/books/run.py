@@ -52,6 +52,7 @@ def price_book(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
+    strict: bool = False,
     **reading: Any,
 ) -> pandas.DataFrame:
     """Price every trade of a book. A bad trade gets a reason, and does not stop the others.
@@ -71,6 +72,7 @@ def price_book(
         workers: Start this many processes on this machine, through Dask.
         scheduler: Use the Dask cluster at this address instead.
         progress: False hides the line that a long wait shows at a terminal or in a notebook.
+        strict: Raise `ValueError`, instead of warning, if a column is neither used nor in `ignore_columns`.
         **reading: For what a file does not tell: `sheet`, `columns`, `encoding`, `separator`, `decimal`,
             `date_order`, `short_rows` and `time_unit`. `ignore_columns` lists columns to price without, such as a
             barrier, which would otherwise fail their rows.
@@ -90,7 +92,7 @@ def price_book(
     listed = (
         [] if scenarios is None else read_scenarios(scenarios, market.assets, market.date, **spelling(reading)).listed
     )
-    read = read_book(book, market.assets, market.date, **reading)
+    read = read_book(book, market.assets, market.date, strict=strict, **reading)
     trades = value_book(read, market, job, listed, workers, scheduler, progress)
     if isinstance(book, pandas.DataFrame):
         trades.index = book.index[trades["line"] - 1 - book.columns.nlevels]

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from odhaq_jax.cli.pictures import check_picture
 from odhaq_jax.cli.table_options import add_table_options, table_keywords
+from odhaq_jax.cli.wildcards import matching_files, one_file
 from odhaq_jax.files.atomic import check_writable
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     chains = "option chains or volatility grids, as CSV, xlsx or Parquet; NAME=FILE names a file's asset"
     add("quotes", type=_source, nargs="+", metavar="QUOTES", help=chains)
     add("--model", metavar="NAME", help="gbm, vg, nig, merton, kou, cgmy, heston, bates, or your own as FILE.py:NAME")
-    add("--market", type=Path, metavar="FILE", help="a market file to start from; it keeps what the quotes do not tell")
+    add("--market", type=one_file, metavar="FILE", help="a market file to start from; it keeps what the quotes lack")
     add("--out", type=Path, metavar="FILE", help="write or update the market file, which `odhaq price` reads")
     add("--force", action="store_true", help="let --out drop assets, take a poor fit, or replace another kind of file")
     add("--plot", type=Path, nargs="?", const="fit.png", metavar="FILE", help="draw the smiles, by default in fit.png")
@@ -53,8 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     own_smiles = "With any of these, several files, or a one-asset model, each asset is fitted alone, in a Copula."
     add = parser.add_argument_group("several assets", own_smiles).add_argument
-    add("--closes", type=Path, metavar="FILE", help="daily closes, whose returns give the correlation")
-    add("--baskets", type=Path, metavar="FILE", help="a book with a price or volatility column, to fit the correlation")
+    add("--closes", type=one_file, metavar="FILE", help="daily closes, whose returns give the correlation")
+    add("--baskets", type=one_file, metavar="FILE", help="a book with prices or volatilities, to fit the correlation")
     add("--copula", action="store_true", help="fit each asset alone, even where the model could cover them all")
 
     add = parser.add_argument_group("the market", "These overrule the files.").add_argument
@@ -88,6 +89,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    arguments.quotes = [(name, file) for name, pattern in arguments.quotes for file in matching_files(pattern)]
     _check_before_fitting(arguments)
 
     from odhaq_jax.cli import calibrate_report

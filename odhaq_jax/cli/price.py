@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from odhaq_jax.cli.pictures import check_picture
 from odhaq_jax.cli.table_options import add_table_options, table_keywords
+from odhaq_jax.cli.wildcards import one_file
 from odhaq_jax.files.atomic import check_writable
 from odhaq_jax.files.tables import output
 
@@ -21,8 +22,8 @@ _FAULTS_BESIDE_A_FILE = 20
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "The exit status is 0 if every trade is ok, 1 if some are not, and 2 if nothing could be priced."
-    parser.add_argument("book", type=Path, metavar="BOOK", help="the trades, as CSV, xlsx or Parquet")
-    parser.add_argument("--market", type=Path, required=True, metavar="FILE", help="the market file, in TOML")
+    parser.add_argument("book", type=one_file, metavar="BOOK", help="the trades, as CSV, xlsx or Parquet")
+    parser.add_argument("--market", type=one_file, required=True, metavar="FILE", help="the market file, in TOML")
     parser.add_argument("--out", type=Path, metavar="FILE", help="write to a .csv, .json, .xlsx or .parquet file")
     parser.add_argument("--format", choices=output.FORMATS, help="instead of a table, or of what --out implies")
     parser.add_argument("--greeks", action="store_true", help="add the risk by trade and summed by asset")
@@ -30,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--paths", type=int, metavar="N", help="paths for --check, which it implies")
     parser.add_argument(
         "--scenarios",
-        type=Path,
+        type=one_file,
         metavar="FILE",
         help="add the profit and loss under named shocks, from TOML or a table",
     )
@@ -53,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     reading.add_argument(
         "--ignore-columns", nargs="+", action="extend", metavar="NAME", help="price as if these columns were not there"
     )
+    reading.add_argument("--strict", action="store_true", help="stop if a column is neither used nor ignored")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -72,7 +74,9 @@ def run(arguments: argparse.Namespace) -> int:
     check = arguments.check if arguments.paths is None else arguments.paths
     job = prepare(market, arguments.greeks, check, arguments.rtol, arguments.atol, arguments.max_evaluations)
     scenarios = _scenarios(arguments, market, job)
-    book = parse_book(table, market.assets, market.date, arguments.time_unit, arguments.ignore_columns)
+    book = parse_book(
+        table, market.assets, market.date, arguments.time_unit, arguments.ignore_columns, arguments.strict
+    )
 
     trades = value_book(book, market, job, scenarios.listed, arguments.workers, arguments.scheduler, progress=True)
     sums, files = summaries(trades), []

@@ -42,6 +42,14 @@ def test_the_table(capsys):
     assert err == ""
 
 
+def test_strict_stops_at_a_column_that_is_not_used(capsys):
+    Path("book.csv").write_text("payoff,strike,maturity,trader\ncall,100,1,Ann\n")
+    assert main([*PRICE, "--strict"]) == 2
+    assert "not used: 'trader'" in capsys.readouterr().err
+    with pytest.raises(ValueError, match="not used: 'trader'"):
+        oj.price_book("book.csv", "market.toml", strict=True)
+
+
 def test_control_characters_do_not_reach_the_terminal(capsys):
     Path("book.csv").write_text(BOOK + "\x1b[2J,call,x,1,1\n")
     main(PRICE)
