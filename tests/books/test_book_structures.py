@@ -82,6 +82,12 @@ def assert_holds(book, expected, trade=0):
         ({"Averaging dates": "6M;1Y", "Cap": "10"}, oj.Capped(oj.Asian(put, [0.5, 1]), 10)),
         ({"Product": "Cash", "Strike": "", "Underlying": "", "Participation": "108%"}, oj.Cash(1.08, 1)),
         ({"Product": None, "Payoff": "Put", "Type": "Cash"}, put),
+        ({"Averaging-out dates": "1M;2M"}, oj.Asian(put, [1 / 12, 2 / 12])),
+        (
+            {"Product": "Average price put", "Frequency": "Semi-annual", "Fixing dates": "6M;1Y"},
+            oj.Asian(put, [0.5, 1]),
+        ),
+        (LONE | {"Barrier": "KI - 70%"} | AT_MATURITY, oj.KnockIn(lone, 0.7)),
         (LONE | {"Max return": "20%"}, oj.Capped(lone, 0.2)),
         (LONE | {"Max return": "0.2"}, oj.Capped(lone, 0.2)),
         (LONE | {"Max payoff": "1200"}, oj.Capped(lone, 0.3)),
@@ -178,7 +184,7 @@ def test_what_is_assumed_is_said():
         ({"Averaging dates": QUARTERS, "Past fixings": "98;x"}, "not a list of numbers"),
         *[
             (LONE | {"Barrier": cell} | AT_MATURITY, "could be a move from the initial level")
-            for cell in ("-30%", "(30%)", "+30%", "-0.3", "KI \u221230%", "Down 30%")
+            for cell in ("-30%", "(30%)", "+30%", "-0.3", "KI \u221230%", "Down 30%", "- 30%", "\u201430%")
         ],
         (LONE | {"Cap level": "-20%"}, "could be a move"),
         *[(LONE | {"Averaging dates": QUARTERS, "Past fixings": cell}, "could be a move") for cell in ("3%", "+30%")],
@@ -197,6 +203,11 @@ def test_what_is_assumed_is_said():
         ({"Averaging": "Quarterly", "Averaging dates": "10M;11M;1Y"}, "'Quarterly' disagrees"),
         ({"Averaging frequency": "Monthly", "Averaging dates": "1Y"}, "'Monthly' disagrees"),
         ({"Barrier": "", "Observation": "Weekly", "Averaging dates": "6M;1Y"}, "'Weekly' disagrees"),
+        ({"Frequency": "Daily", "Averaging dates": "6M;1Y"}, "Frequency 'Daily' disagrees"),
+        ({"Sampling": "1W", "Averaging dates": "6M;1Y"}, "not one of the frequencies"),
+        ({"Barrier": "60", "Frequency": "Daily"} | AT_MATURITY, "watched before maturity"),
+        ({"Averaging dates": "1D;2D;3D"}, "could average the strike"),
+        ({"Product": "Geometric Asian put", "Averaging dates": "6M;1Y"}, "averaging of another kind"),
         ({"Fixing dates": "2026-01-15"}, "day of the initial fixing"),
         ({"Fixing dates": "2026-01-15;2027-01-15"}, "day of the initial fixing"),
         ({"Fixing dates": "2025-10-15;2027-01-15", "Past fixings": "95"}, "day of the initial fixing"),

@@ -7,7 +7,7 @@ import pytest
 from odhaq_jax.files.books.reader import read_book
 from odhaq_jax.files.books.terms import Terms
 
-NAMES, TODAY = ["OAK", "ELM", "SPX"], datetime.date(2026, 3, 2)
+NAMES, TODAY = ["OAK", "ELM", "SPX", "ASH.B"], datetime.date(2026, 3, 2)
 SYMBOL, TERMS = "ELM   260417P00080000", {"Strike": "80", "Expiry": "2026-04-17", "Put/Call": "P"}
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(not used|one unit|as European)")
@@ -37,6 +37,11 @@ def read(tmp_path):
         {"Option": "ELM260417P00080000"},
         {"id": SYMBOL},
         {"Contract": "ELM US 04/17/26 P80 Equity"},
+        {"Symbol": "-ELM260417P80", "Type": "Margin"},
+        {"Symbol": "ELM 04/17/2026 80.00 P", "Security Type": "Option"},
+        {"Description": "ELM 17APR26 80 P"},
+        {"Symbol": "ELMJ6P80", "Underlying name": "ELM"} | TERMS,
+        {"Symbol": "ELM", "Hedge": "OAK   260515C00020000"} | TERMS,
     ],
 )
 def test_the_trade_is_on_the_underlying(read, row):
@@ -50,6 +55,10 @@ def test_a_book_of_nothing_but_symbols_says_what_it_assumes(read):
         book = read({"Symbol": SYMBOL}, {"Symbol": "SPXW260320C06000500"}, strict=True)
     assert book.terms[1] == Terms("BasketCall", False, (2,), (1.0,))
     assert (book.strikes.tolist(), book.quantities.tolist()) == ([80, 6000.5], [1, 1])
+
+
+def test_a_root_lacks_the_dot_of_a_class_of_shares(read):
+    assert read({"Symbol": "ASHB  260417P00080000"}).terms[0].assets == (3,)
 
 
 def test_a_stock_among_the_options_fails_alone_and_a_total_is_left_out(read):

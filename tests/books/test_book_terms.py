@@ -75,6 +75,10 @@ def plain(*rows):
         ({"Start Date": "2025-12-31", "Tenor": "2M 10D"}, "put,ALDER,,95,2026-03-10,1000"),
         ({"Start Date": "2025-07-01", "Tenor": "1095D"}, "put,ALDER,,95,2028-06-30,1000"),
         ({"Tenor": "1Y6M"}, "put,ALDER,,95,1.5,1000"),
+        ({"Initial valuation date": "2025-12-19", "Tenor": "3M"}, "put,ALDER,,95,2026-03-19,1000"),
+        ({"Valuation date": "2026-01-15", "Settlement date": "20/01/2027", "Premium payment date": "2026-06-01"}, LONG),
+        ({"Max loss": "1200", "Call premium": "4.2", "Guarantee": "Elm Bank", "Worst-of": "No", "Active": "Y"}, LONG),
+        ({"Trade ID": None, "Bid": "3.1", "Ask": "3.3", "Frequency": "Daily", "Weight in portfolio": "3%"}, LONG),
         ({"Issuer Call": "No", "Buffer": "0%", "Redemption price": "100", "Final valuation date": "2027-01-12"}, LONG),
         ({"Trader": "desk 2", "Market value": "8123.5", "% of NAV": "1.2%", "Margin call threshold": "5000"}, LONG),
         ({"Issuer": "Elm Bank", "Interest rate": "3%", "Call price": "4.2", "Last review date": "2026-01-02"}, LONG),
@@ -150,6 +154,23 @@ def test_a_row_is_read_as_it_is_written(change, same):
         ("Decrement", "5%"),
         ("Final valuation date", "2026-10-15"),
         ("Features", "Issuer callable"),
+        ("ISSUERCALL", "Y"),
+        ("DOWNSIDETHRESHOLD", "65%"),
+        ("couponrate", "5%"),
+        ("Call premium", "8%"),
+        ("Max loss (%)", "20"),
+        ("Extendible", "Yes"),
+        ("Dividend protection", "Yes"),
+        ("Share adjustment factor", "2"),
+        ("Strike high", "120"),
+        ("weights.ALDER", "0.5"),
+        ("Initial level ALDER", "80"),
+        ("Worst-of", "Yes"),
+        ("Basket type", "Least performing"),
+        ("Status", "Redeemed"),
+        ("Payment date", "2028-01-15"),
+        ("Valuation dates", "2026-07-15;2027-01-15"),
+        ("Final fixing", "2026-01-02"),
     ],
 )
 def test_a_term_that_is_not_priced_fails_its_row_until_it_is_ignored(column, cell):
@@ -188,6 +209,11 @@ def test_a_term_that_is_not_priced_fails_its_row_until_it_is_ignored(column, cel
         ({"Trade Date": "2024-04-15"}, "ends before the valuation date"),
         ({"Tenor": "6M1Y"}, "is not a date, a tenor"),
         *[(WORST | {"Strike": cell, "Fixings": "100;95"}, "could be a move") for cell in ("-10%", "+10%", "(5%)")],
+        ({"Strike": "0%", "Fixings": "50"}, "Strike '0%' could be a move"),
+        ({"Strike": "100%", "Fixings": "100%"}, "Fixings '100%' is a percentage"),
+        ({"Strike": "100", "Fixings": "50", "Qty": None, "Notional": "1000"}, "a price or a percentage"),
+        ({"Underlying": "XX1", "Name": "BIRCH"}, "--columns assets='Name'"),
+        ({"Initial valuation date": "2026-07-15"}, "forward start"),
         ({"Strike": "-0.1", "Fixings": "100"}, "Strike '-0.1' could be a move"),
         ({"Trade Date": "spring"}, "Trade Date 'spring' is not a date"),
         ({"Start Date": "2025-04-15", "Tenor": None, "Maturity": "1"}, "could count from its Start Date"),
@@ -229,6 +255,12 @@ def test_only_a_column_of_the_book_can_be_ignored():
     assert trades(read({"Cap": "1", "Side": "Sell"}, ignore_columns="cap, side")) == plain(LONG)
     with pytest.raises(ValueError, match=r"no column 'Barier' to ignore\. Did you mean 'Barrier'"):
         read({"Barrier": "60"}, ignore_columns=["Barier"])
+
+
+def test_each_leg_of_a_note_may_repeat_its_final_valuation_date():
+    note = {"Trade ID": "N", "Final valuation date": "2027-01-12"}
+    assert read(note, note | {"Tenor": "6M"}).problems == {}
+    assert list(read(note, note | {"Tenor": "6M", "Trade ID": "M"}).problems) == [1]
 
 
 def test_strict_stops_at_any_column_that_is_not_used():

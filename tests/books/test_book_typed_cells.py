@@ -9,6 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from odhaq_jax.files.books.reader import read_book
 from odhaq_jax.files.books.terms import Terms
@@ -40,6 +42,8 @@ def from_parquet(tmp_path):
         {"assets": pd.Series({"BIRCH": 0.1, "ALDER": 0.9}), "weights": None},
         {"assets": [("BIRCH", 0.1), ("ALDER", 0.9)]},
         {"assets": {"ALDER": 0.9, "BIRCH": 0.1}, "weights": "90%;10%"},
+        {"assets": [["BIRCH", 0.1], ["ALDER", 0.9]]},
+        {"assets": {"BIRCH", "ALDER"}, "weights": {"BIRCH": 0.1, "ALDER": 0.9}},
         {"assets": "{'BIRCH': 0.1, 'ALDER': 0.9}"},
         {"weights": pd.Series({"BIRCH": 0.1, "ALDER": 0.9})},
         {"weights": {"birch": Decimal("0.1"), "ALDER US Equity": 0.9}},
@@ -51,6 +55,17 @@ def from_parquet(tmp_path):
 )
 def test_a_label_decides_whose_weight_it_is(change):
     assert from_frame(change).terms == [NINE_TO_ONE]
+
+
+@given(st.permutations(NAMES[:3]), st.permutations(NAMES[:3]), st.lists(st.floats(0.001, 4), min_size=3, max_size=3))
+def test_neither_order_matters_to_labelled_weights(listed, labels, sizes):
+    weights = {name: sizes[NAMES.index(name)] for name in labels}
+    assert from_frame({"assets": listed, "weights": weights}).terms[0].weights == tuple(sizes)
+
+
+def test_labelled_weights_need_no_column_of_assets():
+    book = pd.DataFrame([CALL | {"weights": {"BIRCH": 0.1, "ALDER": 0.9}}]).drop(columns="assets")
+    assert read_book(book, NAMES, TODAY).terms == [NINE_TO_ONE]
 
 
 def test_labelled_fixings_may_cover_more_assets_than_the_trade():
@@ -71,6 +86,11 @@ def test_a_ticker_with_a_colon_is_not_a_label():
         ({"weights": pd.Series({1: 0.1, 0: 0.9})}, "'1' is not one of them"),
         ({"assets": {"ALDER": 0.9, "BIRCH": 0.1}, "weights": [0.5, 0.5]}, "disagrees with weights"),
         ({"assets": {"ALDER": "long", "BIRCH": "short"}}, "unknown asset 'ALDER=long'"),
+        ({"assets": {"ALDER": 50, "BIRCH": 80}}, "could hold units, percentages or levels"),
+        ({"assets": [{"name": "ALDER", "price": 2.0}]}, "unknown asset"),
+        ({"assets": {"ALDER", "BIRCH"}, "weights": [0.9, 0.1]}, "assets is a set"),
+        ({"assets": {"ALDER", "BIRCH"}, "payoff": "spread call"}, "assets is a set"),
+        ({"weights": {0.9, 0.1}}, "weights is a set"),
         ({"strike": {"ALDER": 100}}, "is not a number"),
     ],
 )
@@ -80,7 +100,8 @@ def test_labels_that_do_not_fit_fail_the_row(change, reason):
 
 def test_structs_and_maps_keep_their_labels(from_parquet):
     rows = [{"BIRCH": 0.1, "ALDER": 0.9}, {"CEDAR": 0.75, "ALDER": 0.25}]
-    for column in (pa.array(rows), pa.array(rows, pa.map_(pa.string(), pa.float64()))):
+    records = [[{"ticker": name, "weight": weight} for name, weight in row.items()] for row in rows]
+    for column in (pa.array(rows), pa.array(records), pa.array(rows, pa.map_(pa.string(), pa.float64()))):
         assert from_parquet(assets=column).terms == [NINE_TO_ONE, Terms("BasketCall", False, (0, 2), (0.25, 0.75))]
 
 

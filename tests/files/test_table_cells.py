@@ -1,5 +1,6 @@
 """Numbers and dates as people write them."""
 
+import calendar
 import datetime
 
 import pytest
@@ -73,7 +74,7 @@ def test_the_order_of_dates_follows_from_the_ones_that_tell():
     assert likely_orders(["01.02.2025"]) == ["dmy"]
 
 
-@pytest.mark.parametrize("text", ["18M", "1.5y", "1Y6M", "1y 6m", "1 year 6 months", "P1Y6M"])
+@pytest.mark.parametrize("text", ["18M", "1.5y", "1Y6M", "1y 6m", "1 year and 6 months", "P1Y6M", "1Y+6M", "18-month"])
 def test_a_tenor_may_have_several_units(text):
     assert parse_tenor(text) == (1.5, 18, 0)
 
@@ -86,6 +87,19 @@ def test_what_is_no_tenor(text):
 def test_a_tenor_stops_at_the_end_of_a_short_month():
     start = datetime.date(2027, 1, 31)
     assert parse_tenor("1M").years_left(start, start) == 28 / 365
+
+
+@given(
+    st.dates(datetime.date(2000, 1, 1), datetime.date(2050, 1, 1)),
+    st.integers(0, 9),
+    st.integers(1, 11),
+    st.integers(0, 27),
+)
+def test_a_tenor_ends_on_the_same_day_whenever_it_is_valued(start, years, months, elapsed):
+    year, month = divmod(12 * (start.year + years) + start.month - 1 + months, 12)
+    end = datetime.date(year, month + 1, min(start.day, calendar.monthrange(year, month + 1)[1]))
+    today = start + datetime.timedelta(elapsed)
+    assert parse_tenor(f"{years}Y{months}M").years_left(start, today) == (end - today).days / 365
 
 
 def test_dates_in_a_title():

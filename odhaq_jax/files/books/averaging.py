@@ -15,10 +15,21 @@ from odhaq_jax.files.books.unpriced import SETTLEMENT_DAYS
 from odhaq_jax.files.tables.tenors import DAYS_A_YEAR
 
 # The fewest and the most days from one fixing to the next, allowing for weekends and holidays.
-_FREQUENCIES = {"continuous": (0, 0), "daily": (0, 4), "weekly": (3, 11), "monthly": (23, 38), "quarterly": (80, 102)}
+_FREQUENCIES = {
+    "continuous": (0, 0),
+    "daily": (0, 4),
+    "weekly": (3, 11),
+    "monthly": (23, 38),
+    "quarterly": (80, 102),
+    "semiannual": (170, 195),
+    "annual": (355, 375),
+}
+_FREQUENCY = re.compile("|".join(_FREQUENCIES))
 _LONG_HOLIDAY = 7  # The days by which a rare gap may be longer still.
+_EARLY_LIFE = 1 / 3  # Averaging that is over within this share of a trade's life is more likely to set its strike.
 _PLAIN_MEAN = re.compile(
-    "yes|y|true|x|asian|average|averaging|arithmetic|mean|out|price|rate|discrete|daily|weekly|monthly|quarterly"
+    "yes|y|true|x|asian|average|averaging|arithmetic|mean|out|price|rate|discrete"
+    "|daily|weekly|monthly|quarterly|semi|(semi)?annual(ly)?"
 )
 _NO_DATES = "states averaging, but no dates. List them under Averaging dates, as 2027-01-15;2027-02-15"
 
@@ -37,7 +48,9 @@ def is_averaged(clauses: Sequence[Clause], name: str) -> bool:
     return bool(name) or any(said)
 
 
-def read_schedule(clauses: Sequence[Clause], name: str, basis: Basis, start: float | None) -> FixingDates:
+def read_schedule(
+    clauses: Sequence[Clause], name: str, basis: Basis, start: float | None, maturity: float
+) -> FixingDates:
     """`name` is the payoff's name, if that speaks of averaging. `start` is in years from the valuation date."""
     if "in" in words(name):
         raise ValueError(f"the payoff {name!r} averages its strike, which is not priced")
@@ -57,6 +70,9 @@ def read_schedule(clauses: Sequence[Clause], name: str, basis: Basis, start: flo
     if (count := only(clauses, "count")) and count.level().value != len(past) + len(times):
         raise count.fault(f"disagrees with the {len(past) + len(times)} fixings that are listed")
     _check_frequency(clauses, dates, len(past) + len(times))
+    if _ends_early(dates, start, maturity) and not _says_out(clauses, name):
+        advice = "If it is the payoff that is averaged, name the column Averaging-out dates"
+        raise dates.fault(f"ends so long before the maturity that it could average the strike. {advice}")
     return FixingDates(times, past, dates)
 
 
@@ -107,11 +123,24 @@ def _may_fix_the_strike(
     return first == start or (start is None and first == 0 and bool(basis.level) and not past)
 
 
+def _ends_early(dates: Clause, start: float | None, maturity: float) -> bool:
+    origin, last = min(start or 0, dates.times[0]), dates.times[-1]
+    return last - origin < _EARLY_LIFE * (maturity - origin) and (maturity - last) * DAYS_A_YEAR > 2 * SETTLEMENT_DAYS
+
+
+def _says_out(clauses: Sequence[Clause], name: str) -> bool:
+    texts = [name, *(f"{clause.heading} {clause.said}" for clause in of_field(clauses, "averaging"))]
+    return "out" in words(" ".join(texts))
+
+
 def _check_frequency(clauses: Sequence[Clause], dates: Clause, count: int) -> None:
     """A list of two dates beside "Daily" is more likely the two ends of a period than all of the fixings."""
     gaps = [round((later - earlier) * DAYS_A_YEAR) for earlier, later in itertools.pairwise(dates.times)]
-    for clause in of_field(clauses, "averaging", "watch"):
-        for fewest, most in (_FREQUENCIES[word] for word in clause.said.split() if word in _FREQUENCIES):
+    for clause in of_field(clauses, "averaging", "watch", "frequency"):
+        stated = _FREQUENCY.findall(clause.said.replace(" ", ""))
+        if not stated and (clause.field == "frequency" or "freq" in clause.heading) and not clause.times:
+            raise clause.fault(f"is not one of the frequencies {', '.join(_FREQUENCIES)}")
+        for fewest, most in map(_FREQUENCIES.__getitem__, stated):
             is_regular = not gaps or (
                 fewest <= statistics.median_low(gaps) <= most and max(gaps) <= most + _LONG_HOLIDAY
             )

@@ -59,6 +59,9 @@ def read_barrier(
         raise with_level[-1].fault("states a second barrier, which is not priced")
     for clause in (clause for clause in own if "before maturity" in stated[clause]):
         raise clause.fault("states a barrier that is watched before maturity, which is not priced")
+    for clause in of_field(clauses, "frequency") if not is_averaged else ():
+        if "at maturity" not in _facts(clause.said):
+            raise clause.fault("could say that the barrier is watched before maturity, which is not priced")
     if "at maturity" not in facts or "before maturity" in facts:
         advice = "Only one at maturity is priced: if it is that, write European under Barrier observation"
         raise first.fault(f"states a barrier, but not when it is observed. {advice}")

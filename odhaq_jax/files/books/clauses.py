@@ -20,7 +20,9 @@ from odhaq_jax.files.tables.numerals import is_number
 from odhaq_jax.files.tables.table import Table
 from odhaq_jax.files.tables.tenors import Tenor, parse_tenor
 
-_NUMERAL = re.compile(r"[-+\u2212\u2013]?(?:\d(?:[\d.,]*\d)?|[.,]\d+) ?%?")
+# A dash that starts a cell is a minus sign even with a space after it. Elsewhere that is punctuation: "KI - 70%".
+_NUMERAL = re.compile(r"(?:^[-+\u2212\u2010-\u2014] |[-+\u2212\u2010-\u2014])?(?:\d(?:[\d.,]*\d)?|[.,]\d+) ?%?")
+_MINUS = r"^[-\u2212\u2010-\u2014] ?"
 _BETWEEN_DATES = (r"\s*[;|\n]\s*", r"\s*,\s*", r",\s+", r",?\s+")
 _UNITS = " ".join(re.escape(word) for word in sorted(PERCENT_WORDS | CURRENCY_WORDS)) + " in of as the initial"
 
@@ -39,19 +41,21 @@ _HEADINGS = {
         r"put call",
     ),
     "watch": (r"^(obs|observation|observed|monitoring)( type| style| mode| freq\w*)?$", r"\w+"),
+    "frequency": (r"^(sampling |monitoring |observation )?(freq\w*|interval)$|^sampling$|^monitoring period$", r"\w+"),
     "past": (
         r"(past|known|previous|prior|reali[sz]ed|observed|historic\w*) (\w+ )?"
         r"(fixings?|observations?|values)|fixings (so far|to date)",
         r"past known previous prior reali[sz]ed observed historic\w* averag\w+ fixings? observations? values "
         r"levels prices so far to date",
     ),
-    "count": (r"^(num|number|no|n)( of)? (fixings|observations)$", r"\w+"),
+    "count": (r"^(num|number|no|n)( of)? (fixings|observations)$|^(fixing|observation) count$", r"\w+"),
     "averaging": (
-        r"^(?!.*\b(in|initial)\b).*(averag\w+|avg|asian\w*|(fixing|observation|obs) (dates|times|schedule))",
+        r"^(?!.*\b(in|initial)\b).*"
+        r"(averag\w+|avg|asian\w*|(fixing|observation|obs) (dates|times|schedule)|fixing freq\w*)",
         r"averag\w+ avg asian\w* out fixing observation obs dates times schedule type method freq\w* arithmetic years?",
     ),
 }
-CLAUSE_FIELDS = ("participation", "cap", "barrier", "watch", "past", "count", "averaging")
+CLAUSE_FIELDS = ("participation", "cap", "barrier", "watch", "frequency", "past", "count", "averaging")
 
 
 class Clause(NamedTuple):
@@ -138,7 +142,11 @@ def _fixings_by_date(cell: Cell) -> list[tuple[str, str]] | None:
 
 
 def _split_levels(cell: Cell, is_list: bool) -> list[Cell]:
-    return split_numbers(cell) if is_list or is_number(cell) else list(_NUMERAL.findall(as_text(cell)))
+    return (
+        split_numbers(cell)
+        if is_list or is_number(cell)
+        else [re.sub(_MINUS, "-", numeral) for numeral in _NUMERAL.findall(as_text(cell))]
+    )
 
 
 def _split_times(cell: Cell) -> list[Cell]:

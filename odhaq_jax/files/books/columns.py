@@ -13,6 +13,7 @@ from odhaq_jax.files.books.wording import is_known_wording, is_side
 from odhaq_jax.files.quotes.symbols import decode_symbol
 from odhaq_jax.files.spelling import settle_with, suggest
 from odhaq_jax.files.tables.cells import Row, as_text, is_missing, listed, name_key
+from odhaq_jax.files.tables.containers import labelled_numbers
 from odhaq_jax.files.tables.numerals import is_number
 from odhaq_jax.files.tables.reader import Vocabulary, bare_key
 from odhaq_jax.files.tables.table import Table
@@ -24,19 +25,21 @@ SYNONYMS = {
     "weights": listed("weight, weightings, basket weights"),
     "strike": listed("strike price, exercise price, k"),
     "maturity": listed("tenor, term, t, time to maturity, time to expiry, days to expiry, days, years"),
-    "expiry": listed("expiry date, expiration, expiration date, maturity date"),
+    "expiry": listed("expiry date, expiration, expiration date, maturity date, exp date"),
     "quantity": listed("qty, position, units, contracts"),
     "side": listed("direction, buy/sell, sell/buy, b/s, long/short, l/s, bought/sold, buy or sell, long or short")
     + listed("our side, trade side, trade direction, position side, way, sign"),
     "right": listed("put/call, call/put, c/p, p/c, put or call, call or put, option right, cp flag"),
-    "style": listed("exercise, exercise style, exercise type, option style, ex style, a/e, e/a, american/european"),
+    "style": listed("exercise, exercise style, exercise type, option style, ex style, a/e, e/a, american/european")
+    + listed("am/eu, eu/am"),
     "multiplier": listed("mult, contract multiplier, contract size, lot size, point value, shares per contract")
     + listed("units per contract, option multiplier, price multiplier, contract unit"),
     "fixings": listed("fixing, initial fixing, initial fixings, initial level, initial levels, initial price, s0")
     + listed("initial prices, initial spot, initial spots, initial, initial fixing level, initial value")
     + listed("reference level, reference levels, ref level, start level, init level, initial reference level"),
     "start": listed("start date, effective date, strike date, initial fixing date, issue date, inception")
-    + listed("inception date, trade date, deal date, traded, traded on, trade dt, booking date, execution date"),
+    + listed("inception date, initial valuation date, initial observation date, strike fixing date, strike set date")
+    + listed("trade date, deal date, traded, traded on, trade dt, booking date, execution date, pricing date"),
 }
 """For each field, the other names of its column. Of several start dates, the one that is listed first counts."""
 
@@ -55,14 +58,20 @@ _PATTERNS = {
     "multiplier": r"(?!upside|downside|buffer)(\w+ )?multip\w+",
     "side": r"(buy sell|long short|b s|side) (ind\w*|flag|code)",
 }
-_UNDERLYING = re.compile(r"(underlying|underlier|undl?|ul|root)( (symbol|sym|ticker|asset|stock|security|code|root))?")
-SYMBOL_HEADING = re.compile(r"symbol|ticker|^(contract|instrument|occ|osi)")
+_UNDERLYING = re.compile(
+    r"(underlying|underlier|undl?|ul|root|chain)"
+    r"( (symbol|sym|ticker|name|id|code|root|asset|stock|security|instrument))?"
+    r"|basiswert|sous jacent"
+)
+SYMBOL_HEADING = re.compile(r"symbol|ticker|^(contract|instrument|security|occ|osi)")
+# In a book with none of the fields that it describes, "Observation" or "Frequency" is only a remark.
+_DESCRIBES = {"watch": {"barrier"}, "frequency": {"barrier", "averaging"}}
 _SAMPLE = 50
 _PER_ASSET = ("assets", "weights", "fixings")
 _MAY_HOLD_SIDES = listed("position, pos, action, type, tradetype, transaction, transactiontype, dir, trade, deal")
 _PARTS_OF_A_DATE = {"day", "week", "month", "year"}  # "Expiry month" is not a count of months.
 _MISSPELLING = 0.8  # The likeness, from 0 to 1, above which an unknown column is taken for a misspelling.
-_RESEMBLE_OTHER_WORDS = ("side", "right", "style", "start", "fixings")
+_RESEMBLE_OTHER_WORDS = ("id", "side", "right", "style", "start", "fixings")
 
 
 @dataclass(frozen=True)
@@ -96,8 +105,9 @@ def find_layout(table: Table, ignore_columns: str | Iterable[str] | None, assets
     candidates |= _underlyings(table, others, candidates.get("assets", []), assets)
     fields = {field: _choose(table, field, found, headings) for field, found in candidates.items()}
     fields |= {"symbol": symbols[:1]} if symbols else {}
-    rest = [at for at in headings if not any(at in positions for positions in fields.values())]
-    unpriced = {at: term for at in rest if (term := unpriced_term(as_text(table.header[at])))}
+    rest = [at for at in headings if not any(at in own for own in fields.values())]
+    positions = positions_by_name(assets)
+    unpriced = {at: term for at in rest if (term := unpriced_term(as_text(table.header[at]), positions))}
     further = _further_fields(table, rest, unpriced)
     for at, field in further.items():
         fields.setdefault(field, []).append(at)
@@ -124,13 +134,19 @@ def check_all_used(table: Table, layout: Layout) -> None:
         raise table.error(table.header_line, f"{'; '.join(remarks)}. {advice}")
 
 
-def _symbol_columns(table: Table, columns: Iterable[int]) -> list[int]:
+def _symbol_columns(table: Table, headings: Mapping[int, Heading]) -> list[int]:
     """The columns that hold symbols of listed options, the fullest first. They go by too many names to list."""
-    counts = {}
-    for at in columns:
+    counts, has_strikes = (
+        {},
+        any(heading.name.startswith("strike") for heading in headings.values()) or "strike" in table,
+    )
+    for at in headings:
         texts = {cell for cell in table.cells(at) if isinstance(cell, str) and not is_missing(cell)}
-        # A column of remarks may mention a symbol, and a broker's column of symbols may hold mostly stocks.
+        # A broker's column of symbols may hold mostly stocks. Under another name, such as "Hedge", the symbols may be
+        # those of other trades, so they count only in a book that has no strikes without them.
         is_named = table.fields[at] == "assets" or SYMBOL_HEADING.search(name_key(table.header[at]))
+        if not (is_named or table.fields[at]) and has_strikes:
+            continue
         sample = texts if is_named else sorted(texts)[:_SAMPLE]
         count = sum(decode_symbol(text) is not None for text in sample)
         if count and (is_named or 2 * count > len(sample)):
@@ -172,8 +188,8 @@ def _further_fields(table: Table, columns: list[int], unpriced: dict[int, Unpric
             unpriced[at] = CURRENCY
         else:
             found[at] = "notional"
-    # With no barrier in the book, "Observation" is a remark.
-    return {at: field for at, field in found.items() if field != "watch" or "barrier" in found.values()}
+    present = set(found.values())
+    return {at: field for at, field in found.items() if present & _DESCRIBES.get(field, present)}
 
 
 def _is_unnamed(table: Table, position: int) -> bool:
@@ -262,6 +278,7 @@ def _check_complete(table: Table, layout: Layout, needs_assets: bool) -> None:
         if meant := difflib.get_close_matches(bare_key(name), likely, n=1, cutoff=_MISSPELLING):
             advice = f"Did you mean {meant[0]!r}? {settle_with('columns', f'{meant[0]}={name}')} If not, rename it."
             raise table.error(table.header_line, f"unknown column {name!r}. {advice}")
+    needs_assets &= not any(labelled_numbers(cell) for at in layout.of("weights") for cell in set(table.cells(at)))
     needed = {"payoff": "right" in absent, "strike": True, "assets": needs_assets, "maturity": "expiry" in absent}
     for field in absent:
         if needed.get(field) and "symbol" not in layout.fields:

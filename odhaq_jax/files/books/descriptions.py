@@ -19,7 +19,11 @@ _CODES = {
     "side": {"1": "buy", "+1": "buy", "+": "buy", "-1": "sell"},
     "style": {"a": "american", "am": "american", "us": "american", "b": "bermudan"},
 }
-_ENDED = re.compile(r"cancell?ed|cxl|void(ed)?|deleted|rejected|terminated|unwound|exercised|knocked ?out|closed")
+_ENDED = re.compile(
+    r"cancell?ed|cxl|void(ed)?|deleted|rejected|terminated|unwound|exercised|(auto)?called|redeemed|closed"
+    r"|knocked ?out"
+)
+_YES = frozenset({"yes", "y", "true", "x"})
 # In these columns "American" or "Short" describes a party or a portfolio, not the option.
 _ABOUT_OTHERS = re.compile(
     r"\b(trader|desk|book|portfolio|strategy|account|counterparty|cpty|broker|name|region|country|sector|market"
@@ -104,7 +108,10 @@ def _payoff(whole: Wording, said: dict[int, tuple[str, str]]) -> str:
 
 
 def _asides(table: Table, column: int) -> dict[str, Wording]:
-    """The cells of an unused column that are nothing but terms of a trade, such as "Sell" or "KI 60%"."""
+    """The cells of an unused column that are nothing but terms of a trade, such as "Sell" or "KI 60%".
+
+    A cell that says yes stands for the name of its column, such as "Worst-of".
+    """
     if _ABOUT_OTHERS.search(" ".join(words(table.label(column)))):
         return {}
     texts = {text for text in set(table.text(column)) if not is_missing(text)}
@@ -113,6 +120,8 @@ def _asides(table: Table, column: int) -> dict[str, Wording]:
     for text in texts:
         if _ENDED.fullmatch(text.lower()):
             found[text] = {"ended": text}
+        elif text.lower() in _YES:
+            found[text] = parse_wording(table.label(column)) or {}
         elif not re.fullmatch(r"[\W\d]+|\w{1,3}\d*", text) or only_sides:  # A short code could mean anything.
             found[text] = parse_wording(re.sub(r"[\d%@.,]+", " ", text).strip()) or {}
     return {text: wording for text, wording in found.items() if wording}

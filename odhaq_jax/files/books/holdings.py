@@ -11,10 +11,20 @@ from numpy.typing import NDArray
 from odhaq_jax.files.books.columns import Layout
 from odhaq_jax.files.books.descriptions import Description
 from odhaq_jax.files.books.headings import words
-from odhaq_jax.files.books.levels import MOVE_OR_LEVEL, Basis, Numbers, initial_level, per_fixing, read_lists
+from odhaq_jax.files.books.levels import (
+    MOVE_OR_LEVEL,
+    Basis,
+    Numbers,
+    initial_level,
+    looks_like_a_move,
+    looks_like_percent,
+    per_fixing,
+    read_lists,
+)
 from odhaq_jax.files.books.terms import CASH, Terms, make_terms, parse_assets, positions_by_name, settle_weights
 from odhaq_jax.files.books.unpriced import way_past
-from odhaq_jax.files.tables.cells import is_missing
+from odhaq_jax.files.spelling import settle_with
+from odhaq_jax.files.tables.cells import as_text, is_missing
 from odhaq_jax.files.tables.table import Table
 
 _COUNTS_OPTIONS = {"options", "contracts", "lots", "shares"}
@@ -69,15 +79,19 @@ def read_holdings(
             found.bases[row] = Basis(0.0, False, 1.0, True)
             return "cash has no strike: give its amount as the quantity or the notional" if abs(strike) > 0 else _SURE
         if isinstance(held := holdings(trade, listed[row], weights[row]), str):
-            return held
+            is_unknown = held.startswith("unknown asset")
+            return held + (_may_be_the_asset(table, strays[row][1]) if is_unknown and row in strays else "")
         assets, settled, terms = held
         if trade.payoff == "exchange" and abs(strike) > 0:
             return "an exchange option has no strike. Did you mean 'spread call'?"
         if trade.payoff != "exchange" and math.isnan(strike):
             return "the strike is missing"
         if trade.payoff not in ("call", "put") and (stray := strays.get(row)) and stray[0] not in assets:
-            return stray[1]
-        is_move = strike < 0 or (is_percentage and strike_texts[row].startswith("+"))
+            advice = (
+                f"may be one of the trade's assets. If so, name the column Underlying 2. {way_past(table, stray[1])}"
+            )
+            return f"{table.label(stray[1])} {as_text(table.rows[row][stray[1]])!r} {advice}"
+        is_move = strike < 0 or (is_percentage and looks_like_a_move(strike, strike_texts[row]))
         if is_move and fixings[row] and min(settled) >= 0:  # Only a spread's level may be negative.
             return f"{strike_label} {strike_texts[row]!r} {MOVE_OR_LEVEL}"
         if not fixings[row]:
@@ -87,7 +101,10 @@ def read_holdings(
         strike, is_spread, is_lone = float(found.strikes[row]), min(settled) < 0, len(assets) == 1
         try:
             scaled = per_fixing(trade.payoff, settled, fixings[row], strike, is_percentage)
-            if scaled and is_lone and is_percentage and all(is_missing(cells[row]) for cells in notionals):
+            has_notional = not all(is_missing(cells[row]) for cells in notionals)
+            if not scaled and has_notional and settled == (1,) and looks_like_percent(strike, fixings[row][0]):
+                raise ValueError(f"leaves open whether the strike {strike:g} is a price or a percentage")
+            if scaled and is_lone and is_percentage and not has_notional:
                 if not counts_options:
                     advice = "Name the quantity's column Options or Notional"
                     raise ValueError(
@@ -103,20 +120,33 @@ def read_holdings(
         found.bases[row] = Basis(strike, is_spread, 1.0, True, fixings[row][0] if is_lone else 0.0)
         return make_terms(trade.payoff, trade.digital, assets, scaled)
 
-    unreadable = _gaps(table, layout) | bad_fixings | bad_weights
+    unreadable = _gaps(table, layout) | _percent_fixings(table, layout) | bad_fixings | bad_weights
     rows = enumerate(zip(descriptions, strikes.tolist(), percentages.tolist(), strict=True))
     return found._replace(terms=[unreadable.get(row) or terms_of(row, *cells) for row, cells in rows])
 
 
-def _stray_assets(table: Table, layout: Layout, positions: Mapping[str, int]) -> dict[int, tuple[int, str]]:
-    """By row, an asset that an unused column names, and the reason to give if a basket or a rainbow lacks it."""
-    strays = {}
-    for at in layout.unused:
-        advice = f"may be one of the trade's assets. If so, name the column Underlying 2. {way_past(table, at)}"
-        for row, text in enumerate(table.text(at)):
-            if (asset := positions.get(text.casefold())) is not None:
-                strays[row] = asset, f"{table.label(at)} {text!r} {advice}"
-    return strays
+def _stray_assets(table: Table, layout: Layout, positions: Mapping[str, int]) -> dict[int, tuple[int, int]]:
+    """By row, an asset that an unused column names, and that column."""
+    return {
+        row: (asset, at)
+        for at in layout.unused
+        for row, text in enumerate(table.text(at))
+        if (asset := positions.get(text.casefold())) is not None
+    }
+
+
+def _may_be_the_asset(table: Table, column: int) -> str:
+    return f" Is the underlying in {table.label(column)}? {settle_with('columns', f'assets={table.label(column)!r}')}"
+
+
+def _percent_fixings(table: Table, layout: Layout) -> dict[int, str]:
+    """A term sheet's "Initial level: 100%" says that the asset starts at its fixing, but not what that is."""
+    return {
+        row: f"{table.label(at)} {text!r} is a percentage. Write the asset's price at the start"
+        for at in layout.of("fixings")
+        for row, text in enumerate(table.text(at))
+        if "%" in text
+    }
 
 
 def _gaps(table: Table, layout: Layout) -> dict[int, str]:

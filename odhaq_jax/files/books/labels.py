@@ -3,19 +3,24 @@
 from collections.abc import Mapping, Sequence
 
 from odhaq_jax.files.books.columns import Layout
+from odhaq_jax.files.books.descriptions import Description
 from odhaq_jax.files.books.levels import split_numbers
 from odhaq_jax.files.books.terms import asset_position, parse_assets, positions_by_name
 from odhaq_jax.files.tables.cells import Cell, as_text, is_missing
-from odhaq_jax.files.tables.containers import labelled_numbers
+from odhaq_jax.files.tables.containers import Unordered, labelled_numbers
 from odhaq_jax.files.tables.numerals import parse_number
 from odhaq_jax.files.tables.table import Table
 
 Labelled = list[tuple[str, str]]
 
+_LARGEST_SHARE = 4  # A larger number beside an asset's name is as likely its initial level as its weight.
+
 
 def without_labels(table: Table, layout: Layout, names: Sequence[str]) -> tuple[Table, Layout, dict[int, str]]:
     """The book with plain lists in the order of each row's assets, and the rows whose labels do not fit."""
     positions = positions_by_name(names)
+    if "assets" not in layout.fields and any(_labelled_rows(table, at) for at in layout.of("weights")):
+        table, layout = layout.with_column(table, "assets", "assets", [""] * len(table))
     table, layout, faults = _with_weights_apart(table, layout, positions)
     for field in ("weights", "fixings"):
         for column in layout.of(field):
@@ -31,6 +36,19 @@ def without_labels(table: Table, layout: Layout, names: Sequence[str]) -> tuple[
                     faults[row] = f"{table.label(column)} {as_text(cells[row])!r} does not fit the assets: {error}"
             table = table.with_cells(column, cells)
     return table, layout, faults
+
+
+def unordered_faults(table: Table, layout: Layout, trades: Sequence[Description | str]) -> dict[int, str]:
+    """A set has no order, so it cannot be matched with another list, or say which asset of a spread is long."""
+    faults, numbers = {}, layout.of("weights", "fixings")
+    for column in layout.of("assets", "weights", "fixings"):
+        for row, (cell, trade) in enumerate(zip(table.cells(column), trades, strict=True)):
+            if not isinstance(cell, Unordered) or isinstance(trade, str):
+                continue
+            lists = [own for at in numbers if not is_missing(own := table.rows[row][at])]
+            if not all(map(labelled_numbers, lists)) or trade.payoff.startswith(("spread", "exchange")):
+                faults[row] = f"{table.label(column)} is a set, which has no order. Give a list"
+    return faults
 
 
 def _labelled_rows(table: Table, column: int) -> dict[int, Labelled]:
@@ -51,7 +69,10 @@ def _with_weights_apart(
         if any(asset_position(f"{label}:{numeral}", positions) is not None for label, numeral in pairs):
             continue  # Some tickers look like a label and a number, as TYO:7203 does.
         stated = [(at, cell) for at in layout.of("weights") if not is_missing(cell := table.rows[row][at])]
-        if not stated:
+        if not stated and any(abs(parse_number(numeral) or 0) > _LARGEST_SHARE for _, numeral in pairs):
+            advice = "Put them under Weights, Weights (%) or Fixings"
+            faults[row] = f"{table.label(column)} {assets[row]!r} could hold units, percentages or levels. {advice}"
+        elif not stated:
             weights[row] = ";".join(numeral for _, numeral in pairs)
         elif len(stated) > 1 or not _restates(stated[0][1], pairs):
             faults[row] = f"{table.label(column)} {assets[row]!r} disagrees with {table.label(stated[0][0])}"

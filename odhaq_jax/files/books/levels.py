@@ -26,6 +26,7 @@ MOVE_OR_LEVEL = "could be a move from the initial level. Write the level itself,
 
 _PLAIN_LEVELS = re.compile(r"k|abs|absolute|level|price|px|p(oin)?ts?|index|units?|spots?|local|lcy|per|share|cash")
 _NEAR = 4  # A strike lies within this factor of the level that it is set against.
+_USUAL = 1.5  # Most strikes lie within this factor of that level.
 _FAR = 10  # A barrier, a cap or a past fixing lies within this factor of the strike.
 _SMALLEST_CAP = 0.02  # Of the initial level. A bare fraction below this is as likely a share of that level as money.
 
@@ -167,6 +168,16 @@ def per_fixing(payoff: str, weights: Numbers, fixings: Numbers, strike: float, i
     elif is_sum and _is_near(strike, level) and not _is_near(strike, 100):
         return None
     raise ValueError(f"leaves open whether the strike {strike:g} is a level or on performance, where 1 is at the money")
+
+
+def looks_like_a_move(percentage: float, text: str) -> bool:
+    """A strike of +10%, or of 0%, may be measured from the initial level and not from zero."""
+    return text.startswith("+") or percentage < 1 / _NEAR
+
+
+def looks_like_percent(strike: float, fixing: float) -> bool:
+    """A bare strike of 100 on a fixing of 50 is far from the money as a price, and at the money as a percentage."""
+    return _is_near(strike, 100, _USUAL) and not _is_near(strike, fixing, _USUAL)
 
 
 def initial_level(payoff: str, weights: Numbers, fixings: Numbers) -> float:

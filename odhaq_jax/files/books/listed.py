@@ -5,12 +5,13 @@ The terms in a symbol fill in what the book's own columns leave out, and must ag
 
 import datetime
 import math
+import re
 from collections.abc import Sequence
 
 from odhaq_jax.files.books.columns import Layout
 from odhaq_jax.files.books.descriptions import Description
 from odhaq_jax.files.books.terms import asset_position, positions_by_name
-from odhaq_jax.files.quotes.assets import _WEEKLY_ROOTS as WEEKLY_ROOTS
+from odhaq_jax.files.quotes.assets import WEEKLY_ROOTS
 from odhaq_jax.files.quotes.symbols import ListedOption, decode_symbol
 from odhaq_jax.files.tables.cells import Cell, is_missing
 from odhaq_jax.files.tables.numerals import parse_number
@@ -92,8 +93,11 @@ def _decoded(table: Table, column: int) -> list[ListedOption | None]:
 
 
 def _root(option: ListedOption, positions: dict[str, int]) -> str:
-    """The market may know an index by its usual name only, and not by the root of its weekly options."""
-    return option.root if option.root.casefold() in positions else WEEKLY_ROOTS.get(option.root, option.root)
+    """The market's name for a root. It may know an index by its usual name only, and write BRKB as BRK.B."""
+    if option.root.casefold() in positions:
+        return option.root
+    root = WEEKLY_ROOTS.get(option.root, option.root)
+    return next((name for name in positions if re.sub(r"[./ -]", "", name) == root.casefold()), root)
 
 
 def _filled_in(table: Table, layout: Layout, field: str, cells: Sequence[Cell]) -> tuple[Table, Layout]:

@@ -128,7 +128,7 @@ class MaturityReader:
 
     def _is_contractual(self, column: int) -> bool:
         """Whether a start date is a term of the contract, and not just the day on which it was dealt."""
-        return bool({"start", "strike", "fixing", "effective"} & set(words(self._table.label(column))))
+        return bool({"start", "strike", "initial", "effective"} & set(words(self._table.label(column))))
 
     def _forward_starts(self) -> dict[int, str]:
         table, column = self._table, self._start

@@ -18,23 +18,23 @@ from odhaq_jax.files.books.columns import (
     remarks_on_unused,
 )
 from odhaq_jax.files.books.descriptions import Description, read_descriptions
+from odhaq_jax.files.books.event_dates import event_faults
 from odhaq_jax.files.books.holdings import read_holdings
-from odhaq_jax.files.books.labels import without_labels
+from odhaq_jax.files.books.labels import unordered_faults, without_labels
 from odhaq_jax.files.books.levels import read_strikes
 from odhaq_jax.files.books.listed import remarks_on_symbols, symbol_faults, with_terms_of_symbols
-from odhaq_jax.files.books.maturities import MAX_YEARS, MaturityReader
+from odhaq_jax.files.books.maturities import MaturityReader
 from odhaq_jax.files.books.notionals import sized_by_notional
 from odhaq_jax.files.books.quantities import read_quantities
-from odhaq_jax.files.books.terms import CASH
 from odhaq_jax.files.books.totals import without_totals
-from odhaq_jax.files.books.unpriced import LAST_DAY, LastDays, unpriced_faults
+from odhaq_jax.files.books.unpriced import unpriced_faults
 from odhaq_jax.files.spelling import check_choice, settle_with
 from odhaq_jax.files.tables.cells import HEADER_DEPTH, NO_RESULT, Row, filled, name_key
 from odhaq_jax.files.tables.numerals import is_number
 from odhaq_jax.files.tables.reader import Vocabulary, read_table
 from odhaq_jax.files.tables.sheets import Source
 from odhaq_jax.files.tables.table import Table
-from odhaq_jax.files.tables.tenors import DAYS_A_YEAR, TIME_UNITS
+from odhaq_jax.files.tables.tenors import TIME_UNITS
 from odhaq_jax.files.tables.workbook import RECALCULATE
 
 
@@ -58,7 +58,7 @@ def read_book_table(source: Source, **reading: Any) -> Table:
 
     def header_score(row: Row) -> float:
         """A book of listed options may have no other column than their symbols."""
-        return chosen.score(row) or 0.5 * any(SYMBOL_HEADING.search(name_key(cell)) for cell in row)
+        return chosen.score(row) + 0.5 * any(SYMBOL_HEADING.search(name_key(cell)) for cell in row)
 
     table = read_table(source, SYNONYMS, header_score=header_score, **reading)
     vocabulary = Vocabulary(SYNONYMS)
@@ -86,6 +86,8 @@ def parse_book(
     table = without_totals(table, layout)
     if strict:
         check_all_used(table, layout)
+    descriptions = read_descriptions(table, layout)
+    bad_sets = unordered_faults(table, layout, descriptions)
     table, layout, bad_labels = without_labels(table, layout, assets)
 
     # JAX takes seconds to load, and a file that is refused should not wait.
@@ -94,20 +96,19 @@ def parse_book(
     calendar = MaturityReader(table, layout, date, time_unit)
     maturities = calendar.read()
     (strikes, bad_strikes), percentages = read_strikes(table, layout.of("strike")[0])
-    descriptions = read_descriptions(table, layout)
     holdings = read_holdings(table, layout, assets, descriptions, strikes, percentages)
     quantities, bad_quantities = read_quantities(table, layout)
     quantities, bad_notionals = sized_by_notional(table, layout, holdings, quantities)
     quantities, bad_sides = _signed(quantities, descriptions)
     today = np.datetime64(date or "NaT", "D")
     structures = read_structures(table, layout, descriptions, holdings, maturities, today)
-    last_days = _last_days(layout, descriptions, maturities.years, date)
 
     # Where a row has several faults, the reason that is added last is the most helpful one.
-    problems = dict.fromkeys(np.flatnonzero(np.isnan(quantities)).tolist(), "the quantity is missing") | bad_sides
+    problems = event_faults(table, layout, descriptions, maturities.years, date)
+    problems |= dict.fromkeys(np.flatnonzero(np.isnan(quantities)).tolist(), "the quantity is missing") | bad_sides
     problems |= bad_notionals | {row: reason for row, reason in enumerate(holdings.terms) if isinstance(reason, str)}
-    problems |= structures.problems | bad_labels | bad_quantities | maturities.problems | bad_strikes
-    problems |= unpriced_faults(table, layout.unpriced, last_days) | symbol_faults(table, layout, assets, descriptions)
+    problems |= structures.problems | bad_sets | bad_labels | bad_quantities | maturities.problems | bad_strikes
+    problems |= unpriced_faults(table, layout.unpriced) | symbol_faults(table, layout, assets, descriptions)
     problems |= _uncalculated(table, layout) | _misaligned(table) | _under_another_header(table, bad_strikes)
 
     ids, legs = (None if (at := layout.first(field)) is None else table.text(at) for field in ("id", "leg"))
@@ -125,19 +126,6 @@ def parse_book(
     for remark in remarks_on_unused(table, layout) + remarks + calendar.remarks + structures.remarks:
         warnings.warn(f"{table.name}: {remark}", stacklevel=4)
     return book.with_legs_joined(legs)
-
-
-def _last_days(
-    layout: Layout, descriptions: list[Description | str], years: NDArray[np.float64], date: datetime.date | None
-) -> LastDays:
-    """Each option's day of maturity, if a column is to be compared with it. A cash leg has a day of its own."""
-    if date is None or LAST_DAY not in layout.unpriced.values():
-        return {}
-    return {
-        row: date + datetime.timedelta(days=round(span * DAYS_A_YEAR))
-        for row, (trade, span) in enumerate(zip(descriptions, years.tolist(), strict=True))
-        if 0 <= span <= MAX_YEARS and not isinstance(trade, str) and trade.payoff != CASH
-    }
 
 
 def _signed(

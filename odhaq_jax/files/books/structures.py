@@ -93,7 +93,7 @@ def _contract(
     is_call = "call" in trade.payoff or trade.payoff == "exchange"
     averaged = is_averaged(clauses, names.get("averaging", ""))
     barrier = read_barrier(clauses, names.get("barrier", ""), is_call, maturity, basis, averaged)
-    schedule = read_schedule(clauses, names.get("averaging", ""), basis, start) if averaged else None
+    schedule = read_schedule(clauses, names.get("averaging", ""), basis, start, maturity) if averaged else None
     cap, count = only(clauses, "cap"), only(clauses, "count")
     if "cap" in names and cap is None:
         raise ValueError(f"the payoff {names['cap']!r} has a cap, but no column gives it")

@@ -3,7 +3,6 @@
 Barriers, caps, participations and averaging are here for the columns that `clauses.field_of` does not know.
 """
 
-import datetime
 import re
 from collections.abc import Callable, Container, Mapping
 from typing import NamedTuple
@@ -11,50 +10,66 @@ from typing import NamedTuple
 from odhaq_jax.files.books.headings import in_percent, words
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.files.tables.cells import Cell, as_text, is_missing, name_key
-from odhaq_jax.files.tables.dates import is_written_date, parse_date
 from odhaq_jax.files.tables.numerals import is_number, parse_number
 from odhaq_jax.files.tables.table import Table
 
-LastDays = Mapping[int, datetime.date]
-"""By row, the day on which an option matures."""
-
+AN_ASSET = "anasset"  # This word stands for any asset of the market, in a name such as "Weight ALDER".
 SETTLEMENT_DAYS = 7  # A new trade may take this long to become effective, and a payoff this long to be paid.
 
 
 class UnpricedTerm(NamedTuple):
-    """`pattern` matches whole words of a column's name. A `neutral` number or word leaves the trade as it is."""
+    """`pattern` matches whole words of a column's name. A `neutral` number or word leaves the trade as it is.
+
+    Some names are terms on a term sheet, but amounts of money in a broker's report. They count `only_in_percent`.
+    """
 
     name: str
     pattern: str
     neutral: tuple[float | str, ...] = (0, "european", "atmaturity", "atexpiry")
+    only_in_percent: bool = False
 
 
 NOTIONAL = UnpricedTerm("a notional", r"noti?on+al|notl|ntl|nominal|principal|face|denomination|^amount$|^amt$")
 CURRENCY = UnpricedTerm("a currency", r"currency|currencies|ccy|curr?|crncy|devise|wahrung")
-LAST_DAY = UnpricedTerm(
-    "another last day than the maturity",
-    r"final (fixing|valuation|observation|determination|payment)( date| day)?$|^(determination|redemption) date$",
-)
 _TERMS = (
     UnpricedTerm(
         "early redemption",
-        r"auto ?call\w*|call?able|putt?able|(early|automatic|optional|mandatory) (redemption|call|termination)"
-        r"|(issuer|soft|hard|non|no|first|next) call|step (down|up)|review dates|kundigung\w*"
-        r"|call (dates?|schedule|threshold|level|freq\w*|feature|observation\w*|period|provision|return|amount)",
+        r"auto ?call\w*|call?able|putt?able|redeemable|cancell?able|^(called|redeemed)$|kickout|lock ?out|break clause"
+        r"|(early|automatic|optional|mandatory) (redemption|call|termination|exit)|step (down|up)|review dates"
+        r"|(issuer|investor|holder)( s)? (call|put|redemption)|(soft|hard|non|no|first|next) call|(ac|express) level"
+        r"|call ((settlement|valuation|determination|payment) )?(dates?|schedule)"
+        r"|call (threshold|level|freq\w*|feature|observation\w*|period|provision|return|amount)"
+        r"|phoenix|athena|snowball|tarn|kundigung\w*|tilgungs(level|schwelle)|rappel",
     ),
-    UnpricedTerm("a coupon", r"coupons?|cpn|kupon|memory|contingent|range accrual|interest (payment|amount|freq\w*)"),
+    UnpricedTerm("a maturity that can be extended", r"extend[ai]ble|extension option"),
+    UnpricedTerm(
+        "a coupon",
+        r"coupons?|cpn|kupon|cupon|cedola|memory|contingent|range accrual|interest (payment|amount|freq\w*)",
+    ),
+    UnpricedTerm(
+        "an adjustment of the underlying",
+        r"decrement|synthetic div\w*|dividend (protect\w+|pass)|vol(atility)? (target|control)|risk control",
+    ),
     UnpricedTerm(
         "a barrier of another kind",
-        r"bar+iere?s?|barr|knock\w*|kick (in|out)|[ea]?ki|ko|kiko|trigger|rebate|protect\w+|touch|threshold"
-        r"|(safety|bonus|airbag|sicherheits) ?level|bonus|lock ?in|corridor|(upper|lower) (bound\w*|level)",
+        r"bar+i?er[ea]?s?|barr|knock\w*|kick (in|out)|[ea]?ki|ko|kiko|k[io]b|pdi|trigger|rebate|protect\w+|touch"
+        r"|threshold|corridor|lock ?in|^(bonus|breached|schwelle)$|bonus (amount|return|rate|payment)"
+        r"|(safety|bonus|airbag|sicherheits|downside|step|star|financing|di|do|ui|uo) ?level"
+        r"|(upper|lower) (bound\w*|level)",
     ),
     UnpricedTerm("a buffer", r"buffer\w*|puffer|airbag|cushion|absolute return|twin win|dual directional"),
     UnpricedTerm(
         "a floor or a cap of another kind",
-        r"cap|capped|floor|floored|ceiling|guarantee\w*|hochstbetrag|target (redemption|payo\w+)"
-        r"|m(ax|in)(imum)? (\w+ )?(pay\w+|return|redemption|settlement|gain)|(fixed|upside) (return|payment)",
+        r"cap|capped|floor|floored|ceiling|(capital|principal) guarantee\w*|guaranteed (amount|return|redemption)"
+        r"|max(imum)? (\w+ )?settlement|m(ax|in)(imum)? (\w+ )?(pay\w+|return|redemption|gain)"
+        r"|target (redemption|payo\w+)|(fixed|upside|step|jump) (return|payment)"
+        r"|hochstbetrag|kapitalschutz|plafond|plancher",
     ),
-    UnpricedTerm("a second strike", r"(strike|k) [2-9]|(second|2 nd|upper|lower|high|low|short|long|call|put) strike"),
+    UnpricedTerm(
+        "a second strike",
+        r"(strike|k) [2-9]|strike (ii|b|upper|lower|high|low|call|put)"
+        r"|(second|2 nd|upper|lower|high|low|short|long|call|put|downside|upside) strike",
+    ),
     UnpricedTerm("a second maturity", r"(expiry|maturity|tenor) [2-9]|(second|far|near) (expiry|maturity)"),
     UnpricedTerm("a second quantity", r"(qty|quantity) [2-9]|(short|long|buy|sell|bought|sold) (qty|quantity)"),
     UnpricedTerm(
@@ -62,41 +77,69 @@ _TERMS = (
         r"averag\w+|avg|asian\w*|(fixing|observation|obs) (dates|schedule|freq\w*)|past fixings",
     ),
     UnpricedTerm("a number of fixings", r"(num|number|no|n)( of)? (fixings|observations)", (0, 1)),
-    UnpricedTerm("exercise before maturity", r"american|bermudan|early exercise|exercise (dates|schedule)"),
-    UnpricedTerm("a strike or a level that is set later", r"look ?back|cliquet|reset|(forward|fwd) start\w*"),
+    UnpricedTerm(
+        "exercise before maturity", r"american|bermudan|early exercise|exercise (dates|schedule|freq\w*|window)"
+    ),
+    UnpricedTerm(
+        "a strike or a level that is set later",
+        r"look ?back|cliquet|ratchet|reset|(forward|fwd) start\w*|(best|optimal|min) entry|shout|chooser|ladder",
+    ),
+    UnpricedTerm(
+        "a further weight or fixing",
+        rf"(rainbow|ranked|fixing|{AN_ASSET}) weights?|(weights?|fixings?|initial( \w+)?) {AN_ASSET}"
+        rf"|{AN_ASSET} (initial|fixing)",
+    ),
     UnpricedTerm(
         "a factor on the payoff",
         r"multiplier|parti[cz]ipation|partic|gearing|leverage|^ratio$|conversion|parity|bezugsverhaltnis|booster"
-        r"|(upside|downside) (factor|rate|multiple)",
+        r"|(upside|downside|adjustment) (factor|rate|multiple)|(cover|exercise|subscription) ratio"
+        r"|^(option )?entitlement$|^exponent$|(geared|leveraged) put",
         (1,),
     ),
     UnpricedTerm("a redemption away from par", r"redemption (amount|price|level|value)", (0, 1, 100)),
-    UnpricedTerm("a deduction from the underlying", r"decrement|synthetic div\w*"),
     UnpricedTerm("a cash amount", r"pay ?out|(digital|binary|payoff) (amount|cash)|cash (amount|payoff)", (0, 1)),
     UnpricedTerm("a digital payoff", r"digital|binary"),
-    UnpricedTerm("payment in another currency", r"quanto|compo", (0, 1)),
+    UnpricedTerm("payment in another currency", r"quanto|compo|fixed fx", (0, 1)),
+    UnpricedTerm("a link to a default", r"credit linked|credit event"),
     UnpricedTerm("a relative strike", r"strike (type|basis|unit|convention)", ("absolute", "abs", "fixed", "price")),
-    LAST_DAY,
+    UnpricedTerm(
+        "a limit on the payoff or a fixed return",
+        r"max(imum)? (loss|upside|downside)|(return|upside|downside|upper|lower) limit|hurdle|^guarantee$"
+        r"|call (premium|value|price)|fixed (rate|interest)|^interest$",
+        only_in_percent=True,
+    ),
     NOTIONAL,
     CURRENCY,
 )
-# A trade's cost, its value, its risk, its margin and the class of its stock do not change what it pays.
-_NOT_A_TERM = re.compile(
-    r"\b((market|mkt|large|mid|small) cap|(avg|average) (\w+ )?(price|px|cost|volume|vol)|premium|fee|commission"
-    r"|delta|gamma|vega|pnl|p l|report\w*|base|trading floor|(?<!synthetic )dividend"
-    r"|margin|collateral|csa|alert|tolerance|var|cash buffer)\b"
+_REPORT = re.compile(
+    r"\b((market|mkt|large|mid|small) cap|(avg|average) (\w+ )?(price|px|cost|volume|vol)|fee|commission"
+    r"|(?<!call )(?<!contingent )premium|delta|gamma|vega|pnl|p l|report\w*|base|trading floor"
+    r"|(?<!synthetic )dividend(?! protect| pass)|margin|collateral|csa|alert|tolerance|var|cash buffer)\b"
 )
+# Databases often run the words of a name together, as in ISSUERCALL.
+_RUN_TOGETHER = re.compile(r"^(downside|upside|issuer|call|early|max|min)|(level|rate|amount|type|dates?|pct|flag)$")
 _NOTHING = frozenset({"no", "n", "false", "f", "off", "none", "nil", "vanilla", "notapplicable", "uncapped"})
 _NO_LIMIT = frozenset({"inf", "infinity", "unlimited", "nocap", "nofloor", "nobarrier"})
 _CURRENCY_CODES = {"€": "EUR", "Euro": "EUR", "$": "USD", "US$": "USD", "£": "GBP", "GBp": "GBX", "¥": "JPY"}
 
 
-def unpriced_term(column_name: str) -> UnpricedTerm | None:
+def unpriced_term(column_name: str, assets: Container[str]) -> UnpricedTerm | None:
+    """`assets` has the case-folded names of the market's assets."""
     spaced = " ".join(words(column_name))
-    if _NOT_A_TERM.search(spaced):
+    if is_report(spaced):
         return None
-    names = (spaced, " ".join(words(re.sub(r"[(\[].*", "", column_name))))
+    names = (
+        spaced,
+        " ".join(words(re.sub(r"[(\[].*", "", column_name))),
+        _RUN_TOGETHER.sub(r" \g<0> ", spaced).strip().replace("  ", " ") if spaced.isalpha() else "",
+        " ".join(AN_ASSET if word in assets else word for word in re.split(r"[\s._()\[\]:]+", column_name.casefold())),
+    )
     return next((term for term in _TERMS for name in names if re.search(rf"\b(?:{term.pattern})\b", name)), None)
+
+
+def is_report(spaced_name: str) -> bool:
+    """Whether a column has a trade's cost, value, risk or margin, or its stock's class. None changes what it pays."""
+    return bool(_REPORT.search(spaced_name))
 
 
 def way_past(table: Table, column: int) -> str:
@@ -112,13 +155,11 @@ def faults_by_cell(table: Table, column: int, fault: Callable[[Cell], str | None
     return {row: reasons[cell] for row, cell in enumerate(cells) if cell in reasons} if reasons else {}
 
 
-def unpriced_faults(table: Table, columns: Mapping[int, UnpricedTerm], last_days: LastDays) -> dict[int, str]:
+def unpriced_faults(table: Table, columns: Mapping[int, UnpricedTerm]) -> dict[int, str]:
     """The leftmost column that is at fault gives a row its reason."""
     faults = _mixed_currencies(table, [column for column, term in columns.items() if term is CURRENCY])
     for column, term in reversed(list(columns.items())):
-        if term is LAST_DAY:
-            faults |= _other_last_days(table, column, last_days)
-        elif term is not CURRENCY:
+        if term is not CURRENCY:
             faults |= _stated(table, column, term)
     return faults
 
@@ -133,22 +174,15 @@ def says_nothing(cell: Cell, label: str, neutral: Container[float | str]) -> boo
 
 
 def _stated(table: Table, column: int, term: UnpricedTerm) -> dict[int, str]:
-    label, fault = table.label(column), f"states {term.name}, which is not priced"
-    return faults_by_cell(table, column, lambda cell: None if says_nothing(cell, label, term.neutral) else fault)
+    label = table.label(column)
 
+    def fault(cell: Cell) -> str | None:
+        is_money = term.only_in_percent and not (in_percent(label) or "%" in str(cell))
+        return (
+            None if is_money or says_nothing(cell, label, term.neutral) else f"states {term.name}, which is not priced"
+        )
 
-def _other_last_days(table: Table, column: int, last_days: LastDays) -> dict[int, str]:
-    """A term sheet fixes the payoff a few days before it is paid. A longer wait would change the price."""
-
-    def is_far(cell: Cell, last_day: datetime.date) -> bool:
-        readings = [day for order in ("dmy", "mdy") if is_written_date(cell) and (day := parse_date(cell, order))]
-        return bool(readings) and all(abs((day - last_day).days) > SETTLEMENT_DAYS for day in readings)
-
-    cells, label = table.cells(column), table.label(column)
-    fault = f"is over a week from the maturity, and a trade is priced with one last day. {way_past(table, column)}"
-    return {
-        row: f"{label} {as_text(cells[row])!r} {fault}" for row, day in last_days.items() if is_far(cells[row], day)
-    }
+    return faults_by_cell(table, column, fault)
 
 
 def _mixed_currencies(table: Table, columns: list[int]) -> dict[int, str]:

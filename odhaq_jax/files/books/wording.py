@@ -21,13 +21,14 @@ _VOCABULARY = {
     ("shape", "spread"): "spread",
     ("shape", "exchange"): "exchange margrabe",
     ("shape", "cash"): "cash zcb zerocoupon zerocouponbond",
-    ("shape", "min"): "min minimum worst wo",
+    ("shape", "min"): "min minimum worst wo leastperforming",
     ("shape", "max"): "max maximum best bo",
     ("digital", "digital"): "digital binary digi cashornothing",
     ("side", "long"): "long buy bought bot purchase purchased b l bto btc kauf achat",
     ("side", "short"): "short sell sold sld sale written write s sto stc verkauf vente",
     ("unpriced", "exercise before maturity"): "american amer bermudan bermuda",
-    ("averaging", "averaging"): "asian average averaging",
+    ("averaging", "averaging"): "asian asianout average averageprice averagerate averaging",
+    ("unpriced", "averaging of another kind"): "geometric averagestrike asianstrike floatingstrike",
     ("cap", "a cap"): "capped",
     ("barrier", "a barrier"): "barrier knock knockin knockout ki ko eki eko dip pdi uoc "
     "downandin downandout upandin upandout downin downout upin upout",
@@ -39,7 +40,7 @@ _VOCABULARY = {
     ("unpriced", "payment in another currency"): "quanto compo",
     ("unpriced", "payment in the asset"): "assetornothing",
     ("", ""): "european euro eur eu e vanilla plain standard style option options opt otc listed exchangetraded equity "
-    "index stock single on of in at the to open close",
+    "index stock single margin performing performer on of in at the to open close",
 }
 _MEANINGS = {word: meaning for meaning, listed in _VOCABULARY.items() for word in listed.split()}
 _JOINABLE = sorted((word for word in _MEANINGS if len(word) > 2 or word in ("on", "of")), key=len, reverse=True)

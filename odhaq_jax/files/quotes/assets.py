@@ -26,7 +26,7 @@ class Grouping(NamedTuple):
     nameless_lines: NDArray[np.int64]
 
 
-_WEEKLY_ROOTS = EVENING_ROOTS | {"VIXW": "VIX"}
+WEEKLY_ROOTS = EVENING_ROOTS | {"VIXW": "VIX"}
 
 
 def rows_by_asset(
@@ -79,7 +79,7 @@ def in_one_spelling(names: list[str]) -> list[str]:
 
 def _plain_name(name: str) -> str:
     name = unicodedata.normalize("NFKC", name)
-    return "" if is_missing(name) else _WEEKLY_ROOTS.get(name.upper(), name)
+    return "" if is_missing(name) else WEEKLY_ROOTS.get(name.upper(), name)
 
 
 def _roots(contracts: list[ListedOption | None]) -> list[str]:

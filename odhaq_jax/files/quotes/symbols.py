@@ -15,6 +15,8 @@ _OCC = re.compile(r"(?:O:)?[.^$]?([A-Z][A-Z0-9.]{0,6}) *(\d{6})([CP])(\d{8})")
 _OLD_CBOE = re.compile(rf"[^(]*\(([A-Z]+\d?)(\d\d)(\d\d)([A-X]){_STRIKE}(?:-\w+)?\)")
 _BLOOMBERG = re.compile(rf"([A-Z][\w/]*)(?: [A-Z]{{2}})? (\d\d?)/(\d\d?)/(\d\d) ([CP]){_STRIKE}(?: INDEX| EQUITY)?")
 _DERIBIT = re.compile(rf"([A-Z_]+)-(\d\d?[A-Z]{{3}}\d\d)-{_STRIKE}-([CP])")
+_SHORT_OCC = re.compile(rf"[-.]([A-Z]+\d?)(\d{{6}})([CP])(?!0\d){_STRIKE}")
+_SPELLED_OUT = re.compile(rf"([A-Z][A-Z0-9./]*) (?:(\d\d)/(\d\d)/(\d{{4}})|(\d\d[A-Z]{{3}}\d\d)) {_STRIKE} ([CP])")
 
 
 class ListedOption(NamedTuple):
@@ -38,6 +40,11 @@ def decode_symbol(cell: Cell) -> ListedOption | None:
         return ListedOption(match[1], f"20{match[4]}-{match[2]}-{match[3]}", match[5] == "C", float(match[6]))
     if match := _DERIBIT.fullmatch(text):
         return ListedOption(match[1], match[2], match[4] == "C", float(match[3]))
+    if match := _SHORT_OCC.fullmatch(text):  # Brokers write -SPX260417C6000, with the strike as it is spoken.
+        return ListedOption(match[1], f"20{match[2]}", match[3] == "C", float(match[4]))
+    if match := _SPELLED_OUT.fullmatch(text):  # They also write SPX 04/17/2026 6000.00 C and SPX 17APR26 6000 C.
+        expiry = match[5] or f"{match[4]}-{match[2]}-{match[3]}"
+        return ListedOption(match[1], expiry, match[7] == "C", float(match[6]))
     return None
 
 

@@ -8,10 +8,15 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from odhaq_jax.files.tables.cells import Cell, as_text, is_missing
+from odhaq_jax.files.tables.cells import Cell, as_text, is_missing, name_key
 from odhaq_jax.files.tables.numerals import depends_on_mark, is_number
 
+_NUMBER_FIELDS = ("weight", "value")
 _LABELLED = re.compile(r"(.+?)\s*[=:]\s*([^=:]+)")
+
+
+class Unordered(str):
+    """The text of a set with several items. Their order means nothing."""
 
 
 def container_as_text(container: Iterable[Any], as_cell: Callable[[Any], Cell]) -> str:
@@ -23,6 +28,8 @@ def container_as_text(container: Iterable[Any], as_cell: Callable[[Any], Cell]) 
             return str(item) + "0" * depends_on_mark(str(item))
         return as_text(as_cell(item))
 
+    if isinstance(container, set | frozenset) and len(container) > 1:
+        return Unordered(";".join(sorted(map(text_of, container))))
     pairs = _labelled_items(container, lambda item: is_number(text_of(item)))
     if pairs is None:
         return ";".join(map(text_of, container))
@@ -54,6 +61,16 @@ def _labelled_items(container: Any, is_numeric: Callable[[Any], bool]) -> list[t
     if hasattr(container, "items"):
         is_by_position = container.index.inferred_type == "integer" and container.index.is_monotonic_increasing
         return list(container.items()) if any(map(is_numeric, container)) and not is_by_position else None
-    if isinstance(container, list) and all(isinstance(item, tuple) and len(item) == 2 for item in container):
-        return container  # This is how Arrow gives a Parquet map.
-    return None
+    pairs = [_as_pair(item, is_numeric) for item in container]
+    return [pair for pair in pairs if pair] if all(pairs) else None
+
+
+def _as_pair(item: Any, is_numeric: Callable[[Any], bool]) -> tuple[Any, Any] | None:
+    """An entry of a Parquet map, such as ("A", 0.9), or a record such as {"ticker": "A", "weight": 0.9}."""
+    if isinstance(item, Mapping):
+        # A number under any other name, such as a price, must not pass for a weight.
+        values = [value for name, value in item.items() if name_key(name) in _NUMBER_FIELDS]
+        labels = [value for name, value in item.items() if name_key(name) not in _NUMBER_FIELDS]
+        return (labels[0], values[0]) if len(labels) == len(values) == 1 else None
+    is_pair = isinstance(item, list | tuple) and len(item) == 2
+    return (item[0], item[1]) if is_pair and (item[1] is None or is_numeric(item[1])) else None

@@ -114,6 +114,8 @@ def _cell(value: Any) -> Cell:
             return date_cell(value)
         case datetime.date():
             return value
+        case np.ndarray(ndim=0):
+            return _cell(value[()])
         case Iterable():
             return container_as_text(value, _cell)
     return str(value)

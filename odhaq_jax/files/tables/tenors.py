@@ -14,8 +14,8 @@ DAYS_A_YEAR = 365
 TIME_UNITS = {"days": 1 / DAYS_A_YEAR, "weeks": 7 / DAYS_A_YEAR, "months": 1 / 12, "years": 1.0}
 
 _UNIT_BY_INITIAL = {unit[0]: unit for unit in TIME_UNITS}
-_PART = r"(\d+(?:[.,]\d+)?) ?(days?|d|weeks?|wks?|w|months?|mths?|mos?|m|years?|yrs?|y)"
-_TENOR = re.compile(rf"p?{_PART}(?: ?{_PART})*")  # ISO 8601 starts a duration with a P.
+_PART = r"(\d+(?:[.,]\d+)?)[ -]?(days?|d|weeks?|wks?|w|months?|mths?|mos?|m|years?|yrs?|y)"
+_TENOR = re.compile(rf"p?{_PART}(?:(?: ?| ?\+ ?| and ){_PART})*")  # ISO 8601 starts a duration with a P.
 
 
 class Tenor(NamedTuple):
