@@ -58,6 +58,7 @@ def plain(*rows):
         ({"Product": None, "Payoff": "Put", "Type": "Exchange"}, LONG),
         ({"Underlying": "ALDER US Equity"}, LONG),
         ({"Underlying": "alder ln"}, LONG),
+        *[({"Underlying": name}, LONG) for name in ("ALDER.", "\uff21\uff2c\uff24\uff25\uff32")],
         (WORST | {"Underlying": "ALDER US Equity BIRCH Index"}, "put on min,ALDER;BIRCH,,95,1,1000"),
         ({"Multiplier": "100"}, "put,ALDER,,95,1,100000"),
         ({"Contract Size": ""}, LONG),

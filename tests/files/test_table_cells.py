@@ -102,6 +102,10 @@ def test_a_tenor_ends_on_the_same_day_whenever_it_is_valued(start, years, months
     assert parse_tenor(f"{years}Y{months}M").years_left(start, today) == (end - today).days / 365
 
 
+def test_the_mark_before_an_exponent_is_decimal():
+    assert (parse_number("1.200E+03", "."), parse_number("1.200E+03", ",")) == (1200, None)
+
+
 def test_dates_in_a_title():
     assert dates_in("chain-21-Aug-2025 as of 2025-08-01, 120 rows") == ["21-Aug-2025", "2025-08-01"]
 

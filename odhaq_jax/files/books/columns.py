@@ -141,13 +141,13 @@ def _symbol_columns(table: Table, headings: Mapping[int, Heading]) -> list[int]:
         any(heading.name.startswith("strike") for heading in headings.values()) or "strike" in table,
     )
     for at in headings:
-        texts = {cell for cell in table.cells(at) if isinstance(cell, str) and not is_missing(cell)}
         # A broker's column of symbols may hold mostly stocks. Under another name, such as "Hedge", the symbols may be
         # those of other trades, so they count only in a book that has no strikes without them.
         is_named = table.fields[at] == "assets" or SYMBOL_HEADING.search(name_key(table.header[at]))
         if not (is_named or table.fields[at]) and has_strikes:
             continue
-        sample = texts if is_named else sorted(texts)[:_SAMPLE]
+        cells = table.cells(at) if is_named else [row[at] for row in table.rows[:_SAMPLE]]
+        sample = [cell for cell in set(cells) if isinstance(cell, str) and not is_missing(cell)]
         count = sum(decode_symbol(text) is not None for text in sample)
         if count and (is_named or 2 * count > len(sample)):
             counts[at] = count

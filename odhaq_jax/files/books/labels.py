@@ -42,8 +42,8 @@ def unordered_faults(table: Table, layout: Layout, trades: Sequence[Description 
     """A set has no order, so it cannot be matched with another list, or say which asset of a spread is long."""
     faults, numbers = {}, layout.of("weights", "fixings")
     for column in layout.of("assets", "weights", "fixings"):
-        for row, (cell, trade) in enumerate(zip(table.cells(column), trades, strict=True)):
-            if not isinstance(cell, Unordered) or isinstance(trade, str):
+        for row in [row for row, cell in enumerate(table.cells(column)) if type(cell) is Unordered]:
+            if isinstance(trade := trades[row], str):
                 continue
             lists = [own for at in numbers if not is_missing(own := table.rows[row][at])]
             if not all(map(labelled_numbers, lists)) or trade.payoff.startswith(("spread", "exchange")):

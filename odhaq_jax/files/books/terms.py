@@ -1,6 +1,7 @@
 """What a trade pays, from the words in a book: its payoff, its assets and their weights."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -91,7 +92,8 @@ def asset_position(word: str, positions: Mapping[str, int]) -> int | None:
     suffix = _TICKER_SUFFIX.search(unquoted)
     # In "ALDER GE Equity", GE could be a second asset.
     is_ticker = suffix and suffix.end() == len(unquoted) and suffix[0].split()[0].casefold() not in positions
-    spellings = (word, unquoted, unquoted[: suffix.start()] if suffix and is_ticker else word)
+    typed = unicodedata.normalize("NFKC", unquoted).removesuffix(".")  # Without full-width letters or a full stop.
+    spellings = (word, unquoted, unquoted[: suffix.start()] if suffix and is_ticker else word, typed)
     return next((positions[key] for key in map(str.casefold, spellings) if key in positions), None)
 
 

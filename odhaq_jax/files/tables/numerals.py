@@ -13,8 +13,8 @@ _ORNAMENTS = re.compile(rf"^'|^([+-]?){_CURRENCY} ?| ?{_CURRENCY}$")
 
 
 def _grammar(decimal: str, group: str) -> re.Pattern[str]:
-    # Groups of two before the last group of three are Indian lakhs and crores.
-    grouped = rf"[1-9]\d{{0,2}}(?:(?:[{group}]\d{{3}})*|(?:,\d\d)+)[{group}]\d{{3}}"
+    # Groups of two before the last group of three are Indian lakhs and crores. In 1.200E+03, nothing is grouped.
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:[{group}]\d{{3}})*|(?:,\d\d)+)[{group}]\d{{3}}(?![eE])"
     digits = rf"(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+"
     return re.compile(rf"([+-]?(?:{digits})(?:[eE][+-]?\d+)?) ?(%?)", re.ASCII)
 
