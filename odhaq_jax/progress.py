@@ -33,11 +33,16 @@ class Activity:
     def __enter__(self) -> Self:
         self.started = time.monotonic()
         self.context = contextvars.copy_context()  # A notebook finds in it the cell to which output belongs.
-        _watcher.add(self)
+        _watcher.open.append(self)
+        if not _watcher.is_watching:
+            _watcher.start()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        _watcher.remove(self)
+        if self in _watcher.open:  # A forked child has forgotten its parent's tasks.
+            _watcher.open.remove(self)
+        if _watcher.line:
+            _watcher.wipe_if_over()
 
     def advance(self, count: float = 1) -> None:
         with _watcher.lock:
@@ -61,56 +66,57 @@ def task(description: str, total: float | None = None, unit: str = "", *, quiet:
 
 
 class _Watcher:
-    """The open tasks of all threads, oldest first, and the line that shows them."""
+    """The open tasks of all threads, oldest first, and the line that shows them.
+
+    Tasks come and go without the lock. Each changes `open` and then reads `is_watching` or `line`, while the watcher
+    changes those and then reads `open` again. So whichever is second sees what the first has done.
+    """
 
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
         self.lock = threading.RLock()
-        self._open: list[Activity] = []
-        self._is_watching = False
-        self._last_started = 0.0
-        self._line: _StatusLine | None = None
+        self.open: list[Activity] = []
+        self.is_watching = False
+        self.line: _StatusLine | None = None
 
-    def add(self, activity: Activity) -> None:
-        with self.lock:
-            if not self._is_watching:
-                with suppress(RuntimeError):  # Python is shutting down, or is out of threads.
-                    threading.Thread(target=self._watch, name="odhaq-progress", daemon=True).start()
-                    self._is_watching = True
-            self._last_started = activity.started
-            self._open.append(activity)
+    def start(self) -> None:
+        with self.lock, suppress(RuntimeError):  # Python may be shutting down, or out of threads.
+            if not self.is_watching:
+                threading.Thread(target=self._watch, name="odhaq-progress", daemon=True).start()
+                self.is_watching = True
 
-    def remove(self, activity: Activity) -> None:
+    def wipe_if_over(self) -> None:
         """The line is gone before the outermost task returns, so that the caller may print at once."""
         with self.lock:
-            if activity not in self._open:  # It was opened before a fork.
-                return
-            is_outermost = activity is self._open[0]
-            self._open.remove(activity)
-            if is_outermost and self._line:
-                self._line.wipe()
-                self._line = None
+            if self.line and self.line.outermost not in self.open:
+                self.line.wipe()
+                self.line = None
 
     def _watch(self) -> None:
+        last_busy = time.monotonic()
         while True:
             time.sleep(REDRAW_SECONDS)
             with self.lock:
-                if self._open:
-                    self._open[0].context.run(self._draw)
-                elif time.monotonic() - self._last_started > _IDLE_SECONDS:
-                    self._is_watching = False
-                    return
+                if activities := self.open.copy():
+                    activities[0].context.run(self._draw, activities)
+                    last_busy = time.monotonic()
+                elif time.monotonic() - last_busy > _IDLE_SECONDS:
+                    self.is_watching = False
+                    if not self.open:
+                        return
+                    self.is_watching = True
 
-    def _draw(self) -> None:
-        seconds = time.monotonic() - self._open[0].started
-        if seconds < DELAY_SECONDS or any(activity.quiet for activity in self._open):
+    def _draw(self, activities: list[Activity]) -> None:
+        seconds = time.monotonic() - activities[0].started
+        if seconds < DELAY_SECONDS or any(activity.quiet for activity in activities):
             return
-        if self._line is None and _is_watched(sys.stderr):
-            self._line = _StatusLine(sys.stderr)
-        if self._line:
-            self._line.show(f"[{seconds:.0f} s] {_summary(self._open)}")
+        if self.line is None and _is_watched(sys.stderr):
+            self.line = _StatusLine(sys.stderr, activities[0])
+        if self.line and self.line.outermost in self.open:
+            self.line.show(f"[{seconds:.0f} s] {_summary(activities)}")
+        self.wipe_if_over()
 
 
 def _summary(activities: list[Activity]) -> str:
@@ -137,8 +143,8 @@ def _is_watched(stream: TextIO | None) -> bool:
 class _StatusLine:
     """It is drawn with carriage returns and spaces alone, which every terminal and notebook understands."""
 
-    def __init__(self, stream: TextIO) -> None:
-        self._stream, self._length = stream, 0
+    def __init__(self, stream: TextIO, outermost: Activity) -> None:
+        self._stream, self.outermost, self._length = stream, outermost, 0
 
     def show(self, text: str) -> None:
         room = self._columns() - 1  # A line that wraps could not be wiped.
@@ -147,7 +153,8 @@ class _StatusLine:
         self._length = len(text)
 
     def wipe(self) -> None:
-        self._write(f"\r{' ' * self._length}\r")
+        if self._length:
+            self._write(f"\r{' ' * self._length}\r")
 
     def _columns(self) -> int:
         with suppress(AttributeError, OSError, ValueError):
