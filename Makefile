@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 GPU := $(shell nvidia-smi -L 2>/dev/null | grep '^GPU')
 
-.PHONY: demo test sweep lint bench study docs notebooks installed clean
+.PHONY: demo test sweep versions lint bench study docs notebooks installed clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/odhaq price examples/book.csv --market examples/market.toml
@@ -15,9 +15,14 @@ test: $(VENV)/has-test
 sweep: $(VENV)/has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder -m slow
 
+versions:
+	PYTHON=$(PYTHON) bash .ci/versions oldest
+	PYTHON=$(PYTHON) bash .ci/versions newest
+
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 
 bench: $(VENV)/has-bench $(if $(GPU),$(VENV)/has-cuda)

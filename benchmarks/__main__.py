@@ -4,6 +4,7 @@ import importlib
 import os
 import platform
 import sys
+import tempfile
 
 import jax
 
@@ -27,6 +28,9 @@ START, END = "<!-- figures -->", "<!-- end of figures -->"
 
 def main():
     jax.config.update("jax_enable_x64", True)
+    scratch = tempfile.TemporaryDirectory()  # No figure may depend on the programs that an earlier run has stored.
+    os.environ["XDG_CACHE_HOME"] = scratch.name
+    os.environ.pop("ODHAQ_CACHE_DIR", None)
     rows = []
     for name in sys.argv[1:] or MODULES:
         print_rows(measured := importlib.import_module(f"benchmarks.{name}").measure())
