@@ -6,7 +6,8 @@ import jax
 import pytest
 from hypothesis import settings
 
-from odhaq_jax.pricing import plain, programs
+from odhaq_jax.engine import plain, programs
+from odhaq_jax.pricing import template
 
 jax.config.update("jax_enable_x64", True)
 
@@ -39,7 +40,8 @@ def bounded_memory(request):
     """The sweep compiles thousands of programs, which would add up to many gigabytes."""
     yield
     if request.config.option.markexpr == "slow":
-        plain._pricers.clear()
-        programs.programs_for.cache_clear()
+        template._remembered.clear()
+        plain.pricer_of.cache_clear()
+        programs.program_of.cache_clear()
         jax.clear_caches()
         gc.collect()

@@ -6,7 +6,7 @@ from odhaq_jax.engine.problem import Problem
 from odhaq_jax.methods.fourier.straight import Shape, Straight
 from odhaq_jax.models.base import law_at
 from odhaq_jax.quadrature.axes import Hermite, Laguerre
-from odhaq_jax.quadrature.tensor import Combination, tensors_on
+from odhaq_jax.quadrature.tensor import tensors_on
 
 _STRETCH = 0.3
 
@@ -14,8 +14,8 @@ _STRETCH = 0.3
 def grid(size, whitened):
     """Points and weights: stretched Gauss-Hermite if `whitened`, or else the paper's Gauss-Laguerre."""
     axis = Hermite(_STRETCH) if whitened else Laguerre()
-    points, weights = Combination(tensors_on((axis, axis)), [(size, size)], np.ones((1, 1))).nodes()
-    return points, weights[0]
+    block = np.hstack(list(tensors_on((axis, axis)).blocks((size, size))))
+    return block[:-1], block[-1]
 
 
 def fixed_price(model, option, market, size, whitened):

@@ -13,8 +13,8 @@ from benchmarks.harness import best_time, show_number, show_time, table
 from benchmarks.study import cos, figures, fixed_rule
 from benchmarks.study.curves import DEFAULT, Convergence, convergence, solved
 from benchmarks.study.report import Findings, show_count, verdict
+from odhaq_jax.numerics import xla
 from odhaq_jax.numerics.packing import packing_of
-from odhaq_jax.numerics.xla import compile_for_host
 
 _MODELS = (
     oj.GBM([0.2, 0.8]),
@@ -125,7 +125,7 @@ def _compiled(function, problem, *settings):
         def priced(vector):
             return function(*packing.unpack(vector), *settings)
 
-        candidates = compile_for_host(priced, packed()), jax.jit(priced)
+        candidates = xla.build(xla.lower(priced, [packed()], whole=True), optimised=True), jax.jit(priced)
         return min(candidates, key=lambda each: best_time(lambda: each(packed()), seconds=0.05))
 
     return lambda: float(program()(packed()))

@@ -13,13 +13,16 @@ from numpy.typing import NDArray
 from odhaq_jax.contracts.asian import Averaged
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option
+from odhaq_jax.engine.plain import Settings
+from odhaq_jax.engine.sums import Batch, Holdings
 from odhaq_jax.files.books.reader import Book
 from odhaq_jax.files.books.terms import Terms
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
-from odhaq_jax.pricing.many import Batch, Legs, legs_of_trades
-from odhaq_jax.pricing.plain import pricer_for
-from odhaq_jax.pricing.request import Accuracy, concrete
+from odhaq_jax.pricing.accuracy import Accuracy
+from odhaq_jax.pricing.holdings import holdings_of, holdings_of_trades
+from odhaq_jax.pricing.inputs import concrete
+from odhaq_jax.pricing.template import plain_pricer
 
 Rows: TypeAlias = NDArray[np.intp]
 Floats: TypeAlias = NDArray[np.float64]
@@ -48,20 +51,20 @@ class PlainTrades:
             members = np.flatnonzero(groups == group)
             yield members, self._ladder(members)
 
-    def legs(self, model: Model, market: Market, accuracy: Accuracy, greeks: bool) -> Legs:
+    def holdings(self, model: Model, market: Market, accuracy: Accuracy, greeks: bool) -> Holdings:
         count = len(self.rows)
         sample = self._ladder(np.arange(count))
         concrete(model, sample, market, accuracy, None)  # This checks a user's own model.
-        pricer = pricer_for(model, sample, market, None, greeks)
-        blank = pricer.request.ticket
-        payoff = blank.payoff.replace(weights=self.weights.T)
-        ticket = blank.replace(strike=self.strikes, maturity=self.maturities, payoff=payoff)
-        ticket = ticket if blank.assets is None else ticket.replace(assets=self.assets.T)
-        pairs = zip(jax.tree.leaves(ticket), jax.tree.leaves(blank), strict=True)
-        tickets = np.vstack([np.broadcast_to(leaf, (np.size(like), count)) for leaf, like in pairs], dtype=float).T
-        held = np.full(count, pricer.request.held)
-        columns = np.zeros(count, int), np.arange(count), np.ones(count), held, self.assets, tickets.copy()
-        return Legs([Batch(pricer, packed(model, market)[None], *columns)], np.zeros(count, bool), accuracy, True)
+        template, pricer = plain_pricer(model, sample, market, None, greeks)
+        legs = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), template.leg)
+        legs = legs.replace(
+            strike=self.strikes,
+            maturity=self.maturities,
+            payoff=legs.payoff.replace(weights=self.weights),
+            assets=None if legs.assets is None else self.assets,
+        )
+        columns = np.arange(count), np.ones(count), self.assets, np.full(count, template.held)
+        return holdings_of([Batch(pricer, Settings.of(model, market), legs, *columns)], np.zeros(count, bool), accuracy)
 
     def _ladder(self, members: Rows) -> Option:
         assets, weights = (tuple(column[members[0]].tolist()) for column in (self.assets, self.weights))
@@ -83,20 +86,16 @@ class StructuredTrades:
     def claims(self) -> Iterator[tuple[Rows, Claim]]:
         return zip(np.arange(len(self.rows))[:, None], self.contracts, strict=True)
 
-    def legs(self, model: Model, market: Market, accuracy: Accuracy, greeks: bool) -> Legs:
+    def holdings(self, model: Model, market: Market, accuracy: Accuracy, greeks: bool) -> Holdings:
         try:
-            legs = legs_of_trades([(model, claim, market) for claim in self.contracts], accuracy, None, greeks)
+            holdings = holdings_of_trades([(model, claim, market) for claim in self.contracts], accuracy, None, greeks)
         except ValueError as error:
             raise error.__cause__ or error from None  # Its place in this part would mean nothing to the user.
-        assert legs is not None
-        return dataclasses.replace(legs, padded=True)
+        assert holdings is not None
+        return holdings
 
 
 Part: TypeAlias = PlainTrades | StructuredTrades
-
-
-def packed(model: Model, market: Market) -> Floats:
-    return np.frombuffer(model._numbers + market._numbers)
 
 
 def split(book: Book, size: int) -> list[Part]:
@@ -113,7 +112,7 @@ def cut(part: Part, size: int) -> list[Part]:
     return [part.take(slice(start, start + size)) for start in range(0, len(part.rows), size)]
 
 
-def holdings(book: Book, n_assets: int) -> set[tuple[int, ...]]:
+def asset_sets(book: Book, n_assets: int) -> set[tuple[int, ...]]:
     """Each set of assets that an option of the book is on."""
     legs = (option.legs(n_assets) for claim in book.structured.values() for _, option in claim.parts())
     plain = {terms.assets for terms in set(book.terms) if terms}

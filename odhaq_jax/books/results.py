@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas
 
-from odhaq_jax.books.parts import Floats, holdings
+from odhaq_jax.books.parts import Floats, asset_sets
 from odhaq_jax.books.revaluation import WORST_ERROR
 from odhaq_jax.books.risk import ASSET_RISKS
 from odhaq_jax.books.tasks import TaskOutcome
@@ -20,7 +20,7 @@ class Ledger:
     def __init__(self, book: Book, assets: Sequence[str], job: Job, scenarios: Sequence[str]) -> None:
         size, self._book, self._scenarios = len(book.ids), book, scenarios
         self._checks = ["check_price", "check_error"] if job.check else []
-        risks = job.risk.for_options(holdings(book, len(assets))).keys if job.risk else []
+        risks = job.risk.for_options(asset_sets(book, len(assets))).keys if job.risk else []
         self._risks = {(risk, own): "_".join([risk, *(assets[asset] for asset in own)]) for risk, own in risks}
         self._columns: Figures = {name: np.full(size, np.nan) for name in ("price", "error", *self._checks)}
         self._columns |= {key: np.zeros(size) for key in (*risks, WORST_ERROR, *(("pnl", name) for name in scenarios))}

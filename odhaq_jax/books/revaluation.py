@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from odhaq_jax.books.ageing import Ageing, Europeans, europeans_of
-from odhaq_jax.books.parts import Floats, Part, PlainTrades, Rows, StructuredTrades, packed
+from odhaq_jax.books.parts import Floats, Part, Rows, StructuredTrades
 from odhaq_jax.books.shocks import shift_correlation, shift_market, shift_volatility
 from odhaq_jax.books.valuation import FAILED, LOOSEN, NOT_CONVERGED, Fault, Figures, Job, judged
+from odhaq_jax.engine.sums import Batch, Holdings
 from odhaq_jax.files.scenarios.reader import ShockGrid
 from odhaq_jax.files.scenarios.shocks import Scenario
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
-from odhaq_jax.pricing.many import Legs
 
 WORST_ERROR = "scenario_error"
 _GRID = ShockGrid((-0.3, -0.2, -0.1, 0.0, 0.1, 0.2, 0.3), (-0.05, 0.0, 0.05, 0.1))
@@ -61,10 +61,10 @@ def revalue(scenarios: Sequence[Scenario], job: Job, part: Part) -> tuple[Figure
     for scenario in scenarios:
         world = shocked(job, scenario)
         figures["pnl", scenario.name] = prices = trades.paid(world.ageing)
-        alive, legs = trades.remaining(world)
-        if legs is None:
+        alive, holdings = trades.remaining(world)
+        if holdings is None:
             continue
-        found, missed, _ = judged(legs)
+        found, missed, _ = judged(job, holdings, (world.model, world.market))
         prices[alive] += found.value[:, 0]
         figures[WORST_ERROR][alive] = np.maximum(figures[WORST_ERROR][alive], found.error[:, 0])
         if missed.any():
@@ -75,11 +75,11 @@ def revalue(scenarios: Sequence[Scenario], job: Job, part: Part) -> tuple[Figure
 
 
 class _AgedTrades:
-    """The trades of a part on the dates of its scenarios. Those on one date share the work of packing them."""
+    """The trades of a part on the dates of its scenarios. Its options are sorted into batches only once."""
 
     def __init__(self, job: Job, part: Part) -> None:
         self._job, self._part = job, part
-        self._remaining: dict[Hashable, tuple[Rows, Legs | None]] = {}
+        self._holdings: dict[Hashable, Holdings] = {}
 
     def paid(self, ageing: Ageing) -> Floats:
         part = self._part
@@ -89,28 +89,23 @@ class _AgedTrades:
             return np.array([ageing.paid(claim) for claim in part.contracts])
         return ageing.paid_by_trade(self._europeans, len(part.rows))
 
-    def remaining(self, world: Shocked) -> tuple[Rows, Legs | None]:
-        """The positions of the trades that have not ended, and their legs if there are any."""
-        if world.ageing.years and isinstance(self._part, StructuredTrades) and self._part.averaged:
-            return self._aged(world)  # The fixings on the way depend on the scenario's spots.
-        if (key := (world.ageing.years, world.model._form, world.market._form)) not in self._remaining:
-            self._remaining[key] = self._aged(world)
-        alive, legs = self._remaining[key]
-        if legs is None:
-            return alive, None
-        settings = packed(world.model, world.market)[None]
-        return alive, dataclasses.replace(legs, batches=[batch._replace(settings=settings) for batch in legs.batches])
-
-    def _aged(self, world: Shocked) -> tuple[Rows, Legs | None]:
+    def remaining(self, world: Shocked) -> tuple[Rows, Holdings | None]:
+        """The positions of the trades that are priced on the scenario's date, and their legs if there are any."""
         part, ageing = self._part, world.ageing
-        if isinstance(part, PlainTrades):
-            alive = np.flatnonzero(~ageing.has_passed(part.maturities))
-            part = dataclasses.replace(part, maturities=ageing.time_left(part.maturities)).take(alive)
-        else:
+        if ageing.years and isinstance(part, StructuredTrades) and part.averaged:
+            # The fixings on the way depend on the scenario's spots, so each contract is aged anew.
             claims = [ageing.remaining(claim) for claim in part.contracts]
             alive = np.flatnonzero([claim is not None for claim in claims])
-            part = StructuredTrades(part.rows[alive], list(filter(None, claims)), part.averaged)
-        return alive, part.legs(world.model, world.market, self._job.accuracy, greeks=False) if alive.size else None
+            aged = StructuredTrades(part.rows[alive], list(filter(None, claims)), part.averaged)
+            return alive, self._holdings_of(aged, world) if alive.size else None
+        if (form := (world.model._form, world.market._form)) not in self._holdings:
+            self._holdings[form] = self._holdings_of(part, world)
+        holdings = self._holdings[form]
+        batches = [_aged(batch, ageing) for batch in holdings.batches] if ageing.years else holdings.batches
+        return np.arange(len(part.rows)), dataclasses.replace(holdings, batches=batches)
+
+    def _holdings_of(self, part: Part, world: Shocked) -> Holdings:
+        return part.holdings(world.model, world.market, self._job.accuracy, greeks=False)
 
     @functools.cached_property
     def _europeans(self) -> list[Europeans]:
@@ -121,3 +116,10 @@ class _AgedTrades:
         payoff = europeans_of([first], n_assets)[0].payoff.replace(weights=part.weights)
         count = len(part.rows)
         return [Europeans(payoff, np.arange(count), np.ones(count), part.assets, part.strikes, part.maturities)]
+
+
+def _aged(batch: Batch, ageing: Ageing) -> Batch:
+    """An option that has expired keeps its row, but none of it is held any more."""
+    maturity = batch.legs.maturity
+    amounts = np.where(ageing.has_passed(maturity), 0.0, batch.amounts)
+    return batch._replace(legs=batch.legs.replace(maturity=ageing.time_left(maturity)), amounts=amounts)

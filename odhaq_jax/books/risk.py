@@ -11,12 +11,12 @@ from odhaq_jax.arrays import Array, Figures
 from odhaq_jax.books.parts import Floats
 from odhaq_jax.books.shocks import shift_volatility
 from odhaq_jax.engine.estimate import Estimate
+from odhaq_jax.engine.leg import parameter_groups
+from odhaq_jax.engine.sums import Batch
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.copula import Copula
 from odhaq_jax.numerics.packing import pack
 from odhaq_jax.pricing.greeks import check_size
-from odhaq_jax.pricing.many import Batch
-from odhaq_jax.pricing.ticket import parameter_groups
 
 ASSET_RISKS = ("delta", "gamma", "vega")
 _STEP = 2.0**-17  # Of volatility. The parameters are nearly quadratic in it, and the difference is exact for those.

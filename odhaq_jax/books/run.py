@@ -1,5 +1,6 @@
 """Price a whole book: read it, split it into tasks, run those here or on a cluster, and gather the results."""
 
+import dataclasses
 import functools
 import numbers
 import os
@@ -28,7 +29,8 @@ from odhaq_jax.market import Forwards
 from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import require
-from odhaq_jax.pricing.request import accuracy_of, concrete
+from odhaq_jax.pricing.accuracy import accuracy_of
+from odhaq_jax.pricing.inputs import concrete
 from odhaq_jax.progress import task
 
 CHECK_PATHS = 200_000
@@ -145,6 +147,7 @@ def value_book(
     require(len(book.ids) * len(scenarios) <= MAX_RESULTS, f"{size} are over the limit of {MAX_RESULTS:,} results")
     for scenario in scenarios:
         shocked(job, scenario)  # An impossible one is refused once, before any work.
+    job = dataclasses.replace(job, n_prices=len(book.ids) * (1 + len(scenarios)))
     tasks, ledger = _tasks(book, job, scenarios), Ledger(book, market.assets, job, [each.name for each in scenarios])
     with ExitStack() as stack:
         count = len(book.ids) - len(book.problems)

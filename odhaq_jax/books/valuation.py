@@ -9,12 +9,13 @@ from odhaq_jax.arrays import Array
 from odhaq_jax.books.parts import Part
 from odhaq_jax.books.risk import RiskColumns
 from odhaq_jax.engine.estimate import Estimate
+from odhaq_jax.engine.plain import Settings
+from odhaq_jax.engine.sums import Holdings
 from odhaq_jax.market import Market
 from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo
 from odhaq_jax.models.base import Model
+from odhaq_jax.pricing.accuracy import Accuracy
 from odhaq_jax.pricing.api import price
-from odhaq_jax.pricing.many import Legs
-from odhaq_jax.pricing.request import Accuracy
 from odhaq_jax.pricing.verdict import check_law
 
 STATUSES = OK, NOT_CONVERGED, CHECK_FAILED, FAILED = "ok", "not converged", "check failed", "failed"
@@ -42,25 +43,29 @@ Figures: TypeAlias = dict[Any, Array]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Job:
-    """What is the same for every trade of a run. `risk` and `check` are `None` unless they are asked for."""
+    """What is the same for every trade of a run. `risk` and `check` are `None` unless they are asked for.
+
+    `n_prices` counts those of the whole run. It chooses the programs' build, which is thus the same on every worker.
+    """
 
     model: Model
     market: Market
     accuracy: Accuracy
     risk: RiskColumns | None = None
     check: MonteCarlo | None = None
+    n_prices: int = 1
 
 
 def value(job: Job, part: Part) -> tuple[Figures, list[Fault]]:
-    found, missed, methods = judged(part.legs(job.model, job.market, job.accuracy, greeks=False))
+    found, missed, methods = judged(job, part.holdings(job.model, job.market, job.accuracy, greeks=False))
     figures: Figures = {"price": found.value[:, 0], "error": found.error[:, 0], "method": methods}
     faults = [Fault(missed, NOT_CONVERGED, f"the price misses the tolerance. {LOOSEN}")]
     faults += [_unpriced(job, part, at) for at in np.flatnonzero(~np.isfinite(figures["price"])).tolist()]
 
     if job.risk is not None:
-        legs = part.legs(job.model, job.market, job.accuracy, greeks=True)
-        risk = job.risk.for_options(tuple(own) for batch in legs.batches for own in batch.assets.tolist())
-        found, missed, _ = judged(dataclasses.replace(legs, view=risk.view))
+        holdings = part.holdings(job.model, job.market, job.accuracy, greeks=True)
+        risk = job.risk.for_options(tuple(own) for batch in holdings.batches for own in batch.assets.tolist())
+        found, missed, _ = judged(job, dataclasses.replace(holdings, view=risk.view))
         figures |= dict(zip(risk.keys, found.value.T[1:], strict=True))
         faults.append(Fault(missed, NOT_CONVERGED, f"the Greeks miss the tolerance. {LOOSEN}"))
     if job.check is not None:
@@ -68,11 +73,18 @@ def value(job: Job, part: Part) -> tuple[Figures, list[Fault]]:
     return figures, faults
 
 
-def judged(legs: Legs) -> tuple[Estimate, Array, Array]:
-    """Each trade's figures, whether any of them misses the tolerance, and its method."""
-    found, rtol, methods = legs.totals()
-    with np.errstate(all="ignore"):
-        return found, found.shortfall(rtol, np) > 1, methods
+def judged(job: Job, holdings: Holdings, world: tuple[Model, Market] | None = None) -> tuple[Estimate, Array, Array]:
+    """Each trade's figures, whether any of them misses the tolerance, and its method.
+
+    The `world` is the job's own by default. Another must have the form of the one that the `holdings` were made for.
+    """
+    settings = Settings.of(*(world or (job.model, job.market)), total=job.n_prices)
+    holdings = dataclasses.replace(holdings, batches=[batch._replace(settings=settings) for batch in holdings.batches])
+    totals = holdings.totals()
+    methods = np.full(len(totals.shortfall), "exact", object)
+    for name, owners in holdings.methods(totals):
+        methods[owners] = name
+    return totals.estimate, totals.shortfall > 1, methods
 
 
 def _unpriced(job: Job, part: Part, at: int) -> Fault:

@@ -7,17 +7,17 @@ import numpy as np
 from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.coordinates import Coordinates
 from odhaq_jax.contracts.options import Option
+from odhaq_jax.engine import traced
 from odhaq_jax.engine.estimate import Estimate
+from odhaq_jax.engine.leg import Leg, problem_of
 from odhaq_jax.engine.problem import Problem
+from odhaq_jax.engine.stage import Route
 from odhaq_jax.market import Market
-from odhaq_jax.methods.formula import Route
-from odhaq_jax.methods.routes import on_device
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.pytree import Pytree, static
-from odhaq_jax.pricing import engine
+from odhaq_jax.pricing.accuracy import Accuracy
 from odhaq_jax.pricing.plans import planned_routes
-from odhaq_jax.pricing.request import Accuracy, request_of
-from odhaq_jax.pricing.ticket import Ticket, problem_of
+from odhaq_jax.pricing.template import template_of
 
 SMALL_PRICE = 0.01
 """Of the price level. Below it, the tolerance stops shrinking with the price."""
@@ -26,11 +26,11 @@ _LEAST_PADDING = 4
 
 
 class QuoteBatch(Pytree):
-    """The `ticket` picks its assets by an array, so families of one kind share a program, as baskets on pairs do."""
+    """The `leg` picks its assets by an array, so families of one kind share a program, as baskets on pairs do."""
 
     route: Route = static()
     market: Market
-    ticket: Ticket
+    leg: Leg
     strike: Array
     maturity: Array
     budget: Array
@@ -42,10 +42,10 @@ class QuoteBatch(Pytree):
             model = coordinates.model(point)
 
             def problem(strike: Array, maturity: Array, budget: Array) -> Problem:
-                ticket = self.ticket.replace(strike=strike, maturity=maturity, budget=budget)
-                return problem_of(model, self.market, ticket, greeks=False)
+                leg = self.leg.replace(strike=strike, maturity=maturity, budget=budget)
+                return problem_of(model, self.market, leg, greeks=False)
 
-            found = engine.estimate(self.route, jax.vmap(problem)(self.strike, self.maturity, self.budget))
+            found = traced.estimate(self.route, jax.vmap(problem)(self.strike, self.maturity, self.budget))
             return found.value[:, 0], found
 
         jacobian, found = jax.jacfwd(prices, has_aux=True)(point)
@@ -54,13 +54,13 @@ class QuoteBatch(Pytree):
 
 def batch_of(model: Model, option: Option, market: Market, accuracy: Accuracy, planned: bool) -> QuoteBatch:
     """For an `option` with flat arrays of terms. If `planned`, it starts with the stages that this `model` needs."""
-    request = request_of(model, option, market, None, traced=True)
-    route = planned_routes(model, option, market, None, accuracy)[0] if planned else on_device(request.route)
-    rtol, atol, _, budget = accuracy.numbers(request.held)
-    ticket = jax.tree.map(np.float64, request.ticket.replace(rtol=rtol, atol=atol))
+    template = template_of(model, option, market, None, traced=True)
+    route = planned_routes(model, option, market, None, accuracy)[0] if planned else template.route
+    (rtol, atol, _), budget = accuracy.tolerances(template.held), accuracy.budget_on(route)
+    leg = jax.tree.map(np.float64, template.leg.replace(rtol=rtol, atol=atol))
     rows = padding(len(option.strike), _LEAST_PADDING)
     budgets = np.where(rows == np.arange(len(rows)), float(budget), 0.0)
-    return QuoteBatch(route, market, ticket, option.strike[rows], option.maturity[rows], budgets)
+    return QuoteBatch(route, market, leg, option.strike[rows], option.maturity[rows], budgets)
 
 
 def padding(count: int, least: int) -> Array:

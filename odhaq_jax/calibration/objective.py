@@ -14,11 +14,12 @@ from odhaq_jax.calibration.coordinates import Space
 from odhaq_jax.calibration.smiles import Smiles, lay_out
 from odhaq_jax.calibration.targets import Family, Targets
 from odhaq_jax.contracts.options import Option
+from odhaq_jax.engine.programs import Build, program_of
 from odhaq_jax.market import Market
 from odhaq_jax.numerics.packing import Packing, packing_of
-from odhaq_jax.numerics.xla import compile_for_host
-from odhaq_jax.pricing.request import Accuracy
+from odhaq_jax.pricing.accuracy import Accuracy
 
+_BUILD = Build(optimised=True)  # A fit calls its program some hundreds of times.
 _SHARE_OF_MISFIT = 0.01
 _DEFAULT_RTOLS = np.array([1e-6, 1e-6, 1e-5, 1e-4, 1e-4, 1e-4, 1e-4, 1e-3])  # by the number of assets
 
@@ -65,16 +66,15 @@ class Objective:
         programs: list[Callable[[Array], Array]] = []
         for part in self.parts:
             given = part.pricer, self.space.coordinates
-            leaves = jax.device_put(jax.tree.leaves(given))
-            program = _compiled(packing_of(given), tuple(leaf.dtype for leaf in leaves), len(self.space.start))
-            programs.append(functools.partial(program, leaves))
+            program = program_of(_linearised, packing_of(given), label="the quotes' prices and their slopes")
+            programs.append(functools.partial(program, _BUILD, *jax.device_put(jax.tree.leaves(given))))
         return programs
 
     def linearised(self, point: Array) -> tuple[Array, Array, Array]:
         """The prices, their errors and their Jacobian."""
         table = np.empty((len(self.targets), 2 + len(point)))
         for program, (_, rows, unit) in zip(self._programs, self.parts, strict=True):
-            table[rows] = unit[:, None] * np.asarray(program(point))[: len(rows)]
+            table[rows] = unit[:, None] * program(point)[: len(rows)]
         return table[:, 0], table[:, 1], table[:, 2:]
 
     def residuals(self, prices: Array) -> Array:
@@ -117,13 +117,7 @@ class Objective:
         return float(self.rtol or _DEFAULT_RTOLS[min(len(family.assets), len(_DEFAULT_RTOLS) - 1)])
 
 
-@functools.lru_cache(64)
-def _compiled(packing: Packing, dtypes: tuple[np.dtype, ...], n_free: int) -> Callable[[list[Array], Array], Array]:
-    """A pricer's `linearised`, from its leaves and those of the coordinates."""
-
-    def linearised(leaves: list[Array], point: Array) -> Array:
-        pricer, coordinates = packing.structure.unflatten(leaves)
-        return pricer.linearised(coordinates, point)
-
-    leaves = list(map(jax.ShapeDtypeStruct, packing.shapes, dtypes))
-    return compile_for_host(linearised, leaves, np.zeros(n_free), whole=False)
+def _linearised(packing: Packing, *arrays: Array) -> Array:
+    """A pricer's `linearised`, from its leaves, those of the coordinates, and last the point."""
+    pricer, coordinates = packing.structure.unflatten(arrays[:-1])
+    return pricer.linearised(coordinates, arrays[-1])

@@ -23,7 +23,7 @@ from odhaq_jax.models.base import Law, Returns, law_at
 from odhaq_jax.numerics import planar
 from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.numerics.xla import kept
-from odhaq_jax.quadrature.table import Trapezoids
+from odhaq_jax.quadrature.even import Trapezoids
 
 # Strikes in a row and rows in a block, measured on surfaces of 100 and 1,000 quotes under Heston, VG and NIG.
 _STRIKES, _ROWS = 16, 10

@@ -3,7 +3,7 @@
 from typing import Any
 
 from odhaq_jax.arrays import PerOption
-from odhaq_jax.contracts.claim import Claim, check_broadcast, is_numeric
+from odhaq_jax.contracts.claim import Claim, check_broadcast, check_count, is_numeric
 from odhaq_jax.contracts.profile import Conditional, Profile
 from odhaq_jax.numerics.pytree import namespace, require
 
@@ -22,7 +22,7 @@ class Capped(Conditional):
 
     def shaped(self) -> dict[str, Any]:
         require(is_numeric(self.cap), "cap must be a number")
-        check_broadcast("cap, strike and maturity", self.cap, *self.inner())
+        check_count(check_broadcast("cap, strike and maturity", self.cap, *self.inner()))
         return {}
 
     def check(self) -> None:

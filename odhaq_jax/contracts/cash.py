@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from odhaq_jax.arrays import PerOption
-from odhaq_jax.contracts.claim import Claim, Parts, check_broadcast, is_numeric
+from odhaq_jax.contracts.claim import Claim, Parts, check_broadcast, check_count, is_numeric
 from odhaq_jax.contracts.options import PUT, Option, Payoff
 from odhaq_jax.numerics.pytree import require
 
@@ -22,7 +22,7 @@ class Cash(Claim):
 
     def shaped(self) -> dict[str, Any]:
         require(is_numeric(self.amount, self.maturity), "amount and maturity must be numbers")
-        check_broadcast("amount and maturity", self.amount, self.maturity)
+        check_count(check_broadcast("amount and maturity", self.amount, self.maturity))
         return {}
 
     def check(self) -> None:
@@ -33,7 +33,7 @@ class Cash(Claim):
 
 
 class _Bond(Option):
-    """A put on nothing."""
+    """A zero-coupon bond, priced as a put of strike 1 on an empty basket."""
 
     def legs(self, n_assets: int) -> tuple[tuple[int, ...], Payoff]:
         return (0,), Payoff(np.zeros(1), PUT)

@@ -1,5 +1,6 @@
 """Anything that can be priced, as a sum of options that each take one integral."""
 
+import math
 import numbers
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from odhaq_jax.contracts.options import Option
 
 MAX_PARTS = 1000
+MAX_PRICES = 10**7
 
 Parts = tuple[tuple[Array, "Option"], ...]
 
@@ -86,7 +88,7 @@ class Portfolio(Claim):
         listed = isinstance(self.legs, tuple) and all(isinstance(leg, Claim) for leg in self.legs)
         require(listed and np.shape(self.amounts) == (len(self.legs),), "legs and amounts must be lists of one length")
         require(len(self.legs) <= MAX_PARTS, f"a sum has a limit of {MAX_PARTS:,} legs: use price_many for a book")
-        check_broadcast("the legs' strikes and maturities", *self.legs)
+        check_count(check_broadcast("the legs' strikes and maturities", *self.legs))
         return {}
 
     def parts(self) -> Parts:
@@ -112,10 +114,18 @@ def is_numeric(*fields: Array) -> bool:
     return all(hasattr(field, "dtype") for field in fields)
 
 
-def check_broadcast(what: str, *terms: Any) -> None:
+def check_broadcast(what: str, *terms: Any) -> tuple[int, ...]:
+    """The shape that the `terms` broadcast to."""
     shapes = list(dict.fromkeys(map(np.shape, terms)))
     try:
         shape = shapes[0] if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     except ValueError:
         raise ValueError(f"{what} must broadcast together, got shapes {' and '.join(map(str, shapes))}") from None
     require(0 not in shape, f"{what} must not be empty")
+    return shape
+
+
+def check_count(shape: tuple[int, ...]) -> None:
+    """Refuse an array of too many prices, before any array of that size is made."""
+    if (count := math.prod(shape)) > MAX_PRICES:
+        raise ValueError(f"one call has a limit of {MAX_PRICES:,} prices, but these terms broadcast to {count:,}")

@@ -3,7 +3,7 @@
 from typing import Any
 
 from odhaq_jax.arrays import PerOption
-from odhaq_jax.contracts.claim import Claim, check_broadcast, is_numeric
+from odhaq_jax.contracts.claim import Claim, check_broadcast, check_count, is_numeric
 from odhaq_jax.contracts.profile import Conditional, Profile
 from odhaq_jax.numerics.pytree import namespace, require
 
@@ -24,7 +24,7 @@ class KnockIn(Conditional):
     def shaped(self) -> dict[str, Any]:
         inner = self.inner()
         require(is_numeric(self.barrier), "barrier must be a number")
-        check_broadcast("barrier, strike and maturity", self.barrier, *inner)
+        check_count(check_broadcast("barrier, strike and maturity", self.barrier, *inner))
         return {}
 
     def check(self) -> None:

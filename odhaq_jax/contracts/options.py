@@ -94,6 +94,8 @@ class Option(Claim):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        if type(self.strike) is type(self.maturity) is np.float64:
+            return ()
         return np.broadcast_shapes(np.shape(self.strike), np.shape(self.maturity))
 
     def legs(self, n_assets: int) -> tuple[tuple[int, ...], Payoff]:

@@ -1,11 +1,13 @@
-"""What the engine knows of a batch of prices, and when it vouches for one."""
+"""What the engine knows of a batch of prices, and when one has converged."""
 
 from typing import Any, NamedTuple
 
 from odhaq_jax.arrays import Array, Figures, PerContract
+from odhaq_jax.numerics.batching import choose
 from odhaq_jax.numerics.precision import EPSILON
 
 CERTAIN, UNPRICED = -1, -2
+"""In place of a stage's position: the price needed no stage, or none has given one."""
 
 # Until an integral is known to this share of itself, the rule may not yet have seen where its mass is. So it is
 # held to that share, unless it is too small to matter even if it is wrong by the second factor.
@@ -16,7 +18,7 @@ _ROUNDING = 16 * EPSILON
 class Estimate(NamedTuple):
     """`value`, `error` and `slack` have a row for each contract, and a column for each figure, the price first.
 
-    A figure may be off by `slack + rtol * |value|`. `stage` and `tier` say where on its route a contract was priced.
+    A figure may be off by `slack + rtol * |value|`. `stage` and `level` say where on its route a contract was priced.
     """
 
     value: Figures
@@ -24,11 +26,11 @@ class Estimate(NamedTuple):
     slack: Figures
     evaluations: PerContract
     stage: PerContract
-    tier: PerContract
+    level: PerContract
 
     def shortfall(self, rtol: Array, xp: Any) -> Array:
         """The worst error of each contract, as a multiple of what is allowed. `rtol` has an entry for each."""
-        return shortfall(self.error, self.slack + rtol[..., None] * xp.abs(self.value), xp)
+        return shortfall(self.error, self.slack + rtol[..., None] * abs(self.value), xp)
 
     def at_least_zero(self, xp: Any) -> "Estimate":
         """An error can leave a worthless option's price below zero."""
@@ -38,8 +40,13 @@ class Estimate(NamedTuple):
     def or_better(self, other: "Estimate", rtol: Array, xp: Any) -> "Estimate":
         """For each contract, the estimate that comes closer to its tolerance, with the evaluations of both."""
         better = (other.shortfall(rtol, xp) < self.shortfall(rtol, xp)) | (self.stage == UNPRICED)
-        chosen = Estimate(*(xp.where(better.T, new.T, old.T).T for new, old in zip(other, self, strict=True)))
-        return chosen._replace(evaluations=self.evaluations + other.evaluations)
+        return choose(better, other, self, xp)._replace(evaluations=self.evaluations + other.evaluations)
+
+
+def unpriced(shape: tuple[int, ...], n_figures: int, xp: Any) -> Estimate:
+    """For contracts of this `shape` that have no price yet."""
+    figures = [xp.full((*shape, n_figures), blank, float) for blank in (xp.nan, xp.inf, 0.0)]
+    return Estimate(*figures, *(xp.full(shape, blank, float) for blank in (0, UNPRICED, 0)))
 
 
 def shortfall(error: Array, allowed: Array, xp: Any) -> Array:

@@ -1,4 +1,4 @@
-"""What is integrated: a price alone, or a price and its Greeks, each as one more figure of the same integrand."""
+"""What a stage computes: a price alone, or a price and its Greeks, each as one more figure of the same function."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import Array
+from odhaq_jax.arrays import Array, Figures
+from odhaq_jax.engine.estimate import CERTAIN, Estimate, full_error, unpriced
 from odhaq_jax.engine.problem import Problem
-from odhaq_jax.methods.formula import Formula
 from odhaq_jax.models.base import Law
-from odhaq_jax.models.mixtures import Mixture
+from odhaq_jax.models.mixtures import diffuses
+from odhaq_jax.numerics.batching import choose
 from odhaq_jax.numerics.packing import pack, packing_of
 
 _AT_THE_KINK = 1e-12  # of the price level
@@ -29,18 +30,26 @@ class Risk(NamedTuple):
     moves: Array
 
 
-def figures(function: Callable[[Formula, Problem], Array], formula: Formula | None, problem: Problem) -> Array:
-    """The discounted `function`, and its derivatives if the contract has a risk. The figures are on the last axis."""
+def figures(
+    function: Callable[[Any, Problem], Array],
+    state: Any,
+    problem: Problem,
+    move: Callable[[Any, Problem], Any] = lambda state, problem: state,
+) -> Array:
+    """The discounted `function(state, problem)`, and its Greeks if the problem has a risk, on a new last axis.
 
-    def discounted(formula: Formula, law: Law) -> Array:
-        return law.discount * function(formula, problem.replace(law=law))
+    `state` is what a stage prepared. It is held fixed, unless `move` says how it follows the problem.
+    """
+
+    def discounted(state: Any, law: Law) -> Array:
+        return law.discount * function(state, problem.replace(law=law))
 
     if problem.risk is None:
-        return discounted(formula, problem.law)[..., None]  # type: ignore[arg-type]
+        return discounted(state, problem.law)[..., None]
     packing, (slope, bend), count = packing_of(problem.law), problem.risk.growth, problem.n_assets
 
-    def moved(law: Law) -> Formula:
-        return formula and formula.moved(problem.replace(law=law))  # type: ignore[return-value]
+    def moved(law: Law) -> Any:
+        return move(state, problem.replace(law=law))
 
     def of_law(vector: Array) -> tuple[Array, Array]:
         return (discounted(moved(packing.unpack(vector)), packing.unpack(vector)),) * 2
@@ -66,11 +75,39 @@ def grown(law: Law, log_factor: Array) -> Law:
     return law.replace(location=law.location + log_factor, forward=law.forward * jnp.exp(log_factor))
 
 
-def slack(problem: Problem, price: Array, xp: Any = jnp) -> Array:
-    """What each figure may be off by, beyond `rtol` of itself: a Greek, what shifts the price by its tolerance."""
+def count_of(problem: Problem) -> int:
+    """How many figures a problem has, or each of a batch."""
+    return 1 if problem.risk is None else 1 + problem.risk.moves.shape[-1]
+
+
+def slack(problem: Problem, value: Figures, xp: Any = jnp) -> Figures:
+    """What each figure may be off by, beyond `rtol` of itself: a Greek, what shifts the price by its tolerance.
+
+    It takes one problem or a batch, as `allowed` does.
+    """
+    atol = problem.atol[..., None]
     if problem.risk is None:
-        return problem.atol[None]
-    return xp.append(problem.atol, (problem.atol + problem.rtol * xp.abs(price)) / problem.risk.moves)
+        return atol
+    return xp.concatenate([atol, (atol + problem.rtol[..., None] * abs(value[..., :1])) / problem.risk.moves], axis=-1)
+
+
+def allowed(problem: Problem, value: Figures, xp: Any = jnp) -> Figures:
+    """The largest error with which each figure meets the tolerance."""
+    return slack(problem, value, xp) + problem.rtol[..., None] * abs(value)
+
+
+def assess(
+    problem: Problem, closed: Figures, integral: Figures, spread: Figures, mass: Figures, floor: Figures, xp: Any = jnp
+) -> tuple[Figures, Figures, Figures]:
+    """The value, error and lasting error of one problem's figures, each a `closed` form plus an `integral`.
+
+    `spread` is a rule's own estimate of its error, `mass` the sum of its absolute terms, and `floor` any other error.
+    """
+    value = closed + integral
+    error, lasting = (
+        full_error(integral, own, mass, floor, allowed(problem, value, xp), xp) for own in (spread, 0 * spread)
+    )
+    return value, error, lasting
 
 
 def price_only(problem: Problem, amount: Array) -> Array:
@@ -78,7 +115,7 @@ def price_only(problem: Problem, amount: Array) -> Array:
     return amount[None] if problem.risk is None else jnp.append(amount, jnp.zeros_like(problem.risk.moves))
 
 
-def certain_error(problem: Problem) -> Array:
+def _certain_error(problem: Problem) -> Array:
     """The Greeks of a certain price are those of its payoff, unless it is at a kink, or a jump is about to move it."""
     none = price_only(problem, jnp.zeros(()))
     if problem.risk is None:
@@ -87,6 +124,19 @@ def certain_error(problem: Problem) -> Array:
     legs, level = payoff.weights * problem.law.mean, payoff.level(problem.law.mean)
     near = _AT_THE_KINK * jnp.abs(legs).sum()
     tied = payoff.rainbow & ((jnp.abs(legs - level) <= near).sum() > 1) & (problem.intrinsic > 0)
-    diffuses = isinstance(returns, Mixture) and not returns.clock.random
-    unknown = problem.is_still & (near > 0) & ((jnp.abs(level - problem.strike) <= near) | tied | (not diffuses))
+    unknown = (
+        problem.is_still & (near > 0) & ((jnp.abs(level - problem.strike) <= near) | tied | (not diffuses(returns)))
+    )
     return none.at[1:].set(jnp.where(unknown, jnp.inf, 0.0))
+
+
+def intrinsic(problem: Problem) -> Figures:
+    """The figures of a certain price."""
+    return figures(lambda _, moved: moved.intrinsic, None, problem)
+
+
+def if_certain(problem: Problem) -> Estimate:
+    """The estimate of one problem that needs no stage. Any other is left unpriced."""
+    value = intrinsic(problem)
+    known = Estimate(value, _certain_error(problem), slack(problem, value), *jnp.array([0.0, CERTAIN, 0.0]))
+    return choose(problem.is_certain & (problem.budget > 0), known, unpriced((), len(value), jnp))

@@ -1,43 +1,116 @@
-"""The route of a contract, which depends only on what is static: its model's class, its payoff and its size."""
+"""The one table of which stages price which contracts. A route depends only on what is static: see `Kind`."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from odhaq_jax.methods.conditioning.method import Conditioning
-from odhaq_jax.methods.formula import Formula, Kind, Method, Route, Stage
-from odhaq_jax.methods.fourier.method import Fourier
-from odhaq_jax.methods.marginals.route import is_tabulated
+from odhaq_jax.engine.stage import Route
+from odhaq_jax.methods.conditioning.asian_basket import averaged_basket_stages
+from odhaq_jax.methods.conditioning.method import Conditioning, merton_stages, mixture_stages
+from odhaq_jax.methods.convolution.convolution import convolution_stages
+from odhaq_jax.methods.fourier.method import Fourier, fourier_stages
+from odhaq_jax.methods.host_integral import on_host
+from odhaq_jax.methods.marginals.stages import is_tabulated, tabulated_stages
+from odhaq_jax.methods.method import Kind, Method
+from odhaq_jax.methods.montecarlo.sampled import sampled_stages
 from odhaq_jax.models.jumps import is_merton
+from odhaq_jax.models.mixtures import Mixture, diffuses
+from odhaq_jax.numerics.pytree import require
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid
-from odhaq_jax.quadrature.table import SINGLE_NODE
 
-CERTAIN_ROUTE = (Stage(Formula, (), SINGLE_NODE),)
-"""For a payoff that holds no asset. The engine prices what is certain before it tries any stage."""
-
-_FOURIER, _CONDITIONING = Fourier(), Conditioning()
 _FOURIER_RESERVE = 3  # assets, up to which Fourier sometimes reaches what Conditioning has missed
 
 
-def route_of(method: Method | None, kind: Kind, traced: bool) -> Route:
-    """By default the cheapest method goes first, as the benchmarks measure it, and the other is in reserve."""
-    if method is not None:
-        on_host = isinstance(method.rule, AdaptiveSparseGrid)
-        return (method.replace(rule=None) if traced and on_host else method).route(kind)
-    if not Conditioning.serves(kind):
-        return _FOURIER.route(kind)
-    conditioning = _CONDITIONING.route(kind)
-    if kind.n_assets > _FOURIER_RESERVE or not kind.returns.has_transform:
-        return conditioning
-    fourier = _FOURIER.route(kind)
+class _Entry(NamedTuple):
+    """The `stages` of one `method`, for the kinds that it `serves`. A user cannot ask for one without a method.
+
+    As a `fallback` they wait in reserve behind an earlier entry, for the kinds of which that is true.
+    """
+
+    method: type[Method] | None
+    serves: Callable[[Kind], bool]
+    stages: Callable[[Kind, Any], Route]
+    fallback: Callable[[Kind], bool] = lambda kind: False
+
+    @property
+    def default(self) -> Method | None:
+        return self.method() if self.method else None
+
+
+def _always(kind: Kind) -> bool:
+    return True
+
+
+def _fourier_is_cheapest(kind: Kind) -> bool:
+    """One contour beats any other integral, but not Black's formula or Merton's series."""
     one_variable = kind.n_assets == 1 or (is_tabulated(kind.returns) and kind.legs == 2 and not kind.rainbow)
-    if one_variable and not (conditioning[0].rule is SINGLE_NODE or is_merton(kind.returns)):
-        return fourier + _in_reserve(conditioning)
-    return conditioning + _in_reserve(fourier)
+    return one_variable and kind.returns.has_transform and not (diffuses(kind.returns) or is_merton(kind.returns))
 
 
-def on_device(route: Route) -> Route:
-    """The stages that a traced call compiles."""
-    return tuple(stage for stage in route if not stage.reserve)
+def _fourier_may_help(kind: Kind) -> bool:
+    return kind.n_assets <= _FOURIER_RESERVE and kind.returns.has_transform
 
 
-def _in_reserve(route: Route) -> Route:
-    return tuple(dataclasses.replace(stage, reserve=True) for stage in route)
+def _is_gbm_basket(kind: Kind) -> bool:
+    return diffuses(kind.returns) and not kind.rainbow
+
+
+# The first entry that serves a contract prices it. So the cheapest goes first, as the benchmarks measure it.
+_EUROPEANS = (
+    _Entry(Fourier, _fourier_is_cheapest, fourier_stages),
+    _Entry(Conditioning, lambda kind: isinstance(kind.returns, Mixture), mixture_stages, _always),
+    _Entry(Conditioning, lambda kind: is_merton(kind.returns), merton_stages),
+    _Entry(Conditioning, lambda kind: is_tabulated(kind.returns), tabulated_stages, _always),
+    _Entry(Fourier, _always, fourier_stages, _fourier_may_help),
+)
+_ASIANS = (
+    _Entry(Fourier, lambda kind: kind.n_assets == 1, convolution_stages),
+    _Entry(Conditioning, _is_gbm_basket, averaged_basket_stages),
+    _Entry(None, _always, sampled_stages, lambda kind: kind.n_assets > 1),
+)
+
+_CONDITIONING_SCOPE = (
+    "Conditioning needs GBM, VarianceGamma, NIG, Merton, a FactorModel, or several assets of a Copula; use Fourier()"
+)
+_ASIANS_SCOPE = (
+    "Fourier prices an Asian on one asset, and Conditioning one on a basket under GBM: "
+    "for this one leave method unset, or use MonteCarlo()"
+)
+
+
+def route_of(kind: Kind, method: Method | None, traced: bool) -> Route:
+    """A user's `method` takes its own first entry. By default, the fallbacks of other methods follow the first."""
+    if method is not None and kind.n_fixings:
+        plain = method.rule is None and getattr(method, "damping", None) is None
+        require(plain, "an Asian has rules of its own, and no damping: leave method unset")
+    if method is not None and traced and isinstance(method.rule, AdaptiveSparseGrid):
+        method = method.replace(rule=None)
+    entries = [entry for entry in _table(kind) if entry.serves(kind)]
+    if method is not None:
+        entries = [entry for entry in entries if entry.method and isinstance(method, entry.method)]
+    require(bool(entries), _ASIANS_SCOPE if kind.n_fixings else _CONDITIONING_SCOPE)
+    first, *others = entries
+    route = first.stages(kind, method or first.default)
+    for entry in others:
+        if entry.method is not first.method and entry.fallback(kind):
+            route += tuple(dataclasses.replace(stage, reserve=True) for stage in entry.stages(kind, entry.default))
+    return as_run(route, traced)
+
+
+def as_run(route: Route, traced: bool) -> Route:
+    """A trace compiles every stage that it has, so it does without the reserves. A plain call has the host's help."""
+    return tuple(stage for stage in route if not stage.reserve) if traced else on_host(route)
+
+
+def can_condition(kind: Kind) -> bool:
+    return not kind.n_fixings and any(entry.method is Conditioning and entry.serves(kind) for entry in _EUROPEANS)
+
+
+def check_greeks(kind: Kind) -> None:
+    smooth = not kind.n_fixings or kind.n_assets == 1 or _is_gbm_basket(kind)
+    scope = "greeks serve an Asian on one asset, or on a basket under GBM"
+    require(smooth, f"{scope}: this one is priced on paths, which give no gamma; take jax.grad for delta")
+
+
+def _table(kind: Kind) -> tuple[_Entry, ...]:
+    return _ASIANS if kind.n_fixings else _EUROPEANS

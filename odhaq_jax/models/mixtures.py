@@ -201,3 +201,8 @@ class NIG(MixtureModel):
         dispersion = 1 / (self.alpha**2 - dot(self.beta, skew))
         clock = InverseGaussianClock(self.delta * maturity * jnp.sqrt(dispersion), dispersion)
         return Mixture(skew, volatility, covariance / volatility / volatility[:, None], clock)
+
+
+def diffuses(returns: object) -> bool:
+    """Whether these are the returns of GBM."""
+    return isinstance(returns, Mixture) and not returns.clock.random

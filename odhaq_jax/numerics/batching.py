@@ -12,23 +12,40 @@ import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
 from odhaq_jax.arrays import Array
-
-BLOCK = 128
-"""Items that are worked on together. It bounds the memory, and is enough to hide the cost of a loop's turn."""
+from odhaq_jax.numerics.precision import with_usual_settings
 
 
 def size_of(batch: Any) -> int:
     return max(len(leaf) for leaf in jax.tree.leaves(batch))
 
 
-def in_blocks(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Extend a function of one block to any batch. Each `vmap` around it makes the batch longer."""
+def each(function: Callable[..., Any], *batches: Any) -> Any:
+    """`function` of each item of the `batches`. One item alone is not put under `vmap`, which doubles the tracing."""
+    if size_of(batches) > 1:
+        return jax.vmap(function)(*batches)
+    result = function(*jax.tree.map(lambda leaf: jax.lax.squeeze(leaf, [0]), batches))
+    return jax.tree.map(lambda leaf: jax.lax.expand_dims(leaf, [0]), result)
+
+
+def choose(flags: Array, chosen: Any, otherwise: Any, xp: Any = jnp) -> Any:
+    """For each item, its part of `chosen` if its flag is true, and else its part of `otherwise`."""
+
+    def of_leaf(first: Array, second: Array) -> Array:
+        return xp.where(flags.reshape(flags.shape + (1,) * (first.ndim - flags.ndim)), first, second)
+
+    return jax.tree.map(of_leaf, chosen, otherwise)
+
+
+def in_blocks(function: Callable[[Any], Any], block_size: Callable[[Any], int]) -> Callable[[Any], Any]:
+    """Extend a function of one block to any batch, in bounded memory. Each `vmap` around it makes the batch longer."""
 
     @jax.custom_batching.custom_vmap
+    @with_usual_settings
     def whole(batch: Any) -> Any:
-        return _on_each_device(functools.partial(_map_blocks, function), batch)
+        return _on_each_device(functools.partial(_map_blocks, function, block_size(batch)), batch)
 
     @whole.def_vmap
+    @with_usual_settings
     def _(outer: int, mapped: list[Any], batch: Any) -> tuple[Any, Any]:
         inner = size_of(jax.tree.map(lambda leaf, flag: range(leaf.shape[int(flag)]), batch, mapped[0]))
 
@@ -36,7 +53,7 @@ def in_blocks(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
             if not flag and len(leaf) == 1:
                 return leaf
             item = leaf.shape[1 + flag :]
-            return jnp.broadcast_to(leaf, (outer, inner, *item)).reshape(-1, *item)
+            return jnp.broadcast_to(leaf, (outer, inner, *item)).reshape(outer * inner, *item)
 
         results = whole(jax.tree.map(joined, batch, mapped[0]))
         results = jax.tree.map(lambda leaf: leaf.reshape(outer, inner, *leaf.shape[1:]), results)
@@ -45,23 +62,22 @@ def in_blocks(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return whole
 
 
-def _map_blocks(function: Callable[[Any], Any], batch: Any) -> Any:
+def _map_blocks(function: Callable[[Any], Any], largest: int, batch: Any) -> Any:
     size = size_of(batch)
-    length = min(size, BLOCK)
+    if size <= largest:
+        return function(jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), batch))
 
     def block(start: Array) -> Any:
-        rows = jnp.minimum(start + jnp.arange(length), size - 1)
-        return function(jax.tree.map(lambda leaf: leaf[rows] if len(leaf) > 1 else leaf.repeat(length, 0), batch))
+        rows = jnp.minimum(start + jnp.arange(largest), size - 1)
+        return function(jax.tree.map(lambda leaf: leaf[rows] if len(leaf) > 1 else leaf.repeat(largest, 0), batch))
 
-    if size == length:
-        return function(jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), batch))
-    results = jax.lax.map(block, jnp.arange(0, size, length))
+    results = jax.lax.map(block, jnp.arange(0, size, largest))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], results)
 
 
 def _on_each_device(function: Callable[[Any], Any], batch: Any) -> Any:
     """If the batch lies on a mesh of devices, each takes its own share and refines it alone."""
-    mesh = max((jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(batch)), key=lambda each: each.size)
+    mesh = max((jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(batch)), key=lambda one: one.size)
     if mesh.size <= 1 or mesh.manual_axes or size_of(batch) % mesh.size:
         return function(batch)
     spread = PartitionSpec(mesh.axis_names)

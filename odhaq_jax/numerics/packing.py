@@ -20,10 +20,11 @@ class Packing(NamedTuple):
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def unpack(self, vector: Array) -> Any:
-        leaves, start = [], 0
+    def unpack(self, packed: Array) -> Any:
+        """From one vector, or from a row for each item of a batch."""
+        leaves, start, batch = [], 0, packed.shape[:-1]
         for shape in self.shapes:
-            leaves.append(vector[start : (start := start + math.prod(shape))].reshape(shape))
+            leaves.append(packed[..., start : (start := start + math.prod(shape))].reshape(batch + shape))
         return self.structure.unflatten(leaves)
 
 
@@ -35,3 +36,8 @@ def packing_of(tree: Any, batch_axes: int = 0) -> Packing:
 
 def pack(tree: Any, xp: Any = jnp) -> Array:
     return xp.concatenate([xp.ravel(xp.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)])
+
+
+def pack_rows(batch: Any) -> Array:
+    """A row for each item of a `batch`, whose leaves all have the items on their first axis."""
+    return jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(batch)], axis=1, dtype=float)

@@ -1,8 +1,9 @@
-"""Float64 arithmetic without touching the user's JAX settings."""
+"""Float64 arithmetic under JAX's usual rules, without touching the user's settings."""
 
+import contextlib
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -19,9 +20,48 @@ _NEEDS_X64 = (
     'Run jax.config.update("jax_enable_x64", True) at the start of your program.'
 )
 
+# A user sets these to check code of their own. Ours broadcasts, mixes types, compiles, marks a missing price by NaN
+# with an infinite error, and passes NumPy's arrays to programs.
+_USUAL: tuple[tuple[Any, Any], ...] = (
+    (jax.numpy_rank_promotion, "allow"),
+    (jax.numpy_dtype_promotion, "standard"),
+    (jax.disable_jit, False),
+    (jax.debug_nans, False),
+    (jax.debug_infs, False),
+    (jax.transfer_guard, "allow"),
+)
+
 
 class PrecisionError(ValueError, RuntimeError):
     """A price was asked for under a float32 trace."""
+
+
+def with_usual_settings(function: Callable[P, R]) -> Callable[P, R]:
+    """Run `function` without the strict checks that the user may have switched on."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        if not _is_strict():
+            return function(*args, **kwargs)
+        with contextlib.ExitStack() as stack:
+            for setting, value in _USUAL:
+                stack.enter_context(setting(value))
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def _is_strict() -> bool:
+    config: Any = jax.config
+    return (
+        config.jax_numpy_rank_promotion != "allow"
+        or config.jax_numpy_dtype_promotion != "standard"
+        or config.jax_disable_jit
+        or config.jax_debug_nans
+        or config.jax_debug_infs
+        or config.jax_transfer_guard_host_to_device not in (None, "allow")
+        or config.jax_transfer_guard_device_to_host not in (None, "allow")
+    )
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:
@@ -45,4 +85,4 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
             return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, result)
         return result
 
-    return wrapper
+    return with_usual_settings(wrapper)

@@ -1,84 +1,127 @@
-"""Hints to XLA's compiler."""
+"""Every hint that this package gives to XLA's compiler. None changes a result by more than rounding.
 
-import contextlib
+`python -m benchmarks hints` measures what each is worth, and the tests fail if XLA stops taking one.
+"""
+
 import functools
 import re
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
 
 from odhaq_jax.arrays import Array
 
-# The classic CPU emitters compile in half the time. Other devices ignore these options.
-_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_experimental_ynn_fusion_type": "",
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,  # The classic emitters compile in half the time. JAX 0.11 removed them.
+    "xla_cpu_parallel_codegen_split_count": 1,  # Splitting a program of small kernels costs more than it saves.
+    "xla_cpu_experimental_ynn_fusion_type": "",  # A call into that library costs more than our small sums do.
 }
+QUICK_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
+
 _LIBRARY_CALL = re.compile(r"stablehlo\.(custom_call|sort|fft|convolution|triangular_solve|cholesky|rng)")
-_NEWEST_TESTED_JAX = 0, 12
 _MAPPINGS_SHARE = 0.75  # of the limit; the largest traced price takes a tenth
 
 
+def current_device() -> Any:
+    """Where a plain call runs: the device of an enclosing `jax.default_device`, or else the first."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else _first_device(chosen)
+
+
+@functools.cache
+def _first_device(platform: str | None) -> Any:
+    return jax.local_devices(backend=platform)[0]
+
+
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu"
 
 
-def make_room() -> None:
-    """Drop JAX's programs before they take all the memory mappings that Linux allows, which would abort the process."""
-    if _mappings_share(int(time.monotonic())) > _MAPPINGS_SHARE:
-        warnings.warn(
-            "compiled programs have nearly filled vm.max_map_count, so JAX's caches were cleared", stacklevel=2
-        )
-        jax.clear_caches()
-        _mappings_share.cache_clear()
+def lower(function: Callable[..., Array], examples: Sequence[Any], whole: bool) -> jax.stages.Lowered:
+    """`function`, traced for arguments like `examples`.
 
-
-@functools.lru_cache(1)
-def _mappings_share(second: int) -> float:
-    try:
-        return Path("/proc/self/maps").read_bytes().count(b"\n") / int(Path("/proc/sys/vm/max_map_count").read_text())
-    except OSError:
-        return 0.0
-
-
-def compile_for_host(function: Callable[..., Array], *examples: Array, whole: bool = True) -> Callable[..., Array]:
-    """Compile `function` for arguments shaped like `examples`. It runs at once, even inside a user's `jit`.
-
-    On the CPU, XLA launches each small step on its own, which costs twice the arithmetic of one price. So where
-    nothing calls a library, it is asked to make the whole function one routine, as it does with its own small loops.
-    That takes longer to compile, so a large function may decline to be `whole`.
+    On the CPU, XLA launches each small step of a program on its own, and for one price that costs twice as much as the
+    arithmetic. A `whole` program is one routine instead, as XLA makes of its own small loops. It must call no library.
     """
     function = jax.jit(function)
+    lowered = function.lower(*examples)
+    if not (whole and on_cpu()) or _LIBRARY_CALL.search(lowered.as_text()):
+        return lowered
 
     def as_one_routine(*arguments: Array) -> Array:
-        result = jax.jit(lambda *each: kept(function(*each)))(*arguments)  # a last loop would be split over threads
+        # Without `kept`, XLA would split the last loop over threads, which such a routine cannot do.
+        result = jax.jit(lambda *each: kept(function(*each)))(*arguments)
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
-    if on_cpu() and jax.__version_info__[:2] <= _NEWEST_TESTED_JAX:
-        lowered = jax.jit(as_one_routine if whole else function).lower(*examples)
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return (function.lower(*examples) if _LIBRARY_CALL.search(lowered.as_text()) else lowered).compile(_OPTIONS)
-    return function.lower(*examples).compile()
+    return jax.jit(as_one_routine).lower(*examples)
+
+
+def build(lowered: jax.stages.Lowered, optimised: bool) -> jax.stages.Compiled:
+    """On the CPU, a program that is not `optimised` compiles in under half the time, and runs a few times slower."""
+    wanted = (CPU_OPTIONS if optimised else CPU_OPTIONS | QUICK_OPTIONS) if on_cpu() else {}
+    return lowered.compile({name: value for name, value in wanted.items() if has_option(name, value)})
+
+
+@functools.cache
+def has_option(name: str, value: Any) -> bool:
+    """XLA's options come and go. Each is tried alone, so that the loss of one does not take the others with it."""
+    try:
+        jax.jit(lambda: ()).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError as error:
+        if name not in str(error):
+            raise
+        return False
+    return True
 
 
 def kept(tree: Any) -> Any:
-    """Compute `tree` once and store it, where XLA would redo cheap work inside every loop that reads it.
+    """Compute `tree` once and store it. On the CPU, XLA would redo cheap work inside every loop that reads it."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(_kept.bind(*leaves)) if leaves else tree
 
-    On the CPU it fuses through everything but a branch. Barriers hide from it that this one does nothing.
-    """
 
-    def behind_branch() -> Any:
-        hide = jax.lax.optimization_barrier  # one for each leaf: JAX cannot transpose one that also holds a constant
-        return jax.lax.cond(hide(True), lambda: tree, lambda: jax.tree.map(hide, tree))
+def _behind_branch(*leaves: Array) -> Any:
+    """XLA does not fuse across a `cond`. The barriers stop it from removing this one."""
+    hide = jax.lax.optimization_barrier
+    return jax.lax.cond(hide(True), lambda: leaves, lambda: hide(leaves))
 
-    return jax.lax.platform_dependent(cpu=behind_branch, default=lambda: tree)
+
+def _kept_unless_zero(tangents: Sequence[Any]) -> list[Any]:
+    stored = iter(kept([each for each in tangents if type(each) is not ad.Zero]))
+    return [each if type(each) is ad.Zero else next(stored) for each in tangents]
+
+
+def _kept_if_used(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    inputs, outputs = (
+        [each for each, flag in zip(variables, used, strict=True) if flag]
+        for variables in (equation.invars, equation.outvars)
+    )
+    return used, equation.replace(invars=inputs, outvars=outputs) if inputs else None
+
+
+# As a primitive it passes through `vmap` and autodiff at no cost, where a `cond` would be traced again for each.
+_kept = Primitive("kept")
+_kept.multiple_results = True
+_kept.def_impl(lambda *leaves: leaves)
+_kept.def_abstract_eval(lambda *leaves: leaves)
+ad.primitive_jvps[_kept] = lambda primals, tangents: (_kept.bind(*primals), _kept_unless_zero(tangents))
+ad.primitive_transposes[_kept] = lambda cotangents, *inputs: [
+    each if ad.is_undefined_primal(given) else None
+    for each, given in zip(_kept_unless_zero(cotangents), inputs, strict=True)
+]
+batching.primitive_batchers[_kept] = lambda leaves, axes: (_kept.bind(*leaves), axes)
+partial_eval.dce_rules[_kept] = _kept_if_used
+mlir.register_lowering(_kept, lambda context, *leaves: leaves)
+mlir.register_lowering(_kept, mlir.lower_fun(lambda *leaves: _behind_branch(*leaves)), platform="cpu")
 
 
 @jax.custom_jvp
@@ -88,6 +131,11 @@ def kept_for_derivatives(tree: Any) -> Any:
 
 
 kept_for_derivatives.defjvp(lambda primals, tangents: (kept(*primals), kept(*tangents)))
+
+
+def masked_sum(values: Array, weights: Array) -> Array:
+    """The weighted sum over the last axis. The mask stops XLA from calling a library, which costs more than the sum."""
+    return jnp.where(weights != 0, values * weights, 0.0).sum(axis=-1)
 
 
 def rarely(needed: Array, function: Callable[..., Any], arguments: Any, usual: Any) -> Any:
@@ -109,3 +157,21 @@ def rarely(needed: Array, function: Callable[..., Any], arguments: Any, usual: A
 
     skipping.defjvp(lambda primals, tangents: jax.jvp(functools.partial(chosen, primals[0]), primals[1:], tangents[1:]))
     return skipping(needed, arguments, usual)
+
+
+def make_room() -> None:
+    """Drop JAX's programs before they take all the memory mappings that Linux allows, which would abort the process."""
+    if _mappings_share(int(time.monotonic())) > _MAPPINGS_SHARE:
+        warnings.warn(
+            "compiled programs have nearly filled vm.max_map_count, so JAX's caches were cleared", stacklevel=2
+        )
+        jax.clear_caches()
+        _mappings_share.cache_clear()
+
+
+@functools.lru_cache(1)
+def _mappings_share(second: int) -> float:
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / int(Path("/proc/sys/vm/max_map_count").read_text())
+    except OSError:
+        return 0.0

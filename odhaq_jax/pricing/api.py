@@ -1,4 +1,4 @@
-"""The entry points. Each checks its arguments, finds the estimates, and judges them."""
+"""The entry points. Each checks its arguments, has the engine price them, and judges the result."""
 
 from typing import Any
 
@@ -7,20 +7,19 @@ import numpy as np
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.claim import Claim
-from odhaq_jax.contracts.options import Option
+from odhaq_jax.engine.stage import Route
 from odhaq_jax.market import Market
-from odhaq_jax.methods.conditioning.method import Conditioning
-from odhaq_jax.methods.formula import Method, Route
+from odhaq_jax.methods.method import Method
 from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import Pytree, namespace, require, static
-from odhaq_jax.pricing.best_damping import deferred_damping, reported_damping
-from odhaq_jax.pricing.finding import Found, find
+from odhaq_jax.pricing.accuracy import Accuracy, accuracy_of
+from odhaq_jax.pricing.best_damping import reported_damping
+from odhaq_jax.pricing.claims import Priced, price_plainly, price_traced
 from odhaq_jax.pricing.greeks import Greeks, Sensitivities, arrange, check_size
-from odhaq_jax.pricing.plain import pricer_for
-from odhaq_jax.pricing.plans import first_tier, planned_routes, purpose_of
-from odhaq_jax.pricing.request import Accuracy, accuracy_of, concrete
+from odhaq_jax.pricing.inputs import concrete
+from odhaq_jax.pricing.plans import first_tiers, planned_routes, purpose_of
 from odhaq_jax.pricing.result import Result, joined, warn_unless
 from odhaq_jax.pricing.simulated import simulated
 
@@ -47,9 +46,9 @@ class Plan(Pytree):
     @in_float64
     def price(self, model: Model, option: Claim, market: Market) -> Array:
         """The `value` of `price(..., method=plan)`, or NaN where that misses the tolerance and may be 1% off."""
-        found = _find(model, option, market, Accuracy(self.rtol, self.atol, None), self, greeks=False)
-        value, error = found.estimate.value[..., 0], found.estimate.error[..., 0]
-        usable = (found.shortfall <= 1) | (error <= _WORST_PLAN_ERROR * abs(value))
+        priced = _price(model, option, market, Accuracy(self.rtol, self.atol, None), self, greeks=False)
+        value, error = priced.value[..., 0], priced.error[..., 0]
+        usable = (priced.shortfall <= 1) | (error <= _WORST_PLAN_ERROR * abs(value))
         return (value * namespace(value).where(usable, 1.0, np.nan))[()]
 
     @property
@@ -68,13 +67,13 @@ class Plan(Pytree):
     @in_float64
     def nodes(self) -> tuple[Array, ...]:
         """For each formula, the points of its first rule, of shape (chunks, axes, nodes)."""
-        return tuple(first_tier(stage)[0] for route in self.routes for stage in route)
+        return tuple(points for points, _ in first_tiers(self.routes))
 
     @property
     @in_float64
     def weights(self) -> tuple[Array, ...]:
         """For each formula, the weights of its first rule, of shape (chunks, nodes). Padding has zero weight."""
-        return tuple(first_tier(stage)[1] for route in self.routes for stage in route)
+        return tuple(weights for _, weights in first_tiers(self.routes))
 
 
 @in_float64
@@ -109,16 +108,10 @@ def price(
         return simulated(model, option, market, accuracy, method)
     if inputs := concrete(model, option, market, accuracy, method):
         model, option, market = inputs
-        if isinstance(option, Option) and not isinstance(method, Plan):
-            pricer = pricer_for(model, option, market, method, False)
-            if first := pricer.at_first_try(model, option, market, accuracy):
-                value, error, evaluations, name, *packed = first
-                damping = None if isinstance(method, Conditioning) else deferred_damping(pricer, *packed)
-                return Result(value, error, np.True_, evaluations, damping, name)
     elif not isinstance(method, Plan) and (point := _under_grad_alone(model, option, market, accuracy, method)):
         built = _plan(*point, accuracy, method)
-        return built.result.replace(value=_find(model, option, market, accuracy, built, False).estimate.value[..., 0])
-    return _result(_find(model, option, market, accuracy, method, greeks=False), model, option, market, method)
+        return built.result.replace(value=_price(model, option, market, accuracy, built, False).value[..., 0])
+    return _result(_price(model, option, market, accuracy, method, greeks=False), model, option, market, method)
 
 
 @in_float64
@@ -168,21 +161,22 @@ def greeks(
     """
     require(not isinstance(method, MonteCarlo), "greeks need method=Fourier() or Conditioning(), not MonteCarlo")
     method = method.requested if isinstance(method, Plan) else method
-    found = _find(model, option, market, accuracy_of(rtol, atol, max_evaluations), method, greeks=True)
-    value, error = (arrange(model, found.assets, each) for each in found.estimate[:2])
-    return Greeks(*value, Sensitivities(*error), *_verdict(found, "greek", method), joined(found.methods))
+    priced = _price(model, option, market, accuracy_of(rtol, atol, max_evaluations), method, greeks=True)
+    errors = Sensitivities(*arrange(model, priced.error))
+    return Greeks(*arrange(model, priced.value), errors, *_verdict(priced, "greek", method), joined(priced.methods))
 
 
-def _find(model: Model, option: Claim, market: Market, accuracy: Accuracy, method: Any, greeks: bool) -> Found:
+def _price(model: Model, option: Claim, market: Market, accuracy: Accuracy, method: Any, greeks: bool) -> Priced:
     inputs = concrete(model, option, market, accuracy, method)
     if greeks:
         check_size(model)
     if isinstance(method, Plan):
         for planned, given in zip(method.purpose, purpose_of(model, option, market), strict=True):
             require(planned == given, f"this plan is for {planned}, but was given {given}")
-    methods = list(method.routes) if isinstance(method, Plan) else [method] * len(option.parts())
-    model, option, market = inputs or (model, option, market)
-    return find(model, option, market, accuracy, methods, greeks, traced=inputs is None)
+    methods = method.routes if isinstance(method, Plan) else [method] * len(option.parts())
+    if inputs is None:
+        return price_traced(model, option, market, accuracy, methods, greeks)
+    return price_plainly(*inputs, accuracy, methods, greeks)
 
 
 def _under_grad_alone(
@@ -195,22 +189,23 @@ def _under_grad_alone(
 
 def _plan(model: Model, option: Claim, market: Market, accuracy: Accuracy, method: Any) -> Plan:
     routes = planned_routes(model, option, market, method, accuracy)
-    found = find(model, option, market, accuracy, list(routes), False, False)
-    result = _result(found, model, option, market, method)
+    result = _result(price_plainly(model, option, market, accuracy, routes, False), model, option, market, method)
     return Plan(result, accuracy.rtol, accuracy.atol, method, routes, purpose_of(model, option, market))
 
 
-def _result(found: Found, model: Model, option: Claim, market: Market, method: Any) -> Result:
-    value, error = (each[..., 0][()] for each in found.estimate[:2])
-    damping = reported_damping(model, option, market, getattr(method, "requested", method), found.advise is None)
-    return Result(value, error, *_verdict(found, "price", method), damping, joined(found.methods))
+def _result(priced: Priced, model: Model, option: Claim, market: Market, method: Any) -> Result:
+    value, error = priced.value[..., 0][()], priced.error[..., 0][()]
+    requested = method.requested if isinstance(method, Plan) else method
+    damping = reported_damping(model, option, market, requested, traced=priced.advise is None)
+    return Result(value, error, *_verdict(priced, "price", method), damping, joined(priced.methods))
 
 
-def _verdict(found: Found, what: str, method: Any) -> tuple[Array, Any]:
+def _verdict(priced: Priced, what: str, method: Any) -> tuple[Array, Any]:
     """Whether each price has converged, and the evaluations. A plain call warns of a miss."""
-    shortfall, evaluations = found.shortfall, found.estimate.evaluations.sum().round()
-    if found.advise is None:
-        return shortfall <= 1, evaluations.astype(int)
-    if np.any(shortfall > 1):
-        warn_unless(shortfall <= 1, shortfall, what, found.advise(shortfall > 1, method))
-    return (shortfall <= 1)[()], int(evaluations)
+    converged = priced.shortfall <= 1
+    if priced.advise is None:
+        return converged, priced.evaluations.round().astype(int)
+    if converged is not np.True_ and not converged.all():
+        with np.errstate(all="ignore"):
+            warn_unless(converged, priced.shortfall, what, priced.advise(method))
+    return converged, round(priced.evaluations)

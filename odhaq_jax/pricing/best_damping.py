@@ -8,9 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.contracts.claim import Claim
+from odhaq_jax.contracts.claim import Claim, check_count
 from odhaq_jax.contracts.options import Option
+from odhaq_jax.engine.leg import Leg, problem_of
+from odhaq_jax.engine.plain import PlainPricer, Settings
 from odhaq_jax.engine.problem import Problem
+from odhaq_jax.engine.programs import program_of
+from odhaq_jax.engine.rows import over_rows, pace_for
 from odhaq_jax.market import Market
 from odhaq_jax.methods.conditioning.method import Conditioning
 from odhaq_jax.methods.fourier import parity
@@ -20,12 +24,12 @@ from odhaq_jax.methods.fourier.transforms import Transform
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.copula import NO_TRANSFORM
 from odhaq_jax.numerics import barrier
+from odhaq_jax.numerics.batching import each
+from odhaq_jax.numerics.packing import Packing
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import Pytree, is_traced, require, static
-from odhaq_jax.pricing.plain import PlainPricer, pricer_for
-from odhaq_jax.pricing.programs import Programs
-from odhaq_jax.pricing.request import check_kinds, request_of
-from odhaq_jax.pricing.ticket import Ticket, problem_of
+from odhaq_jax.pricing.inputs import check_kinds
+from odhaq_jax.pricing.template import plain_pricer, template_of
 
 _EXACT = 1e-21  # what a further Newton step may promise
 
@@ -45,27 +49,28 @@ def optimal_damping(model: Model, option: Option, market: Market, *, optimizer: 
     """
     check_kinds(model, option, market)
     require(isinstance(option, Option), f"a damping is for one option, got {type(option).__name__}: ask for each leg's")
+    check_count(option.shape)
     require(option.fixings is None, "an Asian has no damping")
     usable = optimizer is None or (hasattr(optimizer, "init") and hasattr(optimizer, "update"))
     require(usable, f"optimizer must be an optax optimiser, such as optax.lbfgs(), got {optimizer!r}")
-    ticket = request_of(model, option, market, (), traced=True).ticket
+    leg = template_of(model, option, market, (), traced=True).leg
     if not is_traced(option):
         signs = np.unique(np.sign(option.strike))
         require(len(signs) == 1, "each sign of the strike has its own transform, so strike must have one sign")
-        require(not ticket.payoff.rainbow or signs[0] > 0, "a minimum or maximum needs a positive strike")
-        require(ticket.payoff.rainbow or 1 in parity.sides(ticket.payoff.weights, signs[0]), parity.NO_TRANSFORM)
+        require(not leg.payoff.rainbow or signs[0] > 0, "a minimum or maximum needs a positive strike")
+        require(leg.payoff.rainbow or 1 in parity.sides(leg.payoff.weights, signs[0]), parity.NO_TRANSFORM)
         require(np.all(option.maturity > 0), "there is no damping at a maturity of zero")
-    damping = dampings(model, market, ticket, option.strike, option.maturity, False, optimizer)
+    damping = dampings(model, market, leg, option.strike, option.maturity, False, optimizer)
     require(is_traced(damping) or np.isfinite(damping), EMPTY_STRIP)
     return damping
 
 
 @functools.partial(jax.jit, static_argnums=(5, 6))
 def dampings(
-    model: Model, market: Market, ticket: Ticket, strike: Array, maturity: Array, cheapest: bool, optimiser: Any = None
+    model: Model, market: Market, leg: Leg, strike: Array, maturity: Array, cheapest: bool, optimiser: Any = None
 ) -> Array:
     def one(strike: Array, maturity: Array) -> Array:
-        problem = problem_of(model, market, ticket.replace(strike=strike, maturity=maturity), greeks=False)
+        problem = problem_of(model, market, leg.replace(strike=strike, maturity=maturity), greeks=False)
         return _damping(jax.lax.stop_gradient(problem), cheapest, optimiser)
 
     return jnp.vectorize(one, signature="(),()->(n)")(jnp.asarray(strike, float), jnp.asarray(maturity, float))
@@ -76,41 +81,47 @@ def reported_damping(model: Model, option: Claim, market: Market, method: Any, t
     if not isinstance(option, Option) or isinstance(method, Conditioning) or option.fixings is not None:
         return None
     if not traced:
-        pricer, setting = pricer_for(model, option, market, method, False), model._numbers + market._numbers
-        settings = np.broadcast_to(np.frombuffer(setting), (*option.shape, len(setting) // 8))
-        return deferred_damping(pricer, settings, pricer.tickets(option, option.strike, option.maturity))
+        return _deferred(model, option, market, method)
     if not isinstance(method, Fourier):
         return None
-    ticket = request_of(model, option, market, method, traced=True).ticket
-    return dampings(model, market, ticket, option.strike, option.maturity, True)
+    leg = template_of(model, option, market, method, traced=True).leg
+    return dampings(model, market, leg, option.strike, option.maturity, True)
 
 
 class DeferredDamping(Pytree):
-    """The packed inputs of some prices, on a last axis."""
+    """The packed inputs of some prices, on a last axis. A result may be stacked or sliced with its leaves."""
 
     settings: Array
-    tickets: Array
-    programs: Programs = static()
+    legs: Array
+    pricer: PlainPricer = static()
 
     @in_float64
     def __call__(self) -> Array:
-        settings, tickets = (np.reshape(each, (-1, np.shape(each)[-1])) for each in (self.settings, self.tickets))
-        found = self.programs.run("damping", _reported, settings, tickets).reshape(*np.shape(self.tickets)[:-1], -1)
-        return None if np.isnan(found).all() else found
+        settings, legs = (np.reshape(table, (-1, np.shape(table)[-1])) for table in (self.settings, self.legs))
+        budgets = np.ones(len(legs))
+        problems, _ = self.pricer.pose(Settings(settings, np.arange(len(legs))), legs, budgets)
+        program = program_of(_reported, self.pricer.problem, label="the damping")
+        found = over_rows(program, pace_for(program, len(legs), self.pricer.block), [], [problems], budgets)
+        return None if np.isnan(found).all() else found.reshape(*np.shape(self.legs)[:-1], -1)
 
 
-def deferred_damping(pricer: PlainPricer, settings: Array, tickets: Array) -> DeferredDamping | None:
-    has_one = 0 < pricer.request.held <= MAX_FOURIER_ASSETS and pricer.request.ticket.fixings is None
-    return DeferredDamping(settings, tickets, pricer.programs) if has_one else None
+def _deferred(model: Model, option: Option, market: Market, method: Any) -> DeferredDamping | None:
+    template, pricer = plain_pricer(model, option, market, method, False)
+    if not 0 < template.held <= MAX_FOURIER_ASSETS:
+        return None
+    settings, legs = Settings.of(model, market).rows[0], pricer.table(template.leg_of(option, 0, 0, 0, 0), option.shape)
+    if legs.ndim > 1:
+        settings = np.broadcast_to(settings, (*option.shape, len(settings)))
+    return DeferredDamping(settings, legs, pricer)
 
 
-def check_damping(model: Model, market: Market, ticket: Ticket) -> None:
-    """Raise a `ValueError` with the reason, if the ticket's damping is not admissible or there is none to find."""
-    if (damping := ticket.damping) is None:
-        require(np.isfinite(dampings(model, market, ticket, ticket.strike, ticket.maturity, True)), EMPTY_STRIP)
+def check_damping(model: Model, market: Market, leg: Leg) -> None:
+    """Raise a `ValueError` with the reason, if the leg's damping is not admissible or there is none to find."""
+    if (damping := leg.damping) is None:
+        require(np.isfinite(dampings(model, market, leg, leg.strike, leg.maturity, True)), EMPTY_STRIP)
         return
-    problem = problem_of(model, market, jax.tree.map(jnp.asarray, ticket), greeks=False)
-    transform, order = _transform(problem, False), int(not ticket.payoff.digital)
+    problem = problem_of(model, market, jax.tree.map(jnp.asarray, leg), greeks=False)
+    transform, order = _transform(problem, False), int(not leg.payoff.digital)
     exponent = parity.exponent_of(damping, order)
     w = np.linalg.lstsq(transform.basis, exponent - transform.origin)[0]
     tied = f"with a zero strike, damping must add up to {-order}, and a zero weight has none"
@@ -124,8 +135,8 @@ def check_damping(model: Model, market: Market, ticket: Ticket) -> None:
     require(inside, "damping is outside the model's strip, so its moment is infinite", damping)
 
 
-def _reported(_: str, problems: Problem) -> Array:
-    return jax.vmap(lambda problem: _damping(problem, True, None))(problems)
+def _reported(problem: Packing, problems: Array, budgets: Array) -> Array:
+    return each(lambda one: _damping(one, True, None), problem.unpack(problems))
 
 
 def _transform(problem: Problem, cheapest: bool) -> Transform:

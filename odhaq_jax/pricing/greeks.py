@@ -3,16 +3,19 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.arrays import Array, Deltas, Flags, Gammas, Prices
 from odhaq_jax.display import Tabular
+from odhaq_jax.engine.estimate import Estimate
+from odhaq_jax.engine.leg import parameter_groups
+from odhaq_jax.engine.sums import Batch
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.pytree import Pytree, require, static
-from odhaq_jax.pricing.ticket import parameter_groups
 
 MAX_PARAMETERS = 3000
+
+_FIRST_DELTA = 3  # The engine's figures are the price, theta, rho, the deltas, the parameters' and then the gammas.
 
 
 class Sensitivities(Pytree):
@@ -70,35 +73,35 @@ def check_size(model: Model) -> None:
     )
 
 
-def widened(figures: Array, assets: tuple[int, ...], union: tuple[int, ...], xp: Any) -> Array:
-    """The `figures` of an option on some `assets`, as those of one on a `union` that includes them."""
-    if figures.shape[-1] == 1 or assets == union:
-        return figures
-    deltas, gammas = _columns(assets, max(union) + 1, figures.shape[-1])
-    first, second = (np.array(union)[index] for index in np.triu_indices(len(union)))
-    parameters = np.arange(3 + len(assets), figures.shape[-1] - len(assets) * (len(assets) + 1) // 2)
-    return _padded(figures, xp)[..., np.r_[0:3, deltas[list(union)], parameters, gammas[first, second]]]
+def on_all_assets(n_assets: int, xp: Any, batch: Batch, found: Estimate) -> Estimate:
+    """A batch's Greeks, which are by each leg's own assets, as Greeks by all the model's. The other assets' are zero."""
+    count, size = batch.assets.shape
+    n_figures, rows = found.value.shape[-1], np.arange(count)[:, None]
+    n_gammas, blank = size * (size + 1) // 2, n_figures
+    deltas, gammas = np.full((count, n_assets), blank), np.full((count, n_assets, n_assets), blank)
+    first, second = (batch.assets[:, index] for index in np.triu_indices(size))
+    deltas[rows, batch.assets] = _FIRST_DELTA + np.arange(size)
+    gammas[rows, first, second] = gammas[rows, second, first] = n_figures - n_gammas + np.arange(n_gammas)
+    same = np.tile(np.arange(n_figures), (count, 1))
+    parameters = same[:, _FIRST_DELTA + size : -n_gammas]
+    columns = np.hstack([same[:, :_FIRST_DELTA], deltas, parameters, gammas[:, *np.triu_indices(n_assets)]])
+
+    def widened(figures: Array) -> Array:
+        padded = xp.concatenate([figures, xp.zeros((*figures.shape[:-1], 1))], axis=-1)
+        return xp.take_along_axis(padded, columns.reshape(count, *[1] * (figures.ndim - 2), -1), axis=-1)
+
+    return found._replace(value=widened(found.value), error=widened(found.error), slack=widened(found.slack))
 
 
-def _columns(assets: tuple[int, ...], n_assets: int, n_figures: int) -> tuple[Array, Array]:
-    """Where each delta and each gamma stands. Other assets read the last column of the padded figures."""
-    held, deltas, gammas = np.array(assets), np.full(n_assets, -1), np.full((n_assets,) * 2, -1)
-    first, second = (held[index] for index in np.triu_indices(len(held)))
-    deltas[held] = 3 + np.arange(len(held))
-    gammas[first, second] = gammas[second, first] = n_figures - len(first) + np.arange(len(first))
-    return deltas, gammas
-
-
-def _padded(figures: Array, xp: Any) -> Array:
-    return xp.concatenate([figures, xp.zeros((*figures.shape[:-1], 1))], axis=-1)
-
-
-def arrange(model: Model, assets: tuple[int, ...], figures: Array) -> tuple[Any, Any, Any, Any, Any, Any]:
-    """The fields of `Sensitivities`, from the engine's `figures` on the last axis."""
-    groups, padded = parameter_groups(model), _padded(figures, np if isinstance(figures, np.ndarray) else jnp)
-    deltas, gammas = _columns(assets, model.n_assets, figures.shape[-1])
+def arrange(model: Model, figures: Array) -> tuple[Any, Any, Any, Any, Any, Any]:
+    """The fields of `Sensitivities`, from `figures` by all the model's assets, on the last axis."""
+    count, groups = model.n_assets, parameter_groups(model)
+    first, second = np.triu_indices(count)
+    gammas = np.empty((count, count), int)
+    gammas[first, second] = gammas[second, first] = figures.shape[-1] - len(first) + np.arange(len(first))
     leaves, structure = jax.tree.flatten(model)
-    columns = np.split(3 + len(assets) + groups, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    columns = np.split(_FIRST_DELTA + count + groups, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     by_leaf = [figures[..., own.reshape(np.shape(leaf))][()] for own, leaf in zip(columns, leaves, strict=True)]
-    value, theta, rho = (figures[..., k][()] for k in range(3))
-    return value, padded[..., deltas], padded[..., gammas], theta, rho, jax.tree.unflatten(structure, by_leaf)
+    value, theta, rho = (figures[..., k][()] for k in range(_FIRST_DELTA))
+    deltas = figures[..., _FIRST_DELTA : _FIRST_DELTA + count]
+    return value, deltas, figures[..., gammas], theta, rho, jax.tree.unflatten(structure, by_leaf)

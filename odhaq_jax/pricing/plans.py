@@ -1,6 +1,8 @@
 """Plans: a route that has been tried on one option, and that starts where that option needed it to."""
 
 import dataclasses
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -9,18 +11,20 @@ import numpy as np
 from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option, Payoff
+from odhaq_jax.engine.plain import Settings, pricer_of
+from odhaq_jax.engine.stage import Route
 from odhaq_jax.market import Market
-from odhaq_jax.methods.formula import Method, Route, Stage
-from odhaq_jax.methods.routes import on_device
+from odhaq_jax.methods.integral import Integral
+from odhaq_jax.methods.method import Method
+from odhaq_jax.methods.routes import as_run
 from odhaq_jax.models.base import Model
-from odhaq_jax.numerics.pytree import require
-from odhaq_jax.pricing.plain import PlainPricer
-from odhaq_jax.pricing.request import Accuracy, legs_of, request_of
-from odhaq_jax.quadrature.grids import MAX_TABLE_NODES, AdaptiveSparseGrid
-from odhaq_jax.quadrature.table import tabulate
+from odhaq_jax.numerics.packing import packing_of
+from odhaq_jax.pricing.accuracy import Accuracy
+from odhaq_jax.pricing.holdings import Position, batch_of, holdings_of
+from odhaq_jax.pricing.inputs import check_terms, legs_of
+from odhaq_jax.pricing.template import template_of
 
 _MARGIN = 0.25  # of the tolerance: the rest is room for the inputs to move
-_KEPT_GRIDS = 4  # of a ladder's adaptive grids
 
 
 def planned_routes(model: Model, claim: Claim, market: Market, method: Any, accuracy: Accuracy) -> tuple[Route, ...]:
@@ -29,29 +33,24 @@ def planned_routes(model: Model, claim: Claim, market: Market, method: Any, accu
 
 
 def _planned_route(model: Model, option: Option, market: Market, method: Method | None, accuracy: Accuracy) -> Route:
-    """The stages that priced the option, each from the tier that it took, and then the others that a trace would try.
-
-    An adaptive grid is kept as a table, so that it too runs under `jit`.
-    """
-    request = request_of(model, option, market, method, traced=False, keep_assets=True)
-    route = tuple(stage for stage in request.route if stage.formula.movable)
-    pricer = PlainPricer(request._replace(route=route), model, market, greeks=False)
-    pricer.grids = []
-    rtol = accuracy.numbers(request.held)[0]
+    """The stages that priced the option, each from the level that it took, and then the others that a trace would try."""
+    check_terms(option)
+    template = template_of(model, option, market, method, traced=False, keep_assets=True)
+    template.check_transform(model, option, market)
+    route = as_run(tuple(stage for stage in template.route if stage.differentiable), traced=False)
+    pricer = pricer_of(route, packing_of((model, market)), packing_of(template.leg), False)
+    states: list[tuple[int, Any]] = []
+    batch = batch_of(
+        pricer, Settings.of(model, market, states=states), [Position(template, option, 1.0)], len(option.shape)
+    )
+    rtol = accuracy.tolerances(template.held)[0]
     tighter = Accuracy(_MARGIN * rtol, accuracy.atol and _MARGIN * accuracy.atol, accuracy.budget)
-    found = pricer.surface(model, option, market, tighter)
-    used: list[Stage] = []
-    for position in np.unique(found.stage[found.stage >= 0]).astype(int).tolist():
-        stage = dataclasses.replace(
-            route[position], reserve=False, first=int(found.tier[found.stage == position].min())
-        )
-        if isinstance(stage.rule, AdaptiveSparseGrid):
-            grids = sorted((grid for at, grid in pricer.grids if at == position), key=lambda grid: grid.evaluations)
-            limit = f"a plan has a limit of {MAX_TABLE_NODES:,} nodes: loosen rtol"
-            require(sum(grid.evaluations for grid in grids[-_KEPT_GRIDS:]) <= MAX_TABLE_NODES, limit)
-            stage = dataclasses.replace(stage, rule=tabulate([grid.nodes() for grid in grids[-_KEPT_GRIDS:]], np.inf))
-        used.append(stage)
-    others = on_device(request_of(model, option, market, method, traced=True).route)
+    found = holdings_of([batch], np.array([False]), tighter).totals().legs[0]
+    used = [
+        route[position].for_plan(found.level[found.stage == position], [own for at, own in states if at == position])
+        for position in np.unique(found.stage[found.stage >= 0]).astype(int).tolist()
+    ]
+    others = template_of(model, option, market, method, traced=True).route
     return *used, *(stage for stage in others if stage not in [dataclasses.replace(each, first=0) for each in used])
 
 
@@ -76,9 +75,10 @@ def _classes(model: Model) -> str:
     return type(model).__name__ + f"({', '.join(names)})" * bool(names)
 
 
-def first_tier(stage: Stage) -> tuple[Array, Array]:
-    """The points and the weights that a stage starts with, a chunk to a row."""
-    tiers: Any = stage.rule.tiers(stage.axes)
-    chunks = np.arange(-(-tiers.sizes[stage.first] // tiers.length))
-    points, weights = jax.vmap(tiers.chunk, (None, 0))(stage.first, chunks)
-    return points, weights[:, 0]
+def first_tiers(routes: tuple[Route, ...]) -> Iterator[tuple[Array, Array]]:
+    """The points and the weights that each integral starts with, a chunk to a row."""
+    for stage in itertools.chain(*routes):
+        if isinstance(stage, Integral):
+            chunks = np.arange(-(-stage.tiers.sizes[stage.first] // stage.tiers.length))
+            points, weights = jax.jit(jax.vmap(stage.tiers.chunk, (None, 0)))(stage.first, chunks)
+            yield points, weights[:, 0]

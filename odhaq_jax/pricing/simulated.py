@@ -9,7 +9,8 @@ from odhaq_jax.engine.problem import notional
 from odhaq_jax.market import Market
 from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo, law_of, simulate
 from odhaq_jax.models.base import Model
-from odhaq_jax.pricing.request import Accuracy, check_terms, concrete, held_by, legs_of
+from odhaq_jax.pricing.accuracy import Accuracy, held_by
+from odhaq_jax.pricing.inputs import check_terms, concrete, legs_of
 from odhaq_jax.pricing.result import Result, warn_unless
 from odhaq_jax.pricing.verdict import check_law
 
@@ -24,7 +25,7 @@ def simulated(model: Model, claim: Claim, market: Market, accuracy: Accuracy, me
         level += abs(amount) * _price_level(model, option, market) / len(parts)
         own_value, own_error, paths = simulate(method, model, option, market)
         value, error = value + amount * own_value, error + abs(amount) * own_error
-    rtol, atol, relative_atol, _ = accuracy.numbers(max(held_by(part, model) for _, part in parts))
+    rtol, atol, relative_atol = accuracy.tolerances(max(held_by(part, model) for _, part in parts))
     # One run in twenty is outside its 95% error, but hardly any is outside twice that.
     excess = np.asarray(2 * error / (atol + relative_atol * level + rtol * np.abs(value) + 1e-300))
     warn_unless(excess <= 1, excess, "price", "Loosen rtol or atol, or raise paths.")

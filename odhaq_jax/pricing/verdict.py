@@ -1,4 +1,4 @@
-"""What a plain call says about prices that it cannot vouch for: an error if it has none to give, or else a warning."""
+"""What a plain call says about prices that have not converged: an error if it has none to give, or else a warning."""
 
 from typing import Any
 
@@ -9,13 +9,14 @@ from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.engine.estimate import CERTAIN, Estimate
 from odhaq_jax.market import Market
-from odhaq_jax.methods.formula import Method
 from odhaq_jax.methods.fourier.method import Fourier
+from odhaq_jax.methods.method import Method
 from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.models.paths import check_increments
 from odhaq_jax.numerics.pytree import require
+from odhaq_jax.pricing.accuracy import Accuracy
 from odhaq_jax.pricing.best_damping import check_damping
-from odhaq_jax.pricing.request import Accuracy, Request, request_of
+from odhaq_jax.pricing.template import Template, template_of
 from odhaq_jax.quadrature.grids import FixedGrid
 
 _SPENT = 0.05  # of the budget; with less spent than this, it was not the budget that ended the refinement
@@ -38,25 +39,25 @@ def advice(
         check_increments(model, option.fixings)
     if not isinstance(method, Method | None):
         return "Build a new plan at these inputs, or loosen rtol or atol."
-    request = request_of(model, option, market, method, traced=False)
-    if request.only_fourier:
+    template = template_of(model, option, market, method, traced=False)
+    if template.only_fourier:
         for strike, maturity in missing:
-            check_damping(model, market, request.ticket.replace(strike=strike, maturity=maturity))
-    return _advice(request, method, Estimate(*(field[where] for field in found)), accuracy.numbers(request.held)[-1])
+            check_damping(model, market, template.leg.replace(strike=strike, maturity=maturity))
+    return _advice(template, method, Estimate(*(field[where] for field in found)), accuracy.budget_on(template.route))
 
 
-def _advice(request: Request, method: Method | None, missed: Estimate, budget: Array) -> str:
+def _advice(template: Template, method: Method | None, missed: Estimate, budget: Array) -> str:
     """It names only what can help."""
     if np.all(missed.stage == CERTAIN):
         return "Nothing is random here, and at a kink of the payoff, or before a jump, a Greek has no one value."
     options = ["loosen rtol or atol"] if np.isfinite(missed.error).any() else []
-    if isinstance(request.route[0].rule, FixedGrid):
+    if isinstance(getattr(method, "rule", None), FixedGrid):
         options.append("raise the rule's level")
     elif np.any(missed.evaluations >= _SPENT * budget) or np.any(budget < 10**5):
         options.append("raise max_evaluations")
-    if isinstance(method, Fourier) and request.can_condition:
+    if isinstance(method, Fourier) and template.can_condition:
         options.append("try method=Conditioning()")
-    elif not request.can_condition and (len(request.assets) > 1 or not options):
+    elif not template.can_condition and (len(template.assets) > 1 or not options):
         options.append("try method=MonteCarlo(sobol=True), if the model can be sampled")
     text = ", or ".join(options or ["move the inputs away from this degenerate case"])
     return f"{text[0].upper()}{text[1:]}."

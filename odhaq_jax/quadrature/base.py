@@ -8,25 +8,31 @@ from odhaq_jax.quadrature.axes import Axis
 
 MAX_EVALUATIONS = 10**9
 
+LONGEST_CHUNK = 256
+"""Nodes that are made and evaluated together. So many fit in a processor's first cache, with their intermediates."""
+
 
 class Tiers(Protocol):
-    """Quadrature rules of rising size, cut into chunks of equal `length` for compiled code to read.
+    """Quadrature rules of rising size. Compiled code makes their nodes as it needs them, a chunk at a time.
 
     A node has several weights. The first gives the integral. The others are null rules: each would give zero on an
     integrand that the nodes resolve, and the root of their summed squares estimates the error.
     """
 
-    length: int
+    @property
+    def length(self) -> int:
+        """The nodes in a chunk."""
 
     @property
     def sizes(self) -> Array:
         """The nodes in each tier."""
 
-    gain: float
-    """The most by which one tier is expected to cut the error of the last."""
+    @property
+    def gain(self) -> float:
+        """The most by which one tier is expected to cut the error of the last."""
 
     def chunk(self, tier: Array, index: Array) -> tuple[Array, Array]:
-        """Points of shape (axes, length), and weights of shape (rules, length)."""
+        """Points of shape (axes, length), and weights of shape (rules, length). Padding has no weight."""
 
 
 @dataclass(frozen=True)

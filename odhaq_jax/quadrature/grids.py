@@ -11,11 +11,12 @@ from odhaq_jax.numerics.pytree import require
 from odhaq_jax.quadrature import indices
 from odhaq_jax.quadrature.axes import MAX_GAUSS_NODES, Axis, Hermite, Laguerre
 from odhaq_jax.quadrature.base import MAX_EVALUATIONS, Integrand, Rule, Tiers
+from odhaq_jax.quadrature.cells import cells_of
 from odhaq_jax.quadrature.sparse import SparseGrid
-from odhaq_jax.quadrature.table import tabulate
 from odhaq_jax.quadrature.tensor import Combination, Tensors, tensors_on
 
-MAX_TABLE_NODES = 10**7
+MAX_TRACED_NODES = 10**7
+"""In a grid that is part of a compiled program: a fixed grid under `jit`, or a plan's."""
 
 _DOUBLING = (1, 3, 5, 9, 17, 33, 65, 129, 257)
 _WHITENED_LAGUERRE_SCALE = 0.3
@@ -45,11 +46,11 @@ class ReadyMade(Rule):
                 chosen[index] = None
                 cost += tensors.count(indices.grid_of(schedule, index))
             if cost >= target:
-                rules.append(indices.combination(tensors, schedule, list(chosen)).nodes())
-                target = _GROWTH * max(cost, rules[-1][0].shape[1])
+                rules.append(indices.combination(tensors, schedule, list(chosen)))
+                target = _GROWTH * max(cost, cells_of(rules[-1:], 1.0).sizes[0])
                 if target > self.last:
                     break
-        return tabulate(rules, _GROWTH ** (_ORDER / max(len(axes), 2)))  # type: ignore[return-value]
+        return cells_of(rules, _GROWTH ** (_ORDER / max(len(axes), 2)))
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class FixedGrid(_Grid):
 
     @functools.lru_cache(8)  # noqa: B019
     def tiers(self, axes: tuple[Axis, ...]) -> Tiers:
-        return tabulate([self.combination(axes, MAX_TABLE_NODES).nodes()])  # type: ignore[return-value]
+        return cells_of([self.combination(axes, MAX_TRACED_NODES)], 1.0)
 
     def _check_level(self, top: int) -> None:
         valid = isinstance(self.level, numbers.Integral) and 0 <= self.level <= top

@@ -61,15 +61,18 @@ class _Sequences:
         # Matousek's scrambling: each bit of a coordinate flips random bits below it, and all points are shifted.
         powers = 1 << np.arange(_BITS)
         flips = powers + random.integers(powers, size=(REPLICATES, len(axes), 1, _BITS))
-        self._directions = _combined(flips, _direction_numbers(len(axes))[..., None] & powers > 0, np)
-        bits = np.arange(self.length)[:, None] & powers[:_CHUNK_BITS] > 0
-        shifts = random.integers(1 << _BITS, size=(REPLICATES, len(axes), 1))
-        self._first = (shifts ^ _combined(self._directions[:, :, None, :_CHUNK_BITS], bits, np)).astype(np.int32)
+        directions = _combined(flips, _direction_numbers(len(axes))[..., None] & powers > 0, np)
+        self._directions = directions.astype(np.int32)
+        self._shifts = random.integers(1 << _BITS, size=(REPLICATES, len(axes), 1)).astype(np.int32)
 
     def chunk(self, tier: Array, index: Array) -> tuple[Array, Array]:
-        replicate, high_bits = index % REPLICATES, (index // REPLICATES >> np.arange(_MOST_BITS - _CHUNK_BITS)) & 1
-        offset = _combined(jnp.asarray(self._directions[..., _CHUNK_BITS:], jnp.int32)[replicate], high_bits > 0, jnp)
-        uniform = kept(((jnp.asarray(self._first)[replicate] ^ offset[:, None]) + 0.5) * 2.0**-_BITS)
+        """The points of a chunk differ in their low bits. So they are a table of all sums of two short lists."""
+        replicate, few = index % REPLICATES, np.arange(math.isqrt(self.length))
+        numbers = jnp.stack([index // REPLICATES * self.length + few * len(few), few])
+        bits = (numbers[..., None] >> np.arange(_MOST_BITS)) & 1 > 0
+        coarse, fine = kept(_combined(jnp.asarray(self._directions)[replicate, :, None], bits[:, None], jnp))
+        digits = (coarse[:, :, None] ^ fine[:, None]).reshape(len(fine), -1) ^ jnp.asarray(self._shifts)[replicate]
+        uniform = kept((digits + 0.5) * 2.0**-_BITS)
         samples, start = [], 0
         for axis, equals in itertools.groupby(self._axes):
             samples.append(axis.sample(uniform[start : (start := start + len(list(equals)))]))

@@ -13,7 +13,6 @@ from odhaq_jax.quadrature.base import Integrand
 
 _LARGEST_BLOCK = 1 << 15
 _CACHED_POINTS = 1024
-_HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)
 
 Sizes = tuple[int, ...]
 Block = Array
@@ -74,18 +73,6 @@ class Combination(NamedTuple):
     tensors: Tensors
     grids: Sequence[Sizes]
     coefficients: Array
-
-    def nodes(self) -> tuple[Array, Array]:
-        """The distinct points, of shape (axes, n), and their weights, of shape (rules, n)."""
-        joined = np.hstack([block for sizes in self.grids for block in self.tensors.blocks(sizes)])
-        owners = np.repeat(np.arange(len(self.grids)), list(map(self.tensors.count, self.grids)))
-        keys = np.zeros(len(owners), np.uint64)
-        for bits in (joined[:-1] + 0.0).view(np.uint64):  # adding zero turns -0.0 into 0.0
-            keys = ((keys >> 29) ^ keys ^ (bits >> 32) ^ bits) * _HASH_FACTOR
-        _, first, distinct = np.unique(keys, return_index=True, return_inverse=True)
-        return joined[:-1, first], np.array(
-            [np.bincount(distinct, row[owners] * joined[-1]) for row in self.coefficients]
-        )
 
 
 def _pieces(rules: list[tuple[Array, Array]], mirrored: int) -> Iterator[Block]:

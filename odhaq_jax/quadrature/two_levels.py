@@ -10,9 +10,9 @@ import numpy as np
 from odhaq_jax.arrays import Array
 from odhaq_jax.quadrature.axes import Axis
 from odhaq_jax.quadrature.base import Rule, Tiers
+from odhaq_jax.quadrature.cells import Cells
 from odhaq_jax.quadrature.grids import ReadyMade
 from odhaq_jax.quadrature.sobol import REPLICATES, Sobol
-from odhaq_jax.quadrature.table import StoredTiers
 
 _GROUP, _TIERS = 64, 11
 
@@ -37,18 +37,15 @@ class _GridAndSobol:
     length, gain = 4 * _GROUP, 3.0
     sizes = length * REPLICATES << np.arange(_TIERS)
 
-    def __init__(self, grid: StoredTiers, sobol: Tiers) -> None:
-        finest = [np.flatnonzero(grid.sizes <= size // 4)[-1] for size in self.sizes]
-        self._starts, self._counts = grid.starts[finest] * grid.length, grid.sizes[finest]
-        self._points, self._weights, self._sobol = np.hstack(list(grid.points)), np.hstack(list(grid.weights)), sobol
+    def __init__(self, grid: Cells, sobol: Tiers) -> None:
+        self._grid, self._sobol = grid, sobol
+        self._finest = np.array([np.flatnonzero(grid.sizes <= size // 4)[-1] for size in self.sizes])
 
     def chunk(self, tier: Array, index: Array) -> tuple[Array, Array]:
         drawn, shares = self._drawn(tier, index)
-        nodes, count = index * _GROUP + np.arange(_GROUP), jnp.asarray(self._counts)[tier]
-        columns = jnp.asarray(self._starts)[tier] + jnp.minimum(nodes, count - 1)
-        on_grid = jnp.pad(jnp.asarray(self._points)[:, columns], [(0, len(drawn) - len(self._points)), (0, 0)])
-        own = jnp.where(nodes < count, jnp.asarray(self._weights)[:, columns], 0.0)
-        is_other = np.arange(len(drawn))[:, None] >= len(self._points)
+        few, own = self._grid.nodes(jnp.asarray(self._finest)[tier], index * _GROUP + np.arange(_GROUP))
+        on_grid = jnp.pad(few, [(0, len(drawn) - len(few)), (0, 0)])
+        is_other = np.arange(len(drawn))[:, None] >= len(few)
         points = jnp.hstack([on_grid, *(drawn * np.where(is_other, sign, 1.0) for sign in (1.0, -1.0, 0.0))])
         added = jnp.hstack([0.5 * shares, 0.5 * shares, -shares])
         return points, jnp.vstack([jnp.hstack([own[0], added[0]]), jax.scipy.linalg.block_diag(own[1:], added[1:])])

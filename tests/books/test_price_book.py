@@ -13,8 +13,8 @@ from scipy.stats import norm
 
 import odhaq_jax as oj
 from odhaq_jax.books import parts, run, valuation
+from odhaq_jax.engine import store
 from odhaq_jax.files.books.reader import read_book
-from odhaq_jax.pricing import programs
 
 SPOT, SIGMA, DIVIDEND = np.array([[100.0, 50.0, 80.0], [0.2, 0.35, 0.3], [0.01, 0.0, 0.02]])
 RATE, CORR = 0.03, 0.4
@@ -76,7 +76,7 @@ def test_more_trades_of_a_kind_compile_nothing_more(monkeypatch):
     random = np.random.default_rng(0)
     trades = book(*[("call", random.choice(list("AC")), None, strike, 1) for strike in random.uniform(70, 120, 3000)])
     oj.price_book(trades.head(30), MARKET)
-    monkeypatch.setattr(programs, "compile_for_host", lambda *_: pytest.fail("it compiled again"))
+    monkeypatch.setattr(store, "fetch", lambda *_: pytest.fail("it compiled again"))
     for more in (trades.head(1), trades.assign(maturity=random.choice([0.5, 1.0, 2.0], len(trades)))):
         assert set(oj.price_book(more, MARKET)["status"]) == {"ok"}
 

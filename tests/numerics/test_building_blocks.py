@@ -6,13 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from odhaq_jax.numerics import reductions
-from odhaq_jax.numerics import xla as compiling
+from odhaq_jax.numerics import reductions, xla
 from odhaq_jax.numerics.barrier import Minimisation, newton
 from odhaq_jax.numerics.packing import pack, packing_of
 from odhaq_jax.numerics.precision import PrecisionError, in_float64
 from odhaq_jax.numerics.pytree import Input, require, static
-from odhaq_jax.numerics.xla import compile_for_host, rarely
+from odhaq_jax.numerics.xla import rarely
 
 
 class Box(Input):
@@ -74,7 +73,7 @@ def test_a_rare_case_has_its_value_and_its_derivative():
 @pytest.mark.parametrize("name", ["cumsum", "exp", "sort"])
 def test_a_host_program_runs_with_or_without_a_library_call(name, capfd):
     x = np.random.default_rng(0).uniform(size=100_000)
-    np.testing.assert_allclose(compile_for_host(getattr(jnp, name), x)(x), getattr(np, name)(x))
+    np.testing.assert_allclose(xla.build(xla.lower(getattr(jnp, name), [x], whole=True), True)(x), getattr(np, name)(x))
     assert not capfd.readouterr().err
 
 
@@ -109,9 +108,9 @@ def test_float64_without_touching_the_setting():
 def test_programs_are_dropped_before_they_take_every_memory_mapping(monkeypatch):
     cleared = []
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    compiling.make_room()
+    xla.make_room()
     assert not cleared
-    monkeypatch.setattr(compiling, "_MAPPINGS_SHARE", -1.0)
+    monkeypatch.setattr(xla, "_MAPPINGS_SHARE", -1.0)
     with pytest.warns(UserWarning, match="max_map_count"):
-        compiling.make_room()
+        xla.make_room()
     assert cleared

@@ -12,8 +12,7 @@ import pytest
 import random_contracts
 
 import odhaq_jax as oj
-from odhaq_jax.methods.routes import on_device
-from odhaq_jax.pricing.request import request_of
+from odhaq_jax.pricing.template import template_of
 
 pytestmark = pytest.mark.slow
 
@@ -39,7 +38,7 @@ def priced(trades, rtol, atol, method):
     """Fourier goes no further than it would under `jit`, as the adaptive grid takes one contract at a time."""
     budget = None
     if isinstance(method, oj.Fourier):
-        method, budget = on_device(request_of(*trades[0], method, traced=True).route), 200_000
+        method, budget = template_of(*trades[0], method, traced=True).route, 200_000
     with warnings.catch_warnings(action="ignore", category=oj.ConvergenceWarning):
         return oj.price_many(trades, rtol=rtol, atol=atol, method=method, max_evaluations=budget)
 

@@ -6,8 +6,9 @@ import pytest
 
 import odhaq_jax as oj
 from odhaq_jax.quadrature.axes import Hermite, Interval, Laguerre, Normal, SteepNormal
+from odhaq_jax.quadrature.cells import cells_of
+from odhaq_jax.quadrature.even import Trapezoids
 from odhaq_jax.quadrature.grids import ReadyMade
-from odhaq_jax.quadrature.table import Trapezoids
 from odhaq_jax.quadrature.tensor import Tensors
 
 
@@ -60,8 +61,8 @@ def test_an_adaptive_grids_error_count_and_nodes_are_truthful(rule, name):
     quadrature, integrand = integrate(rule, name, 1e-3)
     assert abs(quadrature.value[0] - PROBLEMS[name][2]) <= quadrature.error[0] + 1e-13
     assert quadrature.evaluations == integrand.calls
-    points, weights = quadrature.combination().nodes()
-    assert integrand(points)[0] @ weights[0] == pytest.approx(quadrature.value[0], rel=1e-12)
+    value, _ = on_tier(cells_of([quadrature.combination()], 1.0), 0, integrand.function)
+    assert value == pytest.approx(quadrature.value[0], rel=1e-12)
 
 
 def on_tier(tiers, tier, function):

@@ -4,6 +4,7 @@ Its normal variables are products of a factor across the assets and a mode in ti
 the same way, and has a closed form. The modes fade fast, and one that is left out still keeps each leg's mean.
 """
 
+import math
 from typing import Self
 
 import jax
@@ -11,19 +12,33 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.arrays import Array, PerNode, Points, Scalar
+from odhaq_jax.contracts.asian import MAX_FIXINGS
 from odhaq_jax.engine.path_problem import PathProblem
 from odhaq_jax.engine.problem import Problem
+from odhaq_jax.engine.stage import Route
 from odhaq_jax.methods.conditioning import roots
 from odhaq_jax.methods.conditioning.basket import Line, MonotoneBasket
 from odhaq_jax.methods.formula import Formula, rounding
+from odhaq_jax.methods.integral import Integral
+from odhaq_jax.methods.method import Kind, Method
 from odhaq_jax.models.base import Law
 from odhaq_jax.models.brownian import root_steps, time_modes
 from odhaq_jax.numerics import elementary, normal
 from odhaq_jax.numerics.pytree import static
 from odhaq_jax.numerics.xla import kept
+from odhaq_jax.quadrature.axes import SteepNormal
+from odhaq_jax.quadrature.base import Rule
+from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, ReadyMade
+from odhaq_jax.quadrature.sobol import Sobol
+from odhaq_jax.quadrature.two_levels import TwoLevels
 
 _SAFETY = 4.0  # on the leading term of what the omitted modes would add; measured on random contracts
 _TINY = 1e-150
+
+# The modes in time, as the most of them and the most axes that they may make.
+_FEW_MODES, _MANY_MODES, _LEAST_MODES = (26, 72), (130, 400), 6
+_GRID_ASSETS, _TWO_SLOW_MODES, _ADAPTIVE_LEGS = 21, 3, 18
+_LAST_GRID, _FACTOR_FADE, _MODE_FADE = 100_000, 0.8, 1.3
 
 
 class ManyLegs(roots.Exponentials):
@@ -113,6 +128,25 @@ class AveragedBasket(Formula):
         slope, score = jnp.abs((at_root * legs.slopes).sum()) + _TINY, root[0] * self.line.alignment
         density = jnp.exp(0.5 * (law.variance.max() - score**2)) / (np.sqrt(2 * np.pi) * slope)
         return _SAFETY * 0.5 * variance * density * ((1 + jnp.abs(score)) / slope if problem.payoff.digital else 1.0)
+
+
+def averaged_basket_stages(kind: Kind, method: Method) -> Route:
+    """A grid on the slow modes with Sobol points on the rest, and then more modes."""
+    n_assets, n_fixings = kind.n_assets, kind.n_fixings
+
+    def stage(rule: Rule, modes: int, slow: int = MAX_FIXINGS, reserve: bool = True) -> Integral:
+        modes = min(modes, n_fixings)
+        return Integral(AveragedBasket, (SteepNormal(),) * (modes * n_assets - 1), rule, (modes, slow), reserve=reserve)
+
+    few, many = (max(min(most, axes // n_assets), _LEAST_MODES) for most, axes in (_FEW_MODES, _MANY_MODES))
+    if n_assets > _GRID_ASSETS:
+        return (stage(Sobol(), many, reserve=False),)
+    slow = 1 + (n_assets <= _TWO_SLOW_MODES)
+    pairs = [(mode, factor) for mode in range(slow) for factor in range(n_assets)][1:]
+    rates = tuple(1 + _MODE_FADE * mode + _FACTOR_FADE * math.log(max(factor, 1)) for mode, factor in pairs)
+    first = stage(TwoLevels(ReadyMade(rates, first=len(rates), last=_LAST_GRID)), few, slow, reserve=False)
+    adaptive = (stage(AdaptiveSparseGrid(), n_fixings),) * (n_fixings * n_assets <= _ADAPTIVE_LEGS)
+    return first, *adaptive, stage(Sobol(), many)
 
 
 def _european(problem: PathProblem, sizes: Array) -> Problem:

@@ -3,21 +3,21 @@
 import dataclasses
 import math
 
+from odhaq_jax.engine.stage import Route
 from odhaq_jax.methods.clock_axis import CLOCK_AXIS
 from odhaq_jax.methods.conditioning.basket import FlatBasket, FoldedBasket, MonotoneBasket, SteepBasket
 from odhaq_jax.methods.conditioning.closed_forms import Black, MertonSeries, Stulz
 from odhaq_jax.methods.conditioning.rainbow import FactorRainbow, FewFactorRainbow, FlatRainbow, LineRainbow
 from odhaq_jax.methods.conditioning.sequential import SequentialRainbow, SteepRainbow
-from odhaq_jax.methods.formula import Formula, Kind, Method, Route, Stage
-from odhaq_jax.methods.marginals.route import given_jumps, is_tabulated, tabulated_route
-from odhaq_jax.models.jumps import is_merton
-from odhaq_jax.models.mixtures import Mixture
-from odhaq_jax.numerics.pytree import require
+from odhaq_jax.methods.formula import Formula
+from odhaq_jax.methods.integral import Integral, Integrals, with_rule
+from odhaq_jax.methods.marginals.jumps import GivenJumps
+from odhaq_jax.methods.method import Kind, Method
 from odhaq_jax.quadrature.axes import Axis, Interval, Normal, SteepNormal
 from odhaq_jax.quadrature.base import Rule
+from odhaq_jax.quadrature.even import Series, SingleNode
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, ReadyMade
 from odhaq_jax.quadrature.sobol import Sobol
-from odhaq_jax.quadrature.table import SINGLE_NODE, Series
 
 # The most assets on which each form pays, and the ready-made grids' rates of decay and sizes. All were measured on the
 # random contracts of the sweep.
@@ -39,35 +39,35 @@ class Conditioning(Method):
     8.68
     """
 
-    @staticmethod
-    def serves(kind: Kind) -> bool:
-        return isinstance(kind.returns, Mixture) or is_merton(kind.returns) or is_tabulated(kind.returns)
 
-    def route(self, kind: Kind) -> Route:
-        served = "GBM, VarianceGamma, NIG, Merton, a FactorModel, or several assets of a Copula"
-        require(self.serves(kind), f"Conditioning needs {served}; use Fourier()")
-        if isinstance(kind.returns, Mixture):
-            route = _Router(kind.n_assets, (CLOCK_AXIS,) * kind.returns.clock.random).route(kind.rainbow)
-        elif is_tabulated(kind.returns):
-            route = tabulated_route(kind)
-        elif kind.n_assets > 1:
-            route = given_jumps(_Router(kind.n_assets, ()).route(kind.rainbow))
-        else:
-            route = (Stage(MertonSeries, (), Series()),)
-        return route if self.rule is None else _by_rule(route, self.rule)
+def mixture_stages(kind: Kind, method: Conditioning) -> Route:
+    """For GBM, and for GBM on a random clock."""
+    clock = (CLOCK_AXIS,) * kind.returns.clock.random  # type: ignore[attr-defined]
+    return with_rule(_Formulas(kind.n_assets, clock).stages(kind.rainbow), method.rule)
+
+
+def merton_stages(kind: Kind, method: Conditioning) -> Route:
+    """The stages of normal log prices, for each number of jumps."""
+    if kind.n_assets == 1:
+        return (Integral(MertonSeries, (), Series()),)
+    normal = [stage for stage in _Formulas(kind.n_assets, ()).stages(kind.rainbow) if stage.differentiable]
+    given = tuple(dataclasses.replace(stage, formula=GivenJumps, options=(stage.formula,)) for stage in normal)
+    return with_rule(given, method.rule)
 
 
 @dataclasses.dataclass
-class _Router:
+class _Formulas:
+    """The formulas for so many assets whose log prices are normal, given the `clock` if there is one."""
+
     n_assets: int
     clock: tuple[Axis, ...]
 
-    def route(self, rainbow: bool) -> Route:
+    def stages(self, rainbow: bool) -> Integrals:
         if self.n_assets == 1:
             return self._on_grids(Black, (), ())
         return self._rainbows() if rainbow else self._baskets()
 
-    def _baskets(self) -> Route:
+    def _baskets(self) -> Integrals:
         axes, n = (SteepNormal(),) * (self.n_assets - 1), self.n_assets
         rates = tuple(_FACTOR_RATE + _FACTOR_FADE * math.log1p(k) for k in range(n - 1))
         route = self._on_grids(MonotoneBasket, axes, rates) if n <= _BASKET_GRID else ()
@@ -75,8 +75,8 @@ class _Router:
             route += self._stage(FlatBasket, axes, _ADAPTIVE), self._stage(FoldedBasket, axes, _SOBOL)
         return *route, self._stage(SteepBasket, axes, _SOBOL, reserve=len(axes + self.clock) <= _GRID_SUFFICES)
 
-    def _rainbows(self) -> Route:
-        n, route = self.n_assets, ()  # type: tuple[int, Route]
+    def _rainbows(self) -> Integrals:
+        n, route = self.n_assets, ()  # type: tuple[int, Integrals]
         conditions, factors = (SteepNormal(2),) + (SteepNormal(),) * (n - 2), (Interval(),) + (SteepNormal(),) * n
         if n == 2:
             route = self._on_grids(Stulz, (), ())
@@ -91,28 +91,13 @@ class _Router:
         others = (Normal(),) * (n - 1)
         return *route, self._stage(FlatRainbow, others, _ADAPTIVE), self._stage(LineRainbow, others, _SOBOL)
 
-    def _on_grids(self, formula: type[Formula], axes: tuple[Axis, ...], rates: tuple[float, ...]) -> Route:
+    def _on_grids(self, formula: type[Formula], axes: tuple[Axis, ...], rates: tuple[float, ...]) -> Integrals:
         """Ready-made grids, and then the adaptive one."""
         if not axes + self.clock:
-            return (Stage(formula, (), SINGLE_NODE),)
+            return (Integral(formula, (), SingleNode()),)
         rates += (_CLOCK_RATE,) * len(self.clock)
         rule = ReadyMade(rates, first=min(_FIRST * len(rates) ** 2 * 2 ** len(self.clock), 2000), last=_LAST_GRID)
         return self._stage(formula, axes, rule, reserve=False), self._stage(formula, axes, _ADAPTIVE)
 
-    def _stage(self, formula: type[Formula], axes: tuple[Axis, ...], rule: Rule, reserve: bool = True) -> Stage:
-        return Stage(formula, axes + self.clock, rule, reserve)
-
-
-def _by_rule(route: Route, rule: Rule) -> Route:
-    """The stages that use the user's kind of `rule`. A fixed grid takes the first formula."""
-    if not route[0].axes:
-        return route
-    if isinstance(rule, Sobol):
-        return tuple(dataclasses.replace(each, rule=rule, reserve=k > 0) for k, each in enumerate(_using(route, Sobol)))
-    if isinstance(rule, AdaptiveSparseGrid):
-        return tuple(dataclasses.replace(each, rule=rule) for each in _using(route, AdaptiveSparseGrid))
-    return (dataclasses.replace(next(stage for stage in route if not stage.reserve), rule=rule),)
-
-
-def _using(route: Route, kind: type[Rule]) -> Route:
-    return tuple(stage for stage in route if isinstance(stage.rule, kind)) or route[:1]
+    def _stage(self, formula: type[Formula], axes: tuple[Axis, ...], rule: Rule, reserve: bool = True) -> Integral:
+        return Integral(formula, axes + self.clock, rule, reserve=reserve)

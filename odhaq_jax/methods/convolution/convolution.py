@@ -14,21 +14,22 @@ law of the whole mean, however narrow or singular that of one step is.
 import functools
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import Array, PerNode, Points, Scalar
+from odhaq_jax.arrays import Array
+from odhaq_jax.engine import figures
 from odhaq_jax.engine.path_problem import PathProblem
-from odhaq_jax.methods.formula import Formula, Stage, rounding
+from odhaq_jax.engine.stage import Route, SimpleStage
+from odhaq_jax.methods.formula import rounding
+from odhaq_jax.methods.method import Kind, Method
+from odhaq_jax.models.mixtures import diffuses
 from odhaq_jax.numerics import elementary, planar
 from odhaq_jax.numerics.planar import Complex
-from odhaq_jax.numerics.pytree import static
 from odhaq_jax.numerics.xla import kept
-from odhaq_jax.quadrature.axes import Axis
-from odhaq_jax.quadrature.base import Rule, Tiers
 
 # Each step filters by `exp(-(frequency / cutoff)^order)`, with frequencies as shares of the grid's highest. The error
 # is a multiple of what lies between two cutoffs. That and the spline's share were measured on random contracts.
@@ -38,98 +39,93 @@ _TAIL_SHARE, _LEAST_TAIL = 0.02, 1e-16  # of the tolerance, and of the strike
 _EXPONENTS = np.stack([-np.geomspace(0.05, 1e7, 96), np.geomspace(1.0, 1e7, 96)])
 
 
+class _Range(NamedTuple):
+    """`log R` has nodes `spacing` apart from `low` on, and leaves their range with a probability below `tail`."""
+
+    low: Array
+    spacing: Array
+    tail: Array
+
+
 @dataclass(frozen=True)
-class ConvolutionGrid(Rule):
+class Convolution(SimpleStage):
     """`size` nodes and splines of this `order`. The range suits a price down to the share `least` of the strike.
 
-    As a rule it has one tier, with three runs: the price, the price with the coarser filter, and the Hilbert transform
-    of their difference, which is large where the difference passes through zero.
+    An array's size is static, so the stage has one level, and a finer grid is another stage.
     """
 
     size: int
     order: int
     least: float
 
-    gain = 2.0
+    name = "convolution"
 
     @property
-    def length(self) -> int:
-        return 3 * self.size
+    def costs(self) -> Array:
+        return np.array([3 * self.size])
 
-    @property
-    def sizes(self) -> Array:
-        return np.array([self.length])
-
-    def tiers(self, axes: tuple[Axis, ...]) -> Tiers:
-        return self  # type: ignore[return-value]
-
-    def chunk(self, tier: Array, index: Array) -> tuple[Array, Array]:
-        runs = jnp.array([[1, 0, 0], [_SAFETY, -_SAFETY, 0], [0, 0, _SAFETY]])
-        return jnp.zeros((1, self.length)), runs.repeat(self.size, axis=1) / self.size
-
-    def stage(self, reserve: bool = False) -> Stage:
-        return Stage(Convolution, (), self, reserve, options=(self,))
-
-
-class Convolution(Formula):
-    """`log R` has nodes `spacing` apart from `low` on, and leaves their range with a probability below `tail`."""
-
-    low: Array
-    spacing: Array
-    tail: Array
-    grid: ConvolutionGrid = static()
-
-    method = "convolution"
-
-    @classmethod
-    def place(cls, problem: PathProblem, grid: ConvolutionGrid) -> Self:  # type: ignore[override]
-        tail = _TAIL_SHARE * (problem.atol / _stake(problem) + problem.rtol * grid.least)
+    def place(self, problem: PathProblem) -> tuple[_Range, Array]:  # type: ignore[override]
+        tail = _TAIL_SHARE * (problem.atol / _stake(problem) + problem.rtol * self.least)
         tail = jnp.clip(tail, _LEAST_TAIL, 1e-4)
         left, right = _reaches(problem, tail)
-        spacing = (left + right) / (grid.size - 2 * _MARGIN)
-        return cls(-left - _MARGIN * spacing, spacing, tail, grid)
+        spacing = (left + right) / (self.size - 2 * _MARGIN)
+        return _Range(-left - _MARGIN * spacing, spacing, tail), jnp.isfinite(spacing)
 
-    def closed(self, problem: PathProblem) -> Scalar:  # type: ignore[override]
-        return jnp.where(_rises(problem), problem.parity(), 0.0)
+    def outcome(self, grid: _Range, problem: PathProblem, level: Array) -> tuple[Array, Array, Array]:  # type: ignore[override]
+        closed = figures.figures(lambda _, moved: jnp.where(_rises(moved), moved.parity(), 0.0), None, problem)
+        fine, coarse, shifted = figures.figures(self._runs, grid, problem)  # type: ignore[arg-type]
+        spread = _SAFETY * jnp.hypot(*jax.lax.stop_gradient((fine - coarse, shifted)))
+        aliased = _ALIASED * 0.25**self.order * (1.0 if problem.payoff.digital else grid.spacing)
+        floor = _stake(problem) * (2 * grid.tail + aliased) + rounding(problem) * len(problem.law.steps)
+        floor = figures.price_only(problem, problem.law.discount * floor)
+        return figures.assess(problem, closed, fine, spread, abs(fine), floor)
 
-    def floor(self, problem: PathProblem) -> Scalar:  # type: ignore[override]
-        aliased = _ALIASED * 0.25**self.grid.order * (1.0 if problem.payoff.digital else self.spacing)
-        return _stake(problem) * (2 * self.tail + aliased) + rounding(problem) * len(problem.law.steps)
+    def _runs(self, grid: _Range, problem: PathProblem) -> Array:
+        """The put, the put with the coarser filter, and the Hilbert transform of their difference.
 
-    def values(self, problem: PathProblem, points: Points) -> PerNode:  # type: ignore[override]
-        law, size, order = problem.law, self.grid.size, self.grid.order
+        The last is large where the difference passes through zero, so the two together measure the error.
+        """
+        law, size, order = problem.law, self.size, self.order
         shares = jnp.arange(size // 2 + 1) / (size // 2)
-        frequencies = shares * (math.pi / self.spacing)
+        frequencies = shares * (math.pi / grid.spacing)
         wave = Complex(0 * frequencies, frequencies)
         rate = kept(law.returns.cumulant([wave]) - wave * law.returns.log_growth()[0])
         fine, coarse = (jnp.exp(-((shares / cutoff) ** _ORDER)) for cutoff in (_FINE, _COARSE))
         filters = kept(jnp.stack([fine, coarse, fine]) / jnp.sinc(0.5 * shares) ** order)
-        growths = kept(jnp.expm1(self.low + self.spacing * jnp.arange(size)))
+        growths = kept(jnp.expm1(grid.low + grid.spacing * jnp.arange(size)))
 
         @jax.checkpoint
         def step(spectra: Array, fixing: tuple[Array, Array]) -> tuple[Array, None]:
             years, later = fixing
             splines = jnp.fft.irfft(spectra * filters * _complex(kept(planar.exp(rate * years))))
             logs = elementary.log_near_one(1 + later * growths, later * growths)
-            return jnp.fft.rfft(_read(splines, kept((logs - self.low) / self.spacing), order)), None
+            return jnp.fft.rfft(_read(splines, kept((logs - grid.low) / grid.spacing), order)), None
 
-        put = self._put(problem, wave)
+        put = self._put(grid, problem, wave)
         start = jnp.stack([put, put, 1j * put * (fine - coarse)])
         # After the last fixing nothing is left to vary, so each run is a constant.
         runs = jax.lax.scan(step, start, (law.steps, _later_parts(law.amounts[:, 0])))[0][:, 0].real
-        return (runs * jnp.where(_rises(problem), -1.0, 1.0) if problem.payoff.digital else runs).repeat(size)
+        return runs * jnp.where(_rises(problem), -1.0, 1.0) if problem.payoff.digital else runs
 
-    def _put(self, problem: PathProblem, wave: Complex) -> Array:
+    def _put(self, grid: _Range, problem: PathProblem, wave: Complex) -> Array:
         """The Fourier series, over the grid's range, of the option that pays as the asset falls."""
-        mean, width = problem.payoff.level(problem.law.mean), self.spacing * self.grid.size
+        mean, width = problem.payoff.level(problem.law.mean), grid.spacing * self.size
         strike = jnp.maximum(problem.strike / mean, 1e-300)
-        end = jnp.clip(jnp.log(strike) - self.low, 0.0, width)
+        end = jnp.clip(jnp.log(strike) - grid.low, 0.0, width)
         turn, is_constant = planar.exp(wave * -end), wave.imag == 0
         digital = planar.where(is_constant, end, (1 - turn) / (wave + 1.0 * is_constant))
         if problem.payoff.digital:
             return _complex(digital) / width
-        asset = (turn * jnp.exp(self.low + end) - jnp.exp(self.low)) / (1 - wave)
+        asset = (turn * jnp.exp(grid.low + end) - jnp.exp(grid.low)) / (1 - wave)
         return _complex(digital * strike - asset) * (jnp.abs(mean) / width)
+
+
+def convolution_stages(kind: Kind, method: Method) -> Route:
+    """Jumps widen the range and sharpen the peak, so they start on a finer grid."""
+    if diffuses(kind.returns):
+        return Convolution(128, 8, 1e-3), Convolution(512, 14, 0.0), Convolution(4096, 14, 0.0, reserve=True)
+    usual = Convolution(512, 8, 1e-3), Convolution(4096, 12, 1e-6), Convolution(32768, 12, 0.0)
+    return *usual, Convolution(262144, 12, 0.0, reserve=True)
 
 
 def _complex(number: Complex) -> Array:

@@ -5,19 +5,21 @@ import dataclasses
 import numpy as np
 
 from odhaq_jax.arrays import Array, PerAsset
+from odhaq_jax.engine.stage import Route
 from odhaq_jax.methods.clock_axis import CLOCK_AXIS
-from odhaq_jax.methods.formula import Kind, Method, Route, Stage
 from odhaq_jax.methods.fourier.contour import Contour
 from odhaq_jax.methods.fourier.straight import Clocked, LightTailed, Shape, Straight
+from odhaq_jax.methods.integral import Integral, Integrals
 from odhaq_jax.methods.marginals.jumps import ContoursGivenJumps
+from odhaq_jax.methods.method import Kind, Method
 from odhaq_jax.models.copula import NO_TRANSFORM
 from odhaq_jax.models.jumps import has_normal_jumps
 from odhaq_jax.models.mixtures import Mixture
 from odhaq_jax.numerics.pytree import require, static
 from odhaq_jax.quadrature.axes import Hermite, LatticeNormal
+from odhaq_jax.quadrature.even import Trapezoids
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, FixedGrid, ReadyMade
 from odhaq_jax.quadrature.sobol import Sobol
-from odhaq_jax.quadrature.table import Trapezoids
 
 MAX_FOURIER_ASSETS = 50
 
@@ -50,48 +52,51 @@ class Fourier(Method):
     def shaped(self) -> dict[str, Array]:
         return {} if self.damping is None else {"damping": self.damping.reshape(-1)}
 
-    def route(self, kind: Kind) -> Route:
-        require(kind.returns.has_transform, NO_TRANSFORM)
-        limit = f"the Fourier method has a limit of {MAX_FOURIER_ASSETS} assets, got {kind.n_assets}"
-        require(kind.n_assets <= MAX_FOURIER_ASSETS, limit)
-        entries = f"damping needs one entry for each of the option's {kind.n_assets} assets"
-        require(self.damping is None or np.shape(self.damping) == (kind.n_assets,), entries)
-        n = kind.n_assets if kind.rainbow else kind.legs - 1
-        if n == 1 and self.tuned and self.rule in (None, _ADAPTIVE, _SOBOL):
-            by_count = has_normal_jumps(kind.returns) and kind.n_assets == 1 and self.damping is None
-            return Stage(Contour, (), Trapezoids()), *[Stage(ContoursGivenJumps, (), Trapezoids(), True)] * by_count
-        twins = (False, True) if kind.rainbow else (False,)
-        routes = [
-            self._stages(kind, n, Shape(kind.legs, kind.joint and kind.rainbow, twin, self.tuned)) for twin in twins
-        ]
-        return tuple(stage for stages in zip(*routes, strict=True) for stage in stages)
 
-    def _stages(self, kind: Kind, n: int, shape: Shape) -> Route:
-        """A random clock gets an axis, except on few variables, where the tails are first tried without one."""
-        is_mixture = isinstance(kind.returns, Mixture)
-        has_clock = is_mixture and kind.returns.clock.random  # type: ignore[attr-defined]
-        is_normal, may_bend = is_mixture and not has_clock, self.tuned and self.damping is None
-        first, last = _FIRST_GRID * n**3, _LAST_GRID if n > 2 else _LAST_GRID // 16
-        axis = Hermite() if not self.tuned else _NORMAL_AXIS if is_normal else _HEAVY_AXIS
-        hardness = _RAINBOW_HARDNESS if kind.rainbow else min(_BASKET_HARDNESS, _SHARED_HARDNESS / n)
-        whole = n == 2 and shape.joint and not shape.twin  # its one straight transform beats two bent ones
-        bent = shape._replace(hardness=hardness * (may_bend and not whole))
-        rule = ReadyMade((_RATE,) * n, first, last)
-        grids = [Stage(Straight, (axis,) * n, rule, options=(bent if is_normal else shape,))]
-        if isinstance(self.rule, FixedGrid):
-            return (dataclasses.replace(grids[0], rule=self.rule),)
-        if has_clock and may_bend:
-            rule = ReadyMade((_RATE,) * n + (_CLOCK_RATE,), 2 * first, _LAST_GRID if n > 2 else _LAST_GRID // 4)
-            clocked = Stage(Clocked, (_NORMAL_AXIS,) * n + (_CLOCK_AXIS,), rule, options=(bent,))
-            grids = [dataclasses.replace(grids[0], formula=LightTailed), clocked] if n < _CLOCKED else [clocked]
-        sampled = dataclasses.replace(grids[-1], rule=self.rule if isinstance(self.rule, Sobol) else _SOBOL)
-        if is_mixture and may_bend and not kind.rainbow:  # points need no room round the poles, as grids do
-            sampled = dataclasses.replace(sampled, options=(shape._replace(hardness=_SAMPLED_HARDNESS),))
-        if isinstance(self.rule, Sobol) or (self.rule is None and n > _MAX_GRID_VARIABLES):
-            return (sampled,)
-        adaptive = dataclasses.replace(grids[-1], rule=self.rule or _ADAPTIVE, reserve=True)
-        if self.rule:
-            return (adaptive,)
-        if n > 2:
-            return *grids, adaptive, dataclasses.replace(sampled, reserve=True)
-        return *grids, dataclasses.replace(adaptive, options=(adaptive.options[0]._replace(last_resort=shape.twin),))  # type: ignore[attr-defined]
+def fourier_stages(kind: Kind, method: Fourier) -> Route:
+    require(kind.returns.has_transform, NO_TRANSFORM)
+    limit = f"the Fourier method has a limit of {MAX_FOURIER_ASSETS} assets, got {kind.n_assets}"
+    require(kind.n_assets <= MAX_FOURIER_ASSETS, limit)
+    entries = f"damping needs one entry for each of the option's {kind.n_assets} assets"
+    require(method.damping is None or np.shape(method.damping) == (kind.n_assets,), entries)
+    n = kind.n_assets if kind.rainbow else kind.legs - 1
+    if n == 1 and method.tuned and method.rule in (None, _ADAPTIVE, _SOBOL):
+        by_count = has_normal_jumps(kind.returns) and kind.n_assets == 1 and method.damping is None
+        given_jumps = Integral(ContoursGivenJumps, (), Trapezoids(), reserve=True)
+        return Integral(Contour, (), Trapezoids()), *[given_jumps] * by_count
+    twins = (False, True) if kind.rainbow else (False,)
+    routes = [
+        _on_lines(kind, method, n, Shape(kind.legs, kind.joint and kind.rainbow, twin, method.tuned)) for twin in twins
+    ]
+    return tuple(stage for stages in zip(*routes, strict=True) for stage in stages)
+
+
+def _on_lines(kind: Kind, method: Fourier, n: int, shape: Shape) -> Integrals:
+    """A random clock gets an axis, except on few variables, where the tails are first tried without one."""
+    is_mixture = isinstance(kind.returns, Mixture)
+    has_clock = is_mixture and kind.returns.clock.random  # type: ignore[attr-defined]
+    is_normal, may_bend = is_mixture and not has_clock, method.tuned and method.damping is None
+    first, last = _FIRST_GRID * n**3, _LAST_GRID if n > 2 else _LAST_GRID // 16
+    axis = Hermite() if not method.tuned else _NORMAL_AXIS if is_normal else _HEAVY_AXIS
+    hardness = _RAINBOW_HARDNESS if kind.rainbow else min(_BASKET_HARDNESS, _SHARED_HARDNESS / n)
+    whole = n == 2 and shape.joint and not shape.twin  # its one straight transform beats two bent ones
+    bent = shape._replace(hardness=hardness * (may_bend and not whole))
+    rule = ReadyMade((_RATE,) * n, first, last)
+    grids = [Integral(Straight, (axis,) * n, rule, options=(bent if is_normal else shape,))]
+    if isinstance(method.rule, FixedGrid):
+        return (dataclasses.replace(grids[0], rule=method.rule),)
+    if has_clock and may_bend:
+        rule = ReadyMade((_RATE,) * n + (_CLOCK_RATE,), 2 * first, _LAST_GRID if n > 2 else _LAST_GRID // 4)
+        clocked = Integral(Clocked, (_NORMAL_AXIS,) * n + (_CLOCK_AXIS,), rule, options=(bent,))
+        grids = [dataclasses.replace(grids[0], formula=LightTailed), clocked] if n < _CLOCKED else [clocked]
+    sampled = dataclasses.replace(grids[-1], rule=method.rule if isinstance(method.rule, Sobol) else _SOBOL)
+    if is_mixture and may_bend and not kind.rainbow:  # points need no room round the poles, as grids do
+        sampled = dataclasses.replace(sampled, options=(shape._replace(hardness=_SAMPLED_HARDNESS),))
+    if isinstance(method.rule, Sobol) or (method.rule is None and n > _MAX_GRID_VARIABLES):
+        return (sampled,)
+    adaptive = dataclasses.replace(grids[-1], rule=method.rule or _ADAPTIVE, reserve=True)
+    if method.rule:
+        return (adaptive,)
+    if n > 2:
+        return *grids, adaptive, dataclasses.replace(sampled, reserve=True)
+    return *grids, dataclasses.replace(adaptive, options=(adaptive.options[0]._replace(last_resort=shape.twin),))  # type: ignore[attr-defined]

@@ -29,6 +29,7 @@ class Tabulated(Formula):
     side: Array
 
     method = "conditioning"
+    bulk = 64
 
     @classmethod
     def place(cls, problem: Problem, size: int) -> Self:  # type: ignore[override]

@@ -10,12 +10,15 @@ import numpy as np
 
 from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.engine.path_problem import PathProblem
+from odhaq_jax.engine.stage import Route
 from odhaq_jax.methods.formula import Formula, rounding
-from odhaq_jax.methods.montecarlo.paths import growths, mean_prices
+from odhaq_jax.methods.integral import Integral
+from odhaq_jax.methods.method import Kind, Method
+from odhaq_jax.methods.montecarlo.paths import coordinates_of, growths, mean_prices
 from odhaq_jax.methods.montecarlo.streams import split_mix
-from odhaq_jax.models.mixtures import Mixture
+from odhaq_jax.models.mixtures import diffuses
 from odhaq_jax.numerics import normal
-from odhaq_jax.quadrature.axes import Axis
+from odhaq_jax.quadrature.axes import Axis, Interval
 from odhaq_jax.quadrature.base import Tiers
 from odhaq_jax.quadrature.sobol import Sobol
 
@@ -88,9 +91,13 @@ class SampledAverage(Formula):
         return jnp.append(paid - self.hedge * (level - payoff.level(problem.law.mean)), problem.notional)
 
 
-def diffuses(returns: object) -> bool:
-    """Whether these are the returns of GBM."""
-    return isinstance(returns, Mixture) and not returns.clock.random
+def sampled_stages(kind: Kind, method: Method | None) -> Route:
+    try:
+        axes = (Interval(),) * coordinates_of(kind.returns, kind.n_fixings).total
+    except ValueError as error:
+        reason = "an Asian on several assets is priced on paths, and this model has no exact sampling"
+        raise ValueError(reason) from error
+    return (Integral(SampledAverage, axes, SobolPaths(prices=kind.n_fixings * kind.n_assets)),)
 
 
 def _no_derivative(tree: Any) -> Array:

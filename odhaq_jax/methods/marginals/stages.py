@@ -1,12 +1,14 @@
-"""Which formulas price a contract under a copula, a factor model or common jumps, in what order, and on which rules."""
+"""Which formulas price a contract under a copula or a factor model, in what order, and on which rules."""
 
 import dataclasses
 import math
 
-from odhaq_jax.methods.formula import Formula, Kind, Route, Stage
+from odhaq_jax.engine.stage import Route
+from odhaq_jax.methods.formula import Formula
+from odhaq_jax.methods.integral import Integral, Integrals, with_rule
 from odhaq_jax.methods.marginals.basket import SmileBasket, SteepSmileBasket, UnturnedBasket
-from odhaq_jax.methods.marginals.jumps import GivenJumps
 from odhaq_jax.methods.marginals.rainbow import CommonFactorRainbow, CopulaRainbow, FourAssetRainbow, SteepCopulaRainbow
+from odhaq_jax.methods.method import Kind, Method
 from odhaq_jax.models.copula import CopulaReturns
 from odhaq_jax.models.factor import FactorReturns
 from odhaq_jax.numerics.pytree import require
@@ -36,7 +38,11 @@ def is_tabulated(returns: object) -> bool:
     return isinstance(returns, CopulaReturns | FactorReturns)
 
 
-def tabulated_route(kind: Kind) -> Route:
+def tabulated_stages(kind: Kind, method: Method) -> Route:
+    return with_rule(_formulas(kind), method.rule)
+
+
+def _formulas(kind: Kind) -> Integrals:
     n, n_common = kind.n_assets, getattr(kind.returns, "n_common", 0)
     if not kind.rainbow or n == 1:
         axes: tuple[Axis, ...] = (SteepNormal(2),) + (SteepNormal(),) * (n + n_common - 1)
@@ -51,21 +57,17 @@ def tabulated_route(kind: Kind) -> Route:
     route = _stages((CopulaRainbow, SteepCopulaRainbow), axes, _LEVEL_RATE, _RAINBOW_GRID)
     if n != 4:
         return route
-    first = Stage(FourAssetRainbow, (_Levels(10),), ReadyMade((_LEVEL_RATE,), _FIRST, _LAST), options=(_PANELS,))
+    first = Integral(FourAssetRainbow, (_Levels(10),), ReadyMade((_LEVEL_RATE,), _FIRST, _LAST), options=(_PANELS,))
     return first, dataclasses.replace(route[0], reserve=True), *route[1:]
 
 
-def given_jumps(route: Route) -> Route:
-    """The `route` of normal log prices, for each number of jumps."""
-    stages = (stage for stage in route if stage.formula.movable)
-    return tuple(dataclasses.replace(stage, formula=GivenJumps, options=(stage.formula,)) for stage in stages)
-
-
-def _stages(formulas: tuple[type[Formula], ...], axes: tuple[Axis, ...], first_rate: float, most_axes: int) -> Route:
+def _stages(
+    formulas: tuple[type[Formula], ...], axes: tuple[Axis, ...], first_rate: float, most_axes: int
+) -> Integrals:
     """The first formula takes ready-made grids, all but the last the adaptive grid, and the last Sobol points."""
-    sampled = Stage(formulas[-1], axes, _SOBOL, reserve=True, options=(_MORE_PANELS,))
+    sampled = Integral(formulas[-1], axes, _SOBOL, reserve=True, options=(_MORE_PANELS,))
     if len(axes) > most_axes:
         return dataclasses.replace(sampled, reserve=False, options=(_PANELS,)), sampled
     rates = (first_rate, *(_RATE + _FADE * math.log1p(k) for k in range(len(axes) - 1)))
-    grids = Stage(formulas[0], axes, ReadyMade(rates, _FIRST * len(axes) ** 2, _LAST), options=(_PANELS,))
+    grids = Integral(formulas[0], axes, ReadyMade(rates, _FIRST * len(axes) ** 2, _LAST), options=(_PANELS,))
     return grids, *(dataclasses.replace(sampled, formula=each, rule=_ADAPTIVE) for each in formulas[:-1]), sampled

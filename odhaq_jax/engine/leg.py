@@ -1,4 +1,6 @@
-"""What one price needs besides its model and its market, and the contract that the three make together."""
+"""What one price needs besides its model and its market, and the problem that the three make together."""
+
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,6 @@ from odhaq_jax.engine.figures import Risk
 from odhaq_jax.engine.path_problem import PathProblem
 from odhaq_jax.engine.problem import NO_VARIANCE, Problem
 from odhaq_jax.market import Market
-from odhaq_jax.methods.asian_routes import check_greeks
 from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.models.paths import path_law
 from odhaq_jax.numerics.packing import pack
@@ -20,12 +21,13 @@ from odhaq_jax.numerics.pytree import Pytree, static
 
 _SMALLEST_MOVE = 0.25  # of a model parameter, in judging whether the error of its sensitivity matters
 
-STRIKE, MATURITY, RTOL, ATOL, RELATIVE_ATOL, BUDGET = range(6)
-"""Where the first fields of a packed ticket stand."""
 
+class Leg(Pytree):
+    """One option's terms, with the accuracy that is asked of it. In a batch, each field has a row for each leg.
 
-class Ticket(Pytree):
-    """`relative_atol` is in units of the price level, and adds to `atol`. `assets` is `None` for all of the model's."""
+    `relative_atol` is in units of the price level, and adds to `atol`. `budget` is in evaluations. `assets` are the
+    option's positions in the model, or `None` for all. `fixings` is an Asian's schedule. See `Model.variant`.
+    """
 
     strike: Scalar
     maturity: Scalar
@@ -39,17 +41,20 @@ class Ticket(Pytree):
     fixings: Array = None
     variant: int | None = static(default=None)
 
+    def tightened(self, share: Array) -> Self:
+        """With this `share` of the tolerance."""
+        return self.replace(rtol=share * self.rtol, atol=share * self.atol, relative_atol=share * self.relative_atol)
 
-def problem_of(model: Model, market: Market, ticket: Ticket, greeks: bool) -> Problem:
-    assets = None if ticket.assets is None else ticket.assets.astype(int)
-    law, strike = _law(model, market, ticket, assets), ticket.strike
-    kind: type[Problem] = Problem if ticket.fixings is None else PathProblem
-    if ticket.fixings is not None:
-        check_greeks(law.returns, ticket.payoff, greeks)
-        strike = strike - schedule(ticket.fixings)[0]
-    problem = kind(law, ticket.payoff, strike, ticket.rtol, ticket.atol, ticket.budget, ticket.damping)
-    atol = jax.lax.stop_gradient(ticket.atol + ticket.relative_atol * problem.notional)
-    return problem.replace(atol=atol, risk=_risk(model, market, ticket, assets, law) if greeks else None)
+
+def problem_of(model: Model, market: Market, leg: Leg, greeks: bool) -> Problem:
+    assets = None if leg.assets is None else leg.assets.astype(int)
+    law, strike = _law(model, market, leg, assets), leg.strike
+    kind: type[Problem] = Problem if leg.fixings is None else PathProblem
+    if leg.fixings is not None:
+        strike = strike - schedule(leg.fixings)[0]
+    problem = kind(law, leg.payoff, strike, leg.rtol, leg.atol, leg.budget, leg.damping)
+    atol = jax.lax.stop_gradient(leg.atol + leg.relative_atol * problem.notional)
+    return problem.replace(atol=atol, risk=_risk(model, market, leg, assets, law) if greeks else None)
 
 
 def parameter_groups(model: Model) -> Array:
@@ -65,29 +70,29 @@ def parameter_groups(model: Model) -> Array:
     return np.concatenate(groups)
 
 
-def _law(model: Model, market: Market, ticket: Ticket, assets: Array, elapsed: Array = 0.0) -> Law:
-    if ticket.fixings is not None:
-        return path_law(model, market, ticket.maturity, ticket.fixings, elapsed).take(assets)
-    law = law_at(model, market, ticket.maturity - elapsed).take(assets)
-    return law if ticket.variant is None else law.replace(returns=law.returns.narrowed(ticket.variant))
+def _law(model: Model, market: Market, leg: Leg, assets: Array, elapsed: Array = 0.0) -> Law:
+    if leg.fixings is not None:
+        return path_law(model, market, leg.maturity, leg.fixings, elapsed).take(assets)
+    law = law_at(model, market, leg.maturity - elapsed).take(assets)
+    return law if leg.variant is None else law.replace(returns=law.returns.narrowed(leg.variant))
 
 
-def _risk(model: Model, market: Market, ticket: Ticket, assets: Array, law: Law) -> Risk:
+def _risk(model: Model, market: Market, leg: Leg, assets: Array, law: Law) -> Risk:
     """The first derivatives are by time, the rate, each of the option's spots and each of the model's parameters."""
     (parameters, unravel), groups = ravel_pytree(model), parameter_groups(model)
     held = slice(None) if assets is None else assets
     spots, ones = market.spot[held], jnp.ones_like(market.spot)
-    dates = ticket.maturity if ticket.fixings is None else schedule(ticket.fixings)[1]
+    dates = leg.maturity if leg.fixings is None else schedule(leg.fixings)[1]
 
     def packed_law(moves: Array) -> Array:
         time, rate, by_spot, by_group = jnp.split(moves, np.cumsum([1, 1, len(spots)]))
         moved = market.moved(jnp.asarray(market.spot).at[held].add(by_spot), rate[0], time[0])
-        return pack(_law(unravel(parameters + by_group[groups]), moved, ticket, assets, time[0]))
+        return pack(_law(unravel(parameters + by_group[groups]), moved, leg, assets, time[0]))
 
     def slopes(spot: Array) -> Array:
         return jax.jvp(lambda at: jnp.log(market.replace(spot=at).forward(dates))[..., held], (spot,), (ones,))[1]
 
-    deviations, time = jnp.sqrt(jnp.maximum(law.variance, NO_VARIANCE)), jnp.maximum(ticket.maturity, 1e-30)
+    deviations, time = jnp.sqrt(jnp.maximum(law.variance, NO_VARIANCE)), jnp.maximum(leg.maturity, 1e-30)
     sizes = jnp.maximum(jnp.abs(parameters[np.unique(groups, return_index=True)[1]]), _SMALLEST_MOVE)
     steps, (first, second) = spots * deviations, np.triu_indices(len(spots))
     moves = jnp.hstack([time, deviations.mean() / time, steps, sizes, steps[first] * steps[second]])

@@ -1,0 +1,33 @@
+"""What a user may ask for as a `method`, and the facts about a contract from which its route is chosen."""
+
+from typing import NamedTuple
+
+from odhaq_jax.models.base import Returns
+from odhaq_jax.numerics.pytree import Input, require, static
+from odhaq_jax.quadrature.base import Rule
+
+
+class Kind(NamedTuple):
+    """What a route may depend on: all that is known of a contract before its numbers are.
+
+    `returns` is the law's, with shapes for leaves. A `joint` rainbow pays only if every asset ends beyond the strike.
+    `legs` counts the assets, and the strike unless it is known to be zero. An Asian has room for `n_fixings`.
+    """
+
+    returns: Returns
+    n_assets: int
+    legs: int
+    rainbow: bool
+    joint: bool
+    n_fixings: int = 0
+
+
+class Method(Input):
+    """A way to write prices as integrals. `rule` integrates them; by default the method picks one."""
+
+    rule: Rule | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        valid = self.rule is None or isinstance(self.rule, Rule)
+        require(valid, f"rule must be a rule such as AdaptiveSparseGrid() or Smolyak(5), got {self.rule!r}")
+        super().__post_init__()

@@ -1,0 +1,72 @@
+"""The tolerance and the budget that a user asks for, and their defaults."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.core import Tracer
+
+from odhaq_jax.arrays import Array
+from odhaq_jax.contracts.asian import Averaged
+from odhaq_jax.contracts.options import Option
+from odhaq_jax.engine.stage import Route
+from odhaq_jax.models.base import Model
+from odhaq_jax.models.mixtures import GBM
+from odhaq_jax.numerics.pytree import is_traced, require
+from odhaq_jax.quadrature.base import MAX_EVALUATIONS
+
+_DEFAULT_RTOLS = np.array([1e-8, 1e-8, 1e-6, 1e-5, 1e-5, 1e-4, 1e-4, 1e-3])  # by the number of assets
+_DEFAULT_ATOL, _LEAST_DEFAULT_ATOL = 1e-6, 1e-12  # of rtol, and of the price level
+
+# An Asian on several assets has the default tolerance of a European on so many: under GBM, and where it is sampled.
+_AS_MANY_AS_GBM_ASIAN, _AS_MANY_AS_SAMPLED_ASIAN = 5, 7
+
+
+class Accuracy(NamedTuple):
+    """`rtol`, `atol` and `max_evaluations` as they were given: checked, but `None` where they were left out."""
+
+    rtol: Any
+    atol: Any
+    budget: Any
+
+    def tolerances(self, held: Array) -> tuple[Any, Any, Any]:
+        """A leg's `rtol`, `atol` and `relative_atol`, if it holds so many assets."""
+        rtol = _DEFAULT_RTOLS.take(held, mode="clip") if self.rtol is None else self.rtol
+        if self.atol is not None:
+            return rtol, self.atol, 0.0
+        share = _DEFAULT_ATOL * rtol
+        return rtol, 0.0, share + (share < _LEAST_DEFAULT_ATOL) * (_LEAST_DEFAULT_ATOL - share)
+
+    def budget_on(self, route: Route) -> Any:
+        """A route with no stage still needs some budget, since a leg without any is passed over."""
+        return max((stage.default_budget for stage in route), default=1.0) if self.budget is None else self.budget
+
+
+def accuracy_of(rtol: Any, atol: Any, max_evaluations: Any, count: int | None = None) -> Accuracy:
+    """Given a `count` of trades, a tolerance may list a number for each."""
+    rtol, atol = _tolerance("rtol", rtol, count), _tolerance("atol", atol, count)
+    require((rtol != 0) | (atol != 0), "rtol and atol must not both be zero")
+    if max_evaluations is not None and not is_traced(max_evaluations):
+        valid = isinstance(max_evaluations, numbers.Real) and 1 <= float(max_evaluations) <= MAX_EVALUATIONS
+        require(valid, f"max_evaluations must be from 1 to the limit of {MAX_EVALUATIONS:,}, got {max_evaluations!r}")
+    return Accuracy(rtol, atol, max_evaluations)
+
+
+def held_by(option: Option, model: Model) -> int:
+    """How many assets have a weight. Any that is traced counts, and an Asian's count for more."""
+    payoff = option.legs(model.n_assets)[1]
+    held = len(payoff.weights) if isinstance(payoff.weights, Tracer) else int(np.count_nonzero(payoff.weights))
+    if held <= 1 or not isinstance(option, Averaged):
+        return held
+    return max(
+        held, _AS_MANY_AS_GBM_ASIAN if isinstance(model, GBM) and not payoff.rainbow else _AS_MANY_AS_SAMPLED_ASIAN
+    )
+
+
+def _tolerance(name: str, value: Any, count: int | None) -> Any:
+    if value is None or (type(value) is float and 0 <= value < np.inf) or is_traced(value):
+        return value
+    array, each = np.asarray(value), "" if count is None else f", or one for each of the {count:,} trades"
+    valid = array.shape in ((), (count,)) and array.dtype.kind in "fiu" and np.all((array >= 0) & (array < np.inf))
+    require(valid, f"{name} must be one finite number that is not negative{each}, got {value!r:.200}")
+    return array.astype(float) if array.ndim else float(array)
