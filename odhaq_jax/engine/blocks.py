@@ -48,12 +48,12 @@ def block_size(numbers: int, bulk: int) -> int:
 
 
 class Lanes(NamedTuple):
-    """A step has `count` lanes. Level `k` has `chunks[k]` chunks, and a contract takes `runs[k]` of them in a step.
+    """A step is `width` lanes wide. Level `k` has `chunks[k]` chunks, and a contract takes `runs[k]` of them in a step.
 
     A run depends on the level alone. So a contract's terms are added in one order, whatever else is in its block.
     """
 
-    count: int
+    width: int
     chunks: Array
     runs: Array
 
@@ -77,17 +77,17 @@ class Lanes(NamedTuple):
             chunk = kept(make_chunk(index))
             return sums + kept(each(lambda *item: kernel(*item, chunk), *batch))
 
-        if size == self.count == 1:
+        if size == self.width == 1:
             return jax.lax.fori_loop(0, n_chunks * chosen[0], add_to_all, zeros)
-        if size <= self.count and self.chunks.max() == 1:
+        if size <= self.width and self.chunks.max() == 1:
             return jnp.where(chosen.reshape(-1, *[1] * len(shape)), add_to_all(0, zeros), 0.0)
 
         rows, packing = kept(pack_rows(batch)), packing_of(batch, batch_axes=1)
-        run, lanes, n_chosen = jnp.asarray(self.runs)[level], np.arange(self.count), chosen.sum()
+        run, lanes, n_chosen = jnp.asarray(self.runs)[level], np.arange(self.width), chosen.sum()
         queue = (
             jnp.zeros(size, int).at[jnp.where(chosen, jnp.cumsum(chosen) - 1, size)].set(jnp.arange(size), mode="drop")
         )
-        per_step = self.count // run
+        per_step = self.width // run
 
         def add_run(number: Array, sums: Array) -> Array:
             """These chunks are made once, and serve every contract."""
@@ -125,11 +125,11 @@ def lanes_for(problems: Problem, length: int, chunks: Array) -> Lanes:
     longest = min(device.run, _power_of_two_within(chunks.max()))
     # One contract alone runs fastest on a CPU one chunk at a time, and on a GPU across all the lanes.
     useful = size if on_cpu() and size == 1 else 2 * size * longest - 1
-    count = _power_of_two_within(min(device.step // (length * heaviness), useful))
-    options = 2 ** np.arange(min(longest, count).bit_length())
+    width = _power_of_two_within(min(device.step // (length * heaviness), useful))
+    options = 2 ** np.arange(min(longest, width).bit_length())
     fits = -(-chunks[:, None] // options) * options <= _MOST_PADDING * chunks[:, None]
-    return Lanes(count, chunks, (fits * options).max(axis=1))
+    return Lanes(width, chunks, (fits * options).max(axis=1))
 
 
-def _power_of_two_within(limit: int) -> int:
+def _power_of_two_within(limit: Any) -> int:
     return 1 << max(int(limit), 1).bit_length() - 1

@@ -57,7 +57,7 @@ class Settings(NamedTuple):
 
 
 class PlainPricer:
-    """Prices the legs of one kind: one form of `setting`, which is a model and a market, one of `leg`, and one route."""
+    """Prices the legs of one kind: one route, one form of `leg`, and one of `setting`, a model with its market."""
 
     def __init__(self, route: Route, setting: Packing, leg: Packing, greeks: bool) -> None:
         self.route, self.setting, self.leg = route, setting, leg
@@ -180,7 +180,8 @@ def _columns(packing: Packing) -> list[int | slice]:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _problem(setting: Packing, leg: Packing, greeks: bool, setting_row: Array, leg_row: Array) -> Any:
-    return problem_of(*setting.unpack(setting_row), leg.unpack(leg_row), greeks)
+    model, market = setting.unpack(setting_row)
+    return problem_of(model, market, leg.unpack(leg_row), greeks)
 
 
 def _posed(setting: Packing, leg: Packing, greeks: bool, settings: Array, legs: Array, budgets: Array) -> Array:

@@ -60,7 +60,7 @@ def follow(
 ) -> Estimate:
     """Improve the `best` estimates so far, stage by stage, until each has converged or has spent its budget.
 
-    `attempt` refines the stage at a position of the route, within some budgets. A budget of zero passes a contract over.
+    `attempt` refines the stage at a position of the route, within some budgets. A contract with none is passed over.
     """
     missed = best.stage != CERTAIN
     for position in range(len(route)):

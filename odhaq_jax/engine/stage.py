@@ -21,7 +21,7 @@ _LONGEST_STRIDE = 3  # levels
 
 
 class Outcome(NamedTuple):
-    """What a stage finds at one level, for this `cost` in evaluations. No level removes the `lasting` part of `error`."""
+    """What a stage finds at one level, for a `cost` in evaluations. No level removes the error's `lasting` part."""
 
     value: Figures
     error: Figures

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -65,7 +66,7 @@ class Holdings:
     def totals(self, xp: Any = np, advance: Callable[[float], None] = lambda count: None) -> Totals:
         """`advance` hears of the trades that are done. A trace has only one trade."""
         rtol = self.rtol.reshape(-1, *[1] * (self.batches[0].legs.strike.ndim - 1))
-        shares = np.where(self.is_sum, _FIRST_SHARE, 1.0)
+        shares: Array = np.where(self.is_sum, _FIRST_SHARE, 1.0)
         with np.errstate(all="ignore"):
             if xp is jnp and self.is_sum.any():
                 # A loop compiles both tries once. A second that is not needed has no budget, and costs nothing.
@@ -100,7 +101,7 @@ class Holdings:
             return 0 * shares, (legs[0], legs)  # One option is its own total.
 
         parts = (self._by_trade(batch, found, xp) for batch, found in zip(self.batches, legs, strict=True))
-        value, error, slack, gross, evaluations = map(sum, zip(*parts, strict=True))
+        value, error, slack, gross, evaluations = (functools.reduce(operator.add, own) for own in zip(*parts, strict=True))
         none, own = xp.zeros(value.shape[:-1]), shares.reshape(*rtol.shape, 1)
         spent = none + evaluations.reshape(rtol.shape) / none[0].size
         # The slack is that of the legs at their full tolerance. A trade with no share was passed over.
@@ -121,7 +122,7 @@ class Holdings:
         parts = [value, abs(amounts) * found.error, abs(amounts) * found.slack, abs(value), evaluations]
         if len(self.is_sum) == 1:
             return [part.sum(axis=0, keepdims=True) for part in parts]
-        sums = [np.zeros((len(self.is_sum), *part.shape[1:])) for part in parts]
+        sums: list[Array] = [np.zeros((len(self.is_sum), *part.shape[1:])) for part in parts]
         for total, part in zip(sums, parts, strict=True):
             np.add.at(total, batch.owners, part)
         return sums

@@ -68,7 +68,8 @@ class HostIntegral(Integral):
                 allowed = figures.allowed(problem, integrand.placed.closed + grid.value, np) + 1e-300
                 integrand.is_stuck = not grid.refine(allowed, int(problem.budget) - before)
             sums, cost = [grid.value, grid.error, grid.mass], grid.evaluations - before
-        return Outcome(*(each[None] for each in (*integrand.placed.assess(problem, *sums, np), np.float64(cost))))  # type: ignore[call-arg]
+        value, error, lasting = integrand.placed.assess(problem, sums[0], sums[1], sums[2], np)
+        return Outcome(value[None], error[None], lasting[None], np.array([cost], float))
 
     def next_levels(
         self, integrand: "_Integrand", level: Array, shortfalls: PerContract, budgets: PerContract

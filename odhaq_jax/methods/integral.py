@@ -94,7 +94,8 @@ class Integral(Stage):
         n_rules = len(jax.eval_shape(self.tiers.chunk, level, level)[1])
         shape = n_rules + 1, figures.count_of(problems)
         sums = self._add_up(self._weighted_sums, level, shape, chosen, states.formula, problems)
-        return Outcome(*each(self._conclude, states, problems, sums), jnp.asarray(self.costs, float)[level])
+        value, error, lasting = each(self._conclude, states, problems, sums)
+        return Outcome(value, error, lasting, jnp.asarray(self.costs, float)[level])
 
     def differentiate(self, states: Placed, problems: Problem, levels: PerContract, jet: Jet) -> Array:
         formulas = each(lambda formula, problem: formula.prepared(problem, len(jet.orders)), states.formula, problems)
@@ -147,7 +148,7 @@ Integrals = tuple[Integral, ...]
 
 
 def with_rule(stages: Integrals, rule: Rule | None) -> Integrals:
-    """Those of the `stages` that use the user's kind of `rule`, with that rule. A fixed grid takes the first formula."""
+    """The `stages` that use the user's kind of `rule`, now with that rule. A fixed grid takes the first formula."""
     if rule is None or not stages[0].axes:
         return stages
     if not isinstance(rule, Sobol | AdaptiveSparseGrid):

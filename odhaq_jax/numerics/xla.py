@@ -86,7 +86,7 @@ def has_option(name: str, value: Any) -> bool:
 def kept(tree: Any) -> Any:
     """Compute `tree` once and store it. On the CPU, XLA would redo cheap work inside every loop that reads it."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(_kept.bind(*leaves)) if leaves else tree
+    return jax.tree.unflatten(structure, _kept.bind(*leaves)) if leaves else tree
 
 
 def _behind_branch(*leaves: Array) -> Any:

@@ -109,9 +109,9 @@ def price_traced(
     templates = [template_of(model, option, market, method, True, greeks) for (_, option), method in pairs]
     inputs = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (model, claim, market, accuracy, templates))
     with progress.task("Tracing a price"):
-        fields = _sharded_like(functools.partial(_traced, greeks), inputs[1])(*inputs)
+        value, error, shortfall, spent = _sharded_like(functools.partial(_traced, greeks), inputs[1])(*inputs)
     names = [stage.name for template in templates for stage in template.route[:1]]
-    return Priced(*fields[:3], fields[3].sum(), names)
+    return Priced(value, error, shortfall, spent.sum(), names)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -74,7 +74,7 @@ def check_size(model: Model) -> None:
 
 
 def on_all_assets(n_assets: int, xp: Any, batch: Batch, found: Estimate) -> Estimate:
-    """A batch's Greeks, which are by each leg's own assets, as Greeks by all the model's. The other assets' are zero."""
+    """A batch's Greeks, which are by each leg's own assets, as Greeks by all the model's. The others are zero."""
     count, size = batch.assets.shape
     n_figures, rows = found.value.shape[-1], np.arange(count)[:, None]
     n_gammas, blank = size * (size + 1) // 2, n_figures

@@ -53,7 +53,7 @@ def price_many(
     advice = f"The first is trade {np.argmin(converged)}; `price` on it alone says what to change."
     warn_unless(converged, totals.shortfall, "price", advice)
     methods = joined(name for name, _ in holdings.methods(totals))
-    return Result(total.value[:, 0], total.error[:, 0], converged, round(total.evaluations.sum()), None, methods)
+    return Result(total.value[:, 0], total.error[:, 0], converged, round(float(total.evaluations.sum())), None, methods)
 
 
 def _one_by_one(trades: Sequence[Trade], accuracy: Accuracy, method: Any) -> Result:

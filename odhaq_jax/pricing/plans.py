@@ -33,7 +33,7 @@ def planned_routes(model: Model, claim: Claim, market: Market, method: Any, accu
 
 
 def _planned_route(model: Model, option: Option, market: Market, method: Method | None, accuracy: Accuracy) -> Route:
-    """The stages that priced the option, each from the level that it took, and then the others that a trace would try."""
+    """The stages that priced the option, each from the level that it took, and then the rest of a traced route."""
     check_terms(option)
     template = template_of(model, option, market, method, traced=False, keep_assets=True)
     template.check_transform(model, option, market)
@@ -79,6 +79,6 @@ def first_tiers(routes: tuple[Route, ...]) -> Iterator[tuple[Array, Array]]:
     """The points and the weights that each integral starts with, a chunk to a row."""
     for stage in itertools.chain(*routes):
         if isinstance(stage, Integral):
-            chunks = np.arange(-(-stage.tiers.sizes[stage.first] // stage.tiers.length))
+            chunks = np.arange(-(-int(stage.costs[stage.first]) // stage.tiers.length))
             points, weights = jax.jit(jax.vmap(stage.tiers.chunk, (None, 0)))(stage.first, chunks)
             yield points, weights[:, 0]

@@ -67,7 +67,7 @@ def template_of(
     greeks: bool = False,
     keep_assets: bool = False,
 ) -> Template:
-    """`method` may be a plan's route. A plain call leaves out the assets that have no weight, unless told to keep them."""
+    """`method` may be a plan's route. A plain call leaves out assets of no weight, unless it must `keep_assets`."""
     if not isinstance(method, Method | tuple | None):
         hint = f"Fourier(rule={method!r})" if isinstance(method, Rule) else "Fourier() or Conditioning()"
         raise ValueError(f"method must be one such as {hint}, got {method!r}")

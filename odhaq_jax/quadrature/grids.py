@@ -47,7 +47,7 @@ class ReadyMade(Rule):
                 cost += tensors.count(indices.grid_of(schedule, index))
             if cost >= target:
                 rules.append(indices.combination(tensors, schedule, list(chosen)))
-                target = _GROWTH * max(cost, cells_of(rules[-1:], 1.0).sizes[0])
+                target = _GROWTH * max(cost, int(cells_of(rules[-1:], 1.0).sizes[0]))
                 if target > self.last:
                     break
         return cells_of(rules, _GROWTH ** (_ORDER / max(len(axes), 2)))

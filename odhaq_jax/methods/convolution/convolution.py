@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from odhaq_jax.engine.problem import Problem
 from odhaq_jax.arrays import Array
 from odhaq_jax.engine import figures
 from odhaq_jax.engine.path_problem import PathProblem
@@ -132,7 +133,7 @@ def _complex(number: Complex) -> Array:
     return jax.lax.complex(number.real, number.imag)
 
 
-def _rises(problem: PathProblem) -> Array:
+def _rises(problem: Problem) -> Array:
     """Whether the option pays as its asset rises."""
     return problem.payoff.side * problem.payoff.weights[0] > 0
 
