@@ -101,7 +101,9 @@ class Holdings:
             return 0 * shares, (legs[0], legs)  # One option is its own total.
 
         parts = (self._by_trade(batch, found, xp) for batch, found in zip(self.batches, legs, strict=True))
-        value, error, slack, gross, evaluations = (functools.reduce(operator.add, own) for own in zip(*parts, strict=True))
+        value, error, slack, gross, evaluations = (
+            functools.reduce(operator.add, own) for own in zip(*parts, strict=True)
+        )
         none, own = xp.zeros(value.shape[:-1]), shares.reshape(*rtol.shape, 1)
         spent = none + evaluations.reshape(rtol.shape) / none[0].size
         # The slack is that of the legs at their full tolerance. A trade with no share was passed over.
@@ -122,7 +124,7 @@ class Holdings:
         parts = [value, abs(amounts) * found.error, abs(amounts) * found.slack, abs(value), evaluations]
         if len(self.is_sum) == 1:
             return [part.sum(axis=0, keepdims=True) for part in parts]
-        sums: list[Array] = [np.zeros((len(self.is_sum), *part.shape[1:])) for part in parts]
+        sums: list[Any] = [np.zeros((len(self.is_sum), *part.shape[1:])) for part in parts]
         for total, part in zip(sums, parts, strict=True):
             np.add.at(total, batch.owners, part)
         return sums

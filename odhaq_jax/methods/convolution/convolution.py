@@ -20,10 +20,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.engine.problem import Problem
 from odhaq_jax.arrays import Array
 from odhaq_jax.engine import figures
 from odhaq_jax.engine.path_problem import PathProblem
+from odhaq_jax.engine.problem import Problem
 from odhaq_jax.engine.stage import Route, SimpleStage
 from odhaq_jax.methods.formula import rounding
 from odhaq_jax.methods.method import Kind, Method
