@@ -19,6 +19,7 @@ class Kind(NamedTuple):
     legs: int
     rainbow: bool
     joint: bool
+    digital: bool
     n_fixings: int = 0
 
 

@@ -88,9 +88,8 @@ def template_of(
 
     struck = is_traced(option.strike) or len(assets) == 1 or bool(np.any(option.strike))
     joint, n_fixings = bool(payoff.side * payoff.flip > 0), 0 if fixings is None else len(fixings) // 2
-    kind = Kind(
-        _returns(model, market, leg.variant), len(assets), len(assets) + struck, payoff.rainbow, joint, n_fixings
-    )
+    returns = _returns(model, market, leg.variant)
+    kind = Kind(returns, len(assets), len(assets) + struck, payoff.rainbow, joint, payoff.digital, n_fixings)
     route = routes.route_of(kind, method, traced)
     if greeks:
         routes.check_greeks(kind)

@@ -1,7 +1,11 @@
 """Where a sum of exponentials, `sum(amounts * exp(centres + slopes * z))`, crosses the strike."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.numerics import elementary
@@ -14,6 +18,8 @@ _TRUSTED, _MAX_STEPS = 6, 60  # after the first so many, a step that could be pa
 _LEAST_CURVATURE = 0.02
 _TINY = 1e-150
 _LARGEST_LOG = 300.0
+# The scan covers all but 1e-12 of the chance. A spread of two smiles turns once or twice for each peak of its margins.
+_SCAN, _MOST_TURNS = np.linspace(-7.0, 7.0, 113), 6
 
 
 class Exponentials(Pytree):
@@ -88,16 +94,39 @@ def breakpoints(function: Exponentials) -> Array:
     ends = fixed.zeros()[None] + REACH
     roots = ends[:0]
     for each in reversed(chain):
-        roots = jax.vmap(_bisect, (None, 0, 0))(each, jnp.concatenate([-ends, roots]), jnp.concatenate([roots, ends]))
+        roots = _bisect_each(each.excess, jnp.concatenate([-ends, roots]), jnp.concatenate([roots, ends]))
     return jnp.concatenate([-ends, jax.vmap(_implicit, (None, 0))(function, roots), ends])
 
 
-def _bisect(function: Exponentials, low: Array, high: Array) -> Array:
-    above = function.excess(low) > 0
+def turns_and_roots(function: Exponentials) -> Array:
+    """Increasing points, the range's ends included, between which a smooth sum is monotone and on one side of the strike.
+
+    Its legs need not be exponentials, so a scan of its slope finds where it turns. The likeliest turns are kept.
+    """
+    fixed = jax.lax.stop_gradient(function)
+    scan = _SCAN[:, None] + fixed.zeros()
+    rising = jax.vmap(fixed.slope)(scan) > 0
+    remoteness = jnp.where(rising[1:] != rising[:-1], jnp.abs(scan[1:] + scan[:-1]), jnp.inf)
+    cells = jnp.sort(jnp.argsort(remoteness, axis=0)[:_MOST_TURNS], axis=0)
+    turns = _bisect_each(fixed.slope, jnp.asarray(_SCAN)[cells], jnp.asarray(_SCAN)[cells + 1])
+    ends = fixed.zeros()[None] + REACH
+    starts = jnp.concatenate([-ends, turns])
+    roots = _bisect_each(fixed.excess, starts, jnp.concatenate([turns, ends]))
+    in_turn = jnp.stack([starts, jax.vmap(_implicit, (None, 0))(function, roots)], axis=1)
+    return jnp.concatenate([in_turn.reshape(-1, ends.shape[1]), ends])
+
+
+def _bisect_each(function: Callable[[Array], Array], lows: Array, highs: Array) -> Array:
+    """Where the sign changes within each row's bracket, or the bracket's high end if it does not."""
+    return jax.vmap(functools.partial(_bisect, function))(lows, highs)
+
+
+def _bisect(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    above = function(low) > 0
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = 0.5 * (bracket[0] + bracket[1])
-        same = (function.excess(middle) > 0) == above
+        same = (function(middle) > 0) == above
         return jnp.where(same, middle, bracket[0]), jnp.where(same, bracket[1], middle)
 
     return jax.lax.fori_loop(0, 50, halve, (low, high))[0]

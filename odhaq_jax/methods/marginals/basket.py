@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,10 +18,12 @@ from odhaq_jax.models.clocks import Clock
 from odhaq_jax.models.copula import CopulaReturns
 from odhaq_jax.models.mixtures import Mixture
 from odhaq_jax.numerics import elementary, linalg, normal
+from odhaq_jax.numerics.precision import EPSILON
 from odhaq_jax.numerics.reductions import add_rows, mix_rows
 from odhaq_jax.numerics.xla import kept
 
 _POOR_ALIGNMENT, _NO_LINE = 0.08, 1e-3  # below the first no grid can follow the other axes
+_LEAST_CHANCE = 1e-100  # keeps a draw's second derivatives finite
 
 
 class _Legs(roots.Exponentials):
@@ -66,7 +69,10 @@ class _FixedLine(Line):
 
 
 class SmileBasket(Tabulated):
-    """The option out of the money. The first axis runs along the line from the strike on, and the others across it."""
+    """The option out of the money. The first axis runs along the line from the strike on, and the others across it.
+
+    A digital has a closed form along the line, and needs no axis for it.
+    """
 
     turned: ClassVar[bool] = True
 
@@ -88,16 +94,23 @@ class SmileBasket(Tabulated):
         return jnp.where(self.layout.alignment > _POOR_ALIGNMENT, super().floor(problem), jnp.inf)
 
     def values(self, problem: Problem, points: Points) -> PerNode:
-        law, payoff, loadings = problem.law, problem.payoff, self.layout.loadings
-        centres = kept(mix_rows(loadings[:, 1:], points[1:]) + 0 * points[:1])
-        legs = _Legs(
-            payoff.weights[:, None], centres, loadings[:, :1], problem.strike,
-            law.location[:, None], common_loadings(law.returns), self.scores.table.quantile,
-        )  # fmt: skip
+        return self._on_the_line(problem, points[0], self._across(points))
+
+    def _across(self, points: Points) -> Points:
+        return points[len(points) + 1 - len(self.layout.loadings) :]
+
+    def _legs(self, problem: Problem, centres: Array, slopes: Array) -> _Legs:
+        law, quantile = problem.law, self.scores.table.quantile
+        amounts, locations = problem.payoff.weights[:, None], law.location[:, None]
+        return _Legs(amounts, centres, slopes, problem.strike, locations, common_loadings(law.returns), quantile)
+
+    def _on_the_line(self, problem: Problem, along: PerNode, across: Points) -> PerNode:
+        loadings = self.layout.loadings
+        legs = self._legs(problem, kept(mix_rows(loadings[:, 1:], across) + 0 * along), loadings[:, :1])
         root = roots.only_root(legs, self.layout.last_step)
-        if payoff.digital:
-            return self.side * payoff.side * normal.below(-self.side * root)
-        chance, draw = cut(-self.side * root, normal.below(-points[0]))
+        if problem.payoff.digital:
+            return self.side * problem.payoff.side * normal.below(-self.side * root)
+        chance, draw = cut(-self.side * root, normal.below(-along))
         return chance * self.side * legs.excess(self.side * draw)
 
 
@@ -116,6 +129,35 @@ class SteepSmileBasket(SmileBasket):
 
     def least_nodes(self) -> Array:
         return DEGENERATE_NODES * (self.layout.alignment < _NO_LINE)
+
+
+class SplitSmileBasket(SmileBasket):
+    """For a line along which the legs barely move, as in a spread at a correlation near one.
+
+    The first axis across the line then has a steep front wherever the basket crosses the strike on it, or turns back
+    near the strike. So that axis is split at those points, and in each piece its nodes gather at both ends.
+    """
+
+    floor = SteepSmileBasket.floor
+
+    def values(self, problem: Problem, points: Points) -> PerNode:
+        loadings, across = self.layout.loadings, self._across(points)
+        centres = mix_rows(loadings[:, 2:], across[1:]) if len(across) > 1 else jnp.zeros((len(loadings), 1))
+        ends = roots.turns_and_roots(self._legs(problem, centres, loadings[:, 1:2]))
+
+        def piece(low: Array, high: Array) -> PerNode:
+            chance, draw = _drawn_between(low, high, normal.below(across[0]))
+            return chance * self._on_the_line(problem, points[0], across.at[0].set(draw))
+
+        return jax.vmap(piece)(ends[:-1], ends[1:]).sum(axis=0)
+
+
+def _drawn_between(low: Array, high: Array, uniform: Array) -> tuple[Array, Array]:
+    """The chance that a standard normal lies between two points, and a draw given that it does."""
+    sign = jnp.where(low + high > 0, -1.0, 1.0)  # small chances are accurate in the lower tail only
+    first, last = normal.below(sign * low), normal.below(sign * high)
+    level = jnp.clip(first + uniform * (last - first), _LEAST_CHANCE, 1 - EPSILON)
+    return sign * (last - first), sign * normal.quantile(level)
 
 
 def _through_factors(problem: Problem, turned: bool) -> Line:

@@ -6,7 +6,7 @@ import math
 from odhaq_jax.engine.stage import Route
 from odhaq_jax.methods.formula import Formula
 from odhaq_jax.methods.integral import Integral, Integrals, with_rule
-from odhaq_jax.methods.marginals.basket import SmileBasket, SteepSmileBasket, UnturnedBasket
+from odhaq_jax.methods.marginals.basket import SmileBasket, SplitSmileBasket, SteepSmileBasket, UnturnedBasket
 from odhaq_jax.methods.marginals.rainbow import CommonFactorRainbow, CopulaRainbow, FourAssetRainbow, SteepCopulaRainbow
 from odhaq_jax.methods.method import Kind, Method
 from odhaq_jax.models.copula import CopulaReturns
@@ -22,6 +22,8 @@ _PANELS, _MORE_PANELS = 32, 96  # in a table: enough for all but the sharpest pe
 # The most axes on which grids pay, and the grids' rates of decay and sizes. All were measured on random contracts.
 _BASKET_GRID, _RAINBOW_GRID = 7, 4
 _LINE_RATE, _LEVEL_RATE, _RATE, _FADE, _FIRST, _LAST = 0.7, 1.5, 0.8, 0.3, 30, 500_000
+# A front may lie as near to the end of its piece as it likes, so even the first rule reaches out to 6.5 deviations.
+_SPLIT_AXIS, _MOST_SPLIT_ASSETS = SteepNormal(6), 4
 _ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()
 
 
@@ -45,13 +47,11 @@ def tabulated_stages(kind: Kind, method: Method) -> Route:
 def _formulas(kind: Kind) -> Integrals:
     n, n_common = kind.n_assets, getattr(kind.returns, "n_common", 0)
     if not kind.rainbow or n == 1:
-        axes: tuple[Axis, ...] = (SteepNormal(2),) + (SteepNormal(),) * (n + n_common - 1)
-        formulas = SmileBasket, *[UnturnedBasket] * bool(n_common), SteepSmileBasket
-        return _stages(formulas, axes, _LINE_RATE, _BASKET_GRID)
+        return _baskets(kind, n_common)
     limit = f"Conditioning has a limit of {MAX_RAINBOW_ASSETS} assets in a minimum or maximum under this model"
     require(n <= MAX_RAINBOW_ASSETS, f"{limit}, got {n}: use MonteCarlo()")
     if n_common:
-        axes = (_Levels(16),) + (SteepNormal(3 if n_common < 3 else 1),) * n_common
+        axes: tuple[Axis, ...] = (_Levels(16),) + (SteepNormal(3 if n_common < 3 else 1),) * n_common
         return _stages((CommonFactorRainbow,) * 2, axes, _LINE_RATE, _RAINBOW_GRID)
     axes = (_Levels(),) + (SteepNormal(1),) * (n - 3)
     route = _stages((CopulaRainbow, SteepCopulaRainbow), axes, _LEVEL_RATE, _RAINBOW_GRID)
@@ -59,6 +59,17 @@ def _formulas(kind: Kind) -> Integrals:
         return route
     first = Integral(FourAssetRainbow, (_Levels(10),), ReadyMade((_LEVEL_RATE,), _FIRST, _LAST), options=(_PANELS,))
     return first, dataclasses.replace(route[0], reserve=True), *route[1:]
+
+
+def _baskets(kind: Kind, n_common: int) -> Integrals:
+    across = (SteepNormal(),) * (kind.n_assets + n_common - 1)
+    along = () if kind.digital and across else (SteepNormal(2),)
+    formulas = SmileBasket, *[UnturnedBasket] * bool(n_common), SteepSmileBasket
+    *grids, sampled = _stages(formulas, along + across, _LINE_RATE, _BASKET_GRID)
+    if isinstance(kind.returns, CopulaReturns) and 1 < kind.n_assets <= _MOST_SPLIT_ASSETS:
+        axes = *along, _SPLIT_AXIS, *across[1:]
+        grids.append(dataclasses.replace(grids[-1], formula=SplitSmileBasket, axes=axes))
+    return *grids, sampled
 
 
 def _stages(
