@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import gammaln, ndtr, ndtri
+from scipy.special import gammaln, ndtr, ndtri, roots_legendre
 
 from benchmarks.errors.contracts import RATE
 
@@ -43,12 +43,14 @@ def _density(score):
 
 
 @functools.cache
-def _hermite_rule(size):
+def _smooth_rule(size):
+    if size > 40:  # large Gauss rules spend most of their nodes far out
+        return _normal_rule(2 * _REACH / size)
     nodes, weights = np.polynomial.hermite_e.hermegauss(size)
     return nodes, weights / weights.sum()
 
 
-_legendre_rule = functools.cache(np.polynomial.legendre.leggauss)
+_legendre_rule = functools.cache(roots_legendre)
 
 
 def _product(rules):
@@ -103,7 +105,7 @@ def _mixture_basket(contract, fineness):
     steepest = (sizes / np.where(is_long, sizes[is_long].sum(), -sizes[~is_long].sum())) @ root @ across
     across = across @ np.linalg.svd(steepest[None])[2].T
     step = max(0.8 / math.hypot(1, np.linalg.norm(steepest) / gap), 0.03) / fineness
-    rules = [_normal_rule(step, _REACH + 1.5)] + [_hermite_rule(min(round(8 * fineness), 250))] * (len(ratios) - 1)
+    rules = [_normal_rule(step, _REACH + 1.5)] + [_smooth_rule(round(8 * fineness))] * (len(ratios) - 1)
     points, weights = _product(rules)
     points, weights = points[:, weights > 1e-20], weights[weights > 1e-20]
 
@@ -188,7 +190,9 @@ def _given_all_but_last(contract, order, fineness):
     legs, shocks = amounts[:-1, None] * np.exp(returns[:, matters]), shocks[:, matters]
     needed = (contract.barrier - legs.sum(axis=0)) / amounts[-1]
     bar = np.where(needed > 0, last.score(np.log(np.abs(needed))), -np.inf)
-    beyond = weights[matters] * ndtr(contract.side * np.sign(amounts[-1]) * (root[-1, :-1] @ shocks - bar) / root[-1, -1])
+    beyond = weights[matters] * ndtr(
+        contract.side * np.sign(amounts[-1]) * (root[-1, :-1] @ shocks - bar) / root[-1, -1]
+    )
     return beyond.sum(), legs @ beyond, len(weights)
 
 
@@ -218,7 +222,7 @@ def _rainbow(contract, fineness):
         else:
             sure = end = np.minimum(barrier, high)
             start = np.minimum(low, end)
-        size = min(round((80 if contract.family == "copula" else 32) * fineness), 1000)
+        size = round((80 if contract.family == "copula" else 32) * fineness)
         nodes, shares = _legendre_rule(size)
         levels = start + 0.5 * (end - start) * (1 + nodes)
         uncertain = (0.5 * (end - start) * np.exp(flip * levels) * paying(levels)) @ shares
@@ -228,7 +232,7 @@ def _rainbow(contract, fineness):
 
 
 def _given_clock(contract, fineness):
-    """The chances of the times, a map from log levels to each asset's normal score, and the ends of each one's range."""
+    """The chances of the times, a map from log levels to each asset's normal score, and the ends of their ranges."""
     if contract.family == "copula":
         margins, starts = _margins(contract), np.log(contract.weights * contract.spot)
         pairs = list(zip(margins, starts, strict=True))

@@ -51,7 +51,7 @@ class Formula(Pytree):
         return self
 
     def caution(self, problem: Problem) -> Scalar:
-        """The factor on a ready-made grid's estimate of its error, as measured on the sweep's random contracts."""
+        """The share of a ready-made grid's estimate that counts: less than one for an integrand known to be smooth."""
         return jnp.ones(())
 
     def least_nodes(self) -> Array:

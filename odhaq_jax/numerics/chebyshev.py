@@ -11,6 +11,10 @@ POINTS = 0.5 - 0.5 * np.cos(np.linspace(0, np.pi, SIZE))
 TO_COEFFICIENTS = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * POINTS - 1, SIZE - 1)).T
 """`values @ TO_COEFFICIENTS`, for the values at `POINTS`."""
 
+# For the last four and the last three coefficients, the error over the largest of them when a kink is in its worst
+# place. Cusps and steps have smaller ratios. `tests/numerics/test_chebyshev.py` tries every place.
+_WORST_RATIOS = (4, 35.0), (3, 83.0)
+
 
 def value(coefficients: Array, position: Array) -> Array:
     """Clenshaw's sum, at positions from 0 to 1, of the `coefficients` on the first axis."""
@@ -21,8 +25,10 @@ def value(coefficients: Array, position: Array) -> Array:
 
 
 def error(coefficients: Array) -> Array:
-    """The last coefficients measure the error if they fall fast. If not, as at a cusp, a long tail follows them."""
-    size = abs(coefficients)
-    last, earlier = size[..., -4:].max(axis=-1), size[..., -8:-4].max(axis=-1)
-    slowness = (4 * last / (earlier + 1e-300)).clip(max=1) ** 2
-    return 2 * size[..., -2:].max(axis=-1) + SIZE * last * slowness
+    """A bound on the error that holds even if there is a kink, a cusp or a step between two points.
+
+    The coefficients of a kink oscillate as they fall, so the last few may seem to fall as fast as those of a smooth
+    function. No rate is therefore read from them. Each count of last coefficients gives a bound of its own.
+    """
+    by_four, by_three = (factor * abs(coefficients[..., -count:]).max(axis=-1) for count, factor in _WORST_RATIOS)
+    return by_four.clip(max=by_three)

@@ -4,6 +4,7 @@ import functools
 import heapq
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +17,27 @@ Index = tuple[int, ...]
 Schedule = tuple[Sizes, ...]
 """Each axis's rule sizes, by level."""
 
+_EDGE_RULES, _INSIDE_RULES = 4, 2
+_FEWEST_TELLING_NODES = 5  # the step from one node to three is so large that it says nothing of the later ones
 
-# What a surplus counts for in the error: on the edge of the set, where it only lacks a child on an axis that it has
-# not raised, and one step inside the edge. Measured on the random contracts of the sweep.
-_EDGE, _BESIDE, _INSIDE = 1.5, 0.3, 0.05
+
+class NullWeights(NamedTuple):
+    """What a surplus counts for in the error, by its place in the index set.
+
+    `python -m benchmarks.errors.tuning` measures the defaults, and what halving or doubling each of them does.
+    """
+
+    edge: float = 6.0
+    """It lacks a child on an axis that it has raised."""
+    beside: float = 1.2
+    """It lacks a child only on axes that it has not raised."""
+    on_axis: float = 4.0
+    """It has raised one axis alone, and is that axis's last step but one."""
+    inside: float = 0.125
+    """Any other that is one step inside the edge."""
+
+
+TUNED = NullWeights()
 
 
 def with_level(entries: tuple[int, ...], axis: int, value: int) -> tuple[int, ...]:
@@ -81,22 +99,38 @@ def by_profit(tensors: Tensors, schedule: Schedule, rates: Sequence[float]) -> I
                 heapq.heappush(heap, (penalty(child), child, axis))
 
 
-def combination(tensors: Tensors, schedule: Schedule, indices: Sequence[Index], inside: float = _INSIDE) -> Combination:
-    """The sparse grid on these `indices`, with four null rules from the surpluses at the edge of the set.
+def null_rules(schedule: Schedule, indices: Sequence[Index], weights: NullWeights) -> Array:
+    """Rows of weights on the surpluses of the `indices`. The root of their summed squares estimates the error.
 
-    One sum of surpluses can vanish by chance. So they are added as they are, twice with random signs, and once more
-    for the layer `inside`.
+    A rule's error oscillates as the rule grows, so two rules can agree by chance while both are wrong, and the surplus
+    between them vanishes. Many surpluses seldom vanish together. But where an integrand has one axis, or one that
+    matters, the edge has only one. So the step before it on that axis counts nearly as much.
+
+    The surpluses are dealt out among several rules, so that no one cancellation can hide them all.
     """
     parents = parent_rows(indices, {index: row for row, index in enumerate(indices)})
-    children = child_rows(parents)[:-1]
-    edge = ((children < 0) & (parents >= 0)).any(axis=1) | (children < 0).all(axis=1)
+    raised, children = parents >= 0, child_rows(parents)[:-1]
+    edge = ((children < 0) & raised).any(axis=1) | (children < 0).all(axis=1)
     beside = ~edge & (children < 0).any(axis=1)
-    within = ~edge & np.append(edge, False)[children].any(axis=1) & (parents >= 0).any(axis=1)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, len(indices)))
-    outer = _EDGE * edge + _BESIDE * beside
-    rows = np.array([np.ones(len(indices)), outer, signs[0] * outer, signs[1] * outer, inside * signs[2] * within])
-    rows = np.pad(rows, [(0, 0), (0, 1)])
-    for parent in parents.T:  # a surplus is a difference of grids along each axis
-        rows[:, parent] -= rows[:, :-1].copy()
+    below_edge = np.append(edge, False)[children]
+    inside = ~edge & below_edge.any(axis=1) & raised.any(axis=1)
+    nodes = (np.array([grid_of(schedule, index) for index in indices]) * raised).max(axis=1)
+    on_axis = (raised.sum(axis=1) == 1) & (below_edge & raised).any(axis=1) & (nodes >= _FEWEST_TELLING_NODES)
+    outer = weights.edge * _dealt(edge, _EDGE_RULES) + weights.beside * _dealt(beside, _EDGE_RULES)
+    return np.vstack([outer, np.where(on_axis, weights.on_axis, weights.inside) * _dealt(inside, _INSIDE_RULES)])
+
+
+def _dealt(chosen: Array, count: int) -> Array:
+    """So many rows, which take the `chosen` entries in turn."""
+    return chosen & (np.cumsum(chosen) % count == np.arange(count)[:, None])
+
+
+def combination(
+    tensors: Tensors, schedule: Schedule, indices: Sequence[Index], weights: NullWeights = TUNED
+) -> Combination:
+    """The sparse grid on these `indices`, and its null rules, as sums of tensor grids."""
+    rows = np.pad(np.vstack([np.ones(len(indices)), null_rules(schedule, indices, weights)]), [(0, 0), (0, 1)])
+    for parent in parent_rows(indices, {index: row for row, index in enumerate(indices)}).T:
+        rows[:, parent] -= rows[:, :-1].copy()  # a surplus is a difference of grids along each axis
     used = np.flatnonzero(np.abs(rows[:, :-1]).max(axis=0) > 1e-12)
     return Combination(tensors, [grid_of(schedule, indices[row]) for row in used.tolist()], rows[:, used])

@@ -10,6 +10,7 @@ from odhaq_jax.arrays import Array
 from odhaq_jax.quadrature.base import Integrand
 from odhaq_jax.quadrature.indices import (
     Index,
+    NullWeights,
     Schedule,
     child_rows,
     combination,
@@ -146,8 +147,9 @@ class SparseGrid:
         return owed
 
     def combination(self) -> Combination:
-        """The grid as it now stands."""
-        return combination(self._tensors, self._schedule, self.indices)
+        """The grid as it now stands. Its null rules ask for no more than it did of itself, so they accept its price."""
+        weights = NullWeights(edge=_SCATTER, on_axis=_SCATTER * _FASTEST_DECAY)
+        return combination(self._tensors, self._schedule, self.indices, weights)
 
 
 def _within(decay: Array, slowest: float) -> Array:

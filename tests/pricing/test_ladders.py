@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from closed_forms import black_scholes
+from scipy.stats import poisson
 
 import odhaq_jax as oj
 
@@ -55,7 +56,8 @@ def test_surfaces_broadcast(strikes_first):
 
 def test_a_ladder_costs_far_less_than_its_strikes():
     one, many = (oj.price(GBM, oj.BasketPut(k, 1.0), MARKET) for k in (95.0, np.linspace(70, 125, 1000)))
-    assert many.converged.all() and many.evaluations < 20 * one.evaluations
+    # Sixteen anchors span the ladder, and two narrower bands rule out a kink where the prices are smallest.
+    assert many.converged.all() and many.evaluations <= 3 * 16 * one.evaluations
 
 
 def test_a_ladders_plan_serves_other_strikes_and_spots():
@@ -63,3 +65,16 @@ def test_a_ladders_plan_serves_other_strikes_and_spots():
     for strikes in 101.3, np.array([77.7, 133.0]):
         moved = planned.price(GBM, oj.Call(strikes, 1.0), MARKET.replace(spot=[108, 90]))
         np.testing.assert_allclose(moved, black_scholes(108, strikes, 1.0, 0.2, 0.03), rtol=1e-8)
+
+
+@pytest.mark.parametrize("highest", [97.0, 101.0, 108.0, 125.0])
+def test_a_ladder_is_not_interpolated_across_a_kink(highest):
+    """With hardly any diffusion, a price has a kink at the strike where the asset ends if it never jumps."""
+    sigma, intensity, mean, deviation = 0.002, 0.5, 0.13, 0.1
+    strikes, counts = np.linspace(50, highest, 400), np.arange(40)[:, None]
+    spots = 100 * np.exp(counts * (mean + deviation**2 / 2) - intensity * np.expm1(mean + deviation**2 / 2))
+    given_count = black_scholes(spots, strikes, 1.0, np.sqrt(sigma**2 + counts * deviation**2), 0.03)
+    exact = poisson.pmf(counts[:, 0], intensity) @ given_count
+    model, market = oj.Merton(sigma, intensity, mean, deviation), oj.Market(100.0, 0.03)
+    result = oj.price(model, oj.Call(strikes, 1.0), market, rtol=1e-2, atol=1e-4)
+    assert result.converged.all() and np.all(np.abs(result.value - exact) <= result.error + 1e-12)

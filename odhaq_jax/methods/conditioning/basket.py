@@ -22,17 +22,23 @@ _LEAN, _LARGEST_TURN = 0.3, 0.33
 # Cosines between the line and the steepest direction: below the first, the other axes are too steep for a grid, and
 # above the second, folding gains nothing.
 _POOR_ALIGNMENT, _GOOD_ALIGNMENT = 0.08, 0.9
-_CAUTION_PER_BEND, _LEAST_CAUTION, _CLOCK_CAUTION, _MOST_CAUTION = 0.6, 0.06, 0.6, 2.5
-_FURTHEST_CROSSING = 6.0  # deviations
+# The share of a grid's estimate that counts for each unit of bend, and the least share without a random clock and
+# with one. `python -m benchmarks.errors.tuning` measures them.
+SHARE_PER_BEND, LEAST_SHARE, LEAST_SHARE_ON_A_CLOCK = 0.24, 0.025, 0.5
+_FURTHEST_CROSSING, _FAR_ROOT = 6.0, 3.0  # deviations
 _NODES_ON_THE_FRONT = 50  # enough for their scatter to show
 EXACT_ROOT = 1e-6  # a last Newton step that leaves a root right to rounding
 
 
 class Line(Factors):
-    """The first factor is the line. `alignment` is that of the monotone line, and `last_step` ends the root search."""
+    """The first factor is the line. `alignment` is that of the monotone line, and `last_step` ends the root search.
+
+    `root_blur` is the share of the integral by which the roots' errors may move it.
+    """
 
     alignment: Array = None
     last_step: Array = None
+    root_blur: Array = None
     least_nodes: Array = None
 
     def moved(self, returns: object) -> Self:
@@ -49,17 +55,28 @@ class MonotoneBasket(Conditioned):
         root, exposure = root_of(problem.law.returns.corr), _exposure(problem)
         steepest, monotone = (linalg.unit(dot(each, root)) for each in (exposure, _nearest_monotone(problem, exposure)))
         factors = principal(root, jnp.abs(exposure), steepest if cls.folds else monotone)
-        return Line(factors.loadings, factors.rotation, factors.own, dot(steepest, monotone), last_step(problem))
+        return Line(factors.loadings, factors.rotation, factors.own, dot(steepest, monotone), *root_search(problem))
 
     def floor(self, problem: Problem) -> Scalar:
         return jnp.where(self.factors.alignment > _POOR_ALIGNMENT, super().floor(problem), jnp.inf)
 
     def caution(self, problem: Problem) -> Scalar:
-        """Grids converge fast where each leg's variance off the line is small against its slope along it."""
+        """Where the bend is small, each surplus is a small share of the last, and so is the error that is left."""
+        least = LEAST_SHARE_ON_A_CLOCK if problem.law.returns.clock.random else LEAST_SHARE
+        return jnp.clip(SHARE_PER_BEND * self.bend(problem), least, 1.0)
+
+    def bend(self, problem: Problem) -> Scalar:
+        """How fast the root moves across the line: as the legs' shares change, and as the line is not the steepest.
+
+        The first part is the largest ratio of a leg's variance off the line to its slope along it. The second is the
+        share of the basket's own variance that lies off the line.
+        """
         returns, along = problem.law.returns, jnp.abs(self.factors.loadings[:, 0]) + 1e-300
-        least = _CLOCK_CAUTION if returns.clock.random else _LEAST_CAUTION
-        bend = largest_row(returns.volatility * jnp.sqrt(returns.clock.mean) * (1 / along - along))
-        return jnp.clip(_CAUTION_PER_BEND * bend, least, _MOST_CAUTION)
+        by_legs = largest_row(returns.volatility * jnp.sqrt(returns.clock.mean) * (1 / along - along))
+        return by_legs + 1 - self.factors.alignment**2
+
+    def blur(self) -> Array:
+        return self.factors.root_blur
 
     def _line(self, normals: Normals, problem: Problem, points: Points) -> roots.Exponentials:
         first, others = self.factors.loadings[:, :1], self.factors.loadings[:, 1:]
@@ -124,10 +141,16 @@ class FlatBasket(FoldedBasket):
         return jnp.where(one_factor & on_the_line, super().floor(problem), jnp.inf)
 
 
-def last_step(problem: Problem) -> Array:
-    """The root's error is below the square of the last step, and an option pays nothing at its root."""
+def root_search(problem: Problem) -> tuple[Array, Array]:
+    """The last step of the search, and the share of the integral that the root's error may then move.
+
+    That error is below the square of the last step. A digital feels it once, times the root's distance in deviations,
+    which is seldom more than three. An option pays nothing at its root, so it feels half the square of that.
+    """
     accuracy = jnp.minimum(problem.accuracy, 1e-3)
-    return 0.05 * jnp.sqrt(accuracy) if problem.payoff.digital else 0.2 * jnp.sqrt(jnp.sqrt(accuracy))
+    step = 0.05 * jnp.sqrt(accuracy) if problem.payoff.digital else 0.2 * jnp.sqrt(jnp.sqrt(accuracy))
+    felt = _FAR_ROOT * step**2
+    return step, felt if problem.payoff.digital else 0.5 * felt**2
 
 
 def _exposure(problem: Problem) -> Array:

@@ -99,7 +99,7 @@ def breakpoints(function: Exponentials) -> Array:
 
 
 def turns_and_roots(function: Exponentials) -> Array:
-    """Increasing points, the range's ends included, between which a smooth sum is monotone and on one side of the strike.
+    """Increasing points, the range's ends included, between which a sum is monotone and on one side of the strike.
 
     Its legs need not be exponentials, so a scan of its slope finds where it turns. The likeliest turns are kept.
     """

@@ -20,7 +20,6 @@ from odhaq_jax.numerics.reductions import add_rows, mix_rows
 from odhaq_jax.numerics.xla import kept
 
 _LEAST_CHANCE = 1e-100  # keeps a draw's second derivatives finite
-_CAUTION = 2.5
 _STEEPEST_FOR_GRIDS, _STEEPEST = 12.0, 1e4
 
 
@@ -63,9 +62,6 @@ class SequentialRainbow(Conditioned):
 
     def floor(self, problem: Problem) -> Scalar:
         return jnp.where(self.factors.steepness < self.steepest, super().floor(problem), jnp.inf)
-
-    def caution(self, problem: Problem) -> Scalar:
-        return jnp.asarray(_CAUTION)
 
     def given(self, normals: Normals, problem: Problem, points: Points) -> PerNode:
         side, n_assets = self.side, problem.n_assets

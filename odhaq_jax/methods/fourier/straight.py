@@ -35,7 +35,6 @@ _CLOCK_BARRIER, _BARRIER = 0.1, 1.0
 # What a further Newton step may promise. Rough saddles would make the integrand rough along the clock.
 _NEAR_ENOUGH, _SMOOTH, _EXACT = 1e-5, 1e-19, 1e-21
 _CLOCK_SCORES = LatticeNormal.STEP * np.arange(-45, 46)
-_BASKET_CAUTION, _RAINBOW_CAUTION, _CLOCK_CAUTION, _HEAVY_TAIL_CAUTION = 1.5, 3.0, 2.5, 5.0
 _FURTHEST = 30.0
 _CROSSING = 0.45  # of the way from a mean to its saddle, where the bend's Jacobian cancels the slope of the phase
 
@@ -131,12 +130,6 @@ class Straight(Formula):
             found &= ~(heights > jnp.log(0.01 * problem.accuracy))
         return jnp.where(self.expansion.suits & (found | ~used).all(), super().floor(problem), jnp.inf)
 
-    def caution(self, problem: Problem) -> Scalar:
-        returns = problem.law.returns
-        is_gaussian = isinstance(returns, Mixture) and not returns.clock.random
-        gaussian = _RAINBOW_CAUTION if problem.payoff.rainbow else _BASKET_CAUTION
-        return jnp.asarray(gaussian if is_gaussian else _HEAVY_TAIL_CAUTION)
-
     def values(self, problem: Problem, points: Points) -> PerNode:
         pieces = jax.vmap(self._piece, (None, None, 0, 0))(problem, points, self.expansion.transforms, self.charts)
         factors = self.expansion.factors[:, None]
@@ -179,9 +172,6 @@ class Clocked(Straight):
 
         charts = jax.vmap(at, out_axes=-1)(clock_times(clock, distance, _CLOCK_SCORES, tail=STEEP_TAIL)[0])
         return ClockChart(charts.centre, charts.scale, charts.log_jacobian, charts.bend, distance)
-
-    def caution(self, problem: Problem) -> Scalar:
-        return jnp.asarray(_CLOCK_CAUTION)
 
     def _piece(self, problem: Problem, points: Points, transform: Transform, chart: ClockChart) -> PerNode:  # type: ignore[override]
         returns, score = problem.law.returns, points[-1]

@@ -9,7 +9,7 @@ import numpy as np
 from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.engine.problem import Problem
 from odhaq_jax.methods.conditioning import roots
-from odhaq_jax.methods.conditioning.basket import EXACT_ROOT, Line, MonotoneBasket, last_step
+from odhaq_jax.methods.conditioning.basket import EXACT_ROOT, Line, MonotoneBasket, root_search
 from odhaq_jax.methods.conditioning.conditioned import Conditioned
 from odhaq_jax.methods.conditioning.sequential import cut
 from odhaq_jax.methods.marginals.table import Piecewise
@@ -93,6 +93,9 @@ class SmileBasket(Tabulated):
     def floor(self, problem: Problem) -> Scalar:
         return jnp.where(self.layout.alignment > _POOR_ALIGNMENT, super().floor(problem), jnp.inf)
 
+    def blur(self) -> Array:
+        return super().blur() + self.layout.root_blur
+
     def values(self, problem: Problem, points: Points) -> PerNode:
         return self._on_the_line(problem, points[0], self._across(points))
 
@@ -172,4 +175,4 @@ def _through_factors(problem: Problem, turned: bool) -> Line:
     else:
         order = jnp.argsort(-sizes.at[jnp.argmax(jnp.abs(line))].set(jnp.inf))
         axes = (jnp.arange(len(order))[:, None] == order) * jnp.where(slopes < 0, -1.0, 1.0)[:, None]
-    return _FixedLine(axes, axes, 0 * line, linalg.dot(axes[:, 0], linalg.unit(slopes)), last_step(problem))
+    return _FixedLine(axes, axes, 0 * line, linalg.dot(axes[:, 0], linalg.unit(slopes)), *root_search(problem))
