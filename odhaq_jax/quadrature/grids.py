@@ -131,8 +131,8 @@ class Smolyak(FixedGrid):
         tensors, schedule = self._tensors(axes), (_DOUBLING,) * len(axes)
         self._afford(_smolyak_bound(tensors.axes, self.level) // 2, budget, len(axes))
         self._afford(indices.simplex_cost(tensors, schedule, self.level, budget), budget, len(axes))
-        # It cannot follow a ridge as the adaptive grid does, so each of its last two layers counts in full.
-        weights = indices.NullWeights(edge=2.0, beside=0.0, on_axis=1.0, inside=1.0)
+        # It cannot follow a ridge as the adaptive grid does, so the whole layer inside its edge counts.
+        weights = indices.NullWeights(edge=3.0, on_axis=1.5, inside=1.5)
         return indices.combination(tensors, schedule, list(indices.simplex(schedule, self.level)), weights)
 
 
