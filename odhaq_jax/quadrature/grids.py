@@ -3,6 +3,7 @@
 import functools
 import itertools
 import numbers
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -29,28 +30,33 @@ _ORDER = 9  # about the power of an axis's nodes by which the error falls
 class ReadyMade(Rule):
     """Sparse grids of about `first` to `last` nodes, for integrands whose surpluses fall by `exp(rates)` a level.
 
-    They are the grids that the adaptive algorithm would choose for such an integrand.
+    They are the grids that the adaptive algorithm would choose for such an integrand. `weights` make their errors.
     """
 
     rates: tuple[float, ...]
     first: int
     last: int
+    weights: indices.NullWeights = indices.TUNED
 
     @functools.cache  # noqa: B019
     def tiers(self, axes: tuple[Axis, ...]) -> Tiers:
+        return cells_of([grid for _, grid in self.grids(axes)], _GROWTH ** (_ORDER / max(len(axes), 2)))
+
+    def grids(self, axes: tuple[Axis, ...]) -> Iterator[tuple[list[indices.Index], Combination]]:
+        """Each tier's indices, and its grid."""
         tensors, schedule = tensors_on(axes), tuple(axis.sizes for axis in axes)
         chosen = dict.fromkeys(indices.simplex(schedule, 2))  # a coarser grid could agree with itself by seeing nothing
-        rules, cost, target = [], 0, float(self.first)
+        cost, target = 0, float(self.first)
         for _, equals in itertools.groupby(indices.by_profit(tensors, schedule, self.rates), lambda pair: pair[0]):
             for _, index in equals:
                 chosen[index] = None
                 cost += tensors.count(indices.grid_of(schedule, index))
             if cost >= target:
-                rules.append(indices.combination(tensors, schedule, list(chosen)))
-                target = _GROWTH * max(cost, int(cells_of(rules[-1:], 1.0).sizes[0]))
+                grid = indices.combination(tensors, schedule, list(chosen), self.weights)
+                yield list(chosen), grid
+                target = _GROWTH * max(cost, int(cells_of([grid], 1.0).sizes[0]))
                 if target > self.last:
-                    break
-        return cells_of(rules, _GROWTH ** (_ORDER / max(len(axes), 2)))
+                    return
 
 
 @dataclass(frozen=True)

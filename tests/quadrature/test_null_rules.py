@@ -14,8 +14,9 @@ from odhaq_jax.quadrature.tensor import tensors_on
 
 def integral_and_error(function, chosen):
     axes = (Normal(),) * len(chosen[0])
-    points, weights = indices.combination(tensors_on(axes), (GAUSS_SIZES,) * len(axes), chosen).nodes()
-    value, *nulls = weights @ function(points[0])
+    grid = indices.combination(tensors_on(axes), (GAUSS_SIZES,) * len(axes), chosen)
+    first_rules = [Normal().rule(sizes[0]) for sizes in grid.grids]  # the function is constant on the other axes
+    value, *nulls = grid.coefficients @ [weights @ function(nodes) for nodes, weights in first_rules]
     return value, np.hypot.reduce(nulls)
 
 

@@ -29,11 +29,14 @@ from odhaq_jax.numerics.xla import kept
 from odhaq_jax.quadrature.axes import SteepNormal
 from odhaq_jax.quadrature.base import Rule
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, ReadyMade
+from odhaq_jax.quadrature.indices import TUNED, NullWeights
 from odhaq_jax.quadrature.sobol import Sobol
 from odhaq_jax.quadrature.two_levels import TwoLevels
 
 _SAFETY = 4.0  # on the leading term of what the omitted modes would add; measured on random contracts
 _TINY = 1e-150
+# Like a European basket's, these grids converge fast, so only a share of the usual estimate counts.
+_NULL_WEIGHTS = NullWeights(*(0.4 * weight for weight in TUNED))
 
 # The modes in time, as the most of them and the most axes that they may make.
 _FEW_MODES, _MANY_MODES, _LEAST_MODES = (26, 72), (130, 400), 6
@@ -144,7 +147,7 @@ def averaged_basket_stages(kind: Kind, method: Method) -> Route:
     slow = 1 + (n_assets <= _TWO_SLOW_MODES)
     pairs = [(mode, factor) for mode in range(slow) for factor in range(n_assets)][1:]
     rates = tuple(1 + _MODE_FADE * mode + _FACTOR_FADE * math.log(max(factor, 1)) for mode, factor in pairs)
-    first = stage(TwoLevels(ReadyMade(rates, first=len(rates), last=_LAST_GRID)), few, slow, reserve=False)
+    first = stage(TwoLevels(ReadyMade(rates, len(rates), _LAST_GRID, _NULL_WEIGHTS)), few, slow, reserve=False)
     adaptive = (stage(AdaptiveSparseGrid(), n_fixings),) * (n_fixings * n_assets <= _ADAPTIVE_LEGS)
     return first, *adaptive, stage(Sobol(), many)
 
