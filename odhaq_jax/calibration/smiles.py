@@ -25,7 +25,7 @@ from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.numerics.xla import kept
 from odhaq_jax.quadrature.even import Trapezoids
 
-# Strikes in a row and rows in a block, measured on surfaces of 100 and 1,000 quotes under Heston, VG and NIG.
+# Strikes in a row, and rows in a block. Tuned: see `python -m benchmarks.constants calibration.smiles`.
 _STRIKES, _ROWS = 16, 10
 _TIERS = 6  # up to 4,096 nodes, past which a contour of its own serves a quote better
 _LEAST_PADDING = 1024

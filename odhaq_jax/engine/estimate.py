@@ -11,6 +11,7 @@ CERTAIN, UNPRICED = -1, -2
 
 # Until an integral is known to this share of itself, the rule may not yet have seen where its mass is. So it is
 # held to that share, unless it is too small to matter even if it is wrong by the second factor.
+# Tuned: see `python -m benchmarks.constants engine.estimate`.
 _SEEN, _NEGLIGIBLE = 0.02, 1e-3
 _ROUNDING = 16 * EPSILON
 

@@ -14,6 +14,7 @@ from odhaq_jax.engine.leg import Leg
 from odhaq_jax.numerics import chebyshev
 from odhaq_jax.numerics.turns import in_turns
 
+# Tuned: see `python -m benchmarks.constants engine.ladder`.
 _LEAST_STRIKES = 48  # fewer cost less one by one
 _MOST_BANDS = 32
 _LEBESGUE = 2.7  # the most by which interpolation magnifies the anchors' errors

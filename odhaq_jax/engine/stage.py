@@ -17,7 +17,8 @@ from odhaq_jax.numerics.batching import each
 DONE = np.inf
 """In place of a level, for a contract on which a stage has nothing more to do."""
 
-_LONGEST_STRIDE = 3  # levels
+# The most levels that a contract advances at once. Tuned: see `python -m benchmarks.constants engine.stage`.
+_LONGEST_STRIDE = 3
 
 
 class Outcome(NamedTuple):

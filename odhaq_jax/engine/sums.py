@@ -21,6 +21,7 @@ from odhaq_jax.numerics.turns import in_turns
 TRIES = 2
 """A sum whose legs cancel so far that it misses its tolerance is priced once more, with tighter legs."""
 
+# Tuned: see `python -m benchmarks.constants engine.sums`.
 _FIRST_SHARE = 0.5  # of the tolerance, for a leg's first try. Errors are seldom near it, so legs may cancel in part.
 _LEAST_SHARE = 1e-7
 

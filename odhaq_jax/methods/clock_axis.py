@@ -8,13 +8,14 @@ from odhaq_jax.numerics.elementary import exp_excess, log
 from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI
 from odhaq_jax.quadrature.axes import WideNormal
 
-_SHORTEST = -70.0  # the log of a share of the mean time so small that nothing moves in it
-_NEVER = -600.0  # a log density that no payoff with a finite forward can outgrow
+_SHORTEST = -70.0  # The log of the shortest time, as a share of the mean. No price moves within it.
+_NEVER = -600.0  # Nodes with a lower log weight are dropped. No payoff with a finite forward is that large.
 
-# The weights of `clock_times` grow in the tails. Sampling must reach as far, or its error lies.
+# The weights of `clock_times` grow in the tails. Samples must reach that far, or the error is understated.
 CLOCK_AXIS = WideNormal(first=1, left=1.3, right=0.9)
 
-# The rate and the size of a gamma clock's stretch. The steep one is for rules that end at eight deviations.
+# The rate and the size of the stretch that reaches a gamma clock's left tail. The steep one is for rules whose nodes
+# end at eight standard deviations. Tuned: see `python -m benchmarks.constants clock_axis`.
 GENTLE_TAIL, STEEP_TAIL = (0.25, 0.8), (0.7, 0.5)
 
 

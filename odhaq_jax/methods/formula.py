@@ -14,8 +14,8 @@ from odhaq_jax.quadrature.axes import Axis
 class Formula(Pytree):
     """A price is the discount times `closed` plus the integral of `values`.
 
-    The fields are the layout that `place` chooses for one contract, such as a damping and a whitening. A price does
-    not depend on them, so autodiff holds them fixed.
+    The fields are the numerical choices that `place` makes for one contract, such as the damping and the scale of the
+    axes. The exact price does not depend on them, so autodiff holds them fixed.
     """
 
     method: ClassVar[str] = "exact"
@@ -39,15 +39,15 @@ class Formula(Pytree):
 
     def floor(self, problem: Problem) -> Scalar:
         """The error that no refinement removes. It is infinite if the formula does not suit the contract."""
-        closed = self.closed(problem)  # parity subtracts amounts of the size of the forward and the strike
+        closed = self.closed(problem)  # Parity subtracts amounts as large as the forward and the strike.
         return rounding(problem) * (closed != 0)
 
     def blur(self) -> Array:
-        """A further lasting error, as a share of the integral."""
+        """A further error that no refinement removes, as a share of the integral."""
         return 0.0
 
     def prepared(self, problem: Problem, order: int) -> Self:
-        """With the work done once that `moved` would repeat on every chunk, for so many more derivatives."""
+        """The formula, with the work that `moved` needs for this `order` of derivative done once for all nodes."""
         return self
 
     def caution(self, problem: Problem) -> Scalar:
@@ -68,5 +68,5 @@ class Formula(Pytree):
 
 
 def rounding(problem: Problem) -> Array:
-    """What is lost in a difference of amounts of the size of the forward and the strike."""
+    """The rounding error in a difference of amounts as large as the forward and the strike."""
     return 4 * EPSILON * (problem.notional + (0.0 if problem.payoff.digital else jnp.abs(problem.strike)))

@@ -27,13 +27,15 @@ from odhaq_jax.quadrature.sparse import SparseGrid
 
 # Nodes in a call: enough to hide its cost, and few enough to waste little on padding.
 _CPU_BATCH, _GPU_BATCH, _GREEKS_SHARE = 1024, 16384, 8
-_PIECE_NUMBERS, _LARGEST_PIECE = 2**22, 2**15  # values and nodes that are held at once
-_FASTEST_ORDER, _WARM_UP = 2.5, 20_000  # Past so many evaluations, the error falls no faster than this power of them.
-_PLANNED_GRIDS = 4  # of a ladder's adaptive grids
+_PIECE_NUMBERS, _LARGEST_PIECE = 2**22, 2**15  # The most values, and the most nodes, in memory at once.
+# After `_WARM_UP` evaluations, the error is assumed to fall no faster than this power of their number. A grid that
+# would miss its tolerance even then is given up. Tuned: see `python -m benchmarks.constants host_integral`.
+_FASTEST_ORDER, _WARM_UP = 2.5, 20_000
+_PLANNED_GRIDS = 4  # A plan for a ladder keeps this many of its largest adaptive grids.
 
 
 def on_host(route: Route) -> Route:
-    """The `route` of a plain call. A grid that looks hopeless is given up, if a later stage can use its budget."""
+    """The `route` of a plain call. A grid that cannot converge in time stops early if a later stage follows."""
 
     def converted(stage: Stage, is_last: bool) -> Stage:
         if not (isinstance(stage, Integral) and isinstance(stage.rule, AdaptiveSparseGrid | FixedGrid)):

@@ -124,7 +124,7 @@ class Integral(Stage):
         return lanes.add_up(kernel, functools.partial(tiers.chunk, level), level, shape, chosen, formulas, problems)
 
     def _weighted_sums(self, formula: Formula, problem: Problem, chunk: _Chunk) -> Array:
-        """A row for each of the rules, and a last one for the absolute terms. A column for each figure."""
+        """A row for each rule, and a last row for the sum of absolute terms. Each figure has a column."""
         points, weights = chunk
 
         def sums(formula: Formula, problem: Problem) -> Array:

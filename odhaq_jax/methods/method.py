@@ -10,8 +10,9 @@ from odhaq_jax.quadrature.base import Rule
 class Kind(NamedTuple):
     """What a route may depend on: all that is known of a contract before its numbers are.
 
-    `returns` is the law's, with shapes for leaves. A `joint` rainbow pays only if every asset ends beyond the strike.
-    `legs` counts the assets, and the strike unless it is known to be zero. An Asian has room for `n_fixings`.
+    `returns` is the law of the log returns, with shapes in place of numbers. A `rainbow` is an option on a minimum or a
+    maximum. A `joint` one pays only if every asset ends beyond the strike. `legs` counts the assets, and the strike
+    unless it is known to be zero. `n_fixings` is the padded length of an Asian's schedule.
     """
 
     returns: Returns

@@ -67,7 +67,7 @@ class Normal(Axis):
 
 @dataclass(frozen=True)
 class SteepNormal(Normal):
-    """For integrands with steep fronts. Large Gauss rules spend most nodes far out, so a trapezoid takes over."""
+    """For integrands with steep steps. Large Gauss rules put most nodes far out, so a trapezoid rule replaces them."""
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -94,7 +94,7 @@ class WideNormal(Normal):
 
 @dataclass(frozen=True)
 class LatticeNormal(WideNormal):
-    """Trapezoid rules whose nodes are all multiples of `STEP`, so that a table can hold something for each."""
+    """Trapezoid rules whose nodes are all multiples of `STEP`, so that values at the nodes can be tabulated once."""
 
     STEP: ClassVar[float] = 0.175
     _STRIDES: ClassVar[dict[int, int]] = {3: 10, 5: 8, 9: 6, 17: 4, 25: 3, 41: 2, 91: 1}
@@ -197,7 +197,7 @@ _legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 @functools.cache
 def _laguerre(size: int) -> tuple[Array, Array]:
-    """Weights include `exp(node)`. Apart, each factor leaves float64; the scaled recurrence does not."""
+    """The weights include `exp(node)`. Each factor alone would overflow or underflow, so the recurrence is scaled."""
     nodes = scipy.special.roots_laguerre(size)[0]
     previous, current = np.zeros(size), np.exp(-0.5 * nodes)
     for k in range(size + 1):

@@ -48,7 +48,7 @@ class Integrand(Protocol):
 
     axes: tuple[Axis, ...]
     batch: int
-    """Fewer points than this cost as much as this many."""
+    """A call costs the same for any number of points up to this."""
     piece: int
     """How many points' values fit comfortably in memory."""
 

@@ -19,8 +19,8 @@ from odhaq_jax.quadrature.axes import Axis
 from odhaq_jax.quadrature.base import LONGEST_CHUNK, Rule, Tiers
 from odhaq_jax.quadrature.tensor import Combination
 
-_VECTOR = 4  # floats in a processor's register
-_SAME_DIGITS = 10  # of two numbers that differ only by rounding
+_VECTOR = 4  # The floats in a processor's vector register.
+_SAME_DIGITS = 10  # Numbers that agree to this many decimals are taken to differ only by rounding.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

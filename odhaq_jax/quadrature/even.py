@@ -12,7 +12,7 @@ from odhaq_jax.quadrature.axes import Axis
 from odhaq_jax.quadrature.base import Rule, Tiers
 
 _FREQUENCIES = np.array([1.0, 0.93, 0.86])  # as shares of the highest that the nodes can see
-_END_SHARE = 1 / 16  # of the interval: the last node's value, over this length, stands for all that lies beyond it
+_END_SHARE = 1 / 16  # What lies beyond the end is estimated as the last node's value over this share of the interval.
 _LAST_TERMS = 4
 
 

@@ -22,8 +22,10 @@ MAX_TRACED_NODES = 10**7
 _DOUBLING = (1, 3, 5, 9, 17, 33, 65, 129, 257)
 _WHITENED_LAGUERRE_SCALE = 0.3
 _LARGEST_FIRST_GRID = 1 << 14
-_GROWTH = 2.2  # of the nodes, from one ready-made tier to the next
-_ORDER = 9  # about the power of an axis's nodes by which the error falls
+# Each ready-made grid has `_GROWTH` times the nodes of the last. The error is expected to fall like the nodes on one
+# axis to the power `-_ORDER`. Tuned: see `python -m benchmarks.constants quadrature.grids`.
+_GROWTH = 2.2
+_ORDER = 9
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,9 @@ class ReadyMade(Rule):
     def grids(self, axes: tuple[Axis, ...]) -> Iterator[tuple[list[indices.Index], Combination]]:
         """Each tier's indices, and its grid."""
         tensors, schedule = tensors_on(axes), tuple(axis.sizes for axis in axes)
-        chosen = dict.fromkeys(indices.simplex(schedule, 2))  # a coarser grid could agree with itself by seeing nothing
         cost, target = 0, float(self.first)
+        # A coarser grid could miss the integrand's mass, and report no error.
+        chosen = dict.fromkeys(indices.simplex(schedule, 2))
         for _, equals in itertools.groupby(indices.by_profit(tensors, schedule, self.rates), lambda pair: pair[0]):
             for _, index in equals:
                 chosen[index] = None
@@ -183,7 +186,7 @@ def _smolyak_bound(axes: tuple[Axis, ...], level: int) -> int:
 
 @functools.lru_cache(64)
 def _first_depth(tensors: Tensors, schedule: indices.Schedule, batch: int) -> int:
-    """Deep enough that a coarse grid cannot agree with itself by seeing nothing, and to fill the first batch."""
+    """The first grid's depth: enough to find the integrand's mass, and to fill the first batch."""
     depth = 2 if indices.simplex_cost(tensors, schedule, 2, _LARGEST_FIRST_GRID) <= _LARGEST_FIRST_GRID else 1
     while depth < 4 and indices.simplex_cost(tensors, schedule, depth + 1, batch) <= batch:
         depth += 1

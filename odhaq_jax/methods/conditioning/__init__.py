@@ -1,1 +1,1 @@
-"""Integrals in the space of prices: closed forms given the clock and most of the Brownian motion."""
+"""Conditioning: given the clock and most of the Brownian motion, the price has a closed form to integrate."""

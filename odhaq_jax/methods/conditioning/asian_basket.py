@@ -1,7 +1,8 @@
 """An Asian basket under GBM. Each asset at each fixing is one leg of a larger basket (Choi 2018).
 
-Its normal variables are products of a factor across the assets and a mode in time. The first product moves every leg
-the same way, and has a closed form. The modes fade fast, and one that is left out still keeps each leg's mean.
+Each normal variable belongs to one factor across the assets and one mode, or shape of the path, in time. The first
+variable moves every leg the same way, so it is integrated in closed form. Later modes matter less and less, and leaving
+one out does not change any leg's mean.
 """
 
 import math
@@ -33,19 +34,23 @@ from odhaq_jax.quadrature.indices import TUNED, NullWeights
 from odhaq_jax.quadrature.sobol import Sobol
 from odhaq_jax.quadrature.two_levels import TwoLevels
 
-_SAFETY = 4.0  # on the leading term of what the omitted modes would add; measured on random contracts
+# Tuned: see `python -m benchmarks.constants conditioning.asian_basket`.
+# The factor on the leading term of what the omitted modes would add.
+_SAFETY = 4.0
 _TINY = 1e-150
 # Like a European basket's, these grids converge fast, so only a share of the usual estimate counts.
 _NULL_WEIGHTS = NullWeights(*(0.4 * weight for weight in TUNED))
 
-# The modes in time, as the most of them and the most axes that they may make.
+# The modes in time, on the first stage and on the last: the most of them, and the most axes that they may make.
 _FEW_MODES, _MANY_MODES, _LEAST_MODES = (26, 72), (130, 400), 6
+# The most assets for a grid, the most assets whose grid takes two modes, and the most legs for the adaptive grid.
 _GRID_ASSETS, _TWO_SLOW_MODES, _ADAPTIVE_LEGS = 21, 3, 18
+# The nodes in the last grid, and how fast the `ReadyMade` rates grow by factor and by mode.
 _LAST_GRID, _FACTOR_FADE, _MODE_FADE = 100_000, 0.8, 1.3
 
 
 class ManyLegs(roots.Exponentials):
-    """Too many legs to write out. One product of matrices gives all four sums of a Newton step."""
+    """For too many legs to unroll a loop over them. One matrix product gives all four sums of a Newton step."""
 
     def log_ratio(self, z: Array) -> tuple[Array, Array]:
         sizes = jnp.maximum(jnp.hstack([self.amounts, -self.amounts]), 0.0)
@@ -56,7 +61,7 @@ class ManyLegs(roots.Exponentials):
 
 
 class AveragedBasket(Formula):
-    """The option on this `side`, which is the one out of the money, less a `hedge` in each leg whose mean is zero.
+    """The option on the `side` that is out of the money, less a `hedge` in each leg as a control variate.
 
     `line` has the factors across the assets, and `modes` a column for each mode. The axes go through all factors for
     one mode after another. `omitted` is the error of leaving out the other modes. The modes after the `slow` ones are
@@ -109,7 +114,7 @@ class AveragedBasket(Formula):
         return jnp.cumsum(root_steps(problem.law.steps)[:, None] * self.modes, axis=0)
 
     def _legs(self, problem: PathProblem, paths: Array, points: Points) -> ManyLegs:
-        """Along the line, with a row for each asset at each fixing."""
+        """The legs as functions of the first variable, with a row for each asset at each fixing."""
         volatility, count = problem.law.returns.volatility, points.shape[1]
         loadings = volatility[:, None] * self.line.loadings
         scores = jnp.concatenate([jnp.zeros((1, count)), points]).reshape(paths.shape[1], -1, count)
@@ -120,7 +125,7 @@ class AveragedBasket(Formula):
         return kept(ManyLegs(amounts.reshape(-1, 1), centres, slopes.reshape(-1, 1), problem.strike))
 
     def _omitted(self, problem: PathProblem, legs: ManyLegs, root: Array) -> Array:
-        """Half the variance that the omitted modes give the mean where it meets the strike, times its density there."""
+        """The leading term of the omitted modes: half their variance at the strike, times the mean's density there."""
         law, paths = problem.law, self._paths(problem)
         at_root = legs.amounts * jnp.exp(legs.slopes * (root - 0.5 * legs.slopes))
         amounts, times, covariance = at_root.reshape(law.forward.shape), jnp.cumsum(law.steps), law.returns.covariance

@@ -16,8 +16,10 @@ from odhaq_jax.numerics.linalg import dot
 from odhaq_jax.numerics.reductions import add_rows, largest_row, mix_rows
 from odhaq_jax.numerics.xla import kept
 
-# A flat leg that can reach the strike alone makes a kink. So the line leans until each leg has this share of the
-# largest slope, but by no more than an angle of this tangent.
+# The line is the direction that is integrated in closed form. A leg that hardly moves along it, but can reach the
+# strike alone, makes a kink in the other directions. So the line is turned until each leg has the share `_LEAN` of the
+# largest slope, by an angle whose tangent is at most `_LARGEST_TURN`.
+# Tuned: see `python -m benchmarks.constants conditioning.basket`.
 _LEAN, _LARGEST_TURN = 0.3, 0.33
 # Cosines between the line and the steepest direction: below the first, the other axes are too steep for a grid, and
 # above the second, folding gains nothing.
@@ -97,13 +99,13 @@ class MonotoneBasket(Conditioned):
 
 
 class SteepBasket(MonotoneBasket):
-    """The same, however poorly the line is aligned. Only Sobol points can follow its other axes."""
+    """For a line far from the steepest direction. The other axes are then so steep that they need Sobol points."""
 
     floor = Conditioned.floor
 
     @classmethod
     def factorise(cls, problem: Problem) -> Line:
-        """All of gamma lies on a front about `alignment` wide. Points that miss it would agree on zero."""
+        """All of gamma comes from a band about `alignment` wide. Too few points would miss it, and report no error."""
         line = super().factorise(problem)
         nodes = _NODES_ON_THE_FRONT / (jnp.abs(line.alignment) + 1e-300)
         return line.replace(least_nodes=nodes * (problem.risk is not None))
@@ -178,7 +180,7 @@ def _exposure(problem: Problem) -> Array:
 def _nearest_monotone(problem: Problem, exposure: Array) -> Array:
     """The exposure nearest to the given one along whose steepest direction every leg rises.
 
-    Each turn holds the flattest leg at the least slope, as in an active-set method.
+    Each step fixes the flattest leg at the least slope allowed, as in an active-set method.
     """
     signs, identity = jnp.sign(problem.payoff.weights), jnp.eye(len(exposure))
     corr, size = problem.law.returns.corr * signs * signs[:, None] + 1e-13 * identity, jnp.abs(exposure)

@@ -1,4 +1,4 @@
-"""Black's formula and its kin. Under GBM they are the price; under a random clock, they leave only its axis."""
+"""Black's, Stulz's and Merton's formulas. Under a random clock, the first two are integrated over the clock."""
 
 from typing import Self
 
@@ -77,7 +77,7 @@ class MertonSeries(Formula):
     def place(cls, problem: Problem) -> Self:
         jumps = problem.law.returns.parts[1]
         mean = jumps.clock.mean
-        tilted = mean + jumps.log_growth()[0]  # the mean count when the asset is the unit of account
+        tilted = mean + jumps.log_growth()[0]  # The mean number of jumps with the asset as numeraire.
         reach = _SERIES_DEVIATIONS * jnp.sqrt(jnp.maximum(mean, tilted)) + jnp.abs(tilted - mean)
         side = jnp.where(problem.payoff.level(problem.law.forward) > problem.strike, -1.0, 1.0)
         return cls(jnp.floor(mean), side, 2 * reach + _SERIES_TERMS)

@@ -10,11 +10,14 @@ from odhaq_jax.methods.clock_axis import clock_times
 from odhaq_jax.methods.formula import Formula
 from odhaq_jax.numerics.xla import kept
 
-STILL = 1e-16  # a deviation that stands in for none
-_MOSTLY_STILL = 2.0  # the squared mean of a clock over its variance, below which its left tail is too long for any rule
+STILL = 1e-16  # Used in place of a standard deviation of zero, to avoid dividing by it.
+# Below this `Clock.shape`, very short times are so likely that no rule covers the clock's left tail.
+# Tuned: see `python -m benchmarks.constants conditioning.conditioned._MOSTLY_STILL`.
+_MOSTLY_STILL = 2.0
 _FURTHEST = 30.0
-# Deviations in the money, past which a digital rainbow is priced from its twin. Its own terms add up to one only once
-# every axis is resolved, and the clock's weights at short times would magnify what is missing.
+# A digital on a minimum or maximum that is more than this many standard deviations in the money is priced as cash less
+# the opposite digital. Its own terms add up to one only when every axis is resolved, and the clock's weights at short
+# times would magnify the shortfall. Tuned: see `python -m benchmarks.constants conditioning.conditioned._NEARLY_SURE`.
 _NEARLY_SURE = 1.5
 
 
@@ -28,8 +31,8 @@ class Normals(NamedTuple):
 class Conditioned(Formula):
     """The option on this `side`, which for a basket is the one out of the money. A random clock is the last axis.
 
-    `distance` is how many deviations the clock has to carry the underlying before the integrand matters. Where the
-    clock is `anchored`, the value for no time at all is taken out of the integrand, which then vanishes there.
+    `distance` is how many standard deviations the underlying must move before the integrand matters. If `anchored` is
+    1, the payoff at a clock time of zero is subtracted from the integrand, which then vanishes at short times.
     """
 
     factors: Any
@@ -51,7 +54,7 @@ class Conditioned(Formula):
             side = jnp.where(side * problem.score(law.forward, covariance) < -_NEARLY_SURE, -side, side)
         anchored = clock.shape < _MOSTLY_STILL
         score = side * problem.score(jnp.where(anchored, jnp.exp(law.location), law.forward), covariance)
-        # In the money, only a digital stays at its resting value until the underlying can reach the strike.
+        # For an option in the money, only a digital keeps its value at time zero until the strike comes in reach.
         distance = jnp.clip(jnp.where(anchored & payoff.digital, jnp.abs(score), score), 0.0, _FURTHEST)
         return cls(cls.factorise(problem), side, distance, anchored.astype(float))
 
@@ -72,7 +75,8 @@ class Conditioned(Formula):
         law, payoff = problem.law, problem.payoff
         clock, weights = law.returns.clock, 1.0
         times = clock.mean
-        if clock.random:  # an option leaves its resting value like the root of the time, but a digital may jump
+        # Near time zero an option's value changes like the root of the time, but a digital's may jump.
+        if clock.random:
             times, weights = kept(
                 clock_times(clock, self.distance, points[-1], 0.5 * self.anchored * (not payoff.digital))
             )

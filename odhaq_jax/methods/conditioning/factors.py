@@ -10,10 +10,11 @@ from odhaq_jax.numerics import linalg
 from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.numerics.reductions import mix_rows
 
-_RIDGE = 1e-14  # for each asset: it gives a singular matrix a Cholesky factor, and the right derivatives
+# Added to the diagonal once per asset, so that a singular matrix has a Cholesky factor and the right derivatives.
+_RIDGE = 1e-14
 _LAST_BARRIER = 1e-12
 _ROOM = 0.15
-"""The share of the assets' own variance that the common factors take, if every correlation must be free to move."""
+"""The share of each asset's own variance that is left to the common factors, so that any correlation can be bumped."""
 
 
 class Factors(Pytree):

@@ -19,12 +19,15 @@ from odhaq_jax.quadrature.even import Series, SingleNode
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, ReadyMade
 from odhaq_jax.quadrature.sobol import Sobol
 
-# The most assets on which each form pays, and the ready-made grids' rates of decay and sizes. All were measured on the
-# random contracts of the sweep.
+# Tuned: see `python -m benchmarks.constants conditioning.method`.
+# The most assets for which each is tried: a basket on grids, a basket that may cross the strike several times, and
+# Genz's method for a minimum or maximum, on grids and on Sobol points.
 _BASKET_GRID, _FOLDED, _SEQUENCE_GRID, _SEQUENCE = 21, 6, 6, 12
+# The `ReadyMade` rates of the clock, of a basket's factors and of Genz's conditions. A fade is how fast the rate grows
+# along the axes. `_FIRST` is the nodes in the first grid, per square of the number of axes.
 _CLOCK_RATE, _FACTOR_RATE, _FACTOR_FADE, _CONDITION_RATE, _CONDITION_FADE, _FIRST = 0.6, 1.0, 0.3, 1.0, 0.2, 22
 _LAST_GRID = 150_000
-_GRID_SUFFICES = 4  # axes, beyond which traced baskets go on to Sobol points
+_GRID_SUFFICES = 4  # With more axes than this, a traced basket also compiles the stage on Sobol points.
 
 _ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()
 
@@ -80,7 +83,8 @@ class _Formulas:
         conditions, factors = (SteepNormal(2),) + (SteepNormal(),) * (n - 2), (Interval(),) + (SteepNormal(),) * n
         if n == 2:
             route = self._on_grids(Stulz, (), ())
-            route += (self._stage(SequentialRainbow, conditions, _ADAPTIVE),)  # for prices too small for Stulz
+            # For prices that Stulz's formula loses in rounding.
+            route += (self._stage(SequentialRainbow, conditions, _ADAPTIVE),)
         elif n <= _SEQUENCE_GRID:
             rates = tuple(_CONDITION_RATE + _CONDITION_FADE * k for k in range(n - 1))
             route = self._on_grids(SequentialRainbow, conditions, rates)

@@ -15,14 +15,14 @@ from odhaq_jax.numerics.reductions import add_rows, largest_row, mix_rows, multi
 from odhaq_jax.numerics.xla import kept
 from odhaq_jax.quadrature.axes import Axis, Interval, SteepNormal
 
-FLAT = 1e-14  # a slope that stands in for none
+FLAT = 1e-14  # Used in place of a slope of zero, to avoid dividing by it.
 _LITTLE_OWN_VARIANCE, _NO_FACTOR = 4e-4, 1e-10
 _MOST_GRID_FACTORS, _MOST_COARSE_NODES = 6, 50_000
 _RESOLVED = (0.5, 1.0, 2.0, 2.8, 4.0, 5.6, 8.0, 11.0, 16.0, 22.0, 32.0)  # the steepness that each level's rule can see
 
 
 class Windowed(Factors):
-    """The chance of exercise changes only within a `window` of so many deviations, which so many `levels` resolve."""
+    """The chance of exercise changes only within `window` standard deviations, which take `levels` nodes to resolve."""
 
     window: Array = None
     levels: Array = None
@@ -62,7 +62,7 @@ class FactorRainbow(Conditioned):
 
         def edge(side: int) -> Array:
             def own_edge(mean: Array, spread: Array) -> Array:
-                # Out of the money, reach as far past the strike as matters as much.
+                # Out of the money, the window extends past the strike until the density has fallen as far again.
                 beyond = jnp.where(joint == (side > 0), jnp.maximum(side * (strike - mean), 0.0), 0.0)
                 return -(mean + side * jnp.sqrt(((self.factors.window + spread) * spread) ** 2 + beyond**2))
 
@@ -103,7 +103,7 @@ class LineRainbow(Conditioned):
 
     @classmethod
     def factorise(cls, problem: Problem) -> Factors:
-        """Factors that only the ridge made are cleared: between twin assets, a price feels its square root."""
+        """Factors that come only from `root_of`'s ridge are cleared. On identical assets they would bias the price."""
         factors = principal(root_of(problem.law.returns.corr), problem.law.returns.volatility)
         return factors.replace(loadings=factors.loadings * (add_rows(factors.loadings**2) > _NO_FACTOR))
 
@@ -132,7 +132,7 @@ class LineRainbow(Conditioned):
 
 
 class FlatRainbow(LineRainbow):
-    """The same with no other factor than the line, so that a grid has no kink to miss."""
+    """For assets that all move with one factor. Only then is the integrand free of kinks, as a grid needs."""
 
     def floor(self, problem: Problem) -> Scalar:
         volatility = problem.law.returns.volatility

@@ -20,6 +20,8 @@ from odhaq_jax.numerics.reductions import add_rows, mix_rows
 from odhaq_jax.numerics.xla import kept
 
 _LEAST_CHANCE = 1e-100  # keeps a draw's second derivatives finite
+# The largest `Conditions.steepness` for a grid, and for Sobol points.
+# Tuned: see `python -m benchmarks.constants conditioning.sequential`.
 _STEEPEST_FOR_GRIDS, _STEEPEST = 12.0, 1e4
 
 
@@ -80,7 +82,7 @@ class SequentialRainbow(Conditioned):
 
 
 class SteepRainbow(SequentialRainbow):
-    """The same on nearly singular correlations, whose fronts only Sobol points can follow."""
+    """For nearly singular correlations. The integrand then has steep steps, which need Sobol points."""
 
     steepest = _STEEPEST
 

@@ -7,8 +7,8 @@ Let `R[k]` be the sum of the fixings from the k-th on, over what it is expected 
 where `Z[k]` is the step's return, and `p[k]` the fixing's part of what is left. A put is a function of `log R[1]`. Its
 mean over `Z[1]` is a product in Fourier space, and reading that off by a spline makes it a function of `log R[2]`.
 
-The map between the two contracts distances, so no step raises a frequency. The grid therefore has to resolve only the
-law of the whole mean, however narrow or singular that of one step is.
+The map from one variable to the next shrinks distances, so no step raises a frequency. The grid therefore has to
+resolve only the law of the whole mean, however narrow or singular that of one step is.
 """
 
 import functools
@@ -33,10 +33,12 @@ from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.xla import kept
 
 # Each step filters by `exp(-(frequency / cutoff)^order)`, with frequencies as shares of the grid's highest. The error
-# is a multiple of what lies between two cutoffs. That and the spline's share were measured on random contracts.
+# is `_SAFETY` times the difference that the two cutoffs make, plus `_ALIASED` times a bound on the spline's aliasing.
+# Tuned: see `python -m benchmarks.constants convolution.convolution`.
 _FINE, _COARSE, _ORDER, _SAFETY, _ALIASED = 0.8, 0.6, 14, 3.0, 0.01
-_MARGIN = 12  # nodes at each end, over which the filter smears the jump of the periodic payoff
-_TAIL_SHARE, _LEAST_TAIL = 0.02, 1e-16  # of the tolerance, and of the strike
+_MARGIN = 12  # Spare nodes at each end, over which the filter smears the jump of the periodic payoff.
+# The tails outside the grid may cost this share of the tolerance, and at least this share of the strike.
+_TAIL_SHARE, _LEAST_TAIL = 0.02, 1e-16
 _EXPONENTS = np.stack([-np.geomspace(0.05, 1e7, 96), np.geomspace(1.0, 1e7, 96)])
 
 

@@ -1,9 +1,9 @@
-"""Each variable's line, bent round its poles so that the integrand hardly changes sign.
+"""Bends each variable's line of integration round its poles, so that the integrand hardly changes sign.
 
-On straight lines every variable turns the integrand's phase a little, and on many assets the turns add up to
-cancellation. Bends remove it, if they are placed round the variables' means and not their peak: the integrand is
-skewed, so the sum of many variables lies far from the sum of their peaks. They need a Gaussian characteristic function,
-which has no strip to leave.
+On straight lines, every variable adds a little to the integrand's phase. With many assets the phases add up, and the
+integral cancels badly. Bending the lines removes that phase. The bends are centred on the variables' means and not on
+the integrand's peak, because the integrand is skewed: the sum of many variables lies far from the sum of their peaks.
+Only a Gaussian characteristic function allows this, since it exists in the whole complex plane.
 """
 
 import functools
@@ -16,11 +16,15 @@ from odhaq_jax.arrays import Array
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Pytree
 
-_SLOPE = 1.9  # as measured on random contracts
+_SLOPE = 1.9  # The slope of a bent line beyond its knee. Tuned: see `python -m benchmarks.constants fourier.bend`.
 
 
 class Bend(Pytree):
-    """A parabola up to the `knee`, then a slope, which levels off where the Gaussian would grow. Both are squares."""
+    """A line that follows a parabola, then a straight slope, and levels off before the Gaussian factor would grow.
+
+    `knee` is the square of the imaginary part at which the slope takes over. `levelling` is one over the square of that
+    at which the line levels off.
+    """
 
     knee: Array
     levelling: Array

@@ -20,8 +20,10 @@ from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.reductions import add_rows, largest_row
 from odhaq_jax.numerics.xla import kept
 
-_WIDTH = 1.5  # in deviations of the peak: as wide as leaves the nearest singularity outside the cone
-_NEGLIGIBLE = -36.0  # the log of a share of the peak that rounding hides
+# The contour's width, in standard deviations of the integrand's peak. A wider one needs fewer nodes, until it comes
+# close to a singularity. Tuned: see `python -m benchmarks.constants fourier.contour`.
+_WIDTH = 1.5
+_NEGLIGIBLE = -36.0  # About the log of float64's epsilon. A smaller share of the peak is lost in rounding.
 _PROBES = np.array([1.5, 2.1, 2.6, 3.1, 3.6, 4.2, 5.0, 6.2, 8.5, 13.0, 22.0, 36.0])
 
 # The search for the damping tries these logs of the distance from a pole: to the right of both poles, to their left,
@@ -34,8 +36,8 @@ _CLOSER = np.linspace(-2.9, 2.9, len(_COARSE))
 class Contour(Formula):
     """`w = centre + width (i cos(angle) sinh(t) + sin(angle) (cosh(t) - 1))`, for `t` from `-reach` to `reach`.
 
-    The payoff has two legs, whose exponents are `w` and what is left of one. Which option the integral is depends on
-    where the centre lies among the poles at 0 and 1. `unseen` is what revivals beyond the reach may add.
+    The payoff has two legs, with the exponents `w` and `1 - w`. The centre's place among the poles at 0 and 1 decides
+    which option the integral gives. `unseen` bounds what revivals (see `revivals.py`) add beyond the reach.
     """
 
     centre: Scalar
@@ -72,14 +74,14 @@ class Contour(Formula):
         return jax.tree.map(lambda *pair: jnp.where(revives, *pair), even, self)
 
     def point(self, t: Array) -> tuple[Complex, Complex]:
-        """`w`, and its derivative over `i`."""
+        """The point `w` at each `t`, and `dw / dt` divided by `i`."""
         growth, cosine = jnp.exp(t), jnp.sqrt(1 - self.sine**2)
         sinh, cosh = 0.5 * self.width * (growth - 1 / growth), 0.5 * self.width * (growth + 1 / growth)
         w = Complex(self.centre + self.sine * (cosh - self.width), cosine * sinh)
         return kept((w, Complex(cosine * cosh, -self.sine * sinh)))
 
     def nodes(self, problem: Problem, points: Points) -> tuple[Complex, Complex]:
-        """`w`, and what multiplies the moment there."""
+        """The nodes `w`, and the factor that multiplies the moment generating function at each."""
         w, slope = self.point(self.reach * points[0])
         sign = _side(problem) if problem.payoff.digital else 1.0
         return w, slope / _poles(problem, w) * (sign * self.reach / (2 * math.pi))

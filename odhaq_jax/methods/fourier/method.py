@@ -23,11 +23,15 @@ from odhaq_jax.quadrature.sobol import Sobol
 
 MAX_FOURIER_ASSETS = 50
 
-# All of these were measured on the paper's examples and on random contracts: the axes for a Gaussian characteristic
-# function and for any other, the poles' hardness (see `Transform.softening`), and the ready-made grids.
+# Tuned: see `python -m benchmarks.constants fourier.method`.
+# The axes for a Gaussian characteristic function, and for any other.
 _NORMAL_AXIS, _HEAVY_AXIS = Hermite(stretch=0.15, tail=0.025), Hermite(stretch=0.3)
+# How strongly a pole repels a bent line (see `Transform.softening`): for a minimum or maximum, for a basket, for all of
+# a basket's variables together, and under Sobol points.
 _RAINBOW_HARDNESS, _BASKET_HARDNESS, _SHARED_HARDNESS, _SAMPLED_HARDNESS = 0.4, 0.3, 1.15, 0.015
+# The `ReadyMade` rates of a variable and of the clock. From `_CLOCKED` variables on, a random clock always has an axis.
 _RATE, _CLOCK_RATE, _CLOCKED = 0.8, 1.0, 3
+# The nodes in the first grid, per cube of the number of variables, and in the last.
 _FIRST_GRID, _LAST_GRID = 40, 700_000
 _MAX_GRID_VARIABLES = 7
 
@@ -38,8 +42,8 @@ _ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()
 class Fourier(Method):
     """Integrate the characteristic function against the payoff's transform, at the best `damping` or at yours.
 
-    `tuned=False` is the paper's set-up: nodes as the `rule` gives them, with no whitening, stretch, clock axis,
-    bent contour or out-of-the-money twin.
+    `tuned=False` is the paper's set-up, which uses the nodes as the `rule` gives them. It does not rescale or stretch
+    the axes, integrate over the clock, bend the contour, or switch by parity to the option that is out of the money.
 
     >>> inputs = oj.GBM([0.2, 0.3], corr=0.5), oj.BasketPut(100, 1.0), oj.Market([100, 100])
     >>> print(oj.price(*inputs, rtol=1e-4, method=oj.Fourier()).value.round(2))
@@ -72,14 +76,14 @@ def fourier_stages(kind: Kind, method: Fourier) -> Route:
 
 
 def _on_lines(kind: Kind, method: Fourier, n: int, shape: Shape) -> Integrals:
-    """A random clock gets an axis, except on few variables, where the tails are first tried without one."""
+    """A random clock gets an axis of its own. With few variables, a cheaper integral without it is tried first."""
     is_mixture = isinstance(kind.returns, Mixture)
     has_clock = is_mixture and kind.returns.clock.random  # type: ignore[attr-defined]
     is_normal, may_bend = is_mixture and not has_clock, method.tuned and method.damping is None
     first, last = _FIRST_GRID * n**3, _LAST_GRID if n > 2 else _LAST_GRID // 16
     axis = Hermite() if not method.tuned else _NORMAL_AXIS if is_normal else _HEAVY_AXIS
     hardness = _RAINBOW_HARDNESS if kind.rainbow else min(_BASKET_HARDNESS, _SHARED_HARDNESS / n)
-    whole = n == 2 and shape.joint and not shape.twin  # its one straight transform beats two bent ones
+    whole = n == 2 and shape.joint and not shape.twin  # One straight transform costs less than two bent ones.
     bent = shape._replace(hardness=hardness * (may_bend and not whole))
     rule = ReadyMade((_RATE,) * n, first, last)
     grids = [Integral(Straight, (axis,) * n, rule, options=(bent if is_normal else shape,))]
@@ -90,7 +94,7 @@ def _on_lines(kind: Kind, method: Fourier, n: int, shape: Shape) -> Integrals:
         clocked = Integral(Clocked, (_NORMAL_AXIS,) * n + (_CLOCK_AXIS,), rule, options=(bent,))
         grids = [dataclasses.replace(grids[0], formula=LightTailed), clocked] if n < _CLOCKED else [clocked]
     sampled = dataclasses.replace(grids[-1], rule=method.rule if isinstance(method.rule, Sobol) else _SOBOL)
-    if is_mixture and may_bend and not kind.rainbow:  # points need no room round the poles, as grids do
+    if is_mixture and may_bend and not kind.rainbow:  # Sobol points can pass closer to the poles than a grid can.
         sampled = dataclasses.replace(sampled, options=(shape._replace(hardness=_SAMPLED_HARDNESS),))
     if isinstance(method.rule, Sobol) or (method.rule is None and n > _MAX_GRID_VARIABLES):
         return (sampled,)

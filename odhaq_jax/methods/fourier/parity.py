@@ -15,7 +15,9 @@ from odhaq_jax.engine.problem import Problem
 from odhaq_jax.methods.fourier.transforms import Orthant, Simplex, Transform
 from odhaq_jax.numerics.reductions import add_rows
 
-_IN_THE_MONEY = 0.75  # deviations, past which the many small integrals of the twin beat one large integral
+# A minimum or maximum that is more than this many standard deviations in the money is priced by parity from its twin,
+# the option on the other side of the strike. Tuned: see `python -m benchmarks.constants fourier.parity`.
+_IN_THE_MONEY = 0.75
 
 NO_TRANSFORM = (
     "a basket has a Fourier transform only if, of its weights and minus its strike, just one is positive or just "
@@ -45,14 +47,15 @@ def closed_part(problem: Problem) -> Array:
 
 
 def no_slope_if_absent(problem: Problem) -> Array:
-    """Zero. A transform leaves out an empty leg, and this makes the derivative by it NaN, not a plausible zero."""
+    """Zero, with a NaN derivative by any leg of zero weight. The transform omits such a leg, so zero would be wrong."""
     return 0.0 if problem.payoff.rainbow else 0 * add_rows(jnp.sqrt(problem.legs**2))
 
 
 def basket(problem: Problem, n_legs: int, cheapest: bool) -> Expansion:
-    """A put on the sum of the other legs, in units of the one leg whose sign is alone.
+    """A basket as a put on the sum of the other legs, in units of the only long leg or the only short one.
 
-    Of two legs either will do. Then it is the one that the user's damping suits, or the `cheapest` or the long one.
+    With two legs, either can be the unit. The user's damping then decides. Without one, the choice is the side out of
+    the money if `cheapest` is true, and otherwise the long leg.
     """
     payoff, order = problem.payoff, int(not problem.payoff.digital)
     legs = payoff.side * problem.legs[:n_legs]
@@ -71,10 +74,11 @@ def basket(problem: Problem, n_legs: int, cheapest: bool) -> Expansion:
 
 
 def rainbow(problem: Problem, joint: bool, twin: bool, cheapest: bool, apart: bool) -> Expansion:
-    """The option itself or, from its `twin` on the other side, by parity. `joint` is whether every asset must pass.
+    """A minimum or maximum, either directly or by parity from its `twin` on the other side of the strike.
 
-    Unless the `cheapest` is asked for, the one that is used is the joint one, which has a transform of its own.
-    If the poles must be `apart`, that too is a sum over which asset is the extreme one.
+    A `joint` option pays only if every asset ends beyond the strike, and has a single transform. That side is used
+    unless `cheapest` asks for the one out of the money. The other side is a sum over which asset is the extreme one.
+    With `apart` the joint side is such a sum too, which keeps the poles apart for bent lines.
     """
     payoff, covariance = problem.payoff, jnp.diag(problem.law.variance)
     side = -payoff.side if twin else payoff.side
@@ -98,12 +102,12 @@ def own_rainbow(problem: Problem) -> Orthant:
 
 
 def exponent_of(damping: Array, order: int) -> Array:
-    """Of the assets and the strike."""
+    """The exponents of the assets, and then of the strike, at this `damping`."""
     return jnp.append(-damping, order + add_rows(damping))
 
 
 def _by_extreme(problem: Problem, side: Array, paid: bool) -> Orthant:
-    """For each asset, where it is the extreme one: the option on this `side`, or the asset itself if that is `paid`.
+    """A transform for each asset being the extreme one. It pays the option on this `side`, or the asset if `paid`.
 
     That asset's own variable comes first in each, so that the adaptive grid can treat it apart from the others.
     """

@@ -1,7 +1,7 @@
-"""Characteristic functions that come back to life after they have decayed, as jumps of nearly fixed size make them.
+"""Finds revivals: further peaks of a characteristic function, which jumps of nearly fixed size cause.
 
-A rule that spaces its nodes wider with the distance can step over a revival, and agree with itself. A revival is as
-wide as the central peak, so an even scan at that width cannot.
+A rule whose nodes spread out with the distance can step over a revival, and still report a small error. A revival is as
+wide as the central peak, so an even scan at that spacing cannot miss one.
 """
 
 import jax

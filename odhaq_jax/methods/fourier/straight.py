@@ -29,14 +29,21 @@ from odhaq_jax.numerics.reductions import add_rows, mix_rows
 from odhaq_jax.numerics.xla import kept
 from odhaq_jax.quadrature.axes import LatticeNormal
 
-_WIDENING = 1.08  # the peak falls more slowly than its curvature says; this saves a quarter of the nodes
-# The weight of the barrier, which keeps nodes from the singularities at the strip's edge. A clock's are mild.
+# The nodes spread wider by this factor, since the peak falls more slowly than its curvature suggests.
+# Tuned: see `python -m benchmarks.constants fourier.straight._WIDENING`.
+_WIDENING = 1.08
+# The weight of the log barrier that keeps the damping away from the singularities at the strip's edge. Those of a
+# random clock are mild. Tuned: see `python -m benchmarks.constants fourier.straight._CLOCK_BARRIER`.
 _CLOCK_BARRIER, _BARRIER = 0.1, 1.0
-# What a further Newton step may promise. Rough saddles would make the integrand rough along the clock.
+# Newton's method stops when a step would gain less than this. Saddle points along a clock axis need the second
+# precision, since their errors would make the integrand rough.
 _NEAR_ENOUGH, _SMOOTH, _EXACT = 1e-5, 1e-19, 1e-21
 _CLOCK_SCORES = LatticeNormal.STEP * np.arange(-45, 46)
 _FURTHEST = 30.0
-_CROSSING = 0.45  # of the way from a mean to its saddle, where the bend's Jacobian cancels the slope of the phase
+# A bent line crosses the real axis at this share of the way from a variable's mean to its saddle point. There the
+# bend's Jacobian cancels the slope of the phase.
+# Tuned: see `python -m benchmarks.constants fourier.straight._CROSSING`.
+_CROSSING = 0.45
 
 
 class Shape(NamedTuple):
@@ -47,13 +54,13 @@ class Shape(NamedTuple):
     twin: bool
     tuned: bool
     hardness: float = 0.0
-    """Of the poles, in placing bent lines. At zero the lines are straight."""
+    """How strongly the poles repel bent lines; see `Transform.softening`. At zero the lines are straight."""
     last_resort: bool = False
     """Whether it is tried even where the other side of the parity should have been cheaper."""
 
 
 class Chart(Pytree):
-    """`w = centre + i scale @ x`. The symmetric scale stays closest to the axes along which the poles lie."""
+    """The change of variables `w = centre + i scale @ x`. A symmetric scale turns the poles' axes the least."""
 
     centre: Array
     scale: Array
@@ -70,7 +77,7 @@ def whitened(centre: Array, hessian: Array, widening: float = _WIDENING) -> Char
 def bent(
     search: barrier.Minimisation, transform: Transform, returns: Returns, hardness: float, precision: float
 ) -> Chart:
-    """Newton stops short of the means if the peak is negligible, and from there a bend could lead uphill."""
+    """The chart of bent lines. If the peak is negligible, Newton's method stops early and the lines stay straight."""
     signs, variances = transform.signs, transform.variances(returns.moments()[1])
 
     def softened(w: Array) -> Array:
@@ -110,7 +117,7 @@ class Straight(Formula):
         if shape.hardness:
             return bent(search, transform, returns, shape.hardness, _NEAR_ENOUGH)
         centre, hessian = barrier.newton(search, _NEAR_ENOUGH if tuned else _EXACT, NEGLIGIBLE_LOG_PEAK)
-        if problem.damping is not None:  # it is for the payoff's own transform, which comes first
+        if problem.damping is not None:  # The user's damping is for the payoff's own transform, the first.
             given = given_point(transform, search, problem.damping, int(not problem.payoff.digital))
             centre, hessian = jax.tree.map(lambda *pair: jnp.where(is_first, *pair), given, (centre, hessian))
         return whitened(centre, hessian) if tuned else Chart(centre, jnp.eye(len(centre)), jnp.zeros(()))
@@ -141,7 +148,7 @@ class Straight(Formula):
 
 
 class LightTailed(Straight):
-    """The integrand falls like `u^(-2 shape)` or faster. Where that is too slow, this leaves it to the clock's axis."""
+    """With no clock axis, the integrand falls like `u^(-2 shape)`. Where that is too slow, `Clocked` takes over."""
 
     def floor(self, problem: Problem) -> Scalar:
         is_light = 2 * problem.law.returns.clock.shape > -jnp.log10(problem.accuracy)
@@ -175,11 +182,11 @@ class Clocked(Straight):
 
     def _piece(self, problem: Problem, points: Points, transform: Transform, chart: ClockChart) -> PerNode:  # type: ignore[override]
         returns, score = problem.law.returns, points[-1]
-        # A sampled score takes the chart of a later time. That of an earlier one has a damping that could overflow.
+        # A Sobol point between two tabulated times takes the later chart. The earlier one's damping could overflow.
         row = jnp.ceil((score - _CLOCK_SCORES[0]) / LatticeNormal.STEP - 1e-6).astype(jnp.int32)
         at_nodes = kept(jax.tree.map(lambda table: jnp.take(table, row, -1, mode="clip"), chart.replace(distance=None)))
         times, weights = kept(clock_times(returns.clock, chart.distance, score, tail=STEEP_TAIL))
-        if at_nodes.bend:  # Past the table a chart is not at its means.
+        if at_nodes.bend:  # Beyond the table, a chart is not centred on the means, so it must not bend.
             in_table = jnp.abs(score) <= _CLOCK_SCORES[-1] + LatticeNormal.STEP
             at_nodes = at_nodes.replace(bend=at_nodes.bend.only_where(in_table))
         u = add_rows(at_nodes.scale * points[:-1, None])

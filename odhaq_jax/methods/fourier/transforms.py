@@ -17,9 +17,9 @@ from odhaq_jax.numerics.pytree import Pytree, static
 from odhaq_jax.numerics.reductions import UNROLLED, add_rows, largest_row, mix_rows
 from odhaq_jax.numerics.xla import kept
 
-# All measured on random contracts.
-_FAR_BEND, _POLE_BEND = 0.72, 1.25  # factors on a gamma function's curvature, far from its poles and near them
-_OWN = 0.3  # the share of a variable's variance that the others do not explain
+# The shape of the bent lines. Tuned: see `python -m benchmarks.constants fourier.transforms`.
+_FAR_BEND, _POLE_BEND = 0.72, 1.25  # Factors on a gamma function's curvature, far from its poles and near them.
+_OWN = 0.3  # The assumed share of a variable's variance that the others do not explain.
 # Where a bend levels off, in squared widths of the Gaussian: at a gamma function, at a pole, and at all poles together.
 _ROOM, _POLE_ROOM, _SHARED_ROOM = 4.0, 1.6, 9.0
 
@@ -37,11 +37,11 @@ class Transform(Pytree):
     signs: Array
 
     def exponent(self, w: Array) -> Array:
-        """Of each leg, at one real vector."""
+        """The exponent of each leg, at one real vector `w`."""
         return dot(w, self.basis.T) + self.origin
 
     def exponents(self, w: Complex) -> Complex:
-        """The same for variables on the first axis, and nodes on the second."""
+        """As `exponent`, with the variables on the first axis and the nodes on the second."""
         return Complex(mix_rows(self.basis, w.real) + self.origin[:, None], mix_rows(self.basis, w.imag))
 
     def log_value(self, w: Complex) -> Complex:
@@ -49,7 +49,7 @@ class Transform(Pytree):
         return self._log_value(w) + jax.tree.map(add_rows, absent)
 
     def log_peak(self, w: Array) -> Array:
-        """`log_value` at one real vector, but for a constant. It is NaN outside the strip."""
+        """`log_value` at one real vector, up to a constant. It is NaN outside the strip."""
         value = self._log_peak(w) + add_rows(jnp.where(self.signs == 0, 0.5 * w * w, 0.0))
         return jnp.where(largest_row(-self.margins(w)) < 0, value, jnp.nan)
 
@@ -58,11 +58,11 @@ class Transform(Pytree):
         return jnp.where(self.signs == 0, 1.0, self.signs * w)
 
     def corner(self) -> Array:
-        """A point on the edge of the strip, which lies towards `signs` from it. Every model has that moment."""
+        """A point on the strip's edge at which every model has a moment. The strip lies towards `signs` from it."""
         return jnp.zeros_like(self.signs)
 
     def variances(self, covariance: AssetMatrix) -> Array:
-        """Of each entry of `y`."""
+        """The variance of each entry of `y`."""
         return add_rows(self.basis[:-1] * mix_rows(covariance, self.basis[:-1])) + NO_VARIANCE
 
     def distance(self, logs: Array, covariance: AssetMatrix) -> Array:
@@ -70,14 +70,14 @@ class Transform(Pytree):
         raise NotImplementedError
 
     def softening(self, z: Array, variances: Array, hardness: float) -> Array:
-        """What each variable, `z` from its pole, adds to `log_peak` to move its minimum to about the variables' means.
+        """A term for each variable, at a distance `z` from its pole, that moves the minimum of `log_peak` to the means.
 
-        A pole keeps this `hardness`, as a share of its own.
+        It weakens the pole's repulsion to the share `hardness` of its true strength.
         """
         raise NotImplementedError
 
     def lines(self, w: Array, hessian: Array, variances: Array, hardness: float) -> tuple[Array, Array, Bend]:
-        """From the means `w`: how far off each variable's own saddle lies, the peak's Hessian, and the bend.
+        """The distance from each of the means `w` to that variable's saddle point, the peak's Hessian, and the bend.
 
         A path of steepest descent curves by a sixth of the third derivative over the second.
         """
@@ -103,7 +103,7 @@ class Simplex(Transform):
 
     def _log_value(self, w: Complex) -> Complex:
         total = 1 + self.order + jax.tree.map(add_rows, w * self.signs[:, None])
-        left = total.real < 0  # as far out on a bent contour, where the reflection formula takes over
+        left = total.real < 0  # This happens far out on a bent line. The reflection formula then applies.
         reflected = planar.where(left, 1 - total, total)
         arguments = kept(jax.tree.map(lambda rows, last: jnp.vstack([rows, last]), self._factors(w), reflected))
         logs, divisors = kept(split_gamma(arguments))
@@ -119,7 +119,8 @@ class Simplex(Transform):
     def lines(self, w: Array, hessian: Array, variances: Array, hardness: float) -> tuple[Array, Array, Bend]:
         mean = self.margins(w)
         pull = elementary.log(1 + 1 / mean) + hardness / mean
-        offset = jax.lax.rsqrt(4 * (1 + variances * mean) ** 2 + pull**2 + variances)  # it inverts digamma to 5%
+        # An approximate inverse of the digamma function.
+        offset = jax.lax.rsqrt(4 * (1 + variances * mean) ** 2 + pull**2 + variances)
         z = mean + offset
         second, third = 1 / z**2 + 1 / (z + 0.5) + variances, 2 / z**3 + 1 / (z + 0.5) ** 2
         ratio = jnp.where(self.signs == 0, 1.0, jnp.sqrt(second / (1 / mean + hardness / mean**2 + variances)))
@@ -160,9 +161,9 @@ class Orthant(Transform):
         mean, payment = self.margins(w)[:-1], self.pole / self.margins(w)[-1]
         beyond, rest = mean + jax.lax.rsqrt(_OWN * variances), _OWN * variances + payment**2
         pull = hardness / mean + (1 - hardness) / beyond - rest * mean
-        inverse = 0.5 * (pull + jnp.sqrt(pull**2 + 4 * rest))  # of the saddle's distance from the pole
+        inverse = 0.5 * (pull + jnp.sqrt(pull**2 + 4 * rest))  # One over the saddle point's distance from the pole.
         second, softened = rest + inverse**2, hardness / mean**2 + (1 - hardness) / beyond**2
-        share = jnp.sqrt((inverse**2 + payment**2) / second)  # where the Gaussian rules, a bend hurts
+        share = jnp.sqrt((inverse**2 + payment**2) / second)  # Where the Gaussian factor dominates, a bend does harm.
         hessian += jnp.diag(jnp.abs(self.signs) * (inverse**2 - softened))
         curvature = share * (inverse**3 + payment**3) / (3 * second)
         return 1 / inverse - mean, hessian, bend_of(curvature, min(_POLE_ROOM, _SHARED_ROOM / len(w)) / variances)

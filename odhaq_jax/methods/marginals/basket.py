@@ -1,4 +1,4 @@
-"""A basket on tabulated laws: along one line through the scores it crosses the strike once, and beyond it is smooth."""
+"""A basket on tabulated laws. Along one line through the normal scores, it crosses the strike only once."""
 
 from typing import Any, ClassVar, Self
 
@@ -62,7 +62,7 @@ class _Legs(roots.Exponentials):
 
 
 class _FixedLine(Line):
-    """Through independent scores, which no parameter turns."""
+    """A line through independent scores. Its direction does not depend on the model's parameters."""
 
     def moved(self, returns: object) -> Self:
         return self.replace(last_step=EXACT_ROOT)
@@ -78,7 +78,7 @@ class SmileBasket(Tabulated):
 
     @classmethod
     def lay_out(cls, problem: Problem) -> tuple[Any, Array]:
-        """A copula takes the line of the lognormal basket with its variances."""
+        """Under a copula, the line is that of a lognormal basket with the same variances."""
         law = problem.law
         side = jnp.where(problem.payoff.level(law.forward) > problem.strike, -1.0, 1.0)
         if not isinstance(law.returns, CopulaReturns):
@@ -124,7 +124,7 @@ class UnturnedBasket(SmileBasket):
 
 
 class SteepSmileBasket(SmileBasket):
-    """The same, however poorly the line is aligned. With no line the payoff keeps its kink, and has no Greeks."""
+    """For a line far from the steepest direction. If there is no line, the payoff keeps its kink and has no Greeks."""
 
     def floor(self, problem: Problem) -> Scalar:
         kinked = (problem.risk is not None) & (self.layout.alignment < _NO_LINE)

@@ -21,9 +21,12 @@ from odhaq_jax.numerics.xla import kept
 MOST_COUNTS = 400
 """Numbers of jumps that one price may add up, which serves until about 500 jumps are expected."""
 
-_LEFT_OUT, _LEAST_LEFT_OUT = 1e-3, 1e-17  # of the absolute tolerance, and of the price level
-_BELL = 0.1  # a deviation at which the coarsest trapezoid rule is exact to rounding
-_FEW_NODES = 50_000  # the rule is chosen before the count, so it cannot wait for a formula that needs more
+# The omitted counts may cost this share of `atol`, and at least this share of the price level.
+_LEFT_OUT, _LEAST_LEFT_OUT = 1e-3, 1e-17
+# The width of a bell whose integral the coarsest trapezoid rule gets to rounding: it spans six nodes, and falls to
+# exp(-50) at the ends.
+_BELL = 0.1
+_FEW_NODES = 50_000  # One rule serves all counts, so a count whose formula needs more nodes than this is refused.
 
 
 class GivenJumps(Formula):
@@ -44,7 +47,7 @@ class GivenJumps(Formula):
 
     @classmethod
     def place(cls, problem: Problem, inner: type[Formula] = Contour) -> Self:  # type: ignore[override]
-        """Each asset, as the unit of account, has its own mean count. Chernoff's bound covers the tails of them all."""
+        """With each asset as numeraire, the mean count differs. Chernoff's bound covers the tails of all these."""
         jumps, payoff = problem.law.returns.parts[-1], problem.payoff
         means = jumps.clock.mean + jnp.append(jumps.log_growth(), 0.0)
         left_out = jnp.clip(_LEFT_OUT * problem.atol / _stake(problem), _LEAST_LEFT_OUT, 1e-9)
@@ -90,7 +93,7 @@ class ContoursGivenJumps(GivenJumps):
     closed = Formula.closed  # type: ignore[assignment]
 
     def _given(self, problem: Problem, points: Points) -> Array:
-        """The residues belong to this very contour, so they enter the integrand, spread over a bell of unit area."""
+        """The residues depend on this count's contour, so they are added to the integrand as a bell of unit area."""
         contour = kept(Contour.place(jax.lax.stop_gradient(problem)))
         bell = jnp.exp(-0.5 * (points[0] / _BELL) ** 2) / (_BELL * math.sqrt(2 * math.pi))
         return contour.values(problem, points) + bell * contour.closed(problem)

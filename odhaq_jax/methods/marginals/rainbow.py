@@ -25,8 +25,9 @@ from odhaq_jax.numerics.reductions import add_rows, mix_rows, multiply_rows
 from odhaq_jax.numerics.xla import kept
 
 _STEEPEST_FOR_GRIDS, _KINKED = 12.0, 1e3
-# The front is that of the asset which is the most extreme at the first score, and the nodes spread evenly over so many
-# of its deviations. Both were measured on random Heston margins.
+# The front is the score at which an asset stops being the extreme one. It is found against the asset that is the most
+# extreme at the score `_LEAD`, and the nodes are even over `_SPREAD` times its width.
+# Tuned: see `python -m benchmarks.constants marginals.rainbow`.
 _LEAD, _SPREAD = 1.0, 2.5
 
 
@@ -46,7 +47,7 @@ class _Extreme(Tabulated):
         return add_rows(self._others(problem, value, own, meetings, points))
 
     def _shifts(self, problem: Problem, points: Points) -> Array:
-        """What each weighted log price has beside the asset's own return."""
+        """The part of each weighted log price that is not the asset's own return."""
         return problem.log_legs[:-1, None]
 
     def _others(self, problem: Problem, value: Array, own: Array, meetings: Array, points: Points) -> Array:

@@ -26,7 +26,7 @@ class Scores(Pytree):
 
     @classmethod
     def of(cls, stack: Stack, tolerance: Array, size: int, order: int = 0) -> Self:
-        """On at most `size` panels. At a `tolerance` of zero the work is passed over."""
+        """The tables, on at most `size` panels. With a `tolerance` of zero, no work is done."""
         stack = jax.lax.stop_gradient(stack)
         others = stack.kinds, stack.variances(), stack.log_growth(), tolerance + 0 * stack.kinds
         doubt, panels, *slopes = _once_for_each(stack.forms, size, order)(jnp.column_stack([stack.numbers, *others]))

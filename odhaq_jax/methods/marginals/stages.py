@@ -18,9 +18,12 @@ from odhaq_jax.quadrature.sobol import Sobol
 
 MAX_RAINBOW_ASSETS = 50
 
-_PANELS, _MORE_PANELS = 32, 96  # in a table: enough for all but the sharpest peaks, and for those
-# The most axes on which grids pay, and the grids' rates of decay and sizes. All were measured on random contracts.
+_PANELS, _MORE_PANELS = 32, 96  # The panels in a table: usually, and for laws with very sharp peaks.
+# Tuned: see `python -m benchmarks.constants marginals.stages`.
+# The most axes on which grids are tried, for a basket and for a minimum or maximum.
 _BASKET_GRID, _RAINBOW_GRID = 7, 4
+# The `ReadyMade` rates of a basket's first axis, of a minimum's first axis and of the others, and how fast that last
+# one grows along the axes. Then the nodes in the first grid, per square of the number of axes, and in the last.
 _LINE_RATE, _LEVEL_RATE, _RATE, _FADE, _FIRST, _LAST = 0.7, 1.5, 0.8, 0.3, 30, 500_000
 # A front may lie as near to the end of its piece as it likes, so even the first rule reaches out to 6.5 deviations.
 _SPLIT_AXIS, _MOST_SPLIT_ASSETS = SteepNormal(6), 4
@@ -29,7 +32,7 @@ _ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()
 
 @dataclasses.dataclass(frozen=True)
 class _Levels(Interval):
-    """With rules that go on far enough for the front of a sharply peaked law."""
+    """An interval with larger rules, for the steep steps that a sharply peaked law gives the integrand."""
 
     @property
     def sizes(self) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""A log return against its normal score, and back, as polynomials on panels that are split until they are accurate."""
+"""Tables from a log return to its normal score and back: polynomials on panels, which are split until accurate."""
 
 import math
 from typing import NamedTuple
@@ -23,7 +23,8 @@ _TO_POWERS = np.column_stack(
 )
 _NEWTON_STEPS = 5
 _FIRST_EDGES = -np.array([13.0, 4.0])  # the log chances beyond the inner edges of the first panels
-_NEGLIGIBLE, _OUT_OF_RANGE = 3e-7, 1e-6  # of the tolerance: what one panel may move, and what lies outside them all
+# As shares of the tolerance: the error at which a panel is no longer split, and the probability outside all panels.
+_NEGLIGIBLE, _OUT_OF_RANGE = 3e-7, 1e-6
 _ROUGH = 0.05  # an error in the score, beyond which a straight line serves better than a polynomial
 _UNUSED = 1e100
 
@@ -68,7 +69,7 @@ class Piecewise(Pytree):
 
 
 class Doubt(NamedTuple):
-    """Most scores are right to `score`. The other panels may misplace so much `chance` and `forward`."""
+    """A table's errors: that of the `score` on good panels, and the `chance` and `forward` that the rest misplace."""
 
     score: Array
     chance: Array
@@ -127,7 +128,7 @@ def tabulate(law: Stack, variance: Array, log_growth: Array, tolerance: Array, s
 
 
 def _first_edges(margin: Margin, log_growth: Array, tolerance: Array) -> Array:
-    """Zero is among them, as the contour bends the other way there, and a Levy density has its peak."""
+    """The edges of the first panels. Zero is one, as a Levy density peaks there and the contour changes side."""
     last = elementary.log(_OUT_OF_RANGE * tolerance + 1e-300)
     log_chances = jnp.stack([jnp.append(last, _FIRST_EDGES), jnp.append(last + log_growth, _FIRST_EDGES)])
     lower, upper = margin.beyond(log_chances, np.array([1.0, 0.0, 0.0]))

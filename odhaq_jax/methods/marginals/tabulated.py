@@ -12,8 +12,9 @@ from odhaq_jax.models.copula import CopulaReturns
 from odhaq_jax.models.factor import FactorReturns
 from odhaq_jax.models.stack import Stack
 
-# An error in all the scores moves a price by up to so many times as much of itself: about the distance of the strike,
-# in deviations, for each of a few assets. The tables get a quarter of the tolerance, and Greeks need finer ones.
+# An error in the scores changes a price, relatively, by up to `_LEVERAGE` times as much. That is about the strike's
+# distance in standard deviations, summed over a few assets. The tables get a quarter of the tolerance, and Greeks need
+# finer ones. Tuned: see `python -m benchmarks.constants marginals.tabulated`.
 _LEVERAGE, _TABLES_SHARE, _FOR_GREEKS = 25.0, 0.25, 0.002
 _FINEST, _COARSEST = 2e-12, 2e-6
 
@@ -54,7 +55,7 @@ class Tabulated(Formula):
         return _LEVERAGE * self.scores.doubt.score.max()
 
     def floor(self, problem: Problem) -> Scalar:
-        """What the tables' rough panels may move. At a variance of zero, a table cannot follow the volatility."""
+        """The error from the tables' inaccurate panels. At zero variance a table has no vega, so Greeks fail."""
         doubt, payoff, returns = self.scores.doubt, problem.payoff, problem.law.returns
         gross = (jnp.abs(payoff.weights) * problem.law.forward).max()
         by_law = doubt.forward * jnp.append(jnp.ones(problem.n_assets), jnp.abs(common_loadings(returns)).sum(axis=0))

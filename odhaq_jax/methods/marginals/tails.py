@@ -17,7 +17,7 @@ from odhaq_jax.numerics.precision import EPSILON
 from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.numerics.xla import kept
 
-_FURTHEST_DAMPING = 300.0  # over the deviation
+_FURTHEST_DAMPING = 300.0  # The largest damping that is tried, times the law's standard deviation.
 _EDGE_STEPS = np.arange(1, 33) / 32
 _EDGE_SPANS = 16.0 / 32.0 ** np.arange(4)  # in logs, of each round of the search for the strip's edges
 _SHARES = 1 / (1 + np.exp(-np.linspace(-10.5, 6.0, 80)))  # of the way to an edge, for the dampings that are tried
@@ -52,7 +52,7 @@ class Margin(Pytree):
 
     @classmethod
     def of(cls, law: Stack, variance: Array) -> "Margin":
-        noise = jnp.where(variance > 1e-24, 0.0, 1e-24)  # a certain return still needs scores
+        noise = jnp.where(variance > 1e-24, 0.0, 1e-24)  # Even a return with no variance needs normal scores.
         margin = cls(law, noise, jnp.sqrt(jnp.maximum(variance, 1e-24)))
         fixed = jax.lax.stop_gradient(margin)
         exponents = kept(fixed._edges() * _SHARES)

@@ -15,7 +15,9 @@ from odhaq_jax.numerics import elementary, normal
 from odhaq_jax.numerics.xla import kept
 
 _NODES, _WEIGHTS = np.array(np.polynomial.legendre.leggauss(8))[..., None] / 2
-_BOUND = 0.15  # on the error, over the rate of the Gauss rule; three times the worst on random matrices
+# The error is taken to be at most this, times the Gauss rule's theoretical rate of decay.
+# Tuned: see `python -m benchmarks.constants marginals.trivariate`.
+_BOUND = 0.15
 _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 
 

@@ -1,0 +1,1 @@
+"""The constants that were chosen by experiment, and the script that tries other values for them."""
