@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
 Array: TypeAlias = jax.Array | Any
-"""An argument. It is checked as JAX's array, and the second member lets a caller pass NumPy's, or numbers and lists."""
+"""The type of an argument. Type checkers treat it as a JAX array, but callers may pass NumPy's, numbers or lists."""
 
 Scalar: TypeAlias = Float[Array, ""]
 PerAsset: TypeAlias = Inexact[Array, " assets"]

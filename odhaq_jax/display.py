@@ -9,7 +9,7 @@ import numpy as np
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_NUMBERS, _MOST_ROWS = 10_000, 20  # past these, the middle is left out
+_MOST_NUMBERS, _MOST_ROWS = 10_000, 20  # Longer arrays and tables are printed without their middle.
 
 
 def constructor_call(instance: Any) -> str:

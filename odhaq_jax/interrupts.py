@@ -1,4 +1,4 @@
-"""Make Ctrl-C and its kin end a command, once and for certain, by an exception that lets it tidy up.
+"""Turns Ctrl-C and other ending signals into one exception, so that a command always stops and can tidy up.
 
 Python drops an exception raised inside a finaliser or a garbage collector's callback, and JAX has such a callback.
 So a signal is remembered, and raised again until it gets through.

@@ -65,7 +65,7 @@ class Unexpired(Claim):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Ageing:
-    """So many `years` go by, starting from this `market`.
+    """Moves this `market`, and trades on it, forward by some `years`.
 
     A trade is then worth what it has `paid`, plus the price of what is `remaining` in the `later_market`.
     """

@@ -77,7 +77,7 @@ def run_on(client: Any, tasks: Sequence[Task]) -> Iterator[tuple[int, TaskOutcom
 
 
 def _patiently(client: Any, wait: Callable[..., Any]) -> Any:
-    """Wait for as long as the cluster has workers. Dask would wait for ever."""
+    """Wait for as long as the cluster has workers. Dask alone would wait for ever, even with none."""
     last_staffed = time.monotonic()
     while time.monotonic() - last_staffed <= PATIENCE_SECONDS:
         with suppress(queue.Empty, TimeoutError):

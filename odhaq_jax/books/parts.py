@@ -128,7 +128,7 @@ def _structured(book: Book) -> Iterator[StructuredTrades]:
 
 
 def _plain(book: Book) -> Iterator[PlainTrades]:
-    """Trades that share a route: a spread with no strike has a shorter one, and an asset with no weight is left out."""
+    """The plain options, grouped by class and by the number of assets that have a weight."""
     codes: dict[Terms | None, int] = {}
     coded = np.array([codes.setdefault(terms, len(codes)) for terms in book.terms], np.intp)
     kinds = defaultdict(list)

@@ -26,7 +26,7 @@ class Ledger:
         self._columns |= {key: np.zeros(size) for key in (*risks, WORST_ERROR, *(("pnl", name) for name in scenarios))}
         self._columns["method"] = np.full(size, "", object)
 
-        # Of a trade's faults the gravest is shown, and of those the one that the first task found.
+        # A trade shows its most serious fault. Among equally serious ones, it shows that of the earliest task.
         self._ranks, self._reasons = np.zeros((size, 2), int), np.full(size, "", object)
         for row, reason in book.problems.items():
             self._ranks[row, 0], self._reasons[row] = STATUSES.index(FAILED), reason

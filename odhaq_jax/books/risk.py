@@ -19,10 +19,12 @@ from odhaq_jax.numerics.packing import pack
 from odhaq_jax.pricing.greeks import check_size
 
 ASSET_RISKS = ("delta", "gamma", "vega")
-_STEP = 2.0**-17  # Of volatility. The parameters are nearly quadratic in it, and the difference is exact for those.
+# The step in volatility of a one-sided difference that is exact for quadratics. The parameters are nearly quadratic in
+# the volatility.
+_STEP = 2.0**-17
 
 Key = tuple[str, tuple[int, ...]]
-"""A risk, and the assets that it is by."""
+"""The name of a risk, and the assets that it refers to."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from odhaq_jax.pricing.api import price
 from odhaq_jax.pricing.verdict import check_law
 
 STATUSES = OK, NOT_CONVERGED, CHECK_FAILED, FAILED = "ok", "not converged", "check failed", "failed"
-"""From the best to the gravest."""
+"""The statuses of a trade, from the best to the worst."""
 
 LOOSEN = "Loosen --rtol or --atol, or raise --max-evaluations"
 
@@ -98,7 +98,7 @@ def _unpriced(job: Job, part: Part, at: int) -> Fault:
 
 
 def _check(job: Job, part: Part, figures: Figures) -> list[Fault]:
-    """It adds its own columns to `figures`."""
+    """Compares each price with Monte Carlo, and adds the check's columns to `figures`."""
     simulated, error, level = np.full((3, len(part.rows)), np.nan)
     faults = []
     for members, claim in part.claims():

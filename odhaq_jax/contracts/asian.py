@@ -48,7 +48,7 @@ def Asian(option: Claim, times: Array, past: Array = ()) -> Claim:
 
 
 class Averaged(Option):
-    """What `Asian` makes. `terms` is the European option, less its strike and its maturity."""
+    """The option that `Asian` returns. `terms` is the European option, without its strike and its maturity."""
 
     terms: Option
     times: PerDate
@@ -96,7 +96,7 @@ class Averaged(Option):
 
     @property
     def fixings(self) -> Array:
-        """What the past adds to the mean, then the padded times, and then the share of each in the mean."""
+        """One vector: what the past adds to the mean, the padded times, and each time's weight in the mean."""
         xp, count = namespace((self.times, self.past)), len(self.times)
         slots = np.arange(next(length for length in _LENGTHS if length >= count))
         times = self.times[np.minimum(slots, count - 1)] if count else 0.0 * slots

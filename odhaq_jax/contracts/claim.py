@@ -72,7 +72,7 @@ class Claim(Input):
 
 
 class Portfolio(Claim):
-    """So many `amounts` of each of the `legs`. Adding and scaling contracts makes one.
+    """A sum of the `legs`, each times its entry of `amounts`. Adding and scaling contracts makes one.
 
     The tolerance applies to the sum, so legs that cancel are priced more finely. There may be up to 1,000.
 

@@ -86,7 +86,7 @@ class Option(Claim):
         return None
 
     def bare(self) -> "Option":
-        """The option with valid stand-ins for its strike and its maturity."""
+        """The option with a dummy strike and maturity, so that its other terms can be checked alone."""
         return self.replace(strike=0.0, maturity=0.0)
 
     def digital(self) -> "Option":

@@ -1,4 +1,4 @@
-"""An option under further terms, as a function of the same underlying."""
+"""An option with a barrier, a cap or a multiple, written as a sum of plain options on the same underlying."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from odhaq_jax.numerics.pytree import namespace
 
 
 class Profile(NamedTuple):
-    """So much `amount` of what pays as `option` beyond `barrier`, and at most `cap`. Either may be `None`."""
+    """`amount` units of `option`, which pays only beyond `barrier`, and at most `cap`. Either may be `None`."""
 
     option: Option
     barrier: Array = None
@@ -17,7 +17,7 @@ class Profile(NamedTuple):
     amount: Array = 1.0
 
     def parts(self) -> Parts:
-        """A barrier moves the strike there, with a digital for the gap. A cap sells the option where it is reached."""
+        """A knock-in is the option struck at the barrier, plus a digital there. A cap sells a second strike."""
         option, barrier, cap, amount = self
         xp, side, near = namespace(self), option.side, option if barrier is None else option.replace(strike=barrier)
         if option.is_digital:

@@ -33,14 +33,14 @@ def log_vega(distance: Array, deviation: Array) -> Array:
 
 
 def _over_vega(distance: Array, deviation: Array, sign: Array) -> Array:
-    """The time value for a `sign` of 1, and for -1 what it lacks of its ceiling; both divided by vega."""
+    """The time value if `sign` is 1, or its distance below its upper bound if `sign` is -1, divided by vega."""
     erfcx = jax.scipy.special.erfcx if is_traced((distance, deviation)) else scipy.special.erfcx
     far, half = distance / deviation / math.sqrt(2), deviation / math.sqrt(8)
     return math.sqrt(math.pi / 2) * (erfcx(sign * (far - half)) - sign * erfcx(far + half))
 
 
 def time_value(distance: Array, deviation: Array) -> Array:
-    """It rises with `deviation` from zero to the ceiling `exp(-distance / 2)`. On the host."""
+    """The time value, in NumPy. It rises with `deviation` from zero to its upper bound, `exp(-distance / 2)`."""
     sign = np.where(deviation**2 < 2 * distance + 1, 1.0, -1.0)
     part = np.exp(log_vega(distance, deviation)) * _over_vega(distance, deviation, sign)
     return np.where(sign > 0, part, np.exp(-distance / 2) - part)
@@ -65,7 +65,7 @@ def _root(xp: Any, moneyness: Array, value: Array) -> Array:
         deviation, _, count = state
         ratio = _over_vega(distance, deviation, sign)
         step = sign * ratio * (target - log_vega(distance, deviation) - xp.log(ratio))
-        step = xp.where(ratio > 0, step, 0.0)  # A deviation below the rounding of one is as good as its bound.
+        step = xp.where(ratio > 0, step, 0.0)  # For a deviation below float64's epsilon, the bound is already exact.
         return deviation + step, xp.any(xp.abs(step) > _LAST_STEP * deviation) & (count < _MAX_STEPS), count + 1
 
     state = xp.where(sign > 0, below, xp.sqrt(-8 * target)), True, 0

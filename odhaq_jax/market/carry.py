@@ -1,4 +1,4 @@
-"""A market's forwards and discounts at many maturities at once. Concrete ones compile nothing."""
+"""A market's forwards and discount factors at many maturities at once. Outside a trace, it compiles nothing."""
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.market import Market

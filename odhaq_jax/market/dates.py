@@ -7,5 +7,5 @@ SAME_TIME = 1e-12
 
 
 def has_passed(times: Array, years: Array) -> Array:
-    """Which `times` are over once so many `years` have gone by. The day that is reached counts, unless it is today."""
+    """Which `times` have passed after this many `years`. That includes the day reached, unless `years` is zero."""
     return (times <= years + SAME_TIME) & (years > 0)

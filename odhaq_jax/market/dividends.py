@@ -1,4 +1,4 @@
-"""What sets an asset's forwards by dates instead of by a yield: cash dividends, or the forwards themselves."""
+"""Two alternatives to a dividend yield: cash dividends on given dates, or the forward prices themselves."""
 
 from typing import Any, Self
 
@@ -48,9 +48,9 @@ class Dividends(Input):
 class Forwards(Input):
     """An asset's forward `prices` for delivery at increasing `times`, in years. Give them as its `dividend`.
 
-    The log of the forward is linear in time from the spot to the first price and from each to the next, and goes on
-    past the last as it came. Greeks hold the prices and their dates fixed. So from the first time to the last, the
-    spot moves nothing and delta is zero: take `jax.grad` by `prices` instead.
+    The log of the forward is linear in time from the spot to the first price, and from each price to the next. Past the
+    last, it keeps its last slope. Greeks hold the prices and their dates fixed. So for a maturity from the first time
+    to the last, the forward does not depend on the spot and delta is zero: take `jax.grad` by `prices` instead.
 
     >>> market = oj.Market(100, rate=0.03, dividend=oj.Forwards(times=[1.0, 2.0], prices=[104.0, 101.0]))
     >>> [round(float(market.forward(maturity)[0]), 2) for maturity in (0.5, 1.0, 2.0)]

@@ -86,7 +86,7 @@ class Market(Input):
 
     @property
     def _by_dates(self) -> bool:
-        """Whether the assets must be taken one at a time."""
+        """Whether `dividend` holds dates or differs in kind by asset, so that each forward must be found separately."""
         return isinstance(self.dividend, tuple | Dated)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from odhaq_jax.arrays import Array
 
 _FEWEST_FOR_SLOPE = 3  # Two points always lie on a line, and so say nothing of its error.
-_OUTLIER = 7.0  # In median misses: Tukey's usual 4.685 standard deviations.
+_OUTLIER = 7.0  # In median absolute residuals. It equals Tukey's usual 4.685 standard deviations.
 _PASSES = 10
 
 

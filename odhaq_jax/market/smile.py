@@ -6,8 +6,9 @@ from odhaq_jax.arrays import Array
 from odhaq_jax.market import black
 from odhaq_jax.market.implied import invert
 
-_ROUNDING = 2e-4  # Of the forward: about a tick, by which a quote with no spread may be off.
-_PEAK, _PIT = 1.15, 0.7  # A volatility over its neighbours'. A true smile may have a sharp bottom, but no sharp top.
+_ROUNDING = 2e-4  # As a share of the forward. It is about one tick, by which a quote with no spread may be off.
+# Limits on the ratio of a volatility to its neighbours'. A true smile may have a sharp bottom, but no sharp top.
+_PEAK, _PIT = 1.15, 0.7
 _NEIGHBOURHOOD = 5
 
 

@@ -60,7 +60,7 @@ class Model(Input):
         return -self.returns(maturity).log_growth()
 
     def returns(self, maturity: Scalar) -> "Returns":
-        """The law of `X`."""
+        """The law of the log returns `X` at this `maturity`."""
         return ModelReturns(self, maturity, jnp.eye(self.n_assets))
 
 
@@ -114,7 +114,7 @@ class Returns(Pytree):
         raise NotImplementedError
 
     def variances(self, n_assets: int) -> PerAsset:
-        """About each asset's variance, from the gap in Jensen's inequality. It is zero only if nothing is random."""
+        """Each asset's approximate variance, from the gap in Jensen's inequality. It is zero only for a sure price."""
         return 4 * (self.log_growth() - 2 * self.cumulant(list(0.5 * jnp.eye(n_assets))))
 
     def moments(self) -> tuple[Array, Array]:
@@ -130,7 +130,7 @@ class Returns(Pytree):
         raise NotImplementedError
 
     def for_sampling(self) -> "Returns":
-        """The same law, with any work done that all its draws share."""
+        """The same law, prepared for `sample`. A copula, for example, tabulates its margins here."""
         return self
 
     def sample(self, noise: Noise) -> Array:
@@ -195,7 +195,7 @@ class Law(Pytree):
 
     @property
     def mean(self) -> Array:
-        """Of each asset's price as the payoff reads it: at maturity or, for an Asian, averaged."""
+        """The mean of each asset's price as the payoff reads it: at maturity or, for an Asian, averaged."""
         return self.forward
 
     def take(self, assets: Array) -> "Law":

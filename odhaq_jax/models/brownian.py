@@ -8,7 +8,7 @@ from odhaq_jax.arrays import Array
 
 
 def root_steps(steps: Array) -> Array:
-    """The deviation of each increment. A step of no length stays so, and has no derivative."""
+    """The standard deviation of each increment. For a step of length zero it is zero, with a derivative of zero."""
     return jnp.where(steps > 0, jnp.sqrt(jnp.where(steps > 0, steps, 1.0)), 0.0)
 
 

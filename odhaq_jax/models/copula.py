@@ -99,7 +99,7 @@ class Copula(ReturnsModel):
         return CopulaReturns(Stack.of(_laws(self.margins, maturity)), parameters.off_diagonal(self.corr))
 
     def variant(self, assets: tuple[int, ...]) -> int | None:
-        """An option on one asset takes its margin's own route."""
+        """An option on one asset is priced under that asset's own model, with no copula."""
         if len(assets) > 1:
             return None
         return classes_of(_laws.eval_shape(self.margins, 1.0))[1][assets[0]]

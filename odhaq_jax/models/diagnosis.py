@@ -126,7 +126,8 @@ def _check_rays(directions: Array, cumulants: Array, margins: Array) -> None:
         slopes = np.diff(cumulants.real, prepend=0.0) / np.diff(_EXPONENTS, prepend=0.0)
         sound = np.abs(cumulants.imag) <= _TOLERANCE * (1 + np.abs(cumulants.real))
         sound[:, 1:] &= np.diff(slopes) >= -100 * _TOLERANCE * (1 + np.abs(slopes[:, 1:]))
-    sound |= np.logical_or.accumulate(cumulants.real > 1e30, axis=1)  # past here, overflow is no fault of the model
+    # A cumulant this large may overflow further out, even in a correct model.
+    sound |= np.logical_or.accumulate(cumulants.real > 1e30, axis=1)
     for faults, complaint in (
         (inside & ~np.logical_and.accumulate(inside, axis=1), "beyond a damping that it excludes"),
         (inside & ~sound, "where log_cf(1j * damping) is not real, finite and convex; it is too wide or mirrored"),

@@ -30,7 +30,7 @@ class Mixture(Returns):
 
     @property
     def covariance(self) -> Array:
-        """Of the Brownian part, per unit of the clock."""
+        """The covariance of the Brownian part, per unit of the clock."""
         return self.corr * self.volatility * self.volatility[:, None]
 
     def rate(self, exponent: Sequence[Array]) -> Array:

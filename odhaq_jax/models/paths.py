@@ -26,8 +26,8 @@ _SHARES, _FREQUENCIES, _TOLERANCE = np.array([0.01, 0.3, 1.0]), np.array([0.5, 3
 class PathLaw(Law):
     """`returns` are those of one year. `location` and `forward` have a row for each fixing; `variance` is the last's.
 
-    A fixing comes so many years, its `steps`, after the one before, and has its `shares` of the mean. Padding has
-    neither. `assets` are the option's positions in the `model`, or `None` for all.
+    `steps` has the years from each fixing to the one before it, and `shares` each fixing's weight in the mean. Both are
+    zero for padding. `assets` are the option's positions in the `model`, or `None` for all.
     """
 
     steps: Array

@@ -34,7 +34,7 @@ class Stack(Pytree):
         return self.replace(numbers=self.numbers[rows], kinds=self.kinds[rows])
 
     def laws(self) -> list[Returns]:
-        """One row, read in each of the forms."""
+        """One row's numbers, unpacked as each of the `forms`. Only the form that `kinds` names is meaningful."""
         return [form.unpack(self.numbers) for form in self.forms]
 
     def apply(self, function: Callable[[Returns], Answer]) -> Answer:

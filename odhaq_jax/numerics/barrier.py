@@ -15,7 +15,7 @@ _START_DISTANCES = 2.0 ** np.array([20, 16, 12, 9, 7, 5, 3, 1, -2, -6, -14, -30]
 _STEP_LENGTHS = 2.0 ** np.array([4, 2, 1, 0, -1, -2, -4, -6, -9, -13, -18, -24])
 _FULL_STEP = 3
 _MAX_NEWTON_STEPS, _MAX_OPTAX_STEPS = 80, 5000
-_FLAT = 1e-9  # a slope at which an optax optimiser has arrived
+_FLAT = 1e-9  # An optax optimiser stops once the slope is smaller than this.
 _BARRIER_DECAY = 0.5  # for each step of an optax optimiser that has come close to the central path
 
 

@@ -6,10 +6,10 @@ from odhaq_jax.arrays import Array
 
 SIZE = 16
 POINTS = 0.5 - 0.5 * np.cos(np.linspace(0, np.pi, SIZE))
-"""From 0 to 1, both included."""
+"""The Chebyshev points, from 0 to 1, both included."""
 
 TO_COEFFICIENTS = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * POINTS - 1, SIZE - 1)).T
-"""`values @ TO_COEFFICIENTS`, for the values at `POINTS`."""
+"""`values @ TO_COEFFICIENTS` gives the Chebyshev coefficients of the polynomial with those values at `POINTS`."""
 
 # For the last four and the last three coefficients, the error over the largest of them when a kink is in its worst
 # place. Cusps and steps have smaller ratios. `tests/numerics/test_chebyshev.py` tries every place.

@@ -1,4 +1,4 @@
-"""A pytree as one vector. A compiled call costs microseconds for each array, and a gather one loop for each."""
+"""Packs a pytree into one vector, since each separate array adds to the cost of a compiled call and of a gather."""
 
 import math
 from typing import Any, NamedTuple
@@ -29,7 +29,7 @@ class Packing(NamedTuple):
 
 
 def packing_of(tree: Any, batch_axes: int = 0) -> Packing:
-    """Of one item, where the leaves of `tree` begin with so many `batch_axes`."""
+    """The packing of one item of `tree`, whose leaves begin with this many `batch_axes`."""
     leaves, structure = jax.tree.flatten(tree)
     return Packing(structure, tuple(np.shape(leaf)[batch_axes:] for leaf in leaves))
 

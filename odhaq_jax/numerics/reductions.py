@@ -16,7 +16,7 @@ UNROLLED = 8
 
 def _over_rows(pairwise: Callable[[Array, Array], Array], reduce: Callable[..., Array]) -> Callable[..., Array]:
     def over_rows(*arrays: Array, of: Any = None) -> Array:
-        """Reduce `of(*arrays)` along the first axis. XLA vectorises `of` a row, but not a row of `of`."""
+        """Reduce `of(*arrays)` along the first axis. XLA vectorises `of` only if it is applied row by row."""
         if len(arrays[0]) > UNROLLED:
             return reduce(of(*arrays) if of else arrays[0], axis=0)
         rows = kept_for_derivatives([list(array) for array in arrays]) if of else arrays

@@ -28,7 +28,7 @@ _PLAIN_LEVELS = re.compile(r"k|abs|absolute|level|price|px|p(oin)?ts?|index|unit
 _NEAR = 4  # A strike lies within this factor of the level that it is set against.
 _USUAL = 1.5  # Most strikes lie within this factor of that level.
 _FAR = 10  # A barrier, a cap or a past fixing lies within this factor of the strike.
-_SMALLEST_CAP = 0.02  # Of the initial level. A bare fraction below this is as likely a share of that level as money.
+_SMALLEST_CAP = 0.02  # As a share of the initial level. A smaller bare number could be such a share, or money.
 
 
 class Level(NamedTuple):
@@ -85,7 +85,10 @@ class Basis(NamedTuple):
         return value
 
     def _bare_in_units(self, value: float, role: Role) -> float | None:
-        """On the performance of one asset, a bare number is either a share of the fixing or a price of that asset."""
+        """A number with no percent sign, in the strike's units, or None if that is unclear.
+
+        On the performance of one asset, it could be either a share of the fixing or a price of that asset.
+        """
         scale, is_amount = self.level or abs(self.strike), role not in ("level", "price")
         fits = not scale or _is_near(value, scale, _FAR) or (is_amount and value < scale)
         fits |= self.is_spread and not self.on_performance

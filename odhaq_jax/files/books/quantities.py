@@ -64,7 +64,7 @@ def read_counts(table: Table, column: int, rows: Container[int] | None = None, m
 
 
 def stated_scale(label: str) -> float | None:
-    """1 if the label states none, and None if it states several."""
+    """The scale that a header states, such as 1000 for "(000s)". It is 1 if there is none, and None for several."""
     scales = {SCALE_WORDS[word] for word in parse_heading(label).unit if word in SCALE_WORDS}
     return None if len(scales) > 1 else max(scales, default=1.0)
 

@@ -39,7 +39,7 @@ BUILT_IN_MODELS: dict[str, type[Model]] = {
 }
 _SINCE_VERSION_2 = Dividends | Forwards | Bates | Copula
 STAMP = " [odhaq]"
-"""Ends each comment that describes the numbers as last written, and so goes at the next update."""
+"""The mark on comments that describe the numbers as last written. The next update removes those comments."""
 
 # Release 0.1.0 began a file with these two lines, and no stamp.
 _UNSTAMPED_VERDICT = (

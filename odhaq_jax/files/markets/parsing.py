@@ -63,7 +63,7 @@ def parse_toml(name: str, text: str) -> dict[str, Any]:
 
 
 def check_version(version: object, latest: int, kind: str) -> None:
-    """Of a `kind` of file, whose format this release reads up to the version `latest`."""
+    """Refuse a `kind` of file whose `version` is missing, invalid, or later than the `latest` this release reads."""
     if version is None:
         raise ValueError(f"a {kind} file starts with a line such as `version = 1`, and this one has no version")
     if type(version) is not int or version < 1:

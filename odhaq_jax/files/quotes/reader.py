@@ -85,7 +85,7 @@ def read_quotes(
 
     Args:
         path: A CSV, TSV, xlsx or Parquet file, or a pandas DataFrame. For a file on each asset, a list of them, or a
-            mapping from the assets' names. In a list, a file that names no asset gives it its own name.
+            mapping from the assets' names. In a list, an unnamed asset is called after its file.
         market: A `MarketFile`. It numbers the assets, gives the rate, and supplies whatever else the file lacks.
         asset: The asset's name. It selects from a file that names several.
         spot: The price of the asset. It overrules the file, as `rate` and `dividend` do.

@@ -130,7 +130,7 @@ def single_expiry_time(table: Table, expiry: When | None) -> Moments:
 
 
 def _check_no_other_expiries(table: Table, expiry: np.datetime64 | None, today: np.datetime64 | None) -> None:
-    """Trades lie in the past, so a column of later dates may hold the expiries under a name that is not known."""
+    """A trade date cannot be in the future, so a column of later dates may hold expiries under an unknown name."""
     for label, dates in unknown_date_columns(table):
         days = np.array(sorted(dates), "datetime64[D]")
         if (

@@ -30,7 +30,7 @@ class ShockGrid(NamedTuple):
     volatilities: Sequence[float]
 
     def shocks(self) -> dict[str, dict[str, str]]:
-        """By name, with the volatility running fastest."""
+        """Each scenario's shocks, by its name. The volatility varies fastest."""
         sizes = ([f"{100 * size + 0.0:+.12g}%" for size in axis] for axis in self)
         return {f"spot {a} vol {b}": {"spot": a, "volatility": b} for a, b in itertools.product(*sizes)}
 

@@ -150,7 +150,7 @@ class _Workbook:
         return ElementTree.fromstring(self._archive.read(path))
 
     def _elements(self, path: str, *tags: str) -> Iterator[Element]:
-        """Each is emptied after use, so that a long sheet is never held as XML."""
+        """The elements with these `tags`. Each is emptied after use, so that a long sheet is never held as XML."""
         wanted = {self._prefix + tag for tag in tags}
         with self._archive.open(path) as file:
             for _, element in ElementTree.iterparse(file):
