@@ -44,7 +44,7 @@ def priced(trades, rtol, atol, method):
 
 
 def compare(n_assets, family, payoff, count):
-    """For each pair of a method and its reference: who vouches, which are compared, and the misses in tolerances."""
+    """For each pair of a method and its reference: which converge, which are compared, and the misses in tolerances."""
     rng = np.random.default_rng([n_assets, *(family + payoff).encode()])
     trades = [
         random_contracts.build(family, payoff, *row)
@@ -73,20 +73,20 @@ def judged(result, tight, rtol, atol):
     return result.converged, compared, (np.abs(result.value - tight.value) / allowed)[compared]
 
 
-def test_what_is_vouched_for_is_within_its_tolerance():
+def test_what_converges_is_within_its_tolerance():
     tallies = {False: [], True: []}
     for n_assets, share in SHARES.items():
         listed, own = list(kinds(n_assets)), {False: [], True: []}
         for family, payoff in listed:
             for by_fourier, *tally in compare(n_assets, family, payoff, -(-round(share * COUNT) // len(listed))):
                 own[by_fourier].append(tally)
-                vouched, compared, misses = tally
+                converged, compared, misses = tally
                 print(
                     n_assets,
                     family,
                     payoff,
                     by_fourier,
-                    vouched.mean(),
+                    converged.mean(),
                     compared.mean(),
                     np.sort(misses)[-3:],
                     flush=True,
@@ -95,9 +95,10 @@ def test_what_is_vouched_for_is_within_its_tolerance():
             tallies[by_fourier] += found
             assert not found or np.concatenate([compared for _, compared, _ in found]).mean() > 0.4, n_assets
     for by_fourier, found in tallies.items():
-        vouched, compared, misses = map(np.concatenate, zip(*found, strict=True))
-        print(f"Fourier {by_fourier}: of {len(vouched)}, {vouched.mean():.2%} vouched, {compared.mean():.2%} compared")
+        converged, compared, misses = map(np.concatenate, zip(*found, strict=True))
+        print(f"Fourier {by_fourier}: of {len(converged)}, {converged.mean():.2%} converged")
+        print(f"{compared.mean():.2%} were compared")
         print(f"{np.sum(misses > 1)} are beyond their tolerance, and the worst is at {misses.max():.2f}")
-        assert len(vouched) >= COUNT * (0.95 if by_fourier else 1)
-        assert vouched.mean() >= (0.85 if by_fourier else 0.97) and compared.mean() >= 0.85
+        assert len(converged) >= COUNT * (0.95 if by_fourier else 1)
+        assert converged.mean() >= (0.85 if by_fourier else 0.97) and compared.mean() >= 0.85
         assert misses.max() <= 3 and np.mean(misses > 1) <= 0.001

@@ -115,7 +115,7 @@ def test_theta_on_a_pillar_is_that_of_time_passing():
 
 
 @pytest.mark.parametrize(("sigma", "maturity"), [(0.0, 1.0), (0.2, 0.0)])
-def test_greeks_at_a_kink_with_no_variance_are_not_vouched_for(sigma, maturity):
+def test_greeks_at_a_kink_with_no_variance_do_not_converge(sigma, maturity):
     with pytest.warns(oj.ConvergenceWarning, match="kink"):
         greeks = oj.greeks(oj.GBM(sigma), oj.Call([100.0, 90.0], maturity), oj.Market(100.0))
     assert greeks.converged.tolist() == [False, True] and greeks.delta[1] == pytest.approx(1)
@@ -133,7 +133,7 @@ def test_a_spread_between_twin_assets_has_the_gamma_of_their_difference(strike):
 @pytest.mark.parametrize(
     "model", [oj.GBM([0.3] * 7, 1.0), oj.Merton([0.3] * 7, 0.2, -0.1, 0.0, 1.0)], ids=["GBM", "Merton"]
 )
-def test_a_gamma_too_narrow_to_sample_is_not_vouched_for(model):
+def test_a_gamma_too_narrow_to_sample_does_not_converge(model):
     option = oj.BasketCall(7.0, 1.0, weights=[1, -1, 1, -1, 1, -1, 0.1])
     with pytest.warns(oj.ConvergenceWarning):
         assert not oj.greeks(model, option, oj.Market([100.0] * 7, 0.03), rtol=1e-3).converged

@@ -70,7 +70,7 @@ def test_bent_lines_price_twenty_assets_deep_in_the_money_on_few_points():
 
 
 @pytest.mark.long
-def test_fourier_vouches_for_most_contracts_of_three_months_or_more():
+def test_fourier_converges_on_most_contracts_of_three_months_or_more():
     """Where it does not, its price is still finite, as far out on a sampled clock it could overflow."""
     right = {}
     for case in (case for case in DESK if case["maturity"] > 0.24):

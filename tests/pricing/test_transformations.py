@@ -47,7 +47,7 @@ def test_a_batch_with_every_number_traced_compiles_once(family, payoff, n_assets
         columns = random_contracts.draw(np.random.default_rng(seed), 150, n_assets, payoff)
         result = batch(*columns)
         tight = np.array([oj.price(*build(*row), rtol=1e-6, atol=1e-7).value for row in zip(*columns, strict=True)])
-        assert result.converged.mean() > (0.75 if method else 0.97)  # Fourier cannot vouch for the shortest maturities
+        assert result.converged.mean() > (0.75 if method else 0.97)  # Fourier may not converge at short maturities
         assert np.all((np.abs(result.value - tight) <= 1e-5 + 1e-4 * tight) | ~result.converged)
 
 
