@@ -27,8 +27,8 @@ def test_the_comments_and_the_rows_name_each_other():
 
 def test_a_new_value_reaches_what_is_built_from_it_at_import():
     namespace = {"__name__": __name__}
-    exec(source.module_with("quadrature.sobol._STANDARD_ERRORS", 0.0), namespace)
-    assert not namespace["_WEIGHTS"][1:].any()
+    exec(source.module_with("quadrature.axes.MAX_GAUSS_NODES", 301), namespace)
+    assert namespace["GAUSS_SIZES"][-1] == 301
 
 
 def test_the_workloads_draw_valid_contracts():

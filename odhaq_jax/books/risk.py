@@ -19,12 +19,10 @@ from odhaq_jax.numerics.packing import pack
 from odhaq_jax.pricing.greeks import check_size
 
 ASSET_RISKS = ("delta", "gamma", "vega")
-# The step in volatility of a one-sided difference that is exact for quadratics. The parameters are nearly quadratic in
-# the volatility.
-_STEP = 2.0**-17
+_STEP = 2.0**-17  # Of volatility. The parameters are nearly quadratic in it, and the difference is exact for those.
 
 Key = tuple[str, tuple[int, ...]]
-"""The name of a risk, and the assets that it refers to."""
+"""A risk, and the assets that it is by."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

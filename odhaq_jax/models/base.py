@@ -130,7 +130,7 @@ class Returns(Pytree):
         raise NotImplementedError
 
     def for_sampling(self) -> "Returns":
-        """The same law, prepared for `sample`. A copula, for example, tabulates its margins here."""
+        """The same law, with any work done that all its draws share."""
         return self
 
     def sample(self, noise: Noise) -> Array:

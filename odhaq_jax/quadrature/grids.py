@@ -47,9 +47,9 @@ class ReadyMade(Rule):
     def grids(self, axes: tuple[Axis, ...]) -> Iterator[tuple[list[indices.Index], Combination]]:
         """Each tier's indices, and its grid."""
         tensors, schedule = tensors_on(axes), tuple(axis.sizes for axis in axes)
-        cost, target = 0, float(self.first)
         # A coarser grid could miss the integrand's mass, and report no error.
         chosen = dict.fromkeys(indices.simplex(schedule, 2))
+        cost, target = 0, float(self.first)
         for _, equals in itertools.groupby(indices.by_profit(tensors, schedule, self.rates), lambda pair: pair[0]):
             for _, index in equals:
                 chosen[index] = None

@@ -19,7 +19,7 @@ from odhaq_jax.quadrature.base import Rule, Tiers
 
 REPLICATES = 16
 _STANDARD_ERRORS = 4.5
-"""The mean of 16 normal replicates has Student's law with 15 degrees of freedom, which exceeds this once in 2,400."""
+"""With 16 normal replicates, the true error is larger once in 2,400 times."""
 _CHUNK_BITS, _MOST_BITS, _BITS = 8, 22, 30
 _WEIGHTS = np.vstack(
     [
