@@ -125,7 +125,8 @@ def _compiled(function, problem, *settings):
         def priced(vector):
             return function(*packing.unpack(vector), *settings)
 
-        candidates = xla.build(xla.lower(priced, [packed()], whole=True), optimised=True), jax.jit(priced)
+        build = xla.Build(optimised=True, whole=True)
+        candidates = build.compile(build.lower(priced, [packed()])), jax.jit(priced)
         return min(candidates, key=lambda each: best_time(lambda: each(packed()), seconds=0.05))
 
     return lambda: float(program()(packed()))

@@ -14,9 +14,10 @@ from odhaq_jax.calibration.coordinates import Space
 from odhaq_jax.calibration.smiles import Smiles, lay_out
 from odhaq_jax.calibration.targets import Family, Targets
 from odhaq_jax.contracts.options import Option
-from odhaq_jax.engine.programs import Build, program_of
+from odhaq_jax.engine.programs import program_of
 from odhaq_jax.market import Market
 from odhaq_jax.numerics.packing import Packing, packing_of
+from odhaq_jax.numerics.xla import Build
 from odhaq_jax.pricing.accuracy import Accuracy
 
 _BUILD = Build(optimised=True)  # A fit calls its program some hundreds of times.

@@ -7,7 +7,7 @@ import os
 import pickle
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,16 +16,10 @@ from odhaq_jax import progress
 from odhaq_jax.arrays import Array
 from odhaq_jax.engine import store
 from odhaq_jax.numerics import xla
+from odhaq_jax.numerics.xla import Build
 
 _BUILDS = {"": None, "quick": False, "optimised": True}
 _TRUSTED = ("odhaq_jax", "builtins", "collections", "copyreg", "functools", "numpy", "jax", "jaxlib")
-
-
-class Build(NamedTuple):
-    """How a program is compiled: `optimised` or quickly, and as one `whole` routine or in steps. See `numerics.xla`."""
-
-    optimised: bool
-    whole: bool = False
 
 
 class Program:
@@ -57,12 +51,12 @@ class Program:
         if (pinned := pinned_build()) is not None:
             build = Build(pinned, build.whole and pinned)
         examples = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
-        lowered = functools.cache(lambda: xla.lower(self._traceable, examples, build.whole))
+        lowered = functools.cache(lambda: build.lower(self._traceable, examples))
         with progress.task(f"Compiling {self._label}"):
             # A user's own class may have changed since its program was stored. Only its trace can tell.
             source = _name_if_built_in((self._function, self._settings)) or lowered().as_text().encode()
             name = f"{hashlib.sha256(source).hexdigest()} {build} {examples}"
-            return store.fetch(name, xla.current_device(), lambda: xla.build(lowered(), build.optimised))
+            return store.fetch(name, xla.current_device(), lambda: build.compile(lowered()))
 
 
 @functools.lru_cache(1024)

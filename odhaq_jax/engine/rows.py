@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.engine.programs import Build, Program
-from odhaq_jax.numerics.xla import on_cpu
+from odhaq_jax.engine.programs import Program
+from odhaq_jax.numerics.xla import Build, on_cpu
 
 # An optimised build takes some seconds longer to compile. That pays once a program has had this many contracts, or is
 # evidently in a loop. So many evaluations of one figure count as a contract.

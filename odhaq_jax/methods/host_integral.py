@@ -14,12 +14,12 @@ import numpy as np
 from odhaq_jax.arrays import Array, PerContract, PerNode, Points
 from odhaq_jax.engine import figures
 from odhaq_jax.engine.problem import Problem
-from odhaq_jax.engine.programs import Build, program_of
+from odhaq_jax.engine.programs import program_of
 from odhaq_jax.engine.stage import DONE, Outcome, Route, Stage
 from odhaq_jax.methods.integral import Integral
 from odhaq_jax.numerics.packing import Packing, pack, packing_of
 from odhaq_jax.numerics.pytree import require
-from odhaq_jax.numerics.xla import on_cpu
+from odhaq_jax.numerics.xla import Build, on_cpu
 from odhaq_jax.quadrature.base import Rule
 from odhaq_jax.quadrature.cells import cells_of
 from odhaq_jax.quadrature.grids import MAX_TRACED_NODES, AdaptiveSparseGrid, FixedGrid

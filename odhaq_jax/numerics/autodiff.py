@@ -4,10 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from odhaq_jax.arrays import Array
+from odhaq_jax.numerics.xla import elementwise
 
 
 def product(first: Array, second: Array) -> Array:
@@ -23,16 +23,8 @@ def _masked(first: Array, second: Array) -> Array:
     return jnp.where((first == 0) | (second == 0), 0.0, first * second)
 
 
-def _batched(factors: list[Array], axes: list[int | None]) -> tuple[Array, int]:
-    pairs = zip(factors, axes, strict=True)
-    return product(*(each[None] if axis is None else jnp.moveaxis(each, axis, 0) for each, axis in pairs)), 0
-
-
-_product = Primitive("product")
-_product.def_impl(_masked)
-_product.def_abstract_eval(lambda first, second: first)
+_product = elementwise("product", _masked, product)
 ad.defbilinear(_product, lambda by, _, second: product(by, second), lambda by, first, _: product(first, by))
-batching.primitive_batchers[_product] = _batched
 mlir.register_lowering(_product, mlir.lower_fun(_masked, multiple_results=False))
 
 

@@ -1,17 +1,17 @@
-"""Float64 `log`, `cos`, `sin` and `atan2` as polynomials.
+"""Float64 `log`, `cos`, `sin` and `atan2` as polynomials, which vectorise. See `xla.vectorised`.
 
-XLA calls the C library for these one element at a time, which stops a whole fused loop from vectorising.
-The versions here are accurate to a few units in the last place of their argument.
+They are accurate to a few units in the last place of their argument.
 """
 
 import math
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from odhaq_jax.arrays import Array
+from odhaq_jax.numerics.xla import vectorised
 
 _SINE = [(-1) ** k * (2 * math.pi) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 _ATANH = [2 / (2 * k + 1) for k in range(10)]
@@ -46,24 +46,16 @@ def _sine_of_turns(turns: Array) -> Array:
     return turns * horner(_SINE, turns * turns)
 
 
-@jax.custom_jvp
-def cos(angle: Array) -> Array:
+def _cos(angle: Array) -> Array:
     return _sine_of_turns(0.25 - lax.abs(_turns(angle)))
 
 
-@jax.custom_jvp
-def sin(angle: Array) -> Array:
+def _sin(angle: Array) -> Array:
     turns = _turns(angle)
     return _sine_of_turns(lax.max(lax.min(turns, 0.5 - turns), -0.5 - turns))
 
 
-cos.defjvps(lambda tangent, _, angle: -sin(angle) * tangent)
-sin.defjvps(lambda tangent, _, angle: cos(angle) * tangent)
-
-
-@jax.custom_jvp
-def log_near_one(x: Array, excess: Array) -> Array:
-    """`log(x)` for a positive finite `x`, given `excess = x - 1` computed without cancellation."""
+def _log_near_one(x: Array, excess: Array) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
     mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
@@ -72,17 +64,20 @@ def log_near_one(x: Array, excess: Array) -> Array:
     return exponent.astype(jnp.int32) * math.log(2) + ratio * horner(_ATANH, ratio * ratio) + 0 * x
 
 
-log_near_one.defjvps(lambda tangent, _, x, excess: tangent / x, None)
+def _log(x: Array) -> Array:
+    return _log_near_one(x, x - 1)
 
 
-def log(x: Array) -> Array:
-    """`log(x)` for a positive finite `x`."""
-    return log_near_one(x, x - 1)
+def _native_log(x: Array) -> Array:
+    """Like the polynomial, it is finite at zero and beyond, where a caller's mask may still multiply it."""
+    return lax.log(lax.clamp(sys.float_info.min, x, sys.float_info.max))
 
 
-@jax.custom_jvp
-def atan2(y: Array, x: Array) -> Array:
-    """The angle of `(x, y)`, which must not be the origin."""
+def _native_log_near_one(x: Array, excess: Array) -> Array:
+    return lax.select(lax.abs(excess) < 0.25, lax.log1p(excess), _native_log(x))
+
+
+def _atan2(y: Array, x: Array) -> Array:
     small, large = lax.min(lax.abs(x), lax.abs(y)), lax.max(lax.abs(x), lax.abs(y))
     shifted = small > math.tan(math.pi / 8) * large
     ratio = jnp.where(shifted, small - large, small) / jnp.where(shifted, small + large, large)
@@ -92,7 +87,19 @@ def atan2(y: Array, x: Array) -> Array:
     return jnp.where(y < 0, -angle, angle)
 
 
-atan2.defjvps(
-    lambda tangent, _, y, x: tangent * x / (x * x + y * y),
-    lambda tangent, _, y, x: -tangent * y / (x * x + y * y),
+cos: Callable[[Array], Array] = vectorised(_cos, lax.cos, lambda tangent, angle: -sin(angle) * tangent)
+sin: Callable[[Array], Array] = vectorised(_sin, lax.sin, lambda tangent, angle: cos(angle) * tangent)
+
+log = vectorised(_log, _native_log, lambda tangent, x: tangent / x)
+"""`log(x)` for a positive finite `x`."""
+
+log_near_one = vectorised(_log_near_one, _native_log_near_one, lambda tangent, x, excess: tangent / x, None)
+"""The same, given `excess = x - 1` computed without cancellation."""
+
+atan2 = vectorised(
+    _atan2,
+    lambda y, x: lax.atan2(jnp.where(y == 0, 0.0, y), x),  # The polynomial does not tell -0.0 from 0.0.
+    lambda tangent, y, x: tangent * x / (x * x + y * y),
+    lambda tangent, y, x: -tangent * y / (x * x + y * y),
 )
+"""The angle of `(x, y)` as `atan2(y, x)`. The point must not be the origin."""

@@ -19,6 +19,7 @@ _SHIFT = 8
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
+@jax.jit
 def _shifted(z: Array) -> tuple[Any, Any, Any]:
     """Return `w = z + 8`, Stirling's series at `w`, and `z (z + 1) ... (z + 7) / w^8`."""
     w = z + _SHIFT

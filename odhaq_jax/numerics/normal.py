@@ -30,6 +30,7 @@ _OWEN_NODES, _OWEN_WEIGHTS = np.array(np.polynomial.legendre.leggauss(22))[:, 11
 
 
 @jax.custom_jvp
+@jax.jit
 def below(x: Array) -> Array:
     """The distribution function, with one division where `erfc` takes three."""
     size = jnp.minimum(jnp.abs(x), REACH + 1)
@@ -53,6 +54,7 @@ def lognormal_mean(centre: Array, slope: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def quantile(probability: Array) -> Array:
     """The inverse of `below`, in a form that vectorises: Hastings's (1955) estimate, and a Taylor series from it."""
     tail = jnp.minimum(probability, 1 - probability)
@@ -74,6 +76,7 @@ def _inverse_density(x: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def both_below(x: Array, y: Array, corr: Array) -> Array:
     """The bivariate distribution function, to 1e-15, from two of Owen's (1956) T functions. `|corr| < 1`."""
     x, y = (jnp.where(jnp.abs(each) < 1e-100, 1e-100, jnp.clip(each, -REACH, REACH)) for each in (x, y))

@@ -3,13 +3,14 @@
 `python -m benchmarks hints` measures what each is worth, and the tests fail if XLA stops taking one.
 """
 
+import contextvars
 import functools
 import re
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,7 @@ CPU_OPTIONS: dict[str, Any] = {
 QUICK_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 _LIBRARY_CALL = re.compile(r"stablehlo\.(custom_call|sort|fft|convolution|triangular_solve|cholesky|rng)")
+_is_optimising = contextvars.ContextVar("is_optimising", default=True)
 _MAPPINGS_SHARE = 0.75  # of the limit; the largest traced price takes a tenth
 
 
@@ -46,29 +48,42 @@ def on_cpu() -> bool:
     return getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu"
 
 
-def lower(function: Callable[..., Array], examples: Sequence[Any], whole: bool) -> jax.stages.Lowered:
-    """`function`, traced for arguments like `examples`.
+class Build(NamedTuple):
+    """How a program is compiled for the CPU.
 
-    On the CPU, XLA launches each small step of a program on its own, and for one price that costs twice as much as the
-    arithmetic. A `whole` program is one routine instead, as XLA makes of its own small loops. It must call no library.
+    One that is not `optimised` compiles in under half the time, and runs a few times slower. XLA launches each small
+    step of a program on its own, which for one price costs twice as much as the arithmetic. A `whole` program is one
+    routine instead, as XLA makes of its own small loops.
     """
-    function = jax.jit(function)
-    lowered = function.lower(*examples)
-    if not (whole and on_cpu()) or _LIBRARY_CALL.search(lowered.as_text()):
-        return lowered
 
-    def as_one_routine(*arguments: Array) -> Array:
-        # Without `kept`, XLA would split the last loop over threads, which such a routine cannot do.
-        result = jax.jit(lambda *each: kept(function(*each)))(*arguments)
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    optimised: bool
+    whole: bool = False
 
-    return jax.jit(as_one_routine).lower(*examples)
+    def lower(self, function: Callable[..., Array], examples: Sequence[Any]) -> jax.stages.Lowered:
+        """`function`, traced for arguments like `examples`."""
+        function = jax.jit(function)
 
+        def in_steps(*arguments: Array) -> Array:  # JAX would reuse the other build's lowering of `function` itself.
+            return function(*arguments)
 
-def build(lowered: jax.stages.Lowered, optimised: bool) -> jax.stages.Compiled:
-    """On the CPU, a program that is not `optimised` compiles in under half the time, and runs a few times slower."""
-    wanted = (CPU_OPTIONS if optimised else CPU_OPTIONS | QUICK_OPTIONS) if on_cpu() else {}
-    return lowered.compile({name: value for name, value in wanted.items() if has_option(name, value)})
+        def as_one_routine(*arguments: Array) -> Array:
+            # Without `kept`, XLA would split the last loop over threads, which such a routine cannot do.
+            result = jax.jit(lambda *each: kept(function(*each)))(*arguments)
+            return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+        token = _is_optimising.set(self.optimised)
+        try:
+            if self.whole and on_cpu():
+                lowered = jax.jit(as_one_routine).lower(*examples)
+                if not _LIBRARY_CALL.search(lowered.as_text()):  # One routine cannot call a library.
+                    return lowered
+            return jax.jit(in_steps).lower(*examples)
+        finally:
+            _is_optimising.reset(token)
+
+    def compile(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+        wanted = (CPU_OPTIONS if self.optimised else CPU_OPTIONS | QUICK_OPTIONS) if on_cpu() else {}
+        return lowered.compile({name: value for name, value in wanted.items() if has_option(name, value)})
 
 
 @functools.cache
@@ -131,6 +146,45 @@ def kept_for_derivatives(tree: Any) -> Any:
 
 
 kept_for_derivatives.defjvp(lambda primals, tangents: (kept(*primals), kept(*tangents)))
+
+
+def vectorised(
+    polynomial: Callable[..., Array], native: Callable[..., Array], *slopes: Callable[..., Array] | None
+) -> Callable[..., Array]:
+    """An elementwise function in two forms. `slopes` map a tangent and the arguments to each argument's derivative.
+
+    On the CPU, XLA calls the C library for the `native` form one element at a time, which stops a whole fused loop
+    from vectorising. So optimised code takes the `polynomial`. A quick build and a GPU take the shorter native form.
+    """
+
+    def function(*arguments: Array) -> Array:
+        arrays = [jnp.asarray(each, float) for each in arguments]
+        return primitive.bind(*(jnp.broadcast_arrays(*arrays) if len(arrays) > 1 else arrays))
+
+    def on_the_cpu(context: Any, *arguments: Any) -> Any:
+        return mlir.lower_fun(polynomial if _is_optimising.get() else native, False)(context, *arguments)
+
+    primitive = elementwise(polynomial.__name__.strip("_"), polynomial, function)
+    ad.defjvp(primitive, *slopes)
+    mlir.register_lowering(primitive, mlir.lower_fun(native, multiple_results=False))
+    mlir.register_lowering(primitive, on_the_cpu, platform="cpu")
+    return function
+
+
+def elementwise(name: str, implementation: Callable[..., Array], broadcasting: Callable[..., Array]) -> Primitive:
+    """A primitive on arrays of one shape, as yet with no derivative and no lowering. `broadcasting` binds it."""
+
+    def batched(arrays: list[Array], axes: list[int | None]) -> tuple[Array, int | None]:
+        if len(set(axes)) == 1:
+            return primitive.bind(*arrays), axes[0]
+        pairs = zip(arrays, axes, strict=True)
+        return broadcasting(*(each[None] if axis is None else jnp.moveaxis(each, axis, 0) for each, axis in pairs)), 0
+
+    primitive = Primitive(name)
+    primitive.def_impl(implementation)
+    primitive.def_abstract_eval(lambda first, *others: first)
+    batching.primitive_batchers[primitive] = batched
+    return primitive
 
 
 def masked_sum(values: Array, weights: Array) -> Array:
