@@ -17,9 +17,9 @@ from odhaq_jax.books.results import Ledger
 from odhaq_jax.books.revaluation import revalue, shocked
 from odhaq_jax.books.risk import RiskColumns
 from odhaq_jax.books.tasks import Task
-from odhaq_jax.books.threads import run_here
 from odhaq_jax.books.valuation import OK, Job, value
 from odhaq_jax.contracts.options import Call
+from odhaq_jax.engine.threads import side_by_side
 from odhaq_jax.files.books.reader import Book, read_book
 from odhaq_jax.files.markets.market_file import MarketFile
 from odhaq_jax.files.scenarios.reader import ScenarioSource, read_scenarios
@@ -155,7 +155,8 @@ def value_book(
         if workers or scheduler:
             results = cluster.run_on(stack.enter_context(cluster.connect(workers, scheduler)), tasks)
         else:
-            results = stack.enter_context(closing(run_here(tasks)))
+            finished = stack.enter_context(closing(side_by_side([each.run for each in tasks])))
+            results = ((order, outcome) for order, outcomes in finished for outcome in outcomes)
         for order, outcome in results:
             ledger.enter(order, outcome)
             pricing.advance(len(outcome.rows) * tasks[order].share)

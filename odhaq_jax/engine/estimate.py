@@ -6,8 +6,8 @@ from odhaq_jax.arrays import Array, Figures, PerContract
 from odhaq_jax.numerics.batching import choose
 from odhaq_jax.numerics.precision import EPSILON
 
-CERTAIN, UNPRICED = -1, -2
-"""In place of a stage's position: the price needed no stage, or none has given one."""
+CERTAIN, UNPRICED, POSTPONED = -1, -2, -3
+"""In place of a stage's position: the price needed no stage, none has given one, or it waits for a faster build."""
 
 # Until an integral is known to this share of itself, the rule may not yet have seen where its mass is. So it is
 # held to that share, unless it is too small to matter even if it is wrong by the second factor.

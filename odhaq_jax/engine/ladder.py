@@ -12,7 +12,7 @@ from odhaq_jax.arrays import Array
 from odhaq_jax.engine.estimate import Estimate
 from odhaq_jax.engine.leg import Leg
 from odhaq_jax.numerics import chebyshev
-from odhaq_jax.numerics.turns import in_turns
+from odhaq_jax.numerics.loops import in_turns
 
 # Tuned: see `python -m benchmarks.constants engine.ladder`.
 _LEAST_STRIKES = 48  # fewer cost less one by one

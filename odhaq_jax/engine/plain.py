@@ -16,11 +16,11 @@ import numpy as np
 from odhaq_jax import progress
 from odhaq_jax.arrays import Array, PerContract
 from odhaq_jax.engine import blocks, figures
-from odhaq_jax.engine.estimate import UNPRICED, Estimate, unpriced
+from odhaq_jax.engine.estimate import POSTPONED, UNPRICED, Estimate, unpriced
 from odhaq_jax.engine.leg import Leg, problem_of
 from odhaq_jax.engine.programs import Program, program_of
 from odhaq_jax.engine.refinement import follow, refine
-from odhaq_jax.engine.rows import EVALUATIONS_PER_CONTRACT, Pace, over_rows, pace_for, pace_of_job
+from odhaq_jax.engine.rows import WORK_PER_CONTRACT, Pace, over_rows, pace_for, pace_of_job, patience_of
 from odhaq_jax.engine.stage import Route, Stage
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
@@ -65,6 +65,7 @@ class PlainPricer:
         example = _problem.eval_shape(setting, leg, greeks, *examples)
         self.problem, self._n_figures = packing_of(example), figures.count_of(example)
         self._leg_size, self._problem_size = leg.size, self.problem.size
+        self._heaviness = self._n_figures * example.law.forward.size
         self._leg_columns = _columns(leg)
 
         self._bulk = max((stage.bulk for stage in route), default=1)
@@ -84,6 +85,11 @@ class PlainPricer:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return pricer_of, (self.route, self.setting, self.leg, self._share > 1)
+
+    @property
+    def is_cold(self) -> bool:
+        """Whether its first price will wait for a program."""
+        return any(program and not program.is_compiled for program in self._programs[:1])
 
     @property
     def block(self) -> int:
@@ -145,8 +151,13 @@ class PlainPricer:
     def _on_device(self, settings: Settings, position: int, problems: Array, budgets: PerContract) -> Estimate:
         program: Any = self._programs[position]
         pace = self._pace(program, settings, len(budgets))
-        found = self._estimates(over_rows(program, pace, [], [problems], budgets))
-        program.work += found.evaluations.sum() * self._n_figures / EVALUATIONS_PER_CONTRACT
+        patience = np.array(patience_of(pace, settings.total) / self._heaviness)
+        table = over_rows(program, pace, [patience], [problems], budgets)
+        if not pace.optimised and (late := self._estimates(table).stage == POSTPONED).any():
+            table, pace = table.copy(), pace._replace(optimised=True)
+            table[late] = over_rows(program, pace, [np.array(np.inf)], [problems[late]], budgets[late])
+        found = self._estimates(table)
+        program.work += found.evaluations.sum() * self._heaviness / WORK_PER_CONTRACT
         return found
 
     def _on_host(self, settings: Settings, position: int, problems: Array, budgets: PerContract) -> Estimate:
@@ -161,7 +172,7 @@ class PlainPricer:
     def _pace(self, program: Program, settings: Settings, count: int) -> Pace:
         if settings.total is None:
             return pace_for(program, count, self.block)
-        return pace_of_job(settings.total, self.block)
+        return pace_of_job(settings.total * self._n_figures, self.block)
 
     def _estimates(self, table: Array) -> Estimate:
         count = self._n_figures
@@ -193,5 +204,5 @@ def _posed(setting: Packing, leg: Packing, greeks: bool, settings: Array, legs: 
     return jnp.concatenate([pack_rows(problems), pack_rows(each(figures.if_certain, problems))], axis=1)
 
 
-def _refined(stage: Stage, problem: Packing, problems: Array, budgets: Array) -> Array:
-    return pack_rows(refine(stage, problem.unpack(problems).replace(budget=budgets))[0])
+def _refined(stage: Stage, problem: Packing, patience: Array, problems: Array, budgets: Array) -> Array:
+    return pack_rows(refine(stage, problem.unpack(problems).replace(budget=budgets), patience)[0])

@@ -35,6 +35,10 @@ class Program:
         self._traceable = jax.jit(functools.partial(function, *settings))
         self.work = 0.0
 
+    @property
+    def is_compiled(self) -> bool:
+        return bool(self._compiled)
+
     def __call__(self, build: Build, *arrays: Array) -> np.ndarray:
         """It runs at once on the current device, even inside a user's `jit`."""
         return np.asarray(self.start(build, *arrays))

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from odhaq_jax.arrays import PerContract
+from odhaq_jax.arrays import Array, PerContract
 from odhaq_jax.engine import figures
-from odhaq_jax.engine.estimate import CERTAIN, UNPRICED, Estimate, shortfall, unpriced
+from odhaq_jax.engine.estimate import CERTAIN, POSTPONED, UNPRICED, Estimate, shortfall, unpriced
 from odhaq_jax.engine.problem import Problem
 from odhaq_jax.engine.stage import DONE, Route, Stage
 from odhaq_jax.numerics.batching import choose
@@ -22,10 +22,11 @@ _STAGE_SHARE = 0.9  # of what is left of the budget, for any stage but the last
 _Progress = tuple[Estimate, PerContract]
 
 
-def refine(stage: Stage, problems: Problem) -> tuple[Estimate, Any]:
+def refine(stage: Stage, problems: Problem, patience: Array = None) -> tuple[Estimate, Any]:
     """Each contract's estimate from the first level that meets its tolerance, or the last within its budget.
 
-    The stage's states come back too, for derivatives and plans.
+    The stage's states come back too, for derivatives and plans. Given `patience`, the loop stops before a level that
+    would take more evaluations than that, and marks the contracts that are left as postponed.
     """
     xp: Any = np if stage.on_host else jnp
     states, first_levels = stage.prepare(problems)
@@ -43,11 +44,16 @@ def refine(stage: Stage, problems: Problem) -> tuple[Estimate, Any]:
         return choose(chosen, (new, xp.where((short > 1) & (short < np.inf), onward, DONE)), progress, xp)
 
     def is_open(progress: _Progress) -> Any:
-        return progress[1].min() < DONE
+        lowest = progress[1].min()
+        if patience is None:
+            return lowest < DONE
+        cost = jnp.asarray(stage.costs, float).take(lowest.astype(int), mode="clip")
+        return (lowest < DONE) & (cost * (progress[1] == lowest).sum() <= patience)
 
     start = unpriced(first_levels.shape, figures.count_of(problems), xp), first_levels
     loop = _while_on_host if stage.on_host else jax.lax.while_loop
-    return loop(is_open, evaluate_lowest, start)[0], states
+    found, left = loop(is_open, evaluate_lowest, start)
+    return found._replace(stage=xp.where(left < DONE, POSTPONED, found.stage)), states
 
 
 def follow(

@@ -6,15 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.engine.programs import Program
+from odhaq_jax.engine.programs import Program, pinned_build
 from odhaq_jax.numerics.xla import Build, on_cpu
 
-# An optimised build takes some seconds longer to compile. That pays once a program has had this many contracts, or is
-# evidently in a loop. So many evaluations of one figure count as a contract.
-OPTIMISED_FROM, EVALUATIONS_PER_CONTRACT = 256, 40_000
+# Work is counted as evaluations, times the figures and the prices that each involves. A quick build takes about as long
+# over this much work as the optimised one takes to compile, so changing then at most doubles the least possible wait.
+_QUICK_WORK = 2.5e7
+
+# A program that has had so many contracts is taken to be in a loop, and is optimised too.
+_OPTIMISED_FROM = 256
+WORK_PER_CONTRACT = _QUICK_WORK / _OPTIMISED_FROM
 
 _FEW = 4  # Up to this many contracts cost less one by one than in a padded block.
-_LARGE_JOB = 20_000  # The prices from which optimised builds repay their compiling in one run.
+_LARGE_JOB = 20_000  # The figures from which optimised builds repay their compiling in one run.
+_HARD_BLOCKS = 8  # About one block in so many holds a contract that is far harder than the rest.
 _SMALL_GPU_BLOCK = 256
 
 
@@ -30,14 +35,21 @@ def pace_for(program: Program, count: int, block: int) -> Pace:
     program.work += count
     if not on_cpu():
         return Pace(block if count > _SMALL_GPU_BLOCK else min(block, _SMALL_GPU_BLOCK), True)
-    return Pace(1 if count <= _FEW else block, program.work >= OPTIMISED_FROM)
+    return Pace(1 if count <= _FEW else block, program.work >= _OPTIMISED_FROM)
 
 
 def pace_of_job(total: int, block: int) -> Pace:
-    """For every program of a job that runs once, and has this `total` number of prices."""
+    """For every program of a job that runs once, and has this `total` number of figures."""
     if not on_cpu():
         return Pace(min(block, _SMALL_GPU_BLOCK), True)
     return Pace(block, total >= _LARGE_JOB)
+
+
+def patience_of(pace: Pace, total: int | None) -> float:
+    """The most work that one block may give to one level. A job of `total` prices shares it among its blocks."""
+    if pace.optimised or pinned_build() is not None:
+        return np.inf
+    return _QUICK_WORK / max((total or 0) / (_HARD_BLOCKS * pace.size), 1)
 
 
 def over_rows(program: Program, pace: Pace, common: Sequence[Array], tables: Sequence[Array], budgets: Array) -> Array:

@@ -14,9 +14,10 @@ from odhaq_jax.engine.estimate import CERTAIN, Estimate
 from odhaq_jax.engine.ladder import price_legs
 from odhaq_jax.engine.leg import Leg
 from odhaq_jax.engine.plain import PlainPricer
+from odhaq_jax.engine.threads import side_by_side
 from odhaq_jax.engine.traced import TracedPricer
 from odhaq_jax.numerics.autodiff import product
-from odhaq_jax.numerics.turns import in_turns
+from odhaq_jax.numerics.loops import in_turns
 
 TRIES = 2
 """A sum whose legs cancel so far that it misses its tolerance is priced once more, with tighter legs."""
@@ -94,10 +95,14 @@ class Holdings:
         self, rtol: Array, shares: Array, xp: Any, advance: Callable[[float], None] = lambda count: None
     ) -> tuple[Array, tuple[Estimate, list[Estimate]]]:
         """Price each trade's legs at its share of the tolerance. The shares for a further try come back first."""
-        legs, counts = [], np.bincount(np.concatenate([batch.owners for batch in self.batches]))
-        for batch in self.batches:
-            legs.append(self._estimates(batch, shares[batch.owners], xp))
-            advance(np.sum(1 / counts[batch.owners]))
+        counts, by_position = np.bincount(np.concatenate([batch.owners for batch in self.batches])), {}
+        calls = [functools.partial(self._estimates, batch, shares[batch.owners], xp) for batch in self.batches]
+        # Kinds that have yet to be compiled do that side by side. Once they are warm, threads would only cost time.
+        is_cold = sum(batch.pricer.is_cold for batch in self.batches) > 1
+        for position, found in side_by_side(calls) if is_cold else enumerate(call() for call in calls):
+            by_position[position] = found
+            advance(np.sum(1 / counts[self.batches[position].owners]))
+        legs = [by_position[position] for position in range(len(calls))]
         if len(counts) == 1 and not self.is_sum[0]:
             return 0 * shares, (legs[0], legs)  # One option is its own total.
 
@@ -115,7 +120,8 @@ class Holdings:
 
     def _estimates(self, batch: Batch, shares: Array, xp: Any) -> Estimate:
         legs = batch.legs.tightened(shares).replace(budget=xp.where(shares > 0, batch.legs.budget, 0.0))
-        found = price_legs(functools.partial(batch.pricer.estimate, batch.settings), legs, self.shared, xp)
+        with np.errstate(all="ignore"):  # A missing price is NaN, with an infinite error.
+            found = price_legs(functools.partial(batch.pricer.estimate, batch.settings), legs, self.shared, xp)
         return self.view(batch, found.at_least_zero(xp))
 
     def _by_trade(self, batch: Batch, found: Estimate, xp: Any) -> list[Array]:

@@ -20,7 +20,7 @@ from odhaq_jax.engine.stage import DONE, Route, Stage
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.autodiff import product
-from odhaq_jax.numerics.batching import choose, each, in_blocks
+from odhaq_jax.numerics.batching import choose, deferred, each, in_blocks
 from odhaq_jax.numerics.packing import packing_of
 from odhaq_jax.numerics.precision import with_usual_settings
 from odhaq_jax.numerics.xla import kept
@@ -31,6 +31,10 @@ class TracedPricer(NamedTuple):
 
     route: Route
     greeks: bool
+
+    @property
+    def is_cold(self) -> bool:
+        return False
 
     def estimate(self, setting: tuple[Model, Market], legs: Leg) -> Estimate:
         """`strike` and `budget` have a row for each of the `legs`, whose law is found once. NaN is passed over."""
@@ -61,7 +65,13 @@ def _differentiable(route: Route, jet: Jet) -> Callable[[Problem], tuple[Estimat
         numbers = packing_of(problems, batch_axes=1).size + jet.width(problems)
         return blocks.block_size(numbers, max((stage.bulk for stage in route), default=1))
 
-    function = jax.custom_jvp(jax.jit(in_blocks(functools.partial(_price_block, route, jet), block_size)))
+    def price_block(problems: Problem) -> tuple[Estimate, Array]:
+        size, count = len(problems.budget), figures.count_of(problems)
+        shapes = jax.eval_shape(lambda: (unpriced((size,), count, jnp), jnp.zeros((size, jet.width(problems)))))
+        return deferred(when_lowered, shapes, problems)
+
+    when_lowered = jax.jit(functools.partial(_price_block, route, jet))
+    function = jax.custom_jvp(jax.jit(in_blocks(price_block, block_size)))
 
     @with_usual_settings
     def jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Any, Any]:

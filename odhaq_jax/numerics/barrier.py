@@ -9,6 +9,7 @@ import numpy as np
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.numerics import elementary, linalg
+from odhaq_jax.numerics.loops import while_loop
 from odhaq_jax.numerics.reductions import add_rows
 
 _START_DISTANCES = 2.0 ** np.array([20, 16, 12, 9, 7, 5, 3, 1, -2, -6, -14, -30])
@@ -76,7 +77,7 @@ def newton(problem: Minimisation, precision: float, low_enough: float) -> tuple[
         0,
         False,
     )
-    x, _, hessian, *_ = jax.lax.while_loop(lambda state: ~state[-1] & (state[-2] < _MAX_NEWTON_STEPS), step, start)
+    x, _, hessian, *_ = while_loop(lambda state: ~state[-1] & (state[-2] < _MAX_NEWTON_STEPS), step, start)
     return x, hessian
 
 

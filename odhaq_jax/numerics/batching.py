@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
 from odhaq_jax.arrays import Array
@@ -34,6 +36,30 @@ def choose(flags: Array, chosen: Any, otherwise: Any, xp: Any = jnp) -> Any:
         return xp.where(flags.reshape(flags.shape + (1,) * (first.ndim - flags.ndim)), first, second)
 
     return jax.tree.map(of_leaf, chosen, otherwise)
+
+
+def deferred(function: Callable[[Any], Any], shapes: Any, argument: Any) -> Any:
+    """`function(argument)`, whose results have these `shapes`. It is traced only when the program is lowered.
+
+    `jit`, `vmap` and `grad` would each trace it for a batch that the next of them replaces. It has no rules of its own
+    for those, so it belongs inside a `custom_vmap` and a `custom_jvp`.
+    """
+    leaves, structure = jax.tree.flatten(argument)
+    results = tuple(jax.tree.leaves(shapes))
+    found = _deferred.bind(*leaves, function=function, structure=structure, results=results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+
+@with_usual_settings
+def _call(*leaves: Array, function: Callable[[Any], Any], structure: Any, results: Any) -> list[Array]:
+    return jax.tree.leaves(function(jax.tree.unflatten(structure, leaves)))
+
+
+_deferred = Primitive("deferred")
+_deferred.multiple_results = True
+_deferred.def_impl(_call)
+_deferred.def_abstract_eval(lambda *_, results, **more: [jax.core.ShapedArray(one.shape, one.dtype) for one in results])
+mlir.register_lowering(_deferred, mlir.lower_fun(_call))
 
 
 def in_blocks(function: Callable[[Any], Any], block_size: Callable[[Any], int]) -> Callable[[Any], Any]:

@@ -22,6 +22,7 @@ from odhaq_jax.models.base import Returns
 from odhaq_jax.models.clocks import Clock
 from odhaq_jax.models.mixtures import Mixture
 from odhaq_jax.numerics import barrier, linalg, planar
+from odhaq_jax.numerics.batching import each
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.numerics.quadratic import quadratic
@@ -107,7 +108,7 @@ class Straight(Formula):
             expansion = parity.basket(problem, shape.legs, cheapest)
         expansion = expansion._replace(suits=expansion.suits | (shape.last_resort and cheapest))
         first = np.arange(len(expansion.factors)) == 0
-        return cls(expansion, jax.vmap(functools.partial(cls._chart, problem, shape))(expansion.transforms, first))
+        return cls(expansion, each(functools.partial(cls._chart, problem, shape), expansion.transforms, first))
 
     @classmethod
     def _chart(cls, problem: Problem, shape: Shape, transform: Transform, is_first: Array) -> Chart:
@@ -138,7 +139,7 @@ class Straight(Formula):
         return jnp.where(self.expansion.suits & (found | ~used).all(), super().floor(problem), jnp.inf)
 
     def values(self, problem: Problem, points: Points) -> PerNode:
-        pieces = jax.vmap(self._piece, (None, None, 0, 0))(problem, points, self.expansion.transforms, self.charts)
+        pieces = each(functools.partial(self._piece, problem, points), self.expansion.transforms, self.charts)
         factors = self.expansion.factors[:, None]
         return add_rows(jnp.where(factors != 0, factors * pieces, 0.0))
 

@@ -1,20 +1,42 @@
-"""A loop whose body is compiled once, and keeps its custom rules in derivatives of every order.
-
-Reverse mode through `lax.scan` inlines every `custom_jvp` in the body. A second derivative would then differentiate the
-engine's own loops, and fail. So here the body is differentiated first, and the loop is put around the result.
-"""
+"""JAX's loops, in forms that its transformations treat better."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from odhaq_jax.numerics.precision import with_usual_settings
 
 
+def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], start: Any) -> Any:
+    """`lax.while_loop`, which `vmap` traces once. Otherwise it would do so again for each part that it finds mapped."""
+    step = jax.jit(step)
+    start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), start)
+    return jax.lax.while_loop(goes_on, step, _mapped_like(start, jax.make_jaxpr(step)(start).consts))
+
+
+@jax.custom_batching.custom_vmap
+def _mapped_like(tree: Any, others: Any) -> Any:
+    """The same `tree`. Under `vmap`, all of it is mapped if any part of it or of the `others` is."""
+    return tree
+
+
+@_mapped_like.def_vmap
+def _(count: int, is_mapped: list[Any], tree: Any, others: Any) -> tuple[Any, Any]:
+    def spread(leaf: Any, mapped: bool) -> Any:
+        return leaf if mapped else jnp.broadcast_to(leaf, (count, *leaf.shape))
+
+    return _mapped_like(jax.tree.map(spread, tree, is_mapped[0]), others), jax.tree.map(lambda _: True, tree)
+
+
 def in_turns(step: Callable[[Any], tuple[Any, Any]], carry: Any, count: int) -> list[Any]:
-    """The output of each of `count` turns of `carry, output = step(carry)`. No derivative passes through `carry`."""
+    """The output of each of `count` turns of `carry, output = step(carry)`. No derivative passes through `carry`.
+
+    Reverse mode through `lax.scan` inlines every `custom_jvp` in the body, so a second derivative would reach the
+    engine's own loops, and fail. Here the body is differentiated first, and the loop is put around the result.
+    """
     traced, shapes = jax.make_jaxpr(step, return_shape=True)(carry)
     n_carried = len(jax.tree.leaves(carry))
 
