@@ -35,7 +35,7 @@ def pace_for(program: Program, count: int, block: int) -> Pace:
     program.work += count
     if not on_cpu():
         return Pace(block if count > _SMALL_GPU_BLOCK else min(block, _SMALL_GPU_BLOCK), True)
-    return Pace(1 if count <= _FEW else block, program.work >= _OPTIMISED_FROM)
+    return Pace(1 if count <= _FEW else block, bool(program.work >= _OPTIMISED_FROM))
 
 
 def pace_of_job(total: int, block: int) -> Pace:

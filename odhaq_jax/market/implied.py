@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.arrays import Array
+from odhaq_jax.contracts.claim import check_count
 from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.market import Market, black
 from odhaq_jax.market.carry import carry
@@ -52,9 +53,10 @@ def implied_volatility(price: Array, option: Option, market: Market) -> ImpliedV
     else:
         price, option, market = _with_gaps_as_nan(price), to_host(option), to_host(market)
     try:
-        np.broadcast_shapes(price.shape, option.shape)
+        shape = np.broadcast_shapes(price.shape, option.shape)
     except ValueError:
         raise ValueError(f"price has shape {price.shape}, which does not fit the option's {option.shape}") from None
+    check_count(shape)
     with np.errstate(all="ignore"):  # A row that makes no sense gets its reason instead.
         forwards, discount = carry(market, option.maturity)
         forward = forwards[..., np.array(assets)] @ payoff.weights

@@ -19,6 +19,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from odhaq_jax.arrays import Array
+from odhaq_jax.numerics.precision import with_usual_settings
 
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # The classic emitters compile in half the time. JAX 0.11 removed them.
@@ -161,6 +162,7 @@ def vectorised(
         arrays = [jnp.asarray(each, float) for each in arguments]
         return primitive.bind(*(jnp.broadcast_arrays(*arrays) if len(arrays) > 1 else arrays))
 
+    @with_usual_settings
     def on_the_cpu(context: Any, *arguments: Any) -> Any:
         return mlir.lower_fun(polynomial if _is_optimising.get() else native, False)(context, *arguments)
 

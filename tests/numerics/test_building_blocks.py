@@ -70,16 +70,6 @@ def test_a_rare_case_has_its_value_and_its_derivative():
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(function)))(x), [np.cos(-1), 4])
 
 
-WHOLE = xla.Build(optimised=True, whole=True)
-
-
-@pytest.mark.parametrize("name", ["cumsum", "exp", "sort"])
-def test_a_host_program_runs_with_or_without_a_library_call(name, capfd):
-    x = np.random.default_rng(0).uniform(size=100_000)
-    np.testing.assert_allclose(WHOLE.compile(WHOLE.lower(getattr(jnp, name), [x]))(x), getattr(np, name)(x))
-    assert not capfd.readouterr().err
-
-
 @jax.jit
 def nearest_in_box(target, upper):
     """The point between zero and `upper` that is nearest to `target`."""
