@@ -72,7 +72,9 @@ class Holdings:
         with np.errstate(all="ignore"):
             if xp is jnp and self.is_sum.any():
                 # A loop compiles both tries once. A second that is not needed has no budget, and costs nothing.
-                (best, legs), (second, _) = in_turns(lambda own: self._attempt(rtol, own, jnp), shares, TRIES)
+                (best, legs), (second, _) = in_turns(
+                    lambda own: self._attempt(rtol, own, jnp), jnp.full(1, _FIRST_SHARE), TRIES
+                )
                 best = best.or_better(second, rtol, jnp)
             else:
                 shares, (best, legs) = self._attempt(rtol, shares, xp, advance)

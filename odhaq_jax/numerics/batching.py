@@ -101,9 +101,14 @@ def _map_blocks(function: Callable[[Any], Any], largest: int, batch: Any) -> Any
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], results)
 
 
+def mesh_of(tree: Any) -> Any:
+    """The largest mesh of devices on which any leaf lies. It is empty if there is none."""
+    return max((jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)), key=lambda mesh: mesh.size)
+
+
 def _on_each_device(function: Callable[[Any], Any], batch: Any) -> Any:
     """If the batch lies on a mesh of devices, each takes its own share and refines it alone."""
-    mesh = max((jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(batch)), key=lambda one: one.size)
+    mesh = mesh_of(batch)
     if mesh.size <= 1 or mesh.manual_axes or size_of(batch) % mesh.size:
         return function(batch)
     spread = PartitionSpec(mesh.axis_names)

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
+import functools
 import math
 from collections.abc import Hashable
 from typing import Any, Self, dataclass_transform
@@ -126,7 +127,7 @@ def is_valid(tree: Any) -> Array:
         check(tree)
     finally:
         _traced_conditions.reset(token)
-    return jnp.stack(conditions).all()
+    return functools.reduce(jnp.logical_and, conditions)
 
 
 def require(holds: Array, message: str, got: Array = None) -> None:

@@ -21,6 +21,7 @@ from odhaq_jax.engine.traced import TracedPricer
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.autodiff import frozen_unless, undefined_where_nan
+from odhaq_jax.numerics.batching import mesh_of
 from odhaq_jax.numerics.packing import packing_of
 from odhaq_jax.numerics.pytree import is_valid
 from odhaq_jax.numerics.xla import make_room
@@ -109,7 +110,7 @@ def price_traced(
     templates = [template_of(model, option, market, method, True, greeks) for (_, option), method in pairs]
     inputs = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (model, claim, market, accuracy, templates))
     with progress.task("Tracing a price"):
-        value, error, shortfall, spent = _sharded_like(functools.partial(_traced, greeks), inputs[1])(*inputs)
+        value, error, shortfall, spent = _on_their_mesh(functools.partial(_traced, greeks), *inputs)
     names = [stage.name for template in templates for stage in template.route[:1]]
     return Priced(value, error, shortfall, spent.sum(), names)
 
@@ -161,9 +162,18 @@ def _sum_of_inputs(model: Model, claim: Claim, market: Market) -> Array:
     return sum(leaf.sum() for leaf in jax.tree.leaves((model, claim.bare(), market))) + claim.strike + claim.maturity
 
 
-def _sharded_like(function: Callable[..., Any], claim: Claim) -> Callable[..., Any]:
-    """On a mesh of explicit axes, let the compiler shard `function`, whose results follow the strikes."""
-    sharding = jax.typeof(sum(amount + option.strike + option.maturity for amount, option in claim.parts())).sharding
-    if not (sharding.mesh.explicit_axes and any(sharding.spec)):
-        return function
-    return jax.sharding.auto_axes(function, out_sharding=NamedSharding(sharding.mesh, PartitionSpec(*sharding.spec)))
+def _on_their_mesh(function: Callable[..., Any], model: Model, claim: Claim, *others: Any) -> Any:
+    """Call `function`. If an input lies on a mesh of explicit axes, the others join it, as JAX's `vmap` requires.
+
+    If the claim's own terms are spread over that mesh, the compiler shards the function, and the results follow them.
+    """
+    inputs = model, claim, *others
+    mesh = mesh_of(inputs)
+    if not mesh.explicit_axes:
+        return function(*inputs)
+    with jax.sharding.use_abstract_mesh(mesh):
+        inputs = jax.tree.map(lambda leaf: leaf if mesh_of(leaf).size else jax.reshard(leaf, PartitionSpec()), inputs)
+        terms = sum(amount + option.strike + option.maturity for amount, option in inputs[1].parts())
+        if any(spec := jax.typeof(terms).sharding.spec):
+            function = jax.sharding.auto_axes(function, out_sharding=NamedSharding(mesh, PartitionSpec(*spec)))
+        return function(*inputs)
