@@ -25,7 +25,7 @@ Pricer = Callable[[Leg], Estimate]
 """From legs whose `strike` and `budget` have a row for each leg, to estimates in the shape of those two."""
 
 
-def price_legs(pricer: Pricer, legs: Leg, shared: bool, xp: Any) -> Estimate:
+def price_legs(pricer: Pricer, legs: Leg, shared: bool, xp: Any, interpolate: bool = True) -> Estimate:
     """`strike` and `maturity` may have further axes, which broadcast. The estimates have the same.
 
     A leg's budget is for each of its prices, or is `shared` by them all.
@@ -38,7 +38,7 @@ def price_legs(pricer: Pricer, legs: Leg, shared: bool, xp: Any) -> Estimate:
     if n_maturities > 1:
         rows = jax.tree.map(lambda leaf: leaf.repeat(n_maturities, axis=0), rows)
     rows = rows.replace(strike=strikes.reshape(len(rows.budget), -1), maturity=legs.maturity.ravel())
-    found = _Ladders(pricer, rows, shared, xp).price()
+    found = _Ladders(pricer, rows, shared, xp).price(interpolate)
 
     def in_shape(field: Array) -> Array:
         field = field.reshape(strikes.shape + field.shape[2:])
@@ -55,9 +55,9 @@ class _Ladders:
         self._strikes, self._rtol, self._budget = legs.strike, legs.rtol[:, None], legs.budget[:, None]
         self._all = xp.ones(legs.strike.shape, bool)
 
-    def price(self) -> Estimate:
+    def price(self, interpolate: bool) -> Estimate:
         count = self._strikes.shape[1]
-        if count < _LEAST_STRIKES:
+        if count < _LEAST_STRIKES or not interpolate:
             return self._pass(self._strikes, self._all * self._budget / (count if self._shared else 1), 1.0)
         n_bands = min(round(math.sqrt(count) / 10), _MOST_BANDS)
         return self._on_host(n_bands) if self._xp is np else self._traced(n_bands)

@@ -1,6 +1,6 @@
 """What one price needs besides its model and its market, and the problem that the three make together."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,8 @@ class Leg(Pytree):
     """One option's terms, with the accuracy that is asked of it. In a batch, each field has a row for each leg.
 
     `relative_atol` is in units of the price level, and adds to `atol`. `budget` is in evaluations. `assets` are the
-    option's positions in the model, or `None` for all. `fixings` is an Asian's schedule. See `Model.variant`.
+    option's positions in the model, or `None` for all. `fixings` is an Asian's schedule. See `Model.variant`
+    and `Problem.sampling`.
     """
 
     strike: Scalar
@@ -40,6 +41,7 @@ class Leg(Pytree):
     damping: PerAsset
     fixings: Array = None
     variant: int | None = static(default=None)
+    sampling: Any = None
 
     def tightened(self, share: Array) -> Self:
         """With this `share` of the tolerance."""
@@ -52,7 +54,7 @@ def problem_of(model: Model, market: Market, leg: Leg, greeks: bool) -> Problem:
     kind: type[Problem] = Problem if leg.fixings is None else PathProblem
     if leg.fixings is not None:
         strike = strike - schedule(leg.fixings)[0]
-    problem = kind(law, leg.payoff, strike, leg.rtol, leg.atol, leg.budget, leg.damping)
+    problem = kind(law, leg.payoff, strike, leg.rtol, leg.atol, leg.budget, leg.damping, sampling=leg.sampling)
     atol = jax.lax.stop_gradient(leg.atol + leg.relative_atol * problem.notional)
     return problem.replace(atol=atol, risk=_risk(model, market, leg, assets, law) if greeks else None)
 

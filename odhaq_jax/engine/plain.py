@@ -20,8 +20,17 @@ from odhaq_jax.engine.estimate import POSTPONED, UNPRICED, Estimate, unpriced
 from odhaq_jax.engine.leg import Leg, problem_of
 from odhaq_jax.engine.programs import Program, program_of
 from odhaq_jax.engine.refinement import follow, refine
-from odhaq_jax.engine.rows import WORK_PER_CONTRACT, Pace, over_rows, pace_for, pace_of_job, patience_of
-from odhaq_jax.engine.stage import Route, Stage
+from odhaq_jax.engine.rows import (
+    WORK_PER_CONTRACT,
+    Pace,
+    alike_together,
+    over_rows,
+    pace_for,
+    pace_of_job,
+    pace_of_shared_work,
+    patience_of,
+)
+from odhaq_jax.engine.stage import Route, Stage, margin_of
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.batching import each
@@ -69,6 +78,7 @@ class PlainPricer:
         self._leg_columns = _columns(leg)
 
         self._bulk = max((stage.bulk for stage in route), default=1)
+        self.margin, self._is_fixed = margin_of(route), any(stage.fixed for stage in route)
         self._share = _GREEKS_SHARE if greeks else 1
         assets = f"{example.n_assets} asset{'s' * (example.n_assets > 1)}"
         what = f"{'the Greeks' if greeks else 'a price'} on {assets}"
@@ -150,6 +160,11 @@ class PlainPricer:
 
     def _on_device(self, settings: Settings, position: int, problems: Array, budgets: PerContract) -> Estimate:
         program: Any = self._programs[position]
+        if self.route[position].shares_work:
+            order = alike_together(problems)  # A problem's row begins with its law.
+            pace = pace_of_shared_work(self.block)
+            table = over_rows(program, pace, [np.array(np.inf)], [problems[order]], budgets[order])
+            return self._estimates(table[np.argsort(order)])
         pace = self._pace(program, settings, len(budgets))
         patience = np.array(patience_of(pace, settings.total) / self._heaviness)
         table = over_rows(program, pace, [patience], [problems], budgets)
@@ -170,6 +185,8 @@ class PlainPricer:
         return Estimate(*map(np.concatenate, zip(*estimates, strict=True)))
 
     def _pace(self, program: Program, settings: Settings, count: int) -> Pace:
+        if self._is_fixed:
+            return pace_of_shared_work(self.block)
         if settings.total is None:
             return pace_for(program, count, self.block)
         return pace_of_job(settings.total * self._n_figures, self.block)

@@ -25,7 +25,7 @@ class Problem(Pytree):
     """The `law` of the payoff's assets, the `payoff` and its `strike`, to be priced within `atol + rtol * price`.
 
     `budget` is in evaluations; at zero the contract is passed over. `damping` is the user's own, if there is one, and
-    `risk` is what Greeks need besides.
+    `risk` is what Greeks need besides. `sampling` has the paths and the seed that a user has asked for.
     """
 
     law: Law
@@ -36,6 +36,7 @@ class Problem(Pytree):
     budget: Scalar
     damping: PerAsset = None
     risk: Any = None
+    sampling: Any = None
 
     @property
     def n_assets(self) -> int:

@@ -52,6 +52,16 @@ def patience_of(pace: Pace, total: int | None) -> float:
     return _QUICK_WORK / max((total or 0) / (_HARD_BLOCKS * pace.size), 1)
 
 
+def pace_of_shared_work(block: int) -> Pace:
+    """For a stage that `shares_work`. A quick build would not pay, and one build always gives a seed the same bits."""
+    return Pace(block if on_cpu() else min(block, _SMALL_GPU_BLOCK), True)
+
+
+def alike_together(table: Array) -> Array:
+    """An order of the rows in which those that begin with the same numbers are neighbours."""
+    return np.argsort(np.ascontiguousarray(table).view(f"V{table[0].nbytes}")[:, 0], kind="stable")
+
+
 def over_rows(program: Program, pace: Pace, common: Sequence[Array], tables: Sequence[Array], budgets: Array) -> Array:
     """`program(*common, *tables, budgets)`, a block of rows at a time. The padding of the last block has no budget."""
     count, build = len(budgets), Build(pace.optimised, whole=pace.optimised and pace.size == 1)

@@ -35,14 +35,18 @@ class Stage:
     """A stage is static, and selects a compiled program. Its methods take a block of `problems`, with a row for each.
 
     A stage in `reserve` serves rare contracts. Plain calls compile it when they meet one, and traced calls do without.
-    No contract starts below the level `first`.
+    No contract starts below the level `first`. The work of a `fixed` stage is the user's choice, and a tolerance only
+    judges the result. So each strike of a ladder is priced by it, and the legs of a sum are priced only once.
     """
 
     reserve: bool = False
     first: int = 0
+    fixed: bool = False
 
     on_host: ClassVar[bool] = False
     """Whether Python drives the stage, on NumPy's arrays, one contract at a time. Such a stage cannot be traced."""
+    shares_work: ClassVar[bool] = False
+    """Whether even one contract is long work, which those of a block share if they have the same law."""
 
     @property
     def name(self) -> str:
@@ -58,6 +62,11 @@ class Stage:
     def gain(self) -> float:
         """The most by which one level is expected to cut the error of the last."""
         return np.inf
+
+    @property
+    def margin(self) -> float:
+        """How many times its error must fit within the tolerance. Only a `fixed` stage may need more than one."""
+        return 1.0
 
     @property
     def default_budget(self) -> float:
@@ -110,6 +119,10 @@ class Stage:
 
 Route = tuple[Stage, ...]
 """Each stage takes the contracts that have not converged on those before it."""
+
+
+def margin_of(route: Route) -> float:
+    return max((stage.margin for stage in route), default=1.0)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

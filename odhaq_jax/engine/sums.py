@@ -78,7 +78,10 @@ class Holdings:
                 best = best.or_better(second, rtol, jnp)
             else:
                 shares, (best, legs) = self._attempt(rtol, shares, xp, advance)
-                if self.is_sum.any() and shares.any():
+                if self._is_fixed:  # All of a trade's prices come from the same paths, which count once.
+                    paths = max(found.evaluations.max() for found in legs)
+                    best = best._replace(evaluations=np.full(best.evaluations.shape, paths / best.evaluations[0].size))
+                elif self.is_sum.any() and shares.any():
                     best = best.or_better(self._attempt(rtol, shares, np)[1][0], rtol, np)
             return Totals(best, best.shortfall(rtol, xp), legs)
 
@@ -92,6 +95,10 @@ class Holdings:
                 if (used := (stages == position).any(axis=1)).any():
                     found.append((stage.name, batch.owners[used]))
         return found
+
+    @property
+    def _is_fixed(self) -> bool:
+        return any(stage.fixed for batch in self.batches for stage in batch.pricer.route)
 
     def _attempt(
         self, rtol: Array, shares: Array, xp: Any, advance: Callable[[float], None] = lambda count: None
@@ -122,8 +129,9 @@ class Holdings:
 
     def _estimates(self, batch: Batch, shares: Array, xp: Any) -> Estimate:
         legs = batch.legs.tightened(shares).replace(budget=xp.where(shares > 0, batch.legs.budget, 0.0))
+        pricer = functools.partial(batch.pricer.estimate, batch.settings)
         with np.errstate(all="ignore"):  # A missing price is NaN, with an infinite error.
-            found = price_legs(functools.partial(batch.pricer.estimate, batch.settings), legs, self.shared, xp)
+            found = price_legs(pricer, legs, self.shared, xp, not any(stage.fixed for stage in batch.pricer.route))
         return self.view(batch, found.at_least_zero(xp))
 
     def _by_trade(self, batch: Batch, found: Estimate, xp: Any) -> list[Array]:

@@ -12,7 +12,8 @@ from odhaq_jax.methods.fourier.method import Fourier, fourier_stages
 from odhaq_jax.methods.host_integral import on_host
 from odhaq_jax.methods.marginals.stages import is_tabulated, tabulated_stages
 from odhaq_jax.methods.method import Kind, Method
-from odhaq_jax.methods.montecarlo.sampled import sampled_stages
+from odhaq_jax.methods.montecarlo.monte_carlo import NOT_TRACEABLE, MonteCarlo
+from odhaq_jax.methods.montecarlo.simulation import Simulation, monte_carlo_stages, sampled_stages
 from odhaq_jax.models.jumps import is_merton
 from odhaq_jax.models.mixtures import Mixture, diffuses
 from odhaq_jax.numerics.pytree import require
@@ -62,11 +63,13 @@ _EUROPEANS = (
     _Entry(Conditioning, lambda kind: is_merton(kind.returns), merton_stages),
     _Entry(Conditioning, lambda kind: is_tabulated(kind.returns), tabulated_stages, _always),
     _Entry(Fourier, _always, fourier_stages, _fourier_may_help),
+    _Entry(MonteCarlo, _always, monte_carlo_stages),
 )
 _ASIANS = (
     _Entry(Fourier, lambda kind: kind.n_assets == 1, convolution_stages),
     _Entry(Conditioning, _is_gbm_basket, averaged_basket_stages),
     _Entry(None, _always, sampled_stages, lambda kind: kind.n_assets > 1),
+    _Entry(MonteCarlo, _always, monte_carlo_stages),
 )
 
 _CONDITIONING_SCOPE = (
@@ -80,6 +83,7 @@ _ASIANS_SCOPE = (
 
 def route_of(kind: Kind, method: Method | None, traced: bool) -> Route:
     """A user's `method` takes its own first entry. By default, the fallbacks of other methods follow the first."""
+    require(not (traced and isinstance(method, MonteCarlo)), NOT_TRACEABLE)
     if method is not None and kind.n_fixings:
         plain = method.rule is None and getattr(method, "damping", None) is None
         require(plain, "an Asian has rules of its own, and no damping: leave method unset")
@@ -106,10 +110,13 @@ def can_condition(kind: Kind) -> bool:
     return not kind.n_fixings and any(entry.method is Conditioning and entry.serves(kind) for entry in _EUROPEANS)
 
 
-def check_greeks(kind: Kind) -> None:
+def for_greeks(route: Route, kind: Kind, method: Method | None) -> Route:
+    """Paths give no gamma. So a simulation is left out if it is a fallback, and is otherwise refused."""
+    require(not isinstance(method, MonteCarlo), "greeks need method=Fourier() or Conditioning(), not MonteCarlo")
     smooth = not kind.n_fixings or kind.n_assets == 1 or _is_gbm_basket(kind)
     scope = "greeks serve an Asian on one asset, or on a basket under GBM"
     require(smooth, f"{scope}: this one is priced on paths, which give no gamma; take jax.grad for delta")
+    return tuple(stage for stage in route if not isinstance(stage, Simulation))
 
 
 def _table(kind: Kind) -> tuple[_Entry, ...]:

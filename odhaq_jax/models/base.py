@@ -129,10 +129,6 @@ class Returns(Pytree):
         """See `Model.variant`."""
         raise NotImplementedError
 
-    def for_sampling(self) -> "Returns":
-        """The same law, with any work done that all its draws share."""
-        return self
-
     def sample(self, noise: Noise) -> Array:
         """Exact draws of `X`, as `[asset, twin, draw]`."""
         raise NotImplementedError

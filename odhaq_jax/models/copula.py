@@ -46,11 +46,6 @@ class CopulaReturns(Returns):
     def narrowed(self, variant: int) -> Returns:
         return self.stack.take(0).laws()[variant]
 
-    def for_sampling(self) -> Returns:
-        from odhaq_jax.methods.marginals.sampling import tabulated  # the tables are built on the models
-
-        return tabulated(self)
-
     def _only(self) -> Stack:
         require(len(self.corr) == 1, NO_TRANSFORM)
         return self.stack.take(0)

@@ -43,3 +43,16 @@ undefined_where_nan.defjvps(
     lambda tangent, _, value, source: tangent,
     lambda tangent, _, value, source: product(tangent, jnp.where(jnp.isnan(value), jnp.nan, 0.0)),
 )
+
+
+def no_derivative(tree: Any) -> Array:
+    """Zero, whose derivative by anything in `tree` is NaN."""
+    return _zero(sum(leaf.sum() for leaf in jax.tree.leaves(tree)))
+
+
+@jax.custom_jvp
+def _zero(source: Array) -> Array:
+    return jnp.zeros_like(source)
+
+
+_zero.defjvps(lambda tangent, _, source: product(tangent, jnp.nan))

@@ -21,7 +21,6 @@ from odhaq_jax.pricing.greeks import Greeks, Sensitivities, arrange, check_size
 from odhaq_jax.pricing.inputs import concrete
 from odhaq_jax.pricing.plans import first_tiers, planned_routes, purpose_of
 from odhaq_jax.pricing.result import Result, joined, warn_unless
-from odhaq_jax.pricing.simulated import simulated
 
 _WORST_PLAN_ERROR = 0.01  # of the price, past which `Plan.price` gives none
 
@@ -84,7 +83,7 @@ def price(
     *,
     rtol: float | None = None,
     atol: float | None = None,
-    method: Method | MonteCarlo | Plan | None = None,
+    method: Method | Plan | None = None,
     max_evaluations: int | None = None,
 ) -> Result:
     """Price `option` to within `atol + rtol * |value|`, or set `converged` to false.
@@ -104,8 +103,6 @@ def price(
     if isinstance(method, Plan):
         rtol, atol = method.rtol if rtol is None else rtol, method.atol if atol is None else atol
     accuracy = accuracy_of(rtol, atol, max_evaluations)
-    if isinstance(method, MonteCarlo):
-        return simulated(model, option, market, accuracy, method)
     if inputs := concrete(model, option, market, accuracy, method):
         model, option, market = inputs
     elif not isinstance(method, Plan) and (point := _under_grad_alone(model, option, market, accuracy, method)):
@@ -159,7 +156,6 @@ def greeks(
     >>> oj.greeks(*inputs).delta.round(4)
     array([0.5398])
     """
-    require(not isinstance(method, MonteCarlo), "greeks need method=Fourier() or Conditioning(), not MonteCarlo")
     method = method.requested if isinstance(method, Plan) else method
     priced = _price(model, option, market, accuracy_of(rtol, atol, max_evaluations), method, greeks=True)
     errors = Sensitivities(*arrange(model, priced.error))

@@ -21,6 +21,7 @@ from odhaq_jax.methods.fourier import parity
 from odhaq_jax.methods.fourier.damping import EMPTY_STRIP, NEGLIGIBLE_LOG_PEAK, NO_BARRIER, peak_problem
 from odhaq_jax.methods.fourier.method import MAX_FOURIER_ASSETS, Fourier
 from odhaq_jax.methods.fourier.transforms import Transform
+from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.copula import NO_TRANSFORM
 from odhaq_jax.numerics import barrier
@@ -78,7 +79,7 @@ def dampings(
 
 def reported_damping(model: Model, option: Claim, market: Market, method: Any, traced: bool) -> Any:
     """For `Result.damping`. A plain call finds it only if it is read, and a traced one only for `Fourier`."""
-    if not isinstance(option, Option) or isinstance(method, Conditioning) or option.fixings is not None:
+    if not isinstance(option, Option) or isinstance(method, Conditioning | MonteCarlo) or option.fixings is not None:
         return None
     if not traced:
         return _deferred(model, option, market, method)

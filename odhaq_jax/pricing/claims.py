@@ -88,7 +88,7 @@ def _one_price(model: Model, option: Option, market: Market, accuracy: Accuracy,
     found = pricer.estimate_one(Settings.of(model, market), leg)
     value, error, slack, evaluations, stage, _ = (field.item() for field in found)
     allowed = slack + leg.rtol * abs(value) + 1e-300
-    shortfall = error / allowed if error < np.inf and allowed < np.inf else np.inf
+    shortfall = pricer.margin * error / allowed if error < np.inf and allowed < np.inf else np.inf
     names = [stage.name for stage in pricer.route[max(int(stage), 0) :][:1]] if stage != CERTAIN else []
 
     def advise(method: Any) -> str:

@@ -12,6 +12,7 @@ from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.engine.plain import Settings
+from odhaq_jax.engine.stage import margin_of
 from odhaq_jax.engine.sums import TRIES, Batch, Holdings
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
@@ -62,7 +63,8 @@ def holdings_of(batches: Sequence[Batch], is_sum: Array, accuracy: Accuracy, xp:
     for batch in batches:
         np.add.at(counts, batch.owners, 1)
         np.maximum.at(held, batch.owners, batch.held)
-    rtol, atol, relative_atol = (each + xp.zeros(len(is_sum)) for each in accuracy.tolerances(held))
+    margin = max(margin_of(batch.pricer.route) for batch in batches)
+    rtol, atol, relative_atol = (each / margin + xp.zeros(len(is_sum)) for each in accuracy.tolerances(held))
     claims_on_budget = np.ones(len(is_sum)) if accuracy.budget is None else counts * np.where(is_sum, TRIES, 1)
 
     def with_accuracy(batch: Batch) -> Batch:

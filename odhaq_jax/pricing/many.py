@@ -10,7 +10,6 @@ import numpy as np
 from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.claim import MAX_PRICES
 from odhaq_jax.methods.method import Method
-from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import is_traced, require
 from odhaq_jax.pricing.accuracy import Accuracy, accuracy_of
@@ -26,7 +25,7 @@ def price_many(
     *,
     rtol: Array = None,
     atol: Array = None,
-    method: Method | MonteCarlo | Plan | None = None,
+    method: Method | Plan | None = None,
     max_evaluations: int | None = None,
     progress: bool = True,
 ) -> Result:
@@ -45,7 +44,7 @@ def price_many(
     if not trades:
         return Result(np.zeros(0), np.zeros(0), np.zeros(0, bool), 0, None, joined([]))
     with task("Pricing", len(trades), "trades", quiet=not progress) as pricing:
-        holdings = None if isinstance(method, MonteCarlo | Plan) else holdings_of_trades(trades, accuracy, method)
+        holdings = None if isinstance(method, Plan) else holdings_of_trades(trades, accuracy, method)
         if holdings is None:
             return _one_by_one(trades, accuracy, method)
         totals = holdings.totals(np, pricing.advance)

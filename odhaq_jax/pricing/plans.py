@@ -35,6 +35,7 @@ def planned_routes(model: Model, claim: Claim, market: Market, method: Any, accu
 def _planned_route(model: Model, option: Option, market: Market, method: Method | None, accuracy: Accuracy) -> Route:
     """The stages that priced the option, each from the level that it took, and then the rest of a traced route."""
     check_terms(option)
+    others = template_of(model, option, market, method, traced=True).route  # It refuses what cannot be traced.
     template = template_of(model, option, market, method, traced=False, keep_assets=True)
     template.check_transform(model, option, market)
     route = as_run(tuple(stage for stage in template.route if stage.differentiable), traced=False)
@@ -50,7 +51,6 @@ def _planned_route(model: Model, option: Option, market: Market, method: Method 
         route[position].for_plan(found.level[found.stage == position], [own for at, own in states if at == position])
         for position in np.unique(found.stage[found.stage >= 0]).astype(int).tolist()
     ]
-    others = template_of(model, option, market, method, traced=True).route
     return *used, *(stage for stage in others if stage not in [dataclasses.replace(each, first=0) for each in used])
 
 

@@ -16,6 +16,7 @@ from odhaq_jax.market import Market
 from odhaq_jax.methods import routes
 from odhaq_jax.methods.fourier import parity
 from odhaq_jax.methods.method import Kind, Method
+from odhaq_jax.methods.montecarlo.monte_carlo import sampling_of
 from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.numerics.packing import packing_of
 from odhaq_jax.numerics.pytree import Pytree, is_traced, require, static
@@ -47,7 +48,7 @@ class Template(Pytree):
     def leg_of(self, option: Option, rtol: Array, atol: Array, relative_atol: Array, budget: Array) -> Leg:
         blank, terms = self.leg, (option.strike, option.maturity, rtol, atol, relative_atol, budget)
         payoff = blank.payoff if option.given_weights is None else blank.payoff.replace(weights=self.weights_of(option))
-        return Leg(*terms, payoff, blank.assets, blank.damping, option.fixings, blank.variant)
+        return Leg(*terms, payoff, blank.assets, blank.damping, option.fixings, blank.variant, blank.sampling)
 
     def check_transform(self, model: Model, option: Option, market: Market) -> None:
         """Refuse a random basket that has no transform, before every stage has been compiled to find that out."""
@@ -80,7 +81,9 @@ def template_of(
         payoff = payoff.replace(weights=payoff.weights[payoff.weights != 0])
 
     picks = None if assets == tuple(range(model.n_assets)) else np.array(assets, float)
-    leg = Leg(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, payoff, picks, damping, fixings, model.variant(assets))
+    # A copula can be simulated whatever its margins are, so a simulation does not narrow it to one of them.
+    variant = model.variant(assets) if (sampling := sampling_of(method)) is None else None
+    leg = Leg(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, payoff, picks, damping, fixings, variant, sampling)
     if isinstance(method, tuple):
         return Template(leg, routes.as_run(method, traced), assets, held)
     if not held:
@@ -92,7 +95,7 @@ def template_of(
     kind = Kind(returns, len(assets), len(assets) + struck, payoff.rainbow, joint, payoff.digital, n_fixings)
     route = routes.route_of(kind, method, traced)
     if greeks:
-        routes.check_greeks(kind)
+        route = routes.for_greeks(route, kind, method)
     return Template(leg, route, assets, held, routes.can_condition(kind), all(each.name == "fourier" for each in route))
 
 

@@ -10,8 +10,11 @@ from odhaq_jax.contracts.options import Option
 from odhaq_jax.engine.estimate import CERTAIN, Estimate
 from odhaq_jax.market import Market
 from odhaq_jax.methods.fourier.method import Fourier
+from odhaq_jax.methods.marginals.sampling import NO_TABLE
 from odhaq_jax.methods.method import Method
+from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo
 from odhaq_jax.models.base import Model, law_at
+from odhaq_jax.models.copula import Copula
 from odhaq_jax.models.paths import check_increments
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.pricing.accuracy import Accuracy
@@ -37,6 +40,9 @@ def advice(
     for _, maturity in missing:
         check_law(model, market, maturity)
         check_increments(model, option.fixings)
+    if isinstance(method, MonteCarlo):
+        require(not (isinstance(model, Copula) and np.isnan(found.value).any()), NO_TABLE)
+        return "Loosen rtol or atol, or raise paths."
     if not isinstance(method, Method | None):
         return "Build a new plan at these inputs, or loosen rtol or atol."
     template = template_of(model, option, market, method, traced=False)

@@ -4,8 +4,9 @@ import functools
 import itertools
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,13 +19,15 @@ from odhaq_jax.quadrature.axes import Axis
 from odhaq_jax.quadrature.base import Rule, Tiers
 
 REPLICATES = 16
-_STANDARD_ERRORS = 4.5
+STANDARD_ERRORS = 4.5
 """With 16 normal replicates, the true error is larger once in 2,400 times."""
 _CHUNK_BITS, _MOST_BITS, _BITS = 8, 22, 30
+CELL = 2.0**-_BITS
+"""The spacing of the values that a coordinate can take."""
 _WEIGHTS = np.vstack(
     [
         np.full(REPLICATES, 1 / REPLICATES),
-        (np.eye(REPLICATES) - 1 / REPLICATES) * _STANDARD_ERRORS / math.sqrt(REPLICATES * (REPLICATES - 1)),
+        (np.eye(REPLICATES) - 1 / REPLICATES) * STANDARD_ERRORS / math.sqrt(REPLICATES * (REPLICATES - 1)),
     ]
 )
 """The mean of the replicates, and the deviation of each from it."""
@@ -50,29 +53,55 @@ class Sobol(Rule):
         return _Sequences(axes, self.seed)
 
 
-class _Sequences:
-    """A point is the exclusive or of one direction number for each bit of its index, so none need be stored."""
+class Scramblings(NamedTuple):
+    """Independent scramblings of the Sobol sequence, with a row for each and then one for each axis.
 
+    A point is the exclusive or of one direction number for each bit of its index, so none need be stored.
+    """
+
+    directions: Array
+    shifts: Array
+
+    @classmethod
+    def of(cls, count: int, n_axes: int, integers: Callable[..., Array], xp: Any, endless: bool = False) -> Self:
+        """`integers(limits, size=...)` draws whole numbers below powers of two, on the host or on the device.
+
+        A sequence has 2^22 points. An `endless` one goes on to 2^30, by random shifts of those.
+        """
+        # Matousek's scrambling: each bit of a coordinate flips random bits below it, and all points are shifted.
+        powers = 1 << np.arange(_BITS)
+        flips = powers + integers(powers, size=(count, n_axes, 1, _BITS))
+        directions = _combined(flips, _direction_numbers(n_axes)[..., None] & powers > 0, xp)
+        shifts = integers(1 << _BITS, size=(count, n_axes, 1))
+        if endless:
+            further = integers(1 << _BITS, size=(count, n_axes, _BITS - _MOST_BITS))
+            directions = xp.concatenate([directions, further], axis=-1)
+        return cls(directions.astype(np.int32), shifts.astype(np.int32))
+
+    def uniforms(self, replicate: Array, number: Array, length: int) -> Array:
+        """One scrambling's chunk of this `number`, of shape (axes, length). `length` is a power of two.
+
+        The points of a chunk differ in their low bits. So they are a table of all sums of two short lists.
+        """
+        few = 1 << (length.bit_length() - 1) // 2
+        indices = jnp.concatenate([np.arange(few), number * length + np.arange(0, length, few)])
+        bits = (indices[:, None] >> np.arange(self.directions.shape[-1])) & 1 > 0
+        sums = kept(_combined(jnp.asarray(self.directions)[replicate, :, None], bits, jnp))
+        digits = (sums[:, few:, None] ^ sums[:, None, :few]).reshape(len(sums), -1)
+        return kept(((digits ^ jnp.asarray(self.shifts)[replicate]).astype(float) + 0.5) * CELL)
+
+
+class _Sequences:
     length, gain = 1 << _CHUNK_BITS, 2.0
     sizes = REPLICATES << np.arange(_CHUNK_BITS, _MOST_BITS + 1)
 
     def __init__(self, axes: tuple[Axis, ...], seed: int) -> None:
-        self._axes, random = axes, np.random.default_rng(seed)
-        # Matousek's scrambling: each bit of a coordinate flips random bits below it, and all points are shifted.
-        powers = 1 << np.arange(_BITS)
-        flips = powers + random.integers(powers, size=(REPLICATES, len(axes), 1, _BITS))
-        directions = _combined(flips, _direction_numbers(len(axes))[..., None] & powers > 0, np)
-        self._directions = directions.astype(np.int32)
-        self._shifts = random.integers(1 << _BITS, size=(REPLICATES, len(axes), 1)).astype(np.int32)
+        self._axes = axes
+        self._scramblings = Scramblings.of(REPLICATES, len(axes), np.random.default_rng(seed).integers, np)
 
     def chunk(self, tier: Array, index: Array) -> tuple[Array, Array]:
-        """The points of a chunk differ in their low bits. So they are a table of all sums of two short lists."""
-        replicate, few = index % REPLICATES, np.arange(math.isqrt(self.length))
-        numbers = jnp.stack([index // REPLICATES * self.length + few * len(few), few])
-        bits = (numbers[..., None] >> np.arange(_MOST_BITS)) & 1 > 0
-        coarse, fine = kept(_combined(jnp.asarray(self._directions)[replicate, :, None], bits[:, None], jnp))
-        digits = (coarse[:, :, None] ^ fine[:, None]).reshape(len(fine), -1) ^ jnp.asarray(self._shifts)[replicate]
-        uniform = kept((digits + 0.5) * 2.0**-_BITS)
+        replicate = index % REPLICATES
+        uniform = self._scramblings.uniforms(replicate, index // REPLICATES, self.length)
         samples, start = [], 0
         for axis, equals in itertools.groupby(self._axes):
             samples.append(axis.sample(uniform[start : (start := start + len(list(equals)))]))

@@ -4,7 +4,9 @@ import pytest
 from scipy.special import ndtr
 
 import odhaq_jax as oj
-from odhaq_jax.methods.montecarlo import monte_carlo, tally
+from odhaq_jax.engine import blocks, plain, programs, store
+from odhaq_jax.methods.montecarlo import simulation
+from odhaq_jax.pricing import template
 
 MARKET = oj.Market([100.0, 90.0], rate=0.03, dividend=[0.01, 0.04])
 GBM = oj.GBM([0.2, 0.35], corr=0.4)
@@ -75,18 +77,18 @@ def test_the_error_covers_the_truth_nineteen_times_in_twenty(variant, keys):
 
 
 def test_antithetic_and_sobol_draws_cut_the_error():
-    mirrored, plain, sobol = (
+    mirrored, single, sobol = (
         simulate(oj.MonteCarlo(2**16, **variant), GBM, oj.Put(110.0, 1.0), MARKET)[1] for variant in VARIANTS
     )
-    assert mirrored < 0.7 * plain
-    assert sobol < 0.1 * plain
+    assert mirrored < 0.7 * single
+    assert sobol < 0.1 * single
 
 
 def test_a_long_ladder_shares_its_paths_with_single_strikes():
-    strikes = np.linspace(50.0, 150.0, 2 * tally.STRIKES + 3)
+    strikes = np.linspace(50.0, 150.0, 2 * blocks.CPU.block + 3)
     method = oj.MonteCarlo(10_000)
     values, errors, _ = simulate(method, GBM, oj.Call(strikes, 1.0), MARKET)
-    for index in (0, tally.STRIKES, -1):
+    for index in (0, blocks.CPU.block, -1):
         alone = simulate(method, GBM, oj.Call(strikes[index], 1.0), MARKET)
         np.testing.assert_allclose(alone[:2], (values[index], errors[index]), rtol=1e-12)
 
@@ -163,12 +165,91 @@ def test_paths_used(method, used):
     assert simulate(method, GBM, oj.Call(100.0, 1.0), MARKET)[2] == used
 
 
-def test_a_new_contract_or_path_count_compiles_nothing():
+def test_a_new_contract_or_path_count_compiles_nothing(monkeypatch):
     simulate(QUICK, GBM, oj.BasketPut(100.0, 1.0), MARKET)
-    compiled = monte_carlo._draw._cache_size(), tally.add._cache_size()
+    fetched = []
+    monkeypatch.setattr(store, "fetch", lambda name, device, build: fetched.append(name) or build())
     option = oj.BasketPut([80.0, 90.0, 95.0], [[0.5], [2.0]], [0.3, 0.9])
-    simulate(oj.MonteCarlo(12_345, jax.random.key(3)), oj.GBM([0.1, 0.5]), option, oj.Market([50.0, 70.0]))
-    assert (monte_carlo._draw._cache_size(), tally.add._cache_size()) == compiled
+    simulate(oj.MonteCarlo(12_345, jax.random.key(3)), oj.GBM([0.1, 0.5]), option, MARKET.replace(spot=[50, 70]))
+    assert not fetched
+
+
+def test_evaluations_count_the_paths_once_for_each_trade():
+    method, call = oj.MonteCarlo(1000), oj.Call(100.0, 1.0)
+    for claim in (oj.Call([90.0, 100.0], [[0.5], [1.0]]), call - oj.Call(100.01, 1.0) + oj.Cash(1.0, 1.0)):
+        assert simulate(method, GBM, claim, MARKET)[2] == 1000
+    assert oj.price(GBM, call, MARKET, method=method, atol=9.0, max_evaluations=10).evaluations == 1000
+    assert oj.price_many([(GBM, call, MARKET)] * 3, method=method, atol=9.0).evaluations == 3000
+
+
+@pytest.mark.filterwarnings("ignore::odhaq_jax.ConvergenceWarning")
+@pytest.mark.parametrize("claim", [oj.Call(100.0, 1.0), oj.Call([100.0], 1.0), oj.Call(90.0, 1.0) - oj.Put(95.0, 1.0)])
+def test_converged_needs_twice_the_error_within_the_tolerance(claim):
+    error = simulate(QUICK, GBM, claim, MARKET)[1].item()
+    for share, expected in ((1.99, False), (2.01, True)):
+        assert oj.price(GBM, claim, MARKET, method=QUICK, rtol=0, atol=share * error).converged == expected
+
+
+def test_a_sum_that_misses_its_tolerance_is_simulated_once(monkeypatch):
+    calls, estimate = [], plain.PlainPricer.estimate
+    monkeypatch.setattr(plain.PlainPricer, "estimate", lambda *given: calls.append(given) or estimate(*given))
+    with pytest.warns(oj.ConvergenceWarning):
+        oj.price(GBM, oj.Call(100.0, 1.0) - oj.Call(101.0, 1.0), MARKET, method=QUICK, rtol=0.05)
+    assert len(calls) == 1
+
+
+def test_a_list_gives_each_trade_the_price_that_it_has_alone():
+    models = [GBM, GBM.replace(sigma=[0.2001, 0.35])]
+    trades = [(model, oj.Call(strike, time), MARKET) for strike in (90, 110) for time in (2, 1) for model in models]
+    result = oj.price_many(trades, method=QUICK, atol=1.0)
+    assert result.value.tolist() == [simulate(QUICK, *trade)[0] for trade in trades]
+    assert (result.method, result.converged.all()) == ("monte carlo", True)
+    # Nearby models have nearby paths, so a difference of their prices is far more accurate than either price.
+    vega = (black_scholes(90.0, 2.0, 0.2001) - black_scholes(90.0, 2.0))[0]
+    assert result.value[1] - result.value[0] == pytest.approx(vega, rel=0.05)
+
+
+def test_the_wide_steps_of_a_gpu_draw_the_same_paths(monkeypatch):
+    inputs = GBM, oj.Call([90.0, 110.0], 1.0), MARKET
+    narrow = simulate(QUICK, *inputs)
+    monkeypatch.setattr(simulation, "on_cpu", lambda: False)
+    monkeypatch.setattr(store, "fetch", lambda name, device, build: build())
+    monkeypatch.setattr(blocks, "CPU", blocks.CPU._replace(step=4 * 8192, run=4))
+    monkeypatch.setattr(template, "_remembered", {})
+    monkeypatch.setattr(template, "pricer_of", plain.PlainPricer)
+    monkeypatch.setattr(plain, "program_of", programs.program_of.__wrapped__)
+    np.testing.assert_allclose(simulate(QUICK, *inputs)[:2], narrow[:2], rtol=1e-10)
+
+
+@pytest.mark.parametrize("transform", [jax.jit, jax.grad])
+def test_a_trace_is_refused(transform):
+    with pytest.raises(ValueError, match="cannot be traced"):
+        transform(lambda strike: oj.price(GBM, oj.Call(strike, 1.0), MARKET, method=QUICK).value)(100.0)
+
+
+def test_a_traced_key_and_greeks_are_refused():
+    inputs = GBM, oj.Call(100.0, 1.0), MARKET
+    with pytest.raises(ValueError, match="cannot be traced"):
+        jax.jit(lambda key: oj.price(*inputs, method=oj.MonteCarlo(1000, key)).value)(jax.random.key(0))
+    with pytest.raises(ValueError, match="not MonteCarlo"):
+        oj.greeks(*inputs, method=QUICK)
+
+
+def test_a_forward_that_overflows_is_refused_before_any_path_is_drawn():
+    with pytest.raises(ValueError, match="not finite"):
+        simulate(oj.MonteCarlo(10**10), GBM, oj.Call(100.0, 1.0), MARKET.replace(rate=900.0))
+
+
+@pytest.mark.slow
+def test_a_copula_is_drawn_from_tables_unless_a_margin_has_none():
+    """The option is on one asset, whose margin could not be sampled by itself."""
+    heston, option = oj.Heston(0.04, 1.0, 0.04, 0.5, -0.7), oj.Call(100.0, 1.0)
+    model = oj.Copula([heston, oj.Merton(0.2, 1.0, -0.1, 0.1)], 0.5)
+    expected = oj.price(heston, option, oj.Market(100.0, 0.03, 0.01)).value
+    assert_agrees(simulate(QUICK, model, option, MARKET), expected, 0.05)
+    steps = oj.Copula([heston, oj.Merton(0.0, 1.0, -0.1, 0.0)], 0.5)
+    with pytest.raises(ValueError, match="too many sharp steps"):
+        simulate(QUICK, steps, oj.Call(100.0, 1.0, asset=1), MARKET)
 
 
 @pytest.mark.parametrize(

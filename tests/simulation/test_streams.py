@@ -5,6 +5,7 @@ from scipy import stats
 
 from odhaq_jax.methods.montecarlo.streams import CHUNK, PseudoRandom, split_mix
 from odhaq_jax.models.clocks import InverseGaussianClock
+from odhaq_jax.quadrature.sobol import Scramblings
 
 SEEDS = np.arange(24, dtype=np.uint64)
 UNLIKELY = 1e-3
@@ -65,3 +66,11 @@ def test_shocks_are_correlated_and_mirrored(n_assets):
     shocks = jax.jit(lambda seed: PseudoRandom(seed, antithetic=True).shocks(scale, corr))(np.uint64(1))
     np.testing.assert_array_equal(shocks[:, 0], -shocks[:, 1])
     np.testing.assert_allclose(np.cov(shocks[:, 0] / scale[:, None]), corr, atol=5 / np.sqrt(CHUNK))
+
+
+def test_sobol_points_stay_even_past_the_end_of_their_direction_numbers():
+    scramblings = Scramblings.of(1, 3, np.random.default_rng(0).integers, np, endless=True)
+    uniforms = jax.jit(lambda number: scramblings.uniforms(0, number, CHUNK))
+    chunks = np.array([uniforms(number) for number in (0, 1, 2**22 // CHUNK, 2**29 // CHUNK - 1)])
+    assert (np.sort((chunks * CHUNK).astype(int)) == np.arange(CHUNK)).all()
+    assert np.unique(chunks.swapaxes(0, 1).reshape(3, -1), axis=1).shape[1] == len(chunks) * CHUNK

@@ -1,1 +1,1 @@
-"""Monte Carlo from exact samples. It shares no code with the Fourier methods, so each is a check on the other."""
+"""Simulation from exact samples. It uses no transform, so it is a check on the methods that do."""

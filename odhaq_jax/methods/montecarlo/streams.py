@@ -10,10 +10,11 @@ from jax.scipy.special import gammaln, ndtri, xlogy
 from odhaq_jax.arrays import Array
 from odhaq_jax.numerics import elementary
 from odhaq_jax.numerics.reductions import mix_rows
+from odhaq_jax.numerics.xla import kept
+from odhaq_jax.quadrature.sobol import CELL
 
 CHUNK = 8192
 """Draws made at a time: enough to hide the cost of a call, few enough to stay in cache."""
-SOBOL_BITS = 30
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ONE_BITS = np.uint64(0x3FF0000000000000)
@@ -45,7 +46,7 @@ class PseudoRandom:
     def normals(self, rows: int) -> Array:
         """By Box and Muller's transform, which takes two uniforms but far less arithmetic than an inversion."""
         radius = jnp.sqrt(-2 * elementary.log(self.uniforms(rows)))
-        return _stored(radius * elementary.cos(2 * math.pi * self.uniforms(rows)))
+        return kept(radius * elementary.cos(2 * math.pi * self.uniforms(rows)))
 
     def root(self, values: Array, vectors: Array) -> Array:
         """The symmetric root is continuous in the matrix, so one key gives nearby models nearby paths."""
@@ -62,7 +63,7 @@ class PseudoRandom:
         if len(corr) == 1:
             return self.normals(1)
         variances, vectors = jnp.linalg.eigh(corr)
-        return _stored(mix_rows(self.root(jnp.sqrt(jnp.maximum(variances, 0.0)), vectors), self.normals(len(corr))))
+        return kept(mix_rows(self.root(jnp.sqrt(jnp.maximum(variances, 0.0)), vectors), self.normals(len(corr))))
 
     def shocks(self, scale: Array, corr: Array) -> Array:
         signs = np.array([[1.0], [-1.0]] if self.antithetic else [[1.0]])
@@ -117,18 +118,14 @@ class QuasiRandom(PseudoRandom):
         self.points, self.dimension = points, 0
 
     def uniforms(self, rows: int) -> Array:
+        """Each point moves at random within its cell, so that the far tails are drawn too."""
         self.dimension += rows
-        corners = 0.0 if self.points is None else self.points[self.dimension - rows : self.dimension]
-        return jnp.minimum(corners + super().uniforms(rows) * 2.0**-SOBOL_BITS, 1 - 2.0**-53)
+        middles = 0.5 if self.points is None else self.points[self.dimension - rows : self.dimension]
+        return jnp.clip(middles + (super().uniforms(rows) - 0.5) * CELL, 2.0**-83, 1 - 2.0**-53)
 
     def normals(self, rows: int) -> Array:
-        return _stored(ndtri(self.uniforms(rows)))
+        return kept(ndtri(self.uniforms(rows)))
 
     def root(self, values: Array, vectors: Array) -> Array:
         """Principal components, so that the first and most even coordinates carry the most variance."""
         return (vectors * values)[:, ::-1]
-
-
-def _stored(values: Array) -> Array:
-    """The same `values`, computed once. XLA repeats cheap-looking work in every loop that reads it, but no division."""
-    return values / jnp.where(jnp.isnan(values), 2.0, 1.0)
