@@ -222,6 +222,27 @@ def test_sampled_paths_price_a_worst_of_and_admit_what_they_have_not_seen():
 
 
 @slow
+def test_sampled_paths_give_deltas_under_vmap_and_no_gamma():
+    """The second asset is never the worst, so the first one's convolution gives the right values."""
+    model, spots = oj.GBM([0.3, 0.05]), np.array([95.0, 100.0, 95.0])
+    worst = oj.Asian(oj.CallOnMin(100.0, 1.0, weights=[1.0, 10.0]), THIRDS)
+
+    def value(spot):
+        return oj.price(model, worst, PAIR.replace(spot=[spot, 100.0])).value
+
+    def with_slopes(spot):
+        return jax.jvp(jax.value_and_grad(value), (spot,), (1.0,))
+
+    (values, deltas), (_, gammas) = jax.jit(jax.vmap(with_slopes))(spots)
+    for spot, sampled, delta in zip(spots, values, deltas, strict=True):
+        markets = [PAIR.replace(spot=[spot + step, 100.0]) for step in (-0.01, 0.01)]
+        down, up = (oj.price(model, oj.Asian(oj.Call(100.0, 1.0), THIRDS), market).value for market in markets)
+        assert sampled == pytest.approx((down + up) / 2, rel=1e-3)
+        assert delta == pytest.approx((up - down) / 0.02, rel=3e-3)
+    assert np.isnan(gammas).all()
+
+
+@slow
 def test_a_basket_with_jumps_matches_its_only_leg_and_has_no_biased_derivative():
     model = oj.Merton([0.2, 0.3], 1.0, -0.1, 0.1, 0.5)
     option = oj.Asian(oj.BasketPut(100.0, 1.0, [1.0, 1e-9]), THIRDS)

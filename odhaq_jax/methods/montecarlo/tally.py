@@ -45,7 +45,7 @@ def tally(
     Values are measured from those of the very first draw, the anchor, so that a small variance does not cancel away.
     """
     size, draw = len(wanted), jax.jit(draw)
-    (rows,), n_rows = jnp.nonzero(wanted, size=size), wanted.sum()
+    rows, n_rows = jnp.argsort(~wanted), wanted.sum()
     shapes = draw.eval_shape(jnp.zeros((), int), jnp.zeros((), int))
     twins, length = shapes.level.shape
 
