@@ -73,4 +73,5 @@ def over_rows(program: Program, pace: Pace, common: Sequence[Array], tables: Seq
         rows = np.minimum(wanted, count - 1)
         block = [table[rows] for table in tables]
         results.append(program.start(build, *common, *block, np.where(wanted < count, budgets[rows], 0.0)))
-    return np.concatenate(results)[:count]
+    # Ctrl-C can end this wait, but not NumPy's.
+    return np.concatenate([result.block_until_ready() for result in results])[:count]

@@ -25,7 +25,11 @@ class Kind(NamedTuple):
 
 
 class Method(Input):
-    """A way to price. Most write a price as an integral, which `rule` evaluates; by default the method picks one."""
+    """A way to price, which selects its own entries in the table of routes."""
+
+
+class IntegralMethod(Method):
+    """A way to write prices as integrals. `rule` integrates them; by default the method picks one."""
 
     rule: Rule | None = static(default=None)
 

@@ -11,7 +11,7 @@ from odhaq_jax.methods.convolution.convolution import convolution_stages
 from odhaq_jax.methods.fourier.method import Fourier, fourier_stages
 from odhaq_jax.methods.host_integral import on_host
 from odhaq_jax.methods.marginals.stages import is_tabulated, tabulated_stages
-from odhaq_jax.methods.method import Kind, Method
+from odhaq_jax.methods.method import IntegralMethod, Kind, Method
 from odhaq_jax.methods.montecarlo.monte_carlo import NOT_TRACEABLE, MonteCarlo
 from odhaq_jax.methods.montecarlo.simulation import Simulation, monte_carlo_stages, sampled_stages
 from odhaq_jax.models.jumps import is_merton
@@ -84,10 +84,10 @@ _ASIANS_SCOPE = (
 def route_of(kind: Kind, method: Method | None, traced: bool) -> Route:
     """A user's `method` takes its own first entry. By default, the fallbacks of other methods follow the first."""
     require(not (traced and isinstance(method, MonteCarlo)), NOT_TRACEABLE)
-    if method is not None and kind.n_fixings:
+    if isinstance(method, IntegralMethod) and kind.n_fixings:
         plain = method.rule is None and getattr(method, "damping", None) is None
         require(plain, "an Asian has rules of its own, and no damping: leave method unset")
-    if method is not None and traced and isinstance(method.rule, AdaptiveSparseGrid):
+    if isinstance(method, IntegralMethod) and traced and isinstance(method.rule, AdaptiveSparseGrid):
         method = method.replace(rule=None)
     entries = [entry for entry in _table(kind) if entry.serves(kind)]
     if method is not None:

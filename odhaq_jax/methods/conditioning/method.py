@@ -12,7 +12,7 @@ from odhaq_jax.methods.conditioning.sequential import SequentialRainbow, SteepRa
 from odhaq_jax.methods.formula import Formula
 from odhaq_jax.methods.integral import Integral, Integrals, with_rule
 from odhaq_jax.methods.marginals.jumps import GivenJumps
-from odhaq_jax.methods.method import Kind, Method
+from odhaq_jax.methods.method import IntegralMethod, Kind
 from odhaq_jax.quadrature.axes import Axis, Interval, Normal, SteepNormal
 from odhaq_jax.quadrature.base import Rule
 from odhaq_jax.quadrature.even import Series, SingleNode
@@ -32,7 +32,7 @@ _GRID_SUFFICES = 4  # With more axes than this, a traced basket also compiles th
 _ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()
 
 
-class Conditioning(Method):
+class Conditioning(IntegralMethod):
     """Integrate a closed form over the clock and the factors that it is conditioned on.
 
     It serves GBM, Variance Gamma, NIG, Merton's model, copulas and factor models.

@@ -11,7 +11,7 @@ from odhaq_jax.methods.fourier.contour import Contour
 from odhaq_jax.methods.fourier.straight import Clocked, LightTailed, Shape, Straight
 from odhaq_jax.methods.integral import Integral, Integrals
 from odhaq_jax.methods.marginals.jumps import ContoursGivenJumps
-from odhaq_jax.methods.method import Kind, Method
+from odhaq_jax.methods.method import IntegralMethod, Kind
 from odhaq_jax.models.copula import NO_TRANSFORM
 from odhaq_jax.models.jumps import has_normal_jumps
 from odhaq_jax.models.mixtures import Mixture
@@ -39,7 +39,7 @@ _CLOCK_AXIS = LatticeNormal(left=CLOCK_AXIS.left, right=CLOCK_AXIS.right)
 _ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()
 
 
-class Fourier(Method):
+class Fourier(IntegralMethod):
     """Integrate the characteristic function against the payoff's transform, at the best `damping` or at yours.
 
     `tuned=False` is the paper's set-up, which uses the nodes as the `rule` gives them. It does not rescale or stretch

@@ -8,7 +8,7 @@ from odhaq_jax.methods.formula import Formula
 from odhaq_jax.methods.integral import Integral, Integrals, with_rule
 from odhaq_jax.methods.marginals.basket import SmileBasket, SplitSmileBasket, SteepSmileBasket, UnturnedBasket
 from odhaq_jax.methods.marginals.rainbow import CommonFactorRainbow, CopulaRainbow, FourAssetRainbow, SteepCopulaRainbow
-from odhaq_jax.methods.method import Kind, Method
+from odhaq_jax.methods.method import IntegralMethod, Kind
 from odhaq_jax.models.copula import CopulaReturns
 from odhaq_jax.models.factor import FactorReturns
 from odhaq_jax.numerics.pytree import require
@@ -43,7 +43,7 @@ def is_tabulated(returns: object) -> bool:
     return isinstance(returns, CopulaReturns | FactorReturns)
 
 
-def tabulated_stages(kind: Kind, method: Method) -> Route:
+def tabulated_stages(kind: Kind, method: IntegralMethod) -> Route:
     return with_rule(_formulas(kind), method.rule)
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,8 +43,6 @@ class MonteCarlo(Method):
     >>> round(float(result.value), 1), bool(result.converged)
     (9.4, True)
     """
-
-    rule: ClassVar[None] = None  # type: ignore[misc]  # Unlike the other methods, it takes no rule.
 
     paths: int = static(default=1_000_000)
     key: Any = 0

@@ -91,7 +91,8 @@ class Simulation(Stage):
         start = chosen, _Simulated(*jnp.zeros((4, len(chosen))))
         found = jax.lax.while_loop(lambda state: state[0].any(), simulate_next, start)[1]
         paths = self._draws(problems, level) * self._replicates * (1 + self.antithetic)
-        return Outcome(*each(self._conclude, problems, found), paths.astype(float))
+        value, error, lasting = each(self._conclude, problems, found)
+        return Outcome(value, error, lasting, paths.astype(float))
 
     def differentiate(self, hedges: Array, problems: Problem, levels: PerContract, jet: Jet) -> Array:
         """The mean of the paths' derivatives. Reverse mode passes through one chunk at a time, which bounds memory."""
