@@ -1,29 +1,41 @@
-"""Runs the benchmarks named on the command line, or all of them. A full run rewrites the table in the docs."""
+"""Runs the benchmarks named on the command line, or all of them.
+
+A benchmark that has a table in docs/benchmarks.md rewrites it. The others are only printed.
+"""
 
 import importlib
 import os
 import platform
+import re
 import sys
 import tempfile
 
 import jax
 
-from benchmarks.harness import ROOT, print_rows, table
+from benchmarks.harness import HEADER, ROOT, print_rows, table
 
 MODULES = [
     "peers",
+    "asians",
+    "calibration",
+    "waits",
+    "hints",
     "fourier",
     "batches",
     "simulation",
     "smiles",
-    "asians",
-    "calibration",
-    "reading",
     "books",
     "scenarios",
-    "processes",
+    "memory",
 ]
-START, END = "<!-- figures -->", "<!-- end of figures -->"
+PAGE = ROOT / "docs" / "benchmarks.md"
+
+
+def publish(name, text):
+    device = f"{jax.devices()[0].device_kind}, {os.cpu_count()} {platform.machine()} cores"
+    machine = f"Device: {device}. Python {platform.python_version()}, JAX {jax.__version__}."
+    between_markers = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+    PAGE.write_text(between_markers.sub(lambda _: f"{text}\n\n{machine}\n", PAGE.read_text("utf-8")), "utf-8")
 
 
 def main():
@@ -31,16 +43,11 @@ def main():
     scratch = tempfile.TemporaryDirectory()  # No figure may depend on the programs that an earlier run has stored.
     os.environ["XDG_CACHE_HOME"] = scratch.name
     os.environ.pop("ODHAQ_CACHE_DIR", None)
-    rows = []
     for name in sys.argv[1:] or MODULES:
-        print_rows(measured := importlib.import_module(f"benchmarks.{name}").measure())
-        rows += measured
-    if not sys.argv[1:]:
-        device = f"{jax.devices()[0].device_kind}, {os.cpu_count()} {platform.machine()} cores"
-        machine = f"Device: {device}. Python {platform.python_version()}, JAX {jax.__version__}."
-        page = ROOT / "docs" / "benchmarks.md"
-        before, rest = page.read_text().split(START)
-        page.write_text(f"{before}{START}\n{machine}\n\n{table(rows)}\n{END}{rest.split(END)[1]}")
+        module = importlib.import_module(f"benchmarks.{name}")
+        rows, header = list(module.measure()), getattr(module, "HEADER", HEADER)
+        print_rows(rows, header)
+        publish(name, table(rows, header))
 
 
 if __name__ == "__main__":

@@ -63,7 +63,7 @@ def measure():
     }
     what = f"Each of {BATCH:,} Asians with 12 fixings under GBM at 1e-5"
     return [
-        speed_row(f"{what}, by {name}", our_time(pricer), theirs, 5, their_note="QuantLib's Choi engine")
+        speed_row(f"{what}, by {name}", our_time(pricer), theirs, their_note="QuantLib's Choi engine")
         for name, pricer in pricers.items()
     ]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import odhaq_jax as oj
 from benchmarks import trades
-from benchmarks.harness import cost_row, fresh_time, in_a_process, one_time, peak_gigabytes, show_number
+from benchmarks.harness import cost_row, fresh_time, in_a_process, memory_row, one_time, peak_gigabytes
 
 PAIRS = functools.partial(trades.gbm_numbers, n_assets=2)
 KINDS = {
@@ -32,7 +32,7 @@ def prices_and_gradients(build, rtol, method=None):
 
 def gradient_row(name, numbers, *terms):
     price, gradient = (fresh_time(run, lambda rng: numbers(rng, 2048))[0] for run in prices_and_gradients(*terms))
-    return cost_row(f"2,048 {name}: all first derivatives against the prices", gradient, price, 4)
+    return cost_row(f"2,048 {name}: all first derivatives against the prices", gradient, price)
 
 
 def plan_row():
@@ -46,7 +46,7 @@ def plan_row():
         return fresh_time(jax.jit(run), lambda rng: rng.uniform(0.9, 1.1, (4096, 4)))[0]
 
     what = "4,096 scenarios, reusing a plan: `price(..., method=plan)` against `plan.price`"
-    return cost_row(what, seconds(functools.partial(oj.price, method=plan)), seconds(plan.price), 1.5)
+    return cost_row(what, seconds(functools.partial(oj.price, method=plan)), seconds(plan.price))
 
 
 def scale(gradients):
@@ -62,8 +62,8 @@ def scale(gradients):
 def scale_rows(gradients):
     many, few, peak = json.loads(in_a_process(f"from benchmarks.batches import scale; scale({gradients})"))
     what = f"{'Gradients' if gradients else 'Prices'} of a million 2-asset GBM baskets"
-    yield cost_row(f"{what} against 100,000", many, few, 11)
-    yield f"{what}: peak memory", f"{show_number(peak)} GB", "", "", "under 2 GB"
+    yield cost_row(f"{what} against 100,000", many, few)
+    yield memory_row(what, peak)
 
 
 def measure():

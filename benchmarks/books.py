@@ -11,6 +11,7 @@ import contextlib
 import functools
 import io
 import multiprocessing
+import os
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -21,7 +22,7 @@ import numpy as np
 import pandas as pd
 
 import odhaq_jax as oj
-from benchmarks.harness import peak_gigabytes, print_rows, show_number, show_time, speed_row
+from benchmarks.harness import memory_row, peak_gigabytes, print_rows, show_time, speed_row
 from odhaq_jax.cli import main
 
 NAMES = [f"S{number:02}" for number in range(20)]
@@ -78,9 +79,9 @@ def in_a_fresh_process(function, *arguments):
 
 
 def cold_run(folder):
-    """With an empty cache, so that compiling counts."""
+    """With an empty store, so that compiling counts."""
     events = []
-    jax.config.update("jax_compilation_cache_dir", str(folder / "cache"))
+    os.environ["ODHAQ_CACHE_DIR"] = str(folder / "programs")
     jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
     return *price_files(folder), peak_gigabytes(), sum("backend_compile" in event for event in events)
 
@@ -148,9 +149,9 @@ def cold_rows(folder, size=10_000):
     seconds, work, gigabytes, compilations = in_a_fresh_process(cold_run, folder)
     what = f"A VG book of {size:,} trades, cold"
     return [
-        (what, f"{show_time(seconds)} ({show_time(work)} of processor time)", "", "", "at most 20 s"),
-        (f"{what}: compilations", compilations, "", "", "at most 20"),
-        (f"{what}: peak memory", f"{show_number(gigabytes)} GB", "", "", "under 2 GB"),
+        (what, f"{show_time(seconds)} ({show_time(work)} of processor time)", "", ""),
+        (f"{what}: compilations", compilations, "", ""),
+        memory_row(what, gigabytes),
     ]
 
 
@@ -166,7 +167,7 @@ def quantlib_rows(folder, size=100_000):
     misses = np.abs(pd.read_csv(folder / "prices.csv")["price"] - prices) / (ATOL + RTOL * prices)
     assert misses.max() < 10, "QuantLib's prices do not agree with ours"
     notes = f"after {show_time(warming)} of compiling", f"a QuantLib loop, {np.sum(misses > 1)} beyond the tolerance"
-    return [speed_row(f"A GBM book of {size:,} trades, from file to file", ours, theirs, 3, *notes)]
+    return [speed_row(f"A GBM book of {size:,} trades, from file to file", ours, theirs, *notes)]
 
 
 def measure():

@@ -154,16 +154,16 @@ def cold_time(start, quotes):
 
 
 def compare(name, build, true, start, peers):
-    """`peers` holds the families of each peer, and the target against it."""
+    """`peers` holds the families of each peer."""
     tables, start = surfaces(build(*true), 10, 10), build(*start)
     fits, larger_fits = our_fits(start, tables), our_fits(start, surfaces(build(*true), 20, 50))
     rmses = [fit().rmse for fit in fits]
-    names, their_fits = zip(*(fastest_peer(families, build, tables, rmses) for families, _ in peers), strict=True)
+    names, their_fits = zip(*(fastest_peer(families, build, tables, rmses) for families in peers), strict=True)
     ours, larger, *theirs = best_times(*map(in_turn, (fits, larger_fits, *their_fits)), rounds=3) / SURFACES
     note = f"RMSE {rmses[0]:.4f}; compiling {show_time(cold_time(start, as_quotes(*tables[0])) - ours)}"
-    for peer, time, (_, target) in zip(names, theirs, peers, strict=True):
-        yield speed_row(f"Fitting {name} to 100 quotes", ours, time, target, note, peer)
-    yield cost_row(f"Fitting {name} to 1,000 quotes against 100", larger, ours, 10)
+    for peer, time in zip(names, theirs, strict=True):
+        yield speed_row(f"Fitting {name} to 100 quotes", ours, time, note, peer)
+    yield cost_row(f"Fitting {name} to 1,000 quotes against 100", larger, ours)
 
 
 def compare_optimisers():
@@ -177,11 +177,11 @@ def compare_optimisers():
 
 def measure():
     as_it_comes = [[("QuantLib's default engine", functools.partial(quantlib_fit, ql.AnalyticHestonEngine))]]
-    quantlib = [(as_it_comes, "10, compiling in 10 s"), (quantlib_families(), "10")]
+    quantlib = [as_it_comes, quantlib_families()]
     return [
         *compare("Heston", oj.Heston, HESTON, HESTON_START, quantlib),
-        *compare("VG", oj.VarianceGamma, TRUE, START, [(pyfeng_families(pyfeng.VarGammaCos, pyfeng.VarGammaFft), "")]),
-        *compare("NIG", nig, TRUE, START, [(pyfeng_families(pyfeng.NigCos, pyfeng.ExpNigFft), "")]),
+        *compare("VG", oj.VarianceGamma, TRUE, START, [pyfeng_families(pyfeng.VarGammaCos, pyfeng.VarGammaFft)]),
+        *compare("NIG", nig, TRUE, START, [pyfeng_families(pyfeng.NigCos, pyfeng.ExpNigFft)]),
         compare_optimisers(),
     ]
 

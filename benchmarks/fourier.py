@@ -1,4 +1,4 @@
-"""Fourier in batches against the first release and against Conditioning, and Newton's damping against optax's."""
+"""Fourier in batches against Conditioning, and Newton's damping against optax's."""
 
 import functools
 
@@ -8,23 +8,10 @@ import optax
 
 import odhaq_jax as oj
 from benchmarks import trades
-from benchmarks.harness import fresh_time, in_a_process, released_tree, speed_row
-
-RELEASED = """
-import time
-def one(theta, nu, sigma, corr, spot, strike, maturity):
-    inputs = oj.VarianceGamma(sigma, theta, nu, corr), oj.BasketPut(strike, maturity), oj.Market(spot, {rate})
-    return oj.price(*inputs, method=oj.Fourier(), **{accuracy})
-times = []
-for _ in range(4):
-    start = time.perf_counter()
-    results = [one(*row) for row in {rows}]
-    times.append((time.perf_counter() - start) / len(results))
-print(min(times))
-"""
+from benchmarks.harness import fresh_time, speed_row
 
 
-def batch_rows(n_assets, count, rtol, target):
+def batch_row(n_assets, count, rtol):
     draw, what = (
         (lambda rng: trades.vg_numbers(rng, count, n_assets)),
         f"Each of {count:,} {n_assets}-asset VG baskets at {rtol:g}",
@@ -32,13 +19,9 @@ def batch_rows(n_assets, count, rtol, target):
     pricers = (
         trades.batch_pricer(trades.vg_basket_put, method=each, **trades.accuracy(rtol)) for each in (oj.Fourier(), None)
     )
-    (ours, columns, result), (default, _, other) = (fresh_time(each, draw, runs=3) for each in pricers)
+    (ours, _, result), (default, _, other) = (fresh_time(each, draw, runs=3) for each in pricers)
     assert result.converged.mean() >= 0.99 and trades.is_accurate(result.value, other.value, rtol)
-    code = RELEASED.format(rate=trades.RATE, accuracy=trades.accuracy(rtol), rows=trades.as_rows(columns)[:20])
-    with released_tree() as folder:
-        released = float(in_a_process(code, folder))
-    yield speed_row(f"{what}: `Fourier()` under `jit(vmap)`", ours / count, released, target, "", "release 9cac906")
-    yield speed_row(f"{what}: Conditioning against Fourier", default / count, ours / count)
+    return speed_row(f"{what}: Conditioning against Fourier", default / count, ours / count)
 
 
 def damping_row():
@@ -53,4 +36,4 @@ def damping_row():
 
 
 def measure():
-    return [*batch_rows(2, 1024, 1e-4, 20), *batch_rows(4, 256, 1e-3, 5), damping_row()]
+    return [batch_row(2, 1024, 1e-4), batch_row(4, 256, 1e-3), damping_row()]

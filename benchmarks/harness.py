@@ -1,12 +1,10 @@
 """What the benchmarks share: the reference contracts, a timer and a table."""
 
-import contextlib
 import json
 import re
 import resource
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -16,8 +14,7 @@ import numpy as np
 import odhaq_jax as oj
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "9cac906"
-HEADER = ("What", "Ours", "Baseline", "Ratio", "Target")
+HEADER = ("What", "Ours", "Baseline", "Ratio")
 _MODELS = {"gbm": "GBM", "vg": "VarianceGamma", "nig": "NIG", "cgmy": "CGMY"}
 
 
@@ -63,21 +60,12 @@ def fresh_time(run, draw, runs=5):
     return min(times[1:]), numbers, result
 
 
-def in_a_process(code, folder=ROOT):
-    """What `code` prints, with `jax`, `np` and the `oj` of that `folder`, in float64."""
+def in_a_process(code):
+    """What `code` prints, with `jax`, `np` and `oj`, in float64."""
     start = "import jax, numpy as np, odhaq_jax as oj\njax.config.update('jax_enable_x64', True)\n"
     return subprocess.run(
-        [sys.executable, "-c", start + code], cwd=folder, check=True, stdout=subprocess.PIPE, text=True
+        [sys.executable, "-c", start + code], cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True
     ).stdout
-
-
-@contextlib.contextmanager
-def released_tree():
-    """A folder with the package of the first release, from the git history."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE, "odhaq_jax"], cwd=ROOT, check=True, capture_output=True)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        yield Path(folder)
 
 
 def peak_gigabytes():
@@ -100,19 +88,23 @@ def show_number(number):
     return f"{float(f'{number:.2g}'):,.10g}"
 
 
-def speed_row(what, ours, theirs, target="", our_note="", their_note=""):
+def speed_row(what, ours, theirs, our_note="", their_note=""):
     """Two times, and how much faster ours is."""
     ratio = (
         f"{show_number(theirs / ours)} times faster" if theirs >= ours else f"{show_number(ours / theirs)} times slower"
     )
     shown = (show_time(time) + (note and f" ({note})") for time, note in ((ours, our_note), (theirs, their_note)))
-    return what, *shown, ratio, target and f"at least {target}"
+    return what, *shown, ratio
 
 
-def cost_row(what, larger, smaller, target):
+def cost_row(what, larger, smaller):
     """The times of two of our own jobs, and how much longer the `larger` takes."""
     ratio = f"{show_number(larger / smaller)} times as long"
-    return what, show_time(larger), show_time(smaller), ratio, f"at most {target}"
+    return what, show_time(larger), show_time(smaller), ratio
+
+
+def memory_row(what, gigabytes):
+    return f"{what}: peak memory", f"{show_number(gigabytes)} GB", "", ""
 
 
 def table(rows, header=HEADER):

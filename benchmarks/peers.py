@@ -101,23 +101,21 @@ class Kind:
         pricer = next(each for each in pricers if is_accurate([each(*row) for row in sample], exact, self.rtol))
         return fresh_time(lambda rows: [pricer(*row) for row in rows], self.rows)[0] / CHECKED
 
-    def row(self, how, seconds, rows, values, converged, target):
+    def row(self, how, seconds, rows, values, converged):
         assert np.mean(converged) >= 0.99 and is_accurate(values[:CHECKED], self.exact(rows), self.rtol)
-        return speed_row(f"{how}: {self.name}", seconds / len(rows), self.peer_time, target, "", self.peer_name)
+        return speed_row(f"{how}: {self.name}", seconds / len(rows), self.peer_time, "", self.peer_name)
 
-    def plain_row(self, target):
+    def plain_row(self):
         def run(rows):
             return [oj.price(*self.build(*row), **accuracy(self.rtol)).value for row in rows]
 
         seconds, rows, values = fresh_time(run, self.rows)
-        return self.row("One `price`", seconds, rows, values, True, target)
+        return self.row("One `price`", seconds, rows, values, True)
 
-    def batch_row(self, target):
+    def batch_row(self):
         run = trades.batch_pricer(self.build, **accuracy(self.rtol))
         seconds, columns, result = fresh_time(run, lambda rng: self.numbers(rng, 4096))
-        return self.row(
-            "Each of 4,096 under `jit(vmap)`", seconds, as_rows(columns), result.value, result.converged, target
-        )
+        return self.row("Each of 4,096 under `jit(vmap)`", seconds, as_rows(columns), result.value, result.converged)
 
 
 def mixed_row(kinds):
@@ -132,10 +130,10 @@ def mixed_row(kinds):
     seconds, listed, result = fresh_time(run, draw)
     assert result.converged.all()
     what, theirs = "Each of 3,000 of those three kinds, by `price_many`", np.mean([kind.peer_time for kind in kinds])
-    return speed_row(what, seconds / len(listed), theirs, 2, "", "QuantLib")
+    return speed_row(what, seconds / len(listed), theirs, "", "QuantLib")
 
 
-def ladder_row(what, draw, ours, families, rtol, target):
+def ladder_row(what, draw, ours, families, rtol):
     """A family lists a peer's pricers from the coarsest on. The fastest that is accurate on every strike runs."""
     seconds, numbers, result = fresh_time(lambda numbers: oj.price(*ours(numbers), **accuracy(rtol)), draw)
     exact, timed = oj.price(*ours(numbers), **accuracy(rtol / 300)).value, []
@@ -145,7 +143,7 @@ def ladder_row(what, draw, ours, families, rtol, target):
             accurate = (each for each in pricers if np.all(np.abs(each(numbers) - exact) <= rtol * (exact + 0.1)))
             if pricer := next(accurate, None):
                 timed.append((fresh_time(pricer, draw)[0], name))
-    return speed_row(what, seconds, min(timed)[0], target, "", min(timed)[1])
+    return speed_row(what, seconds, min(timed)[0], "", min(timed)[1])
 
 
 def basket_ladder_row(strikes):
@@ -159,7 +157,7 @@ def basket_ladder_row(strikes):
         lambda rng: [column[0] for column in trades.gbm_numbers(rng, 1)[:3]],
         lambda numbers: trades.basket_put(*numbers, strikes, 1.0),
         {"PyFENG Choi": [functools.partial(choi, fineness) for fineness in range(1, 30)]},
-        *(1e-4, 10),
+        1e-4,
     )
 
 
@@ -182,7 +180,8 @@ def vanilla_ladder_row(strikes):
         "1,000 strikes of a VG call at 1e-8",
         lambda rng: rng.uniform([0.18, -0.2, 0.15], [0.25, -0.1, 0.2]).tolist(),
         lambda numbers: (oj.VarianceGamma(*numbers), oj.Call(strikes, 1.0), oj.Market(100.0, RATE)),
-        *(families, 1e-8, ""),
+        families,
+        1e-8,
     )
 
 
@@ -199,7 +198,7 @@ def sobol_row(desk):
         lambda rng: as_rows(trades.gbm_numbers(rng, 30)),
     )[0]
     theirs, note = best_time(lambda: pricer(*rows[0]), least=1), f"QuantLib Sobol, {paths:,} paths"
-    return speed_row("One `price`: a 4-asset GBM worst-of at 1e-4", ours / 30, theirs, "", "", note)
+    return speed_row("One `price`: a 4-asset GBM worst-of at 1e-4", ours / 30, theirs, "", note)
 
 
 def measure():
@@ -227,7 +226,7 @@ def measure():
         Kind("a 2-asset GBM worst-of", pairs, trades.worst_of_put, 1e-4, "QuantLib Stulz", desk.stulz_pricer, [1]),
     )
     return [
-        *(heston.plain_row(0.3), basket.plain_row(1), sobol_row(desk)),
+        *(heston.plain_row(), basket.plain_row(), sobol_row(desk)),
         *(basket_ladder_row(strikes), vanilla_ladder_row(strikes)),
-        *(heston.batch_row(3), basket.batch_row(10), worst_of.batch_row(5), mixed_row(kinds)),
+        *(heston.batch_row(), basket.batch_row(), worst_of.batch_row(), mixed_row(kinds)),
     ]

@@ -17,7 +17,7 @@ import pandas as pd
 
 import odhaq_jax as oj
 from benchmarks.books import ATOL, NAMES, RATE, RTOL, in_a_fresh_process, price_files, synthetic_market
-from benchmarks.harness import cost_row, peak_gigabytes, print_rows, show_number
+from benchmarks.harness import cost_row, memory_row, peak_gigabytes, print_rows
 
 NOTES = SCENARIOS = 1000
 STRIDE, CALLS = 5, 4  # of the plain batch
@@ -94,9 +94,9 @@ def measure():
     assert np.nanmax(np.abs(ours[::STRIDE] - expected) / (ATOL + RTOL * expected)) <= 2, "the two sides disagree"
     what = f"{NOTES:,} worst-of notes under {SCENARIOS:,} scenarios"
     return [
-        cost_row(f"{what}, against as many prices in a plain batch", seconds, plain, 1.5),
-        (f"{what}: peak memory", f"{show_number(gigabytes)} GB", "", "", "under 2 GB"),
-        (f"{what}: the file from two Dask workers", same, "", "", "the same"),
+        cost_row(f"{what}, against as many prices in a plain batch", seconds, plain),
+        memory_row(what, gigabytes),
+        (f"{what}: the file from two Dask workers", same, "", ""),
     ]
 
 

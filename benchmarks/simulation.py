@@ -50,7 +50,6 @@ def paper_rows():
             show_time(np.median(ours)),
             show_time(np.median(theirs)),
             f"median {show_number(np.median(shares))}%, worst {show_number(shares.max())}% of the time",
-            "worst at most 5%",
         )
 
 
@@ -60,7 +59,7 @@ def desk_row():
     theirs = np.array(list(map(sobol_time, cases)))
     what = f"{len(cases)} desk contracts on up to 6 assets, against Sobol Monte Carlo (medians)"
     ratio = f"{show_number(np.median(theirs / ours))} times faster"
-    return what, show_time(np.median(ours)), show_time(np.median(theirs)), ratio, "at least 100"
+    return what, show_time(np.median(ours)), show_time(np.median(theirs)), ratio
 
 
 def measure():

@@ -49,10 +49,10 @@ def sobol_row():
     paths = next(2**bits for bits in itertools.count(14) if simulated(2**bits).error <= RTOL * one())
     ours, theirs = best_times(one, lambda: simulated(paths).value, rounds=3)
     what = "A worst-of put on four Heston margins at 1e-4, margins included, against Sobol Monte Carlo"
-    return speed_row(what, ours, theirs, 100, their_note=f"{paths:,} paths")
+    return speed_row(what, ours, theirs, their_note=f"{paths:,} paths")
 
 
-def batch_row(maturities, target):
+def batch_row(maturities):
     """Each trade has its own strike and its own initial fixings."""
     rng = np.random.default_rng(0)
     terms = zip(rng.uniform(0.7, 1.1, 1000), rng.choice(maturities, 1000), rng.uniform(90, 110, (1000, 4)), strict=True)
@@ -63,7 +63,7 @@ def batch_row(maturities, target):
         return converged(oj.price_many([(model, option, MARKET) for option in options], rtol=RTOL))
 
     what = f"1,000 such worst-ofs on one market, at {len(maturities)} of its dates, against one"
-    return *cost_row(what, *best_times(many, one, rounds=3), 100)[:-1], target
+    return cost_row(what, *best_times(many, one, rounds=3))
 
 
 def quantlib_spread(strike):
@@ -107,11 +107,11 @@ def spread_rows(strike=5.0):
     times = best_times(ours, lambda: theirs(points), rounds=3)
     notes = (f"error {error:.0e}" for error in (abs(ours() / ours(1e-7) - 1), errors[points]))
     what = "A spread on two Heston margins at 1e-4, against QuantLib's `GaussianCopulaSpreadEngine`"
-    return [speed_row(what, *times, "", *notes)]
+    return [speed_row(what, *times, *notes)]
 
 
 def measure():
-    return [sobol_row(), batch_row([1.0], "at most 100"), batch_row([0.5, 1.0, 1.5, 2.0], ""), *spread_rows()]
+    return [sobol_row(), batch_row([1.0]), batch_row([0.5, 1.0, 1.5, 2.0]), *spread_rows()]
 
 
 if __name__ == "__main__":
