@@ -16,7 +16,7 @@ _LEAST_PROGRESS = 1e-4  # Of the cost, in a whole round.
 _MOST_PLANS = 3  # Each may compile.
 
 
-class Outcome(NamedTuple):
+class Descended(NamedTuple):
     """Where a descent ended. `complaint` is "" if that is an optimum."""
 
     objective: Objective
@@ -32,14 +32,14 @@ class Outcome(NamedTuple):
         return self.objective.accurate(self.iterate.prices, self.iterate.errors)
 
 
-def descend(objective: Objective, point: Array, trials: Trials, optimiser: Any, max_steps: int) -> Outcome:
+def descend(objective: Objective, point: Array, trials: Trials, optimiser: Any, max_steps: int) -> Descended:
     """Where the prices miss their tolerance, it goes on by plans. Raises `ValueError` if `point` has no prices."""
     limit, outcome = trials.count + max_steps, None
     moving = f"it is still moving after {max_steps} steps. Raise max_steps"
     for _ in range(1 + _MOST_PLANS):
         if here := trials.at(objective, point):
             there, complaint = _to_rest(objective, here, trials, optimiser, limit)
-            outcome, point = Outcome(objective, there, moving if complaint is None else complaint), there.point
+            outcome, point = Descended(objective, there, moving if complaint is None else complaint), there.point
             if outcome.accurate.all() and not (complaint and trials.refusal == INACCURATE):
                 break
         if np.array_equal(objective.planned_at, point):

@@ -9,7 +9,7 @@ import numpy as np
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.coordinates import Bounds, Space, space_around, typical_size
-from odhaq_jax.calibration.descent import Outcome, descend
+from odhaq_jax.calibration.descent import Descended, descend
 from odhaq_jax.calibration.objective import Objective
 from odhaq_jax.calibration.optimisers import Progress, Trials
 from odhaq_jax.calibration.result import Calibration
@@ -79,7 +79,7 @@ def search(model: Model, problem: FitProblem, must_move: bool = True) -> Calibra
     return _report(_best(outcomes), trials.count)
 
 
-def _best(outcomes: list[Outcome]) -> Outcome:
+def _best(outcomes: list[Descended]) -> Descended:
     """The least cost among those with accurate prices. A tie goes to one that converged."""
     outcomes = [outcome for outcome in outcomes if outcome.accurate.all()] or outcomes
     least = min(outcome.iterate.cost for outcome in outcomes)
@@ -112,7 +112,7 @@ def _starts(space: Space, count: int) -> Iterator[Array]:
                 break
 
 
-def _report(outcome: Outcome, steps: int) -> Calibration:
+def _report(outcome: Descended, steps: int) -> Calibration:
     space, targets, weights = outcome.objective.space, outcome.objective.targets, outcome.objective.weights
     iterate, accurate = outcome.iterate, outcome.accurate
     prices, allowed = (

@@ -17,6 +17,7 @@ from odhaq_jax import progress
 from odhaq_jax.arrays import Array, PerContract
 from odhaq_jax.engine import blocks, figures
 from odhaq_jax.engine.estimate import POSTPONED, UNPRICED, Estimate, unpriced
+from odhaq_jax.engine.jets import Jet
 from odhaq_jax.engine.leg import Leg, problem_of
 from odhaq_jax.engine.programs import Program, program_of
 from odhaq_jax.engine.refinement import follow, refine
@@ -24,6 +25,7 @@ from odhaq_jax.engine.rows import (
     WORK_PER_CONTRACT,
     Pace,
     alike_together,
+    is_in_a_loop,
     over_rows,
     pace_for,
     pace_of_job,
@@ -31,12 +33,14 @@ from odhaq_jax.engine.rows import (
     patience_of,
 )
 from odhaq_jax.engine.stage import Route, Stage, margin_of
+from odhaq_jax.engine.traced import price_block
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.numerics.batching import each
 from odhaq_jax.numerics.packing import Packing, pack_rows, packing_of
-from odhaq_jax.numerics.xla import kept, on_cpu
+from odhaq_jax.numerics.xla import Build, kept, on_cpu
 
+_AT_ONCE = Build(optimised=True, whole=True)
 _GREEKS_SHARE = 8  # A block with Greeks has so many times fewer contracts, as each takes far longer.
 _BLOCKS_IN_A_SLICE = 16  # On a CPU, they go along the route together, between two reports of progress.
 
@@ -84,14 +88,14 @@ class PlainPricer:
         what = f"{'the Greeks' if greeks else 'a price'} on {assets}"
         self._activity = f"Finding {what}"
         self._posing = program_of(_posed, setting, leg, greeks, label=f"the model and the market for {what}")
-        self._programs = [
-            None
-            if stage.on_host
-            else program_of(
-                _refined, dataclasses.replace(stage, reserve=False), self.problem, label=f"{what} ({stage.name})"
-            )
-            for stage in route
-        ]
+        self._programs = [self._program_of(stage, what) for stage in route]
+        self._at_once = program_of(_posed_and_refined, setting, leg, greeks, route[:1], label=what)
+
+    def _program_of(self, stage: Stage, what: str) -> Program | None:
+        if stage.on_host:
+            return None
+        in_use = dataclasses.replace(stage, reserve=False)
+        return program_of(_refined, in_use, self.problem, label=f"{what} ({stage.name})")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return pricer_of, (self.route, self.setting, self.leg, self._share > 1)
@@ -123,10 +127,18 @@ class PlainPricer:
                 task.advance(len(some))
         return found
 
-    def estimate_one(self, settings: Settings, leg: Leg) -> Estimate:
-        """For one `leg`, which has no rows. The estimate has one."""
+    def estimate_one(self, settings: Settings, leg: Array, rtol: float, budget: float) -> list[float]:
+        """The fields of the `Estimate` of one price, from a table with one `leg`.
+
+        In a loop of such calls each microsecond shows. There, one program poses the problem and tries the first stage.
+        """
         with progress.task(self._activity):
-            return self._follow(settings, self.table(leg, (1,)), np.array([leg.rtol]), np.array([leg.budget], float))
+            if self._programs and (first := self._programs[0]) and is_in_a_loop(first):
+                fields = self._at_once(_AT_ONCE, settings.rows, leg)[0].tolist()
+                if fields[1] <= fields[2] + rtol * abs(fields[0]) < np.inf:
+                    return fields
+            found = self._follow(settings, leg, np.array([rtol]), np.array([budget], float))
+        return [field.item() for field in found]
 
     def table(self, legs: Leg, shape: tuple[int, ...]) -> Array:
         """Legs of this `shape`, each as a vector on a last axis. Their fields broadcast."""
@@ -219,6 +231,13 @@ def _posed(setting: Packing, leg: Packing, greeks: bool, settings: Array, legs: 
     else:
         problems = kept(each(problem, settings, legs))
     return jnp.concatenate([pack_rows(problems), pack_rows(each(figures.if_certain, problems))], axis=1)
+
+
+def _posed_and_refined(
+    setting: Packing, leg: Packing, greeks: bool, route: Route, settings: Array, legs: Array
+) -> Array:
+    problems = kept(each(functools.partial(_problem, setting, leg, greeks), settings, legs))
+    return pack_rows(price_block(route, Jet(), problems)[0])
 
 
 def _refined(stage: Stage, problem: Packing, patience: Array, problems: Array, budgets: Array) -> Array:

@@ -74,8 +74,6 @@ def follow(
         if xp is np and not left.max() > 0:
             break
         found = attempt(position, left if position == len(route) - 1 else xp.ceil(_STAGE_SHARE * left))
-        if xp is np and position == 0 and found.shortfall(rtol, np).max() <= 1:
-            return found  # This is the usual end of a single price, in which each microsecond shows.
         best = best.or_better(found._replace(stage=xp.where(found.stage == UNPRICED, UNPRICED, position)), rtol, xp)
         missed &= best.shortfall(rtol, xp) > 1
     return best

@@ -38,6 +38,11 @@ def pace_for(program: Program, count: int, block: int) -> Pace:
     return Pace(1 if count <= _FEW else block, bool(program.work >= _OPTIMISED_FROM))
 
 
+def is_in_a_loop(program: Program) -> bool:
+    """Whether one more contract would take the optimised build."""
+    return program.work + 1 >= _OPTIMISED_FROM
+
+
 def pace_of_job(total: int, block: int) -> Pace:
     """For every program of a job that runs once, and has this `total` number of figures."""
     if not on_cpu():
@@ -64,7 +69,7 @@ def alike_together(table: Array) -> Array:
 
 def over_rows(program: Program, pace: Pace, common: Sequence[Array], tables: Sequence[Array], budgets: Array) -> Array:
     """`program(*common, *tables, budgets)`, a block of rows at a time. The padding of the last block has no budget."""
-    count, build = len(budgets), Build(pace.optimised, whole=pace.optimised and pace.size == 1)
+    count, build = len(budgets), Build(pace.optimised)
     if count == pace.size:
         return program(build, *common, *tables, budgets)
     results = []

@@ -65,13 +65,13 @@ def _differentiable(route: Route, jet: Jet) -> Callable[[Problem], tuple[Estimat
         numbers = packing_of(problems, batch_axes=1).size + jet.width(problems)
         return blocks.block_size(numbers, max((stage.bulk for stage in route), default=1))
 
-    def price_block(problems: Problem) -> tuple[Estimate, Array]:
+    def on_block(problems: Problem) -> tuple[Estimate, Array]:
         size, count = len(problems.budget), figures.count_of(problems)
         shapes = jax.eval_shape(lambda: (unpriced((size,), count, jnp), jnp.zeros((size, jet.width(problems)))))
         return deferred(when_lowered, shapes, problems)
 
-    when_lowered = jax.jit(functools.partial(_price_block, route, jet))
-    function = jax.custom_jvp(jax.jit(in_blocks(price_block, block_size)))
+    when_lowered = jax.jit(functools.partial(price_block, route, jet))
+    function = jax.custom_jvp(jax.jit(in_blocks(on_block, block_size)))
 
     @with_usual_settings
     def jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Any, Any]:
@@ -92,7 +92,7 @@ def _differentiable(route: Route, jet: Jet) -> Callable[[Problem], tuple[Estimat
     return function
 
 
-def _price_block(route: Route, jet: Jet, problems: Problem) -> tuple[Estimate, Array]:
+def price_block(route: Route, jet: Jet, problems: Problem) -> tuple[Estimate, Array]:
     """The estimates, and each contract's jet, with zeros in place of its figures."""
     jets_by_stage = {}
 

@@ -104,6 +104,8 @@ def price(
         rtol, atol = method.rtol if rtol is None else rtol, method.atol if atol is None else atol
     accuracy = accuracy_of(rtol, atol, max_evaluations)
     if inputs := concrete(model, option, market, accuracy, method):
+        if not isinstance(method, Plan):
+            return _result(price_plainly(*inputs, accuracy, [method] * len(option.parts()), False), *inputs, method)
         model, option, market = inputs
     elif not isinstance(method, Plan) and (point := _under_grad_alone(model, option, market, accuracy, method)):
         built = _plan(*point, accuracy, method)
@@ -185,14 +187,16 @@ def _under_grad_alone(
 
 def _plan(model: Model, option: Claim, market: Market, accuracy: Accuracy, method: Any) -> Plan:
     routes = planned_routes(model, option, market, method, accuracy)
-    result = _result(price_plainly(model, option, market, accuracy, routes, False), model, option, market, method)
+    priced = price_plainly(model, option, market, accuracy, routes, False)._replace(damping=None)
+    result = _result(priced, model, option, market, method)
     return Plan(result, accuracy.rtol, accuracy.atol, method, routes, purpose_of(model, option, market))
 
 
 def _result(priced: Priced, model: Model, option: Claim, market: Market, method: Any) -> Result:
     value, error = priced.value[..., 0][()], priced.error[..., 0][()]
-    requested = method.requested if isinstance(method, Plan) else method
-    damping = reported_damping(model, option, market, requested, traced=priced.advise is None)
+    # A plan keeps the assets that have no weight, which a reported damping leaves out.
+    requested, known = (method.requested, None) if isinstance(method, Plan) else (method, priced.damping)
+    damping = reported_damping(model, option, market, requested, priced.advise is None, known)
     return Result(value, error, *_verdict(priced, "price", method), damping, joined(priced.methods))
 
 

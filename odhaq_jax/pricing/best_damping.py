@@ -30,7 +30,7 @@ from odhaq_jax.numerics.packing import Packing
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import Pytree, is_traced, require, static
 from odhaq_jax.pricing.inputs import check_kinds
-from odhaq_jax.pricing.template import plain_pricer, template_of
+from odhaq_jax.pricing.template import Template, plain_pricer, template_of
 
 _EXACT = 1e-21  # what a further Newton step may promise
 
@@ -77,12 +77,15 @@ def dampings(
     return jnp.vectorize(one, signature="(),()->(n)")(jnp.asarray(strike, float), jnp.asarray(maturity, float))
 
 
-def reported_damping(model: Model, option: Claim, market: Market, method: Any, traced: bool) -> Any:
-    """For `Result.damping`. A plain call finds it only if it is read, and a traced one only for `Fourier`."""
+def reported_damping(model: Model, option: Claim, market: Market, method: Any, traced: bool, known: Any = None) -> Any:
+    """For `Result.damping`. A plain call finds it only if it is read, and a traced one only for `Fourier`.
+
+    Its deferred form may be `known` already.
+    """
     if not isinstance(option, Option) or isinstance(method, Conditioning | MonteCarlo) or option.fixings is not None:
         return None
     if not traced:
-        return _deferred(model, option, market, method)
+        return known or _deferred(model, option, market, method)
     if not isinstance(method, Fourier):
         return None
     leg = template_of(model, option, market, method, traced=True).leg
@@ -106,14 +109,14 @@ class DeferredDamping(Pytree):
         return None if np.isnan(found).all() else found.reshape(*np.shape(self.legs)[:-1], -1)
 
 
+def deferred_damping(template: Template, pricer: PlainPricer, settings: Array, legs: Array) -> DeferredDamping | None:
+    return DeferredDamping(settings, legs, pricer) if 0 < template.held <= MAX_FOURIER_ASSETS else None
+
+
 def _deferred(model: Model, option: Option, market: Market, method: Any) -> DeferredDamping | None:
     template, pricer = plain_pricer(model, option, market, method, False)
-    if not 0 < template.held <= MAX_FOURIER_ASSETS:
-        return None
     settings, legs = Settings.of(model, market).rows[0], pricer.table(template.leg_of(option, 0, 0, 0, 0), option.shape)
-    if legs.ndim > 1:
-        settings = np.broadcast_to(settings, (*option.shape, len(settings)))
-    return DeferredDamping(settings, legs, pricer)
+    return deferred_damping(template, pricer, np.broadcast_to(settings, (*option.shape, len(settings))), legs)
 
 
 def check_damping(model: Model, market: Market, leg: Leg) -> None:

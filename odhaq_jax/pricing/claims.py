@@ -27,6 +27,7 @@ from odhaq_jax.numerics.pytree import is_valid
 from odhaq_jax.numerics.xla import make_room
 from odhaq_jax.pricing import verdict
 from odhaq_jax.pricing.accuracy import Accuracy
+from odhaq_jax.pricing.best_damping import DeferredDamping, deferred_damping
 from odhaq_jax.pricing.greeks import on_all_assets
 from odhaq_jax.pricing.holdings import Position, batch_of, by_kind, holdings_of
 from odhaq_jax.pricing.inputs import check_terms
@@ -36,7 +37,8 @@ from odhaq_jax.pricing.template import Template, plain_pricer, template_of
 class Priced(NamedTuple):
     """A contract's figures and their errors, on a last axis, and by what factor each price misses its tolerance.
 
-    `advise` says what to change after a miss, given the user's method. A trace has no advice.
+    `advise` says what to change after a miss, given the user's method. A trace has no advice. One price has the
+    inputs of its `damping` at hand.
     """
 
     value: Array
@@ -45,6 +47,7 @@ class Priced(NamedTuple):
     evaluations: Array
     methods: Sequence[str]
     advise: Callable[[Any], str] | None = None
+    damping: DeferredDamping | None = None
 
 
 def price_plainly(
@@ -85,19 +88,19 @@ def _one_price(model: Model, option: Option, market: Market, accuracy: Accuracy,
     template, pricer = plain_pricer(model, option, market, method, False)
     template.check_transform(model, option, market)
     leg = template.leg_of(option, *accuracy.tolerances(template.held), accuracy.budget_on(pricer.route))
-    found = pricer.estimate_one(Settings.of(model, market), leg)
-    value, error, slack, evaluations, stage, _ = (field.item() for field in found)
+    settings, table = Settings.of(model, market), pricer.table(leg, (1,))
+    value, error, slack, evaluations, position, _ = fields = pricer.estimate_one(settings, table, leg.rtol, leg.budget)
     allowed = slack + leg.rtol * abs(value) + 1e-300
     shortfall = pricer.margin * error / allowed if error < np.inf and allowed < np.inf else np.inf
-    names = [stage.name for stage in pricer.route[max(int(stage), 0) :][:1]] if stage != CERTAIN else []
+    names = [] if position == CERTAIN else [stage.name for stage in pricer.route[max(int(position), 0) :][:1]]
 
     def advise(method: Any) -> str:
-        own = Estimate(*(field[0, ...] for field in found))
+        own = Estimate(*np.array(fields[:3])[:, None], *map(np.array, fields[3:]))
         return verdict.advice(model, option, market, accuracy, own, np.True_, method)
 
-    return Priced(
-        np.array([0.0 if value < 0 else value]), found.error[0], np.float64(shortfall), evaluations, names, advise
-    )
+    figures = np.array([[0.0 if value < 0 else value], [error]])
+    damping = deferred_damping(template, pricer, settings.rows[0], table[0])
+    return Priced(figures[0], figures[1], np.float64(shortfall), evaluations, names, advise, damping)
 
 
 def price_traced(

@@ -32,7 +32,7 @@ def builds(monkeypatch):
 
 def test_a_loop_moves_from_the_quick_build_to_the_optimised_one_and_they_agree(builds):
     values = [oj.price(MODEL, oj.BasketPut(95.0, 1.0), MARKET).value for _ in range(300)]
-    assert builds == [False, False, True, True]  # The model's program, and the first stage's.
+    assert builds == [False, False, True]  # The model's program and the first stage's, and then one for both.
     np.testing.assert_allclose(values, values[0], rtol=1e-12)
 
 

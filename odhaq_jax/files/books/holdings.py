@@ -31,7 +31,7 @@ _COUNTS_OPTIONS = {"options", "contracts", "lots", "shares"}
 _SURE = Terms("Cash", False, (), ())
 
 
-class Holdings(NamedTuple):
+class HeldAssets(NamedTuple):
     """For each row its `terms`, or the reason why it has none, and its strike. Rows with fixings have `bases`."""
 
     terms: list[Terms | str]
@@ -51,14 +51,14 @@ def read_holdings(
     descriptions: list[Description | str],
     strikes: NDArray[np.float64],
     percentages: NDArray[np.bool_],
-) -> Holdings:
+) -> HeldAssets:
     positions = positions_by_name(names)
     weights, bad_weights = read_lists(table, layout.of("weights"))
     fixings, bad_fixings = read_lists(table, layout.of("fixings"))
     listed = list(zip(*map(table.text, layout.of("assets")), strict=True)) or [()] * len(table)
     strays = _stray_assets(table, layout, positions)
     strike_label, strike_texts = table.label(layout.of("strike")[0]), table.text(layout.of("strike")[0])
-    found = Holdings([], np.nan_to_num(strikes), {})  # An exchange option and cash have no strike.
+    found = HeldAssets([], np.nan_to_num(strikes), {})  # An exchange option and cash have no strike.
     notionals = [table.cells(at) for at in layout.of("notional")]
     counted = {word for at in layout.of("quantity") for word in words(table.label(at))}
     counts_options = "multiplier" in layout.fields or not _COUNTS_OPTIONS.isdisjoint(counted)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from odhaq_jax.files.books.columns import Layout
 from odhaq_jax.files.books.headings import CURRENCY_WORDS, SCALE_WORDS, parse_heading, words
-from odhaq_jax.files.books.holdings import Holdings
+from odhaq_jax.files.books.holdings import HeldAssets
 from odhaq_jax.files.books.levels import Basis
 from odhaq_jax.files.books.quantities import read_counts, stated_scale
 from odhaq_jax.files.books.terms import Terms
@@ -25,7 +25,7 @@ _SLACK = 10  # A notional is the quantity times a spot or the strike, which diff
 _ROUNDED = 0.01  # The share by which a notional may differ from the quantity that it restates.
 
 
-def sized_by_notional(table: Table, layout: Layout, holdings: Holdings, quantities: NDArray[np.float64]) -> Parsed:
+def sized_by_notional(table: Table, layout: Layout, holdings: HeldAssets, quantities: NDArray[np.float64]) -> Parsed:
     """The units of each row, from its notional and the `quantities` that `read_quantities` found."""
     if "notional" not in layout.fields:
         return Parsed(quantities, {})

@@ -16,7 +16,7 @@ from odhaq_jax.files.books.barriers import read_barrier
 from odhaq_jax.files.books.clauses import CLAUSE_FIELDS, Clause, only, read_clauses
 from odhaq_jax.files.books.columns import Layout
 from odhaq_jax.files.books.descriptions import Description
-from odhaq_jax.files.books.holdings import Holdings
+from odhaq_jax.files.books.holdings import HeldAssets
 from odhaq_jax.files.books.levels import Basis, Role
 from odhaq_jax.files.books.maturities import Maturities
 from odhaq_jax.files.books.terms import CASH, Terms
@@ -38,7 +38,7 @@ def read_structures(
     table: Table,
     layout: Layout,
     descriptions: Sequence[Description | str],
-    holdings: Holdings,
+    holdings: HeldAssets,
     maturities: Maturities,
     today: np.datetime64,
 ) -> Structures:
