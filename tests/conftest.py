@@ -27,12 +27,8 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """A `long` test runs only in the full sweep. The longest files start first, so that the workers end together."""
+    """The longest files start first, so that the workers end together."""
     items.sort(key=lambda item: item.path.parent.name != "pricing")
-    for item in items:
-        if item.get_closest_marker("long"):
-            item.add_marker(pytest.mark.slow)
-            item.add_marker(pytest.mark.skipif("SWEEP" in os.environ, reason="the sweep is shortened"))
 
 
 @pytest.fixture(autouse=True, scope="module")

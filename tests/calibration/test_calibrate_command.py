@@ -20,7 +20,7 @@ def values(report):
     return {row["name"]: row["value"] for row in report["parameters"]}
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_chain_gives_tables_a_plot_and_a_market_file(capsys):
     assert main(["calibrate", CHAIN, "--model", "NIG", "--asset", "ALDER", "--plot", "--out", "fit.toml"]) == 0
     out, err = capsys.readouterr()
@@ -66,7 +66,7 @@ def test_a_market_file_keeps_its_correlation_and_without_one_a_note_says_so(repo
     assert values(report("flat.csv", "--model", "gbm", "--set", "corr=0.3"))["corr[0, 1]"] == 0.3
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_bounds_and_fixed_values(report):
     found = report(CHAIN, "--model", "vg", "--fix", "nu=0.2", "--bounds", "theta=-0.05:", "--weights", "bid-ask")
     assert (values(found)["nu"], values(found)["theta"]) == (0.2, pytest.approx(-0.05))
@@ -78,7 +78,7 @@ def test_ranges_select_quotes(report):
     assert "leave out 4 of the 6" in found["notes"][-1]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_users_model(report):
     flags = "--model", "mine.py:Normal", "--set", "variance=0.05"
     assert values(report("flat.csv", "--asset", "B", *flags)) == {"variance": pytest.approx(0.35**2)}
@@ -195,14 +195,14 @@ def test_help_does_not_import_jax():
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["merton", "kou", "cgmy", "heston", "bates"])
 def test_every_model_fits_the_example_chain_far_better_than_black_scholes(report, model):
     assert report(CHAIN, "--model", model, "--out", "fit.toml")["rmse"] < report(CHAIN, "--model", "gbm")["rmse"] / 3
     assert type(oj.MarketFile.read("fit.toml").model).__name__.lower() == model
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_factor_model_refits_its_own_factors(report):
     model = oj.FactorModel([oj.GBM(0.3), oj.GBM(0.1)], oj.GBM(0.12), [1.0, 1.75])
     oj.MarketFile(["A", "B"], oj.Market([100, 100]), model).write("market.toml")
@@ -210,7 +210,7 @@ def test_a_factor_model_refits_its_own_factors(report):
     assert [found["own[0].sigma"], found["own[1].sigma"]] == pytest.approx([0.16, 0.28])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_two_commands_take_the_example_quotes_to_a_priced_book(report):
     found = report(str(EXAMPLES / "quotes.csv"), "--market", str(EXAMPLES / "market.toml"), "--out", "fit.toml")
     assert not found["dropped"] and all(q["bid"] <= q["model_price"] <= q["ask"] for q in found["quotes"])

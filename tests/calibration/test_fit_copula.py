@@ -148,7 +148,7 @@ def test_a_bad_basket_quote_is_named(last, row, message):
         read_basket_quotes("q.csv", ["A", "B"], None)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_exchange_option_gives_the_correlation_of_margrabes_formula(report):
     deviation = np.sqrt(0.2**2 + 0.35**2 - 2 * 0.55 * 0.2 * 0.35)
     price = 100 * (2 * norm.cdf(deviation / 2) - 1)

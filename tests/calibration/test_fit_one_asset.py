@@ -91,7 +91,7 @@ def test_standard_errors_match_the_scatter_of_noisy_fits():
         assert np.std([getattr(fit.model, name) for fit in fits]) == pytest.approx(claimed, rel=0.3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_binding_bound_is_the_same_as_fixing_there():
     bounded = oj.calibrate(VG_START, quoted(VG), MARKET, bounds={"nu": (0.6, None)})
     fixed = oj.calibrate(VG_START, quoted(VG), MARKET, fixed={"nu": 0.6})
@@ -144,14 +144,14 @@ class OneFall(oj.Model):
         return 1 - self.down * damping
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_users_model():
     fit = oj.calibrate(OneFall(0.3, 0.02), quoted(OneFall(0.15, 0.1)), MARKET)
     assert fit.converged
     assert_same(fit.model, OneFall(0.15, 0.1), 1e-5)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("true", "start"),
     [
@@ -170,7 +170,7 @@ def test_every_built_in_model_is_recovered(true, start):
     assert_same(fit.model, true, 1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.03)], ids=["lbfgs", "adam"])
 @pytest.mark.parametrize("bounds", [None, {"sigma": (0.25, 0.4)}, {"theta": (None, -0.4)}])
 def test_optax_finds_the_same_optimum(optimizer, bounds):
@@ -180,7 +180,7 @@ def test_optax_finds_the_same_optimum(optimizer, bounds):
     assert fit.rmse == pytest.approx(expected.rmse, rel=1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the fit did not converge. it is still", "ignore:the quotes do not identify")
 @pytest.mark.parametrize("kind", [oj.VarianceGamma, oj.NIG])
 def test_the_prices_of_extreme_models_meet_their_tolerance(kind):
@@ -197,7 +197,7 @@ def test_the_prices_of_extreme_models_meet_their_tolerance(kind):
         assert np.all(np.abs(fit.residuals) <= 1e-6 * (fit.prices + np.exp(-0.01 * maturity)))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_model_that_no_shared_contour_suits_is_fitted_quote_by_quote():
     true = oj.Heston(0.17, 0.5, 0.1, 0.9, -0.98)
     fit = oj.calibrate(oj.Heston(0.04, 1.0, 0.04, 0.4, -0.3), quoted(true), MARKET)
@@ -205,14 +205,14 @@ def test_a_model_that_no_shared_contour_suits_is_fitted_quote_by_quote():
     assert_same(fit.model, true, 1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_asian_is_not_taken_for_its_european():
     asian = oj.Asian(oj.Call(100.0, 1.0), [0.5, 1.0])
     fit = oj.calibrate(oj.GBM(0.3), quoted(oj.GBM(0.2), asian), MARKET)
     assert fit.model.sigma == pytest.approx(0.2, rel=1e-5) and np.isnan(fit.quoted_volatilities).all()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_tolerance_that_no_contour_can_meet_is_reported():
     with pytest.warns(oj.ConvergenceWarning, match="miss their tolerance"):
         fit = oj.calibrate(oj.GBM(0.3), oj.Quote(CALLS, volatility=0.2), MARKET, rtol=1e-18)

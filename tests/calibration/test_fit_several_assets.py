@@ -27,7 +27,7 @@ def assert_same(model, other, tolerance):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=tolerance), model, other)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("true", "start"),
     [(VG, oj.VarianceGamma([0.25] * 3, -0.1, 0.15)), (NIG, oj.NIG(18.0, [-1, -1, -1], 0.4, 2 * np.eye(3)))],
@@ -42,7 +42,7 @@ def test_three_assets_are_recovered_with_their_correlation(true, start):
     assert all(np.linalg.det(model.Delta) == pytest.approx(1) for model in tried if isinstance(model, oj.NIG))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("true", [VG, NIG], ids=["VG", "NIG"])
 def test_vanillas_leave_correlation_as_it_was_and_say_so(true):
     start = true.replace(corr=0.4) if true is VG else true.replace(Delta=0.4)
@@ -52,7 +52,7 @@ def test_vanillas_leave_correlation_as_it_was_and_say_so(true):
     np.testing.assert_allclose(fit.model.returns(1.0).corr, 0.6 * np.eye(3) + 0.4)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_index_volatility_implies_correlation():
     market, index = oj.Market([100, 50]), oj.BasketCall(75, 1.0)
     volatility = oj.implied_volatility(oj.price(oj.GBM([0.2, 0.3], 0.55), index, market).value, index, market).value
@@ -60,14 +60,14 @@ def test_an_index_volatility_implies_correlation():
     assert fit.model.corr[0, 1] == pytest.approx(0.55, abs=1e-4)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_rainbows_and_spreads_imply_correlation():
     market, true = oj.Market([100, 95], 0.02), oj.GBM([0.2, 0.3], 0.6)
     options = [oj.Call(100, 1.0), oj.CallOnMin(90, [1.0, 0.5]), oj.Exchange(1.0)]
     assert_same(oj.calibrate(oj.GBM([0.25, 0.25]), quoted(true, options, market), market).model, true, 1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_unquoted_correlation_gives_way_when_the_others_need_it_to():
     true = oj.GBM([0.2, 0.3, 0.25], 0.85)
     with pytest.warns(oj.IdentificationWarning, match=r"identify corr\[1, 2\]\."):
@@ -76,7 +76,7 @@ def test_an_unquoted_correlation_gives_way_when_the_others_need_it_to():
     np.testing.assert_allclose(fit.model.corr[0], true.corr[0], atol=1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_contradictory_baskets_end_at_one_valid_matrix_from_any_start():
     models = [oj.GBM([0.2, 0.3, 0.25], corr) for corr in (0.9, 0.9, -0.3)]
     quotes = quoted(models[0], VANILLAS) + [quoted(m, [basket])[0] for m, basket in zip(models, BASKETS, strict=True)]
@@ -85,7 +85,7 @@ def test_contradictory_baskets_end_at_one_valid_matrix_from_any_start():
     assert_same(one.model, other.model, 1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_factor_model_by_its_margins_and_then_its_dependence():
     market = oj.Market([100, 50], 0.02)
     own = [oj.VarianceGamma(0.15, -0.1, 0.3), oj.VarianceGamma(0.25, -0.2, 0.15)]

@@ -113,7 +113,7 @@ def test_derivatives_match_differences(strike):
     np.testing.assert_allclose(hessian(point, strike), bends, rtol=1e-3, atol=1e-8)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_bad_price_leaves_the_other_gradients_finite():
     def first(spot):
         return oj.implied_volatility(np.array([8.0, -1.0]), oj.Call(100.0, 1.0), oj.Market(spot)).value[0]
@@ -148,7 +148,7 @@ def test_misplaced_arguments_and_shapes_are_refused():
         oj.implied_volatility([1, 2, 3], oj.Call([90, 100], 1), MARKET)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_compiled_and_mapped_calls_agree_with_plain_ones_on_curves():
     curve = oj.Curve([0.5, 1.0, 3.0], [0.01, 0.04, 0.03])
     market, option = oj.Market([50.0, 100.0], curve, [0.0, oj.Curve([1.0], [0.02])]), oj.Put(95, [0.1, 0.7, 2, 5], 1)

@@ -59,7 +59,7 @@ def draw(rng):
     return oj.Heston(size(-2, 0), size(-3, 1), size(-2, 0), size(-7 if rng.random() < 0.3 else -1, 0.5), rho)
 
 
-@pytest.mark.parametrize("cases", [150, pytest.param(3000, marks=pytest.mark.long)])
+@pytest.mark.parametrize("cases", [150, pytest.param(3000, marks=pytest.mark.slow)])
 def test_the_cumulant_and_the_strip_solve_the_riccati_equation(cases):
     rng = np.random.default_rng(cases)
     for _ in range(cases):

@@ -62,7 +62,7 @@ def test_limiting_values(name):
     assert result.converged and result.value == pytest.approx(float(exact()), rel=1e-7)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in LIMITS if name not in ("expiry today, VG", "nu near zero")])
 def test_gradients_are_finite_and_delta_is_right(name):
     model, option, _ = LIMITS[name]

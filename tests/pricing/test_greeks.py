@@ -53,7 +53,7 @@ NIG = oj.NIG(9.0, [-3.0, 1.0], 0.4, [[1.2, 0.4], [0.4, 0.9]])
 EQUAL = oj.GBM([0.25, 0.25, 0.25], 0.4)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "option", "method"),
     [
@@ -129,7 +129,7 @@ def test_a_spread_between_twin_assets_has_the_gamma_of_their_difference(strike):
     assert greeks.converged and greeks.gamma[0, 0] == pytest.approx(float(exact), rel=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [oj.GBM([0.3] * 7, 1.0), oj.Merton([0.3] * 7, 0.2, -0.1, 0.0, 1.0)], ids=["GBM", "Merton"]
 )

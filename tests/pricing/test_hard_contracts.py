@@ -15,7 +15,7 @@ def random_trade(seed, n_assets, family, payoff):
     return random_contracts.build(family, payoff, *(column[0] for column in columns))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("payoff", ["BasketCall", "PutOnMin"])
 def test_ten_assets_agree_with_simulation(payoff):
     for seed in range(4):
@@ -57,7 +57,7 @@ def test_a_rainbow_with_a_general_correlation_takes_few_evaluations(kind):
     assert result.evaluations < 10_000
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_budget_too_small_for_the_first_grid_still_gives_an_honest_price():
     inputs = random_trade(5, 5, "GBM", "CallOnMin")[0], oj.CallOnMin(90.0, 1.0), oj.Market([100.0] * 5)
     with pytest.warns(oj.ConvergenceWarning, match="max_evaluations"):

@@ -29,7 +29,7 @@ def test_fourier_refuses_a_basket_without_a_transform_before_it_compiles_a_stage
     assert all("law_at" in record.message for record in caplog.records if "Compiling" in record.message)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_basket_without_a_transform_is_priced_by_conditioning_or_where_it_is_certain():
     option, market = oj.BasketCall(1.0, 1.0, [1, 1, -1, -1]), oj.Market([110, 100, 100, 100])
     assert oj.price(oj.GBM([0.2] * 4, 0.5), option, market).method == "conditioning"
@@ -166,7 +166,7 @@ assert not jax.config.jax_enable_x64
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [oj.BasketCall, oj.PutOnMin])
 def test_fifty_assets(kind):
     rng = np.random.default_rng(5)

@@ -54,7 +54,7 @@ def is_wide_gbm_basket(case):
     return case["model"] == "gbm" and "basket" in case["payoff"] and len(case["spot"]) >= 6 and case["maturity"] > 0.24
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [case for case in DESK if is_wide_gbm_basket(case)], ids=lambda case: case["id"])
 def test_bent_lines_price_baskets_of_many_assets_far_from_the_money(case):
     result = priced(case, method=oj.Fourier())
@@ -69,7 +69,7 @@ def test_bent_lines_price_twenty_assets_deep_in_the_money_on_few_points():
     assert result.converged and abs(result.value - tight.value) <= result.error
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_fourier_converges_on_most_contracts_of_three_months_or_more():
     """Where it does not, its price is still finite, as far out on a sampled clock it could overflow."""
     right = {}

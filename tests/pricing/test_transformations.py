@@ -34,7 +34,7 @@ class PlainAndJitted(chex.TestCase):
     [
         ("GBM", "BasketPut", 3, None),
         pytest.param("NIG", "DigitalCallOnMax", 2, None, marks=pytest.mark.slow),
-        pytest.param("VG", "CallOnMin", 2, oj.Fourier(), marks=pytest.mark.long),
+        pytest.param("VG", "CallOnMin", 2, oj.Fourier(), marks=pytest.mark.slow),
     ],
 )
 def test_a_batch_with_every_number_traced_compiles_once(family, payoff, n_assets, method):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import odhaq_jax as oj
 
-slow = pytest.mark.long
+slow = pytest.mark.slow
 HESTON, NIG = oj.Heston(0.04, 1.5, 0.05, 0.6, -0.7), oj.NIG(11.0, -3.0, 0.6)
 BATES = oj.Bates(0.05, 2.0, 0.04, 0.5, -0.5, 0.4, -0.1, 0.12)
 SIGMA, SPOTS = np.array([0.2, 0.45, 0.3, 0.15, 0.35]), np.array([100.0, 90.0, 110.0, 105.0, 95.0])

@@ -8,7 +8,7 @@ from scipy import stats
 import odhaq_jax as oj
 from tests.smiles.test_copula import value
 
-slow = pytest.mark.long
+slow = pytest.mark.slow
 MARKET = oj.Market([100.0, 90.0, 105.0], 0.02)
 
 
