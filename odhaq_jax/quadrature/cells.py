@@ -56,7 +56,7 @@ class Cells(Rule):
         """The points and weights of a tier's nodes with these `numbers`. One past the tier's end has no weight."""
         size, before = jnp.asarray([self.sizes, np.cumsum(self.sizes) - self.sizes])[:, tier]
         position = (before + jnp.minimum(numbers, size - 1)).astype(jnp.int32)
-        cell = jnp.searchsorted(self.starts, position, side="right", method="scan_unrolled") - 1
+        cell = jnp.searchsorted(self.starts, position, side="right") - 1
 
         def along_axis(state: tuple[Array, Array], members: Array) -> tuple[tuple[Array, Array], Array]:
             rest, product = state

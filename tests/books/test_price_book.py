@@ -139,12 +139,12 @@ def test_the_check_passes_right_prices_and_catches_a_wrong_one(monkeypatch):
 
 
 def test_a_trade_that_cannot_be_read_or_priced_spares_the_others(monkeypatch):
-    def fussy(model, option, *rest, pricer_for=parts.pricer_for):
+    def fussy(model, option, *rest, plain_pricer=parts.plain_pricer):
         if 95 in option.strike:
             raise ValueError("not this strike")
-        return pricer_for(model, option, *rest)
+        return plain_pricer(model, option, *rest)
 
-    monkeypatch.setattr(parts, "pricer_for", fussy)
+    monkeypatch.setattr(parts, "plain_pricer", fussy)
     trades = book(*[("call", name, None, strike, 1) for name, strike in zip("AAZA", (90, 95, 95, 99), strict=True)])
     with pytest.warns(UserWarning, match="2 of 4 trades.*line 3: not this strike"):
         result = oj.price_book(trades, MARKET, greeks=True, **TIGHT)
