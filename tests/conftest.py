@@ -16,6 +16,10 @@ CACHE = Path(__file__).parents[1] / ".cache"
 jax.config.update("jax_compilation_cache_dir", str(CACHE / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
+# The tests' own `jit` compiles in half the time with the emitters that plain calls use. Later JAX has removed them.
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+
 # No test, and no process that one starts, may touch the user's own store of programs.
 os.environ["XDG_CACHE_HOME"] = str(CACHE)
 for variable in ("ODHAQ_CACHE_DIR", "ODHAQ_CACHE_MB", "ODHAQ_PROGRESS"):

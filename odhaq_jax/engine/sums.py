@@ -112,8 +112,8 @@ class Holdings:
             by_position[position] = found
             advance(np.sum(1 / counts[self.batches[position].owners]))
         legs = [by_position[position] for position in range(len(calls))]
-        if len(counts) == 1 and not self.is_sum[0]:
-            return 0 * shares, (legs[0], legs)  # One option is its own total.
+        if xp is jnp and not self.is_sum[0]:
+            return 0 * shares, (legs[0], legs)  # A traced option is its own total, which keeps its program short.
 
         parts = (self._by_trade(batch, found, xp) for batch, found in zip(self.batches, legs, strict=True))
         value, error, slack, gross, evaluations = (

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from odhaq_jax import progress
 from odhaq_jax.arrays import Array, PerContract
 from odhaq_jax.engine import blocks, figures
 from odhaq_jax.engine.estimate import CERTAIN, UNPRICED, Estimate, unpriced
@@ -65,12 +66,16 @@ def _differentiable(route: Route, jet: Jet) -> Callable[[Problem], tuple[Estimat
         numbers = packing_of(problems, batch_axes=1).size + jet.width(problems)
         return blocks.block_size(numbers, max((stage.bulk for stage in route), default=1))
 
+    @jax.jit
+    def when_lowered(problems: Problem) -> tuple[Estimate, Array]:
+        with progress.task("Tracing a price"):
+            return price_block(route, jet, problems)
+
     def on_block(problems: Problem) -> tuple[Estimate, Array]:
         size, count = len(problems.budget), figures.count_of(problems)
         shapes = jax.eval_shape(lambda: (unpriced((size,), count, jnp), jnp.zeros((size, jet.width(problems)))))
         return deferred(when_lowered, shapes, problems)
 
-    when_lowered = jax.jit(functools.partial(price_block, route, jet))
     function = jax.custom_jvp(jax.jit(in_blocks(on_block, block_size)))
 
     @with_usual_settings
