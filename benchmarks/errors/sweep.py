@@ -1,4 +1,4 @@
-"""Prices 20,000 seeded digitals and knock-ins at five tolerances each, and holds each price against its reference.
+"""Prices over 20,000 seeded digitals and knock-ins at five tolerances each, and holds each price against its reference.
 
 python -m benchmarks.errors.sweep
 """
@@ -16,7 +16,7 @@ from benchmarks.errors.references import reference
 
 # Each kind is compiled by itself, and references cost more with each asset. So not every combination is here.
 COUNTS = {
-    Kind(2, "GBM", "basket", "digital"): 6000,
+    Kind(2, "GBM", "basket", "digital"): 7000,
     Kind(2, "GBM", "basket", "knock-in"): 1500,
     Kind(2, "VG", "basket", "digital"): 2500,
     Kind(2, "VG", "rainbow", "knock-in"): 300,

@@ -24,5 +24,5 @@ nav:
   - Pricing: [pricing.md, contracts.md, asians.md, jax.md, methods.md]
   - Models: [models.md, smiles.md, calibration.md, quote-files.md]
   - Books: [books.md, book-pricing.md, scenarios.md]
-  - Evidence: [benchmarks.md, paper.md]
+  - Evidence: [errors.md, benchmarks.md, paper.md]
   - Reference: [reference.md, api.md, architecture.md]

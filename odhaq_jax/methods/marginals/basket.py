@@ -23,6 +23,7 @@ from odhaq_jax.numerics.reductions import add_rows, mix_rows
 from odhaq_jax.numerics.xla import kept
 
 _POOR_ALIGNMENT, _NO_LINE = 0.08, 1e-3  # below the first no grid can follow the other axes
+_WIDE_FRONT = 0.5  # an alignment at which a front is half a deviation wide, so that a split at it gains nothing
 _LEAST_CHANCE = 1e-100  # keeps a draw's second derivatives finite
 
 
@@ -134,14 +135,17 @@ class SteepSmileBasket(SmileBasket):
         return DEGENERATE_NODES * (self.layout.alignment < _NO_LINE)
 
 
-class SplitSmileBasket(SmileBasket):
+class SplitSmileBasket(SteepSmileBasket):
     """For a line along which the legs barely move, as in a spread at a correlation near one.
 
     The first axis across the line then has a steep front wherever the basket crosses the strike on it, or turns back
     near the strike. So that axis is split at those points, and in each piece its nodes gather at both ends.
     """
 
-    floor = SteepSmileBasket.floor
+    def floor(self, problem: Problem) -> Scalar:
+        return jnp.where(self.layout.alignment < _WIDE_FRONT, super().floor(problem), jnp.inf)
+
+    least_nodes = SmileBasket.least_nodes
 
     def values(self, problem: Problem, points: Points) -> PerNode:
         loadings, across = self.layout.loadings, self._across(points)
