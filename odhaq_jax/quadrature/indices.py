@@ -19,6 +19,7 @@ Schedule = tuple[Sizes, ...]
 
 _EDGE_RULES, _INSIDE_RULES = 4, 2
 _FEWEST_TELLING_NODES = 5  # the step from one node to three is so large that it says nothing of the later ones
+_CLOSE_RULES = 1.9  # a ratio of sizes: more than two steps of a Gauss-Legendre axis, and less than two of any other
 
 
 class NullWeights(NamedTuple):
@@ -32,7 +33,7 @@ class NullWeights(NamedTuple):
     beside: float = 1.2
     """It lacks a child only on axes that it has not raised."""
     on_axis: float = 4.0
-    """It has raised one axis alone, and is that axis's last step but one."""
+    """It has raised one axis alone, and is among that axis's last steps."""
     inside: float = 0.125
     """Any other that is one step inside the edge."""
 
@@ -104,7 +105,8 @@ def null_rules(schedule: Schedule, indices: Sequence[Index], weights: NullWeight
 
     A rule's error oscillates as the rule grows, so two rules can agree by chance while both are wrong, and the surplus
     between them vanishes. Many surpluses seldom vanish together. But where an integrand has one axis, or one that
-    matters, the edge has only one. So the step before it on that axis counts nearly as much.
+    matters, the edge has only one. So the step before it on that axis counts nearly as much. Rules of similar size
+    agree more easily, so an earlier step counts too if its rule is close in size to the finest.
 
     The surpluses are dealt out among several rules, so that no one cancellation can hide them all.
     """
@@ -114,10 +116,12 @@ def null_rules(schedule: Schedule, indices: Sequence[Index], weights: NullWeight
     beside = ~edge & (children < 0).any(axis=1)
     below_edge = np.append(edge, False)[children]
     inside = ~edge & below_edge.any(axis=1) & raised.any(axis=1)
-    nodes = (np.array([grid_of(schedule, index) for index in indices]) * raised).max(axis=1)
-    on_axis = (raised.sum(axis=1) == 1) & (below_edge & raised).any(axis=1) & (nodes >= _FEWEST_TELLING_NODES)
+    sizes = np.array([grid_of(schedule, index) for index in indices]) * raised
+    is_late = (below_edge | (_CLOSE_RULES * sizes > sizes.max(axis=0))) & (sizes >= _FEWEST_TELLING_NODES)
+    on_axis = ~edge & (raised.sum(axis=1) == 1) & is_late.any(axis=1)
     outer = weights.edge * _dealt(edge, _EDGE_RULES) + weights.beside * _dealt(beside, _EDGE_RULES)
-    return np.vstack([outer, np.where(on_axis, weights.on_axis, weights.inside) * _dealt(inside, _INSIDE_RULES)])
+    inner = np.where(on_axis, weights.on_axis, weights.inside) * _dealt(inside | on_axis, _INSIDE_RULES)
+    return np.vstack([outer, inner])
 
 
 def _dealt(chosen: Array, count: int) -> Array:

@@ -5,7 +5,7 @@ import pytest
 
 import odhaq_jax as oj
 from benchmarks.errors import sweep
-from benchmarks.errors.contracts import Contract, Kind
+from benchmarks.errors.contracts import Contract, Kind, draw
 from benchmarks.errors.references import reference
 
 
@@ -30,6 +30,13 @@ def digital_put(family, sigma, corr, weights, barrier, maturity, jumps=None):
 )
 def test_the_error_is_true_where_the_first_two_rules_agree_by_chance(contract, rtol):
     result, (right, doubt) = oj.price(*contract.trade(), rtol=rtol), reference(contract)
+    assert result.converged and abs(result.value - right) + doubt <= result.error
+
+
+@pytest.mark.slow
+def test_three_coarse_rules_that_miss_a_sharp_peak_are_not_believed():
+    contract = draw(Kind(2, "copula", "rainbow", "digital"), 304)[-1]
+    result, (right, doubt) = oj.price(*contract.trade(), rtol=1e-3), reference(contract)
     assert result.converged and abs(result.value - right) + doubt <= result.error
 
 

@@ -25,6 +25,7 @@ _BASKET_GRID, _RAINBOW_GRID = 7, 4
 # The `ReadyMade` rates of a basket's first axis, of a minimum's first axis and of the others, and how fast that last
 # one grows along the axes. Then the nodes in the first grid, per square of the number of axes, and in the last.
 _LINE_RATE, _LEVEL_RATE, _RATE, _FADE, _FIRST, _LAST = 0.7, 1.5, 0.8, 0.3, 30, 500_000
+_FOUR_RULES = 60  # nodes that take in four rules over the levels, as three can all miss a sharp peak and agree
 # A front may lie as near to the end of its piece as it likes, so even the first rule reaches out to 6.5 deviations.
 _SPLIT_AXIS, _MOST_SPLIT_ASSETS = SteepNormal(6), 4
 _ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()
@@ -60,7 +61,9 @@ def _formulas(kind: Kind) -> Integrals:
     route = _stages((CopulaRainbow, SteepCopulaRainbow), axes, _LEVEL_RATE, _RAINBOW_GRID)
     if n != 4:
         return route
-    first = Integral(FourAssetRainbow, (_Levels(10),), ReadyMade((_LEVEL_RATE,), _FIRST, _LAST), options=(_PANELS,))
+    first = Integral(
+        FourAssetRainbow, (_Levels(10),), ReadyMade((_LEVEL_RATE,), _FOUR_RULES, _LAST), options=(_PANELS,)
+    )
     return first, dataclasses.replace(route[0], reserve=True), *route[1:]
 
 
@@ -83,5 +86,6 @@ def _stages(
     if len(axes) > most_axes:
         return dataclasses.replace(sampled, reserve=False, options=(_PANELS,)), sampled
     rates = (first_rate, *(_RATE + _FADE * math.log1p(k) for k in range(len(axes) - 1)))
-    grids = Integral(formulas[0], axes, ReadyMade(rates, _FIRST * len(axes) ** 2, _LAST), options=(_PANELS,))
+    first = max(_FIRST * len(axes) ** 2, _FOUR_RULES * isinstance(axes[0], _Levels))
+    grids = Integral(formulas[0], axes, ReadyMade(rates, first, _LAST), options=(_PANELS,))
     return grids, *(dataclasses.replace(sampled, formula=each, rule=_ADAPTIVE) for each in formulas[:-1]), sampled
