@@ -127,7 +127,7 @@ class PlainPricer:
                 task.advance(len(some))
         return found
 
-    def estimate_one(self, settings: Settings, leg: Array, rtol: float, budget: float) -> list[float]:
+    def estimate_one(self, settings: Settings, leg: Array, rtol: Array, budget: Array) -> list[float]:
         """The fields of the `Estimate` of one price, from a table with one `leg`.
 
         In a loop of such calls each microsecond shows. There, one program poses the problem and tries the first stage.
