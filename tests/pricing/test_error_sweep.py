@@ -73,7 +73,8 @@ def judged(result, tight, rtol, atol):
     return result.converged, compared, (np.abs(result.value - tight.value) / allowed)[compared]
 
 
-def test_what_converges_is_within_its_tolerance():
+def test_what_converges_is_within_its_tolerance(monkeypatch):
+    monkeypatch.setenv("ODHAQ_BUILD", "optimised")  # Most kinds would soon need that build as well as the quick one.
     tallies = {False: [], True: []}
     for n_assets, share in SHARES.items():
         listed, own = list(kinds(n_assets)), {False: [], True: []}

@@ -54,8 +54,7 @@ def is_wide_gbm_basket(case):
     return case["model"] == "gbm" and "basket" in case["payoff"] and len(case["spot"]) >= 6 and case["maturity"] > 0.24
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("case", [case for case in DESK if is_wide_gbm_basket(case)], ids=lambda case: case["id"])
+@pytest.mark.parametrize("case", cases(filter(is_wide_gbm_basket, DESK), short=lambda case: len(case["spot"]) == 6))
 def test_bent_lines_price_baskets_of_many_assets_far_from_the_money(case):
     result = priced(case, method=oj.Fourier())
     assert result.converged and miss(case, result) <= 1
@@ -73,7 +72,7 @@ def test_bent_lines_price_twenty_assets_deep_in_the_money_on_few_points():
 def test_fourier_converges_on_most_contracts_of_three_months_or_more():
     """Where it does not, its price is still finite, as far out on a sampled clock it could overflow."""
     right = {}
-    for case in (case for case in DESK if case["maturity"] > 0.24):
+    for case in (case for case in DESK if case["maturity"] > 0.24 and (EVERYTHING or len(case["spot"]) <= 2)):
         right[case["id"]] = False
         if has_transform(case):
             with warnings.catch_warnings(action="ignore", category=oj.ConvergenceWarning):
