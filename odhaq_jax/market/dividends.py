@@ -35,9 +35,12 @@ class Dividends(Input):
     def present_values(self, rate: Rate, xp: Any) -> Array:
         return self.amounts * xp.exp(-accrued(rate, self.times, xp))
 
+    def paid_by(self, rate: Rate, maturity: Array, xp: Any) -> Array:
+        """Today's value of each amount on a last axis, or zero if it is paid after the `maturity`."""
+        return xp.where(self.times <= maturity[..., None] + SAME_TIME, self.present_values(rate, xp), 0.0)
+
     def forward(self, spot: Array, rate: Rate, maturity: Array, xp: Any) -> Array:
-        paid = xp.where(self.times <= maturity[..., None] + SAME_TIME, self.present_values(rate, xp), 0.0)
-        return (spot - paid.sum(axis=-1)) * xp.exp(accrued(rate, maturity, xp))
+        return (spot - self.paid_by(rate, maturity, xp).sum(axis=-1)) * xp.exp(accrued(rate, maturity, xp))
 
     def later(self, years: Array) -> Self:
         """A dividend that has been paid keeps its place, with no amount, so that nothing compiles again."""

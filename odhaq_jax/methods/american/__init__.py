@@ -1,0 +1,1 @@
+"""American calls and puts under GBM: by their exercise boundary where rates are flat, and otherwise on a lattice."""
