@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.arrays import Array
+from odhaq_jax.calibration.bounds import usual_bounds
 from odhaq_jax.calibration.correlation import from_partials, to_partials
 from odhaq_jax.calibration.entries import Parameter, Range, check_names, covers, parameters
 from odhaq_jax.models.base import Model
@@ -23,6 +24,7 @@ from odhaq_jax.numerics.pytree import Pytree, is_traced, require, static
 MAX_FREE = 500
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
+_FAR = 10.0  # typical sizes, past which an optimiser is not told of a bound
 _LARGEST_PARTIAL = 0.9999
 _SHRINK = 0.95  # A singular matrix has no partial correlations.
 
@@ -59,13 +61,23 @@ class Coordinates(Pytree):
 
 
 class Space(NamedTuple):
-    """Where a fit may go. `unquoted` names the correlations that are held because no quote is on both assets."""
+    """Where a fit may go. `names` has the entry of the model that each of its numbers stands for.
+
+    `unquoted` names the correlations that are held because no quote is on both assets.
+    """
 
     coordinates: Coordinates
     start: Array
     lower: Array
     upper: Array
     unquoted: tuple[str, ...]
+    names: tuple[str, ...]
+
+    def bounds_near(self, point: Array) -> tuple[Array, Array]:
+        """With the far ones left open. An optimiser scales its steps by the room it has, so those would distort it."""
+        reach = _FAR * typical_size(point)
+        lower = np.where(point - self.lower > reach, -np.inf, self.lower)
+        return lower, np.where(self.upper - point > reach, np.inf, self.upper)
 
     def refusal(self, point: Array) -> str | None:
         """Why there is no model at `point`, or None if there is one."""
@@ -92,7 +104,7 @@ def space_around(model: Model, fixed: Collection[str], bounds: Bounds, linked: A
         leaves, determinant = _with_split_delta(model, rescale=not {"alpha", "delta"} & {*fixed, *bounds})
 
     free: list[tuple[float, float, float]] = []
-    unquoted, sources, partials = [], [], []
+    names, unquoted, sources, partials, usual = [], [], [], [], usual_bounds(model)
     for position, leaf in enumerate(leaves):
         constrained = any(covers(pattern, name) for pattern in (*fixed, *bounds) for name, _, _ in leaf.entries())
         if whole := partial and leaf.kind in ("correlation", "Delta") and len(leaf.value) > 2 and not constrained:
@@ -113,7 +125,8 @@ def space_around(model: Model, fixed: Collection[str], bounds: Bounds, linked: A
                 unquoted.append(name)
             else:
                 source[index] = source[index[::-1] if leaf.kind else index] = len(free)
-                free.append((float(leaf.value[index]), *_narrowed(name, limits, bounds)))
+                free.append((float(leaf.value[index]), *_narrowed(name, limits, bounds, usual.get(leaf.name))))
+                names.append(name)
         sources.append(source.ravel())
     free = free or [(0.0, -np.inf, np.inf)]  # A number that moves nothing lets a fixed model be priced like any other.
     require(len(free) <= MAX_FREE, f"{len(free)} free parameters are over the limit of {MAX_FREE}; fix some of them")
@@ -129,12 +142,13 @@ def space_around(model: Model, fixed: Collection[str], bounds: Bounds, linked: A
         still=len(leaves) - 1 if isinstance(model, Copula) and "margins" in fixed else 0,
     )
     start, lower, upper = np.array(free).T
-    return Space(coordinates, _inside(start, lower, upper), lower, upper, tuple(unquoted))
+    return Space(coordinates, _inside(start, lower, upper), lower, upper, tuple(unquoted), tuple(names))
 
 
-def _narrowed(name: str, limits: Range, bounds: Bounds) -> Range:
+def _narrowed(name: str, limits: Range, bounds: Bounds, usual: Range | None) -> Range:
+    """The user's `bounds` on an entry take the place of the `usual` ones. The model's own `limits` always hold."""
     lower, upper = limits
-    for low, high in (given for pattern, given in bounds.items() if covers(pattern, name)):
+    for low, high in [given for pattern, given in bounds.items() if covers(pattern, name)] or [usual or limits]:
         lower, upper = max(lower, lower if low is None else low), min(upper, upper if high is None else high)
     require(lower < upper, f"the bounds of {name} leave it no room; to hold it still, list it in fixed")
     return lower, upper

@@ -17,11 +17,12 @@ _MOST_PLANS = 3  # Each may compile.
 
 
 class Descended(NamedTuple):
-    """Where a descent ended. `complaint` is "" if that is an optimum."""
+    """Where a descent ended. `complaint` is "" if that is an optimum. It `is_cut_short` by a limit on steps or time."""
 
     objective: Objective
     iterate: Iterate
     complaint: str
+    is_cut_short: bool
 
     @property
     def model(self) -> Model:
@@ -39,7 +40,11 @@ def descend(objective: Objective, point: Array, trials: Trials, optimiser: Any, 
     for _ in range(1 + _MOST_PLANS):
         if here := trials.at(objective, point):
             there, complaint = _to_rest(objective, here, trials, optimiser, limit)
-            outcome, point = Descended(objective, there, moving if complaint is None else complaint), there.point
+            limited = trials.clock.complaint if trials.clock.is_up else moving
+            outcome = Descended(objective, there, limited if complaint is None else complaint, complaint is None)
+            point = there.point
+            if trials.clock.is_up:
+                break
             if outcome.accurate.all() and not (complaint and trials.refusal == INACCURATE):
                 break
         if np.array_equal(objective.planned_at, point):
@@ -53,9 +58,9 @@ def descend(objective: Objective, point: Array, trials: Trials, optimiser: Any, 
 def _to_rest(
     objective: Objective, here: Iterate, trials: Trials, optimiser: Any, limit: int
 ) -> tuple[Iterate, str | None]:
-    """Rounds of steps, until they stop gaining. The text says why that is no optimum; it is None at the `limit`."""
+    """Rounds of steps, until they stop gaining. The text says why that is no optimum; it is None at a limit."""
     creeping = False
-    while (steps := limit - trials.count) > 0:
+    while (steps := limit - trials.count) > 0 and not trials.clock.is_up:
         trials.refusal = ""
         if optimiser is None:
             there = levenberg_marquardt(creeping, objective, trials, here, min(steps, _ROUND))
@@ -64,7 +69,7 @@ def _to_rest(
             there = by_optax(optimiser, _noise(objective, here), objective, trials, here, steps)
         if there.is_settled(objective.space, _noise(objective, there)):
             return there, ""
-        if there.cost > (1 - _LEAST_PROGRESS) * here.cost and trials.count < limit:
+        if there.cost > (1 - _LEAST_PROGRESS) * here.cost and trials.count < limit and not trials.clock.is_up:
             # In a valley that falls towards a limiting model, the fit is as good as it gets long before its end.
             level = there.is_settled(objective.space, _noise(objective, there), _LEAST_PROGRESS)
             return there, "" if level else _why_stalled(trials.refusal)

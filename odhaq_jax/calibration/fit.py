@@ -1,5 +1,6 @@
 """The entry point of calibration."""
 
+import dataclasses
 import numbers
 import warnings
 from collections.abc import Iterable, Mapping
@@ -12,12 +13,13 @@ from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.coordinates import Bounds, check_constraints
 from odhaq_jax.calibration.copula import fit_copula
 from odhaq_jax.calibration.entries import with_values
-from odhaq_jax.calibration.optimisers import Progress
+from odhaq_jax.calibration.optimisers import Progress, TimeLimit
 from odhaq_jax.calibration.quote import Quote
 from odhaq_jax.calibration.result import Calibration, warnings_of
+from odhaq_jax.calibration.robust import LOSSES
 from odhaq_jax.calibration.search import FitProblem, search
 from odhaq_jax.calibration.targets import gather
-from odhaq_jax.calibration.verdict import without_impossible
+from odhaq_jax.calibration.verdict import inside_spread, share_inside, without_impossible
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.copula import Copula
@@ -26,6 +28,7 @@ from odhaq_jax.numerics.pytree import is_traced, require
 from odhaq_jax.progress import task
 
 MAX_STARTS = 1000
+SECONDS_PER_ASSET = 120.0
 
 
 def calibrate(
@@ -41,6 +44,8 @@ def calibrate(
     rtol: float | None = None,
     max_steps: int = 1000,
     progress: Progress | None = None,
+    loss: str = "squares",
+    max_seconds: float | None = None,
 ) -> Calibration:
     """Fit a model to `quotes` by least squares in price, starting from `model`.
 
@@ -53,7 +58,8 @@ def calibrate(
         weights: What multiplies each error: "vega" for one over the vega, which fits volatilities; "bid-ask" for one
             over half the spread; or a number for each contract.
         fixed: The names of parameters to hold, or a mapping from names to values. A name covers all entries under it.
-        bounds: For any parameter, `(lower, upper)`, with None for an open end.
+        bounds: For any parameter, `(lower, upper)`, with None for an open end. They take the place of the wide
+            bounds that the parameters of the built-in models have otherwise.
         starts: How many starts to try. All but the first are scattered around `model`, the same way each time.
         optimizer: An optax optimiser, such as `optax.lbfgs()`, in place of Levenberg-Marquardt.
         rtol: Each price is good to `rtol * (price + level / 100)`, where `level` is the discounted forward. The default
@@ -61,18 +67,21 @@ def calibrate(
             reach, an error of a hundredth of the fit's own is accepted.
         max_steps: The most models to try from each start.
         progress: Called with each valid model tried and its RMSE.
+        loss: "squares", or "robust" for Cauchy's loss, under which a few stale quotes do not drag the fit.
+        max_seconds: When to stop and give the best model so far. The default is two minutes for each asset.
 
     Warns:
         ConvergenceWarning: If `converged` is false. It says why.
         IdentificationWarning: If `unidentified` is not empty.
-        FitWarning: If `explained` is under a half, or if quotes that no model can match are left out.
+        FitWarning: If `explained` is under a half, if `at_bounds` is not empty, or if quotes that no model can match
+            are left out.
 
     >>> quotes = [oj.Quote(oj.Call(100.0, 1.0), price=7.97), oj.Quote(oj.Put(90.0, 1.0), volatility=0.2)]
     >>> fit = oj.calibrate(oj.GBM(0.3), quotes, oj.Market(100.0))
     >>> fit.converged, fit.model.sigma.round(3).tolist()
     (True, [0.2])
     """
-    settings = weights, fixed, bounds, starts, optimizer, rtol, max_steps, progress
+    settings = weights, fixed, bounds, starts, optimizer, rtol, max_steps, progress, loss, max_seconds
     fit = fit_quietly(model, quotes, market, *settings)
     for warning in warnings_of(fit):
         warnings.warn(warning, stacklevel=2)
@@ -92,9 +101,13 @@ def fit_quietly(
     rtol: float | None,
     max_steps: int,
     progress: Progress | None,
+    loss: str,
+    max_seconds: float | None,
 ) -> Calibration:
     """`calibrate`, which leaves the `warnings_of` its result to the caller."""
     model, market = _checked(model, market)
+    require(isinstance(loss, str) and loss in LOSSES, f'loss must be "squares" or "robust", got {loss!r}')
+    clock = _time_limit(max_seconds, model.n_assets)
     _check_settings(starts, optimizer, rtol, max_steps)
     targets = gather(quotes, market)
     model = with_values("fixed", model, fixed) if isinstance(fixed, Mapping) else model
@@ -103,8 +116,19 @@ def fit_quietly(
     weights = without_impossible(targets, targets.weights(weights))
     settings = weights, fixed, bounds, starts, optimizer, rtol, max_steps, progress
     with task(f"Fitting {type(model).__name__} to {len(targets.price):,} quotes", unit="models tried") as fitting:
-        problem = FitProblem(targets, market, *settings, fitting)
-        return fit_copula(model, problem) if isinstance(model, Copula) else search(model, problem)
+        problem = FitProblem(targets, market, *settings, fitting, loss, clock)
+        fit = _fit(model, problem)
+    return dataclasses.replace(fit, inside=share_inside(inside_spread(targets, fit.prices)))
+
+
+def _fit(model: Model, problem: FitProblem) -> Calibration:
+    return fit_copula(model, problem) if isinstance(model, Copula) else search(model, problem)
+
+
+def _time_limit(max_seconds: Any, n_assets: int) -> TimeLimit:
+    positive = max_seconds is None or (isinstance(max_seconds, numbers.Real) and float(max_seconds) > 0)
+    require(positive, f"max_seconds must be a positive number, or math.inf for no limit, got {max_seconds!r}")
+    return TimeLimit(SECONDS_PER_ASSET * n_assets if max_seconds is None else float(max_seconds))
 
 
 def _checked(model: Any, market: Any) -> tuple[Model, Market]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ _DAMPING = 1e-6  # Beside the steepest slope: enough to keep a direction that mo
 _NEAR_THE_FLOOR = 1e-4
 _PRECISION = 1e-8
 _NEARBY = 0.05
+_BESIDE = 0.01  # Of a number's typical size, within which it may be on a bound.
 _CHECK_EVERY = 5
 _HALVINGS = 30
 _WORST_ERROR = 0.01  # Of a price, past which it cannot guide a step.
@@ -50,12 +52,40 @@ class Iterate(NamedTuple):
         """Whether no step nearby promises to gain more than `noise` and this `share` of the cost."""
         if self.removable <= noise + share * self.cost:
             return True
+        return self._best_step(space)[0] <= share + noise / self.cost
+
+    def on_bounds(self, space: Space) -> Array:
+        """Which numbers have ended on a bound. An optimiser stops just short of one, with a step that would reach it."""
+        size = typical_size(self.point)
+        below, above = (self.point - space.lower) / size, (space.upper - self.point) / size
+        if min(below.min(), above.min()) > _BESIDE:
+            return np.zeros(len(size), bool)
+        step = self._best_step(space)[1] if self.cost > 0 else 0.0
+        return (np.minimum(below, above) <= _BESIDE) & (np.minimum(below + step, above - step) <= _PRECISION)
+
+    def _best_step(self, space: Space) -> tuple[float, Array]:
+        """The share of the cost that a step nearby would remove, were the prices linear, and that step in sizes."""
         size, unit = typical_size(self.point), np.sqrt(self.cost)
         lower, upper = (np.clip((edge - self.point) / size, -_NEARBY, _NEARBY) for edge in (space.lower, space.upper))
         basis, slopes = np.linalg.qr(self.jacobian * size / unit)
         removable = basis.T @ self.residuals / unit
-        left = lsq_linear(slopes, -removable, (lower, upper), "bvls").cost
-        return removable @ removable - 2 * left <= share + noise / unit**2
+        found = lsq_linear(slopes, -removable, (lower, upper), "bvls")
+        return removable @ removable - 2 * found.cost, found.x
+
+
+class TimeLimit:
+    """So many `seconds` from now. An optimiser looks at it between two models, so a compilation may overrun it."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds, self._end = seconds, time.monotonic() + seconds
+
+    @property
+    def is_up(self) -> bool:
+        return time.monotonic() >= self._end
+
+    @property
+    def complaint(self) -> str:
+        return f"it is still moving after {self.seconds:g} seconds. Raise max_seconds, or fit fewer quotes"
 
 
 class _AtRest(Exception):
@@ -65,8 +95,8 @@ class _AtRest(Exception):
 class Trials:
     """Evaluates points for an optimiser, counts them, and remembers why the last refused one was refused."""
 
-    def __init__(self, progress: Progress | None, activity: Activity) -> None:
-        self.count, self.refusal, self._progress, self._activity = 0, "", progress, activity
+    def __init__(self, progress: Progress | None, activity: Activity, clock: "TimeLimit") -> None:
+        self.count, self.refusal, self.clock, self._progress, self._activity = 0, "", clock, progress, activity
 
     def at(self, objective: Objective, point: Array) -> Iterate | None:
         self.count += 1
@@ -91,11 +121,12 @@ def levenberg_marquardt(by_factors: bool, objective: Objective, trials: Trials, 
     Moving `by_factors` straightens a valley along which a product stays the same, such as Heston's `kappa * theta`.
     Far from an optimum it is the worse choice, as it lets a parameter collapse to zero before the others have moved.
     """
-    origin, unit, box = 0 * start.point, typical_size(start.point), (objective.space.lower, objective.space.upper)
+    space = objective.space
+    origin, unit, box = 0 * start.point, typical_size(start.point), space.bounds_near(start.point)
     maps: Any = np.positive, np.positive, np.ones_like
     if by_factors:
-        floored = np.isfinite(objective.space.lower) & np.isinf(objective.space.upper)
-        origin, unit = np.where(floored, objective.space.lower, 0.0), np.where(floored, _NEAR_THE_FLOOR, 1.0)
+        floored = (space.lower >= 0) & (space.upper > 1)  # These are sizes, and not shares or correlations.
+        origin, unit = np.where(floored, space.lower, 0.0), np.where(floored, _NEAR_THE_FLOOR, 1.0)
         maps = np.arcsinh, np.sinh, np.cosh
     inward, outward, slope = maps
     centre, lower, upper = (inward((each - origin) / unit) for each in (start.point, *box))
@@ -104,12 +135,17 @@ def levenberg_marquardt(by_factors: bool, objective: Objective, trials: Trials, 
 
     def residuals(move: Array) -> Array:
         nonlocal best, last
-        point = np.clip(origin + unit * outward(centre + move), *box)
+        wanted = np.clip(origin + unit * outward(centre + move), *box)
+        point = np.clip(wanted, space.lower, space.upper)
+        if trials.clock.is_up:
+            raise _AtRest
         if (trial := start if np.abs(move).max() < _PRECISION else trials.at(objective, point)) is None:
             return np.full(len(start.residuals) + len(move), np.inf)
         best, last = trial if trial.cost < best.cost else best, trial
         if trial is best and trial.removable <= _PRECISION * trial.cost:
             raise _AtRest  # SciPy would spend another step to learn the same.
+        if trial is best and (point != wanted).any():
+            raise _AtRest  # It has met a bound that SciPy does not know. The next round will.
         return np.concatenate([trial.residuals, np.zeros(len(move))])
 
     def jacobian(move: Array) -> Array:
@@ -126,16 +162,19 @@ def by_optax(optimiser: Any, noise: float, objective: Objective, trials: Trials,
     """The optimiser sees the log of the cost, on numbers without bounds. A step to an invalid model is halved."""
     size, free, best = typical_size(start.point), np.zeros(len(start.point)), start
     data = _Data(objective.parts, objective.space.coordinates, objective.targets.price, objective.weights, noise)
-    chart = _Unbounded(start.point, size, objective.space.lower, objective.space.upper)
+    chart = _Unbounded(start.point, size, *objective.space.bounds_near(start.point))
     state = optimiser.init(jnp.asarray(free))
     for step in range(steps):
         update, state = _update(optimiser, state, free, chart, data)
         for shortened in np.asarray(update) * 0.5 ** np.arange(_HALVINGS)[:, None]:
-            if trial := trials.at(objective, np.asarray(_bounded(chart, free + shortened))):
+            wanted = np.asarray(_bounded(chart, free + shortened))
+            if trial := trials.at(objective, np.clip(wanted, objective.space.lower, objective.space.upper)):
                 break
         else:
             break
         free, best = free + shortened, trial if trial.cost < best.cost else best
+        if trials.clock.is_up or (trial is best and (trial.point != wanted).any()):
+            break
         if not shortened.any() or (step % _CHECK_EVERY == 0 and best.is_settled(objective.space, noise)):
             break
     return best

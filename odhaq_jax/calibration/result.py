@@ -30,6 +30,8 @@ class Calibration(Tabular):
             For a `Copula` it is the least over the margins and the correlation.
         standard_errors: A tree like the model. An entry is zero if fixed, and infinite if it moves no price.
         unidentified: The names of the entries that the quotes do not determine.
+        at_bounds: The names of the entries that have ended on a bound.
+        inside: Of the quotes with a bid and an ask, the share whose model price lies between them. NaN if none has.
         steps: How many models were tried.
         prices: The model's prices.
         residuals: Model minus market, in price.
@@ -47,6 +49,8 @@ class Calibration(Tabular):
     quoted_volatilities: Array
     volatility_residuals: Array
     explained: float
+    at_bounds: tuple[str, ...] = ()
+    inside: float = np.nan
 
     @property
     def converged(self) -> bool:
@@ -63,7 +67,10 @@ class Calibration(Tabular):
         in_volatility = f", {np.sqrt(np.mean(errors**2)):.2%} in volatility" if errors.size else ""
         outcome = "converged" if self.converged else "did not converge"
         subject = f"{type(self.model).__name__} on {len(self.prices):,} quotes"
-        return f"{subject} {outcome}: RMSE {self.rmse:.4g}{in_volatility}. {poor_fit(self.explained)}".rstrip()
+        inside = "" if np.isnan(self.inside) else f", {self.inside:.1%} inside bid and ask"
+        summary = f"{subject} {outcome}: RMSE {self.rmse:.4g}{in_volatility}{inside}."
+        bounded = self.at_bounds and f"It ends on a bound of {_listed(self.at_bounds)}."
+        return " ".join(filter(None, (summary, bounded, poor_fit(self.explained))))
 
     def _caption(self) -> str:
         return self.verdict
@@ -74,16 +81,22 @@ class Calibration(Tabular):
             for name, index, _ in leaf.entries():
                 error = errors.value[index]
                 status = "fixed" if error == 0 else "not identified" if name in self.unidentified else "fitted"
-                rows.append((name, leaf.value[index], error, status))
+                rows.append((name, leaf.value[index], error, "on a bound" if name in self.at_bounds else status))
         return dict(zip(("parameter", "value", "standard_error", "status"), zip(*rows, strict=True), strict=True))
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    return ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
 
 
 def warnings_of(fit: Calibration) -> Iterator[Warning]:
     if fit.complaint:
         yield ConvergenceWarning(f"the fit did not converge: {fit.complaint}.")
     if names := fit.unidentified:
-        listed = ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
         advice = "Hold such parameters fixed, or add quotes that depend on them."
-        yield IdentificationWarning(f"the quotes do not identify {listed}. {advice}")
+        yield IdentificationWarning(f"the quotes do not identify {_listed(names)}. {advice}")
+    if names := fit.at_bounds:
+        advice = "The quotes pull the model beyond it, so check them, and treat the model's Greeks with care."
+        yield FitWarning(f"the fit ends on a bound of {_listed(names)}. {advice}")
     if doubt := poor_fit(fit.explained):
         yield FitWarning(doubt)

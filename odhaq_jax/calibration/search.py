@@ -1,6 +1,7 @@
 """One model fitted as a whole: a descent from each start, and the best of them as a result."""
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,8 +12,9 @@ from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.coordinates import Bounds, Space, space_around, typical_size
 from odhaq_jax.calibration.descent import Descended, descend
 from odhaq_jax.calibration.objective import Objective
-from odhaq_jax.calibration.optimisers import Progress, Trials
+from odhaq_jax.calibration.optimisers import Progress, TimeLimit, Trials
 from odhaq_jax.calibration.result import Calibration
+from odhaq_jax.calibration.robust import made_robust
 from odhaq_jax.calibration.targets import Family, Targets
 from odhaq_jax.calibration.uncertainty import standard_errors
 from odhaq_jax.calibration.verdict import explained_share
@@ -42,6 +44,8 @@ class FitProblem:
     max_steps: int
     progress: Progress | None
     activity: Activity
+    loss: str
+    clock: TimeLimit
 
     def only(self, families: Sequence[Family]) -> tuple["FitProblem", Array]:
         """The problem of some of the quotes, and their places among all."""
@@ -61,14 +65,18 @@ def search(model: Model, problem: FitProblem, must_move: bool = True) -> Calibra
     idle = "there is nothing to fit: every parameter is fixed, or is a correlation that no quote bears on"
     require(not must_move or objective.space.coordinates.source.min() == 0, idle)
 
-    trials, outcomes, failure = Trials(problem.progress, problem.activity), [], None
+    trials, outcomes, failure = Trials(problem.progress, problem.activity, problem.clock), [], None
     run = functools.partial(descend, trials=trials, optimiser=problem.optimiser, max_steps=problem.max_steps)
     for point in _starts(objective.space, problem.starts):
+        if outcomes and problem.clock.is_up:
+            late = f"it has tried only some of its starts in {problem.clock.seconds:g} seconds. Raise max_seconds"
+            outcomes = [outcome._replace(complaint=outcome.complaint or late) for outcome in outcomes]
+            break
         try:
             outcomes.append(outcome := run(objective, point))
             # Correlations that move one by one can jam against the singular matrices. Partial correlations cannot.
             several = any(len(family.assets) > 1 for family in targets.families)
-            jammed = outcome.complaint and trials.refusal and several
+            jammed = outcome.complaint and trials.refusal and several and not problem.clock.is_up
             if jammed and (space := around(outcome.model, partial=True)).coordinates.partials:
                 outcomes.append(run(replace(objective, space=space), space.start))
         except ValueError as error:
@@ -76,7 +84,8 @@ def search(model: Model, problem: FitProblem, must_move: bool = True) -> Calibra
     if not outcomes:
         refusal = objective.space.refusal(objective.space.start)
         raise failure or ValueError(f"the fit cannot start inside the bounds, where {refusal}")
-    return _report(_best(outcomes), trials.count)
+    best = made_robust(_best(outcomes), run) if problem.loss == "robust" else _best(outcomes)
+    return _report(best, trials.count)
 
 
 def _best(outcomes: list[Descended]) -> Descended:
@@ -127,7 +136,7 @@ def _report(outcome: Descended, steps: int) -> Calibration:
     volatilities = targets.implied(np.where(prices - allowed > targets.bounds()[0], prices, np.nan))
 
     complaint = outcome.complaint
-    if not accurate.all():
+    if not (accurate.all() or outcome.is_cut_short):
         complaint = f"{np.sum(~accurate)} of the {len(prices)} prices miss their tolerance. Loosen rtol"
     if fault := _fault_of_users_model(outcome.model, targets):
         complaint = f"it has left the valid models. {fault.rstrip('.')}. Set bounds, or give the model a check method"
@@ -142,4 +151,5 @@ def _report(outcome: Descended, steps: int) -> Calibration:
         quoted_volatilities=targets.volatility,
         volatility_residuals=volatilities - targets.volatility,
         explained=explained_share(targets, weights, residuals),
+        at_bounds=tuple(itertools.compress(space.names, iterate.on_bounds(space))),
     )

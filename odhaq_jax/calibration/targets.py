@@ -48,6 +48,8 @@ class Targets:
     volatility: Array
     vega: Array
     spread: Array
+    bid: Array
+    ask: Array
 
     def __len__(self) -> int:
         return len(self.price)
@@ -137,7 +139,8 @@ def gather(quotes: Iterable[Quote] | Quote, market: Market) -> Targets:
     price = np.where(in_volatility, mid + discount * np.maximum(side * (forward - strike), 0.0), price)
     vega = unit * root * np.exp(black.log_vega(distance, volatility * root))
     spread = np.where(in_volatility, high - low, ask - bid)
-    return Targets(families, strike, maturity, side, forward, discount, level, price, volatility, vega, spread)
+    bid, ask = np.where(in_volatility, price - mid + np.stack([low, high]), [bid, ask])
+    return Targets(families, strike, maturity, side, forward, discount, level, price, volatility, vega, spread, bid, ask)
 
 
 def _flatten(quotes: Any, n_assets: int) -> tuple[tuple[Family, ...], Array]:

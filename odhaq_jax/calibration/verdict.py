@@ -9,10 +9,11 @@ from odhaq_jax.calibration.targets import ROUNDING, Targets
 from odhaq_jax.numerics.pytree import require
 
 _LEAST_EXPLAINED = 0.5
+_ON_THE_EDGE = 1e-9  # Of a contract's level: a price this close to its bid or its ask is inside them.
 
 
 class FitWarning(UserWarning):
-    """A fit explains little of the quotes, or leaves out some that no model can match.
+    """A fit explains little of the quotes, ends on a bound, or leaves out quotes that no model can match.
 
     >>> import warnings
     >>> quotes = oj.Quote(oj.Call([100.0, 50.0], 1.0), [7.97, 40.0])  # the second is below its intrinsic value
@@ -51,6 +52,17 @@ def explained_share(targets: Targets, weights: Array, residuals: Array) -> float
     """One less the size of the errors over that of the time values. Intrinsic value is no credit to a model."""
     time_value = np.abs(targets.price - targets.bounds()[0]) + ROUNDING * targets.level
     return float(np.maximum(1 - np.linalg.norm(weights * residuals) / np.linalg.norm(weights * time_value), 0.0))
+
+
+def inside_spread(targets: Targets, prices: Array) -> Array:
+    """For each price, 1 if it lies between its bid and its ask, 0 if it does not, and NaN if the quote has none."""
+    beyond = np.maximum(targets.bid - prices, prices - targets.ask)
+    return np.where(np.isnan(targets.bid), np.nan, beyond <= _ON_THE_EDGE * targets.level)
+
+
+def share_inside(inside: Array) -> float:
+    """Of the quotes that have a bid and an ask, or NaN if none has."""
+    return np.nan if np.isnan(inside).all() else float(np.nanmean(inside))
 
 
 def poor_fit(explained: float) -> str:

@@ -73,11 +73,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--moneyness", type=_range, default=":", metavar="LOW:HIGH", help="fit only these strikes over the spot")
     add("--days", type=_range, default=":", metavar="LOW:HIGH", help="fit only these days to expiry")
     add("--weights", choices=("vega", "bid-ask"), help="fit volatilities, or errors in spreads, instead of prices")
+    add("--loss", choices=("squares", "robust"), default="squares", help="robust keeps stale quotes from dragging it")
     add("--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="a starting value")
     add("--fix", type=_fixing, action="append", default=[], metavar="NAME[=VALUE]", help="hold a parameter")
     add("--bounds", type=_bounds, action="append", default=[], metavar="NAME=LOW:HIGH", help="either may be empty")
     add("--starts", type=int, default=1, metavar="N", help="try N scattered starts and keep the best")
     add("--max-steps", type=int, default=1000, metavar="N", help="the most models to try from each start")
+    add("--max-seconds", type=float, metavar="N", help="stop after so long; by default two minutes for each asset")
     add("--rtol", type=float, help="the relative accuracy of the model's prices")
 
     add = add_table_options(parser).add_argument
@@ -151,7 +153,7 @@ def _fit(
     fixed = ["common", "loadings"] if isinstance(model, FactorModel) else []
     fixed += in_python_names(dict(arguments.fix), model, quotes.assets)
     bounds = in_python_names(dict(arguments.bounds), model, quotes.assets)
-    settings = {name: getattr(arguments, name) for name in ("weights", "starts", "max_steps", "rtol")}
+    settings = {name: getattr(arguments, name) for name in ("weights", "starts", "max_steps", "max_seconds", "rtol", "loss")}
     every = [*quotes, *evidence.baskets.values()]
     settings |= {"fixed": fixed, "bounds": bounds, "optimizer": None, "progress": None}
     fit = fit_quietly(model, every, quotes.market, **settings)

@@ -1,4 +1,4 @@
-"""Market and model smiles, with a panel for each expiry of one asset, or for each of several assets."""
+"""Market and model smiles over their residuals, with a panel for each expiry of one asset, or for each of several."""
 
 import math
 from collections import defaultdict
@@ -6,62 +6,85 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
-from odhaq_jax.cli.calibrate_report import Report, smiles
+from odhaq_jax.cli.calibrate_report import Report, percent_inside, smiles
 from odhaq_jax.files.atomic import replacing
 
 _MOST_PANELS = 24
 _MOST_EXPIRIES = 6
 _COLUMNS = 4
 _COLOURS = {"call": "tab:blue", "put": "tab:orange"}
+_VOLATILITIES = "volatility", "bid_volatility", "ask_volatility", "model_volatility"
 _Item = TypeVar("_Item")
 
 
 def draw_smiles(report: Report, path: Path) -> None:
+    with replacing(path) as file:
+        figure_of(report).savefig(file, format=path.suffix[1:].lower(), dpi=110)
+
+
+def figure_of(report: Report) -> Figure:
     found, panels = smiles(report), defaultdict(list)
     by_asset = len({asset for asset, _ in found}) > 1
     for (asset, maturity), quotes in found.items():
         panels[asset if by_asset else f"{asset}, {_days(quotes)}", by_asset or maturity].append(quotes)
     shown = list(panels.items()) if by_asset else _spread(list(panels.items()), _MOST_PANELS)
     columns = min(len(shown), max(_COLUMNS, math.isqrt(len(shown))))
-    rows, (width, height) = math.ceil(len(shown) / columns), (4.2, 3.2) if by_asset else (3.4, 2.5)
+    rows, (width, height) = math.ceil(len(shown) / columns), (4.2, 4.4) if by_asset else (3.4, 3.4)
     figure = Figure(figsize=(max(width * columns, 8), height * rows + 1.5), layout="constrained")
+    grid = figure.add_gridspec(2 * rows, columns, height_ratios=[2, 1] * rows)
 
-    legend, count = dict[str, Line2D](), 0
-    for position, ((title, _), group) in enumerate(shown, 1):
-        panel = figure.add_subplot(rows, columns, position)
-        panel.set_title(title, fontsize="medium", parse_math=False)
+    legend, count = dict[str, Artist](), 0
+    for position, ((title, _), group) in enumerate(shown):
+        row, column = divmod(position, columns)
+        smile = figure.add_subplot(grid[2 * row, column])
+        residuals = figure.add_subplot(grid[2 * row + 1, column], sharex=smile)
+        inside = percent_inside([quote for quotes in group for quote in quotes])
+        smile.set_title(title + (inside and f": {inside} inside"), fontsize="medium", parse_math=False)
+        smile.tick_params(labelbottom=False)
+        residuals.axhline(0, color="black", linewidth=1)
+        if column == 0:
+            smile.set_ylabel("Black volatility, %")
+            residuals.set_ylabel("less the model's")
         for number, quotes in enumerate(_spread(group, _MOST_EXPIRIES)):
-            legend |= _draw(panel, quotes, f"C{number}" if by_asset else None)
+            legend |= _draw(smile, residuals, quotes, f"C{number}" if by_asset else None)
             count += 1
         if by_asset:
-            panel.legend(fontsize="small", frameon=False, title="dots: quotes, lines: model", title_fontsize="small")
+            key = "dots: quotes, bars: bid to ask, lines: model"
+            smile.legend(fontsize="small", frameon=False, title=key, title_fontsize="small")
 
     if not by_asset:
         figure.legend(legend.values(), legend.keys(), loc="outside right center", frameon=False)
     figure.suptitle(report["verdict"] + f" {count} of {len(found)} smiles." * (count < len(found)), wrap=True)
     figure.supxlabel("strike")
-    figure.supylabel("Black volatility, %")
-    with replacing(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+    return figure
 
 
-def _draw(panel: Axes, quotes: list[Report], colour: str | None) -> dict[str, Line2D]:
-    """One smile, and what its marks mean. With no `colour`, calls and puts have their own."""
-    strike, market, model = np.array([(q["strike"], q["volatility"], q["model_volatility"]) for q in quotes], float).T
-    marks, known = {}, np.isfinite(model)
+def _draw(smile: Axes, residuals: Axes, quotes: list[Report], colour: str | None) -> dict[str, Artist]:
+    """One expiry, and what its marks mean. With no `colour`, calls and puts have their own."""
+    strike = np.array([quote["strike"] for quote in quotes])
+    market, bid, ask, model = 100 * np.array([[quote[name] for quote in quotes] for name in _VOLATILITIES], float)
+    marks = dict[str, Artist]()
     for side, own in _COLOURS.items():
-        if any(chosen := [quote["side"] == side for quote in quotes]):
-            marks[f"{side}s"] = panel.plot(strike[chosen], 100 * market[chosen], ".", color=colour or own)[0]
+        chosen = np.array([quote["side"] == side for quote in quotes])
+        if not chosen.any():
+            continue
+        for panel, base in ((residuals, model), (smile, 0.0)):
+            marks[f"{side}s"] = panel.plot(strike[chosen], (market - base)[chosen], ".", ms=3, color=colour or own)[0]
+            if (barred := chosen & np.isfinite(ask - base)).any():
+                # A bid at or below the intrinsic value has no volatility, so its bar starts at the quote.
+                ends = (np.fmin(bid, market) - base)[barred], (ask - base)[barred]
+                marks[f"{side}s, bid to ask"] = panel.vlines(strike[barred], *ends, color=colour or own, alpha=0.4)
+    known = np.isfinite(model)
     style: dict[str, Any] = {
         "color": colour or "black",
         "marker": "_" if known.sum() == 1 else "",
         "label": _days(quotes),
     }
-    return marks | {"model": panel.plot(strike[known], 100 * model[known], linewidth=1, **style)[0]}
+    return marks | {"model": smile.plot(strike[known], model[known], linewidth=1, **style)[0]}
 
 
 def _days(quotes: list[Report]) -> str:

@@ -11,10 +11,13 @@ from rich.cells import cell_len
 from odhaq_jax.calibration.entries import parameters
 from odhaq_jax.calibration.quote import Quote
 from odhaq_jax.calibration.result import Calibration
+from odhaq_jax.calibration.targets import gather
+from odhaq_jax.calibration.verdict import inside_spread, share_inside
 from odhaq_jax.cli.calibrate_correlation import Evidence
 from odhaq_jax.cli.calibrate_names import with_asset_names
 from odhaq_jax.contracts.options import CALL
 from odhaq_jax.files.quotes.reader import QuoteFile
+from odhaq_jax.market import Market
 from odhaq_jax.models.copula import Copula
 from odhaq_jax.models.factor import FactorModel
 
@@ -56,6 +59,7 @@ def describe(fit: Calibration, quotes: QuoteFile, evidence: Evidence, from_marke
     entries = [_quote(fit, at, quotes[at], line, quotes.assets) for at, line in enumerate(quotes.lines)]
     numbered = enumerate(evidence.baskets.items(), len(quotes))
     baskets = [_quote(fit, at, quote, line, quotes.assets) for at, (line, quote) in numbered]
+    _add_spreads([*entries, *baskets], [*quotes, *evidence.baskets.values()], quotes.market, fit)
     quoted = {entry["asset"] for entry in entries}
     if idle := [name for name in quotes.assets if name not in quoted]:
         shared = "" if isinstance(fit.model, Copula) else ", though any parameters that assets share have been fitted"
@@ -63,8 +67,10 @@ def describe(fit: Calibration, quotes: QuoteFile, evidence: Evidence, from_marke
     return {
         "model": type(fit.model).__name__,
         "converged": fit.converged,
-        "verdict": fit.verdict,
+        "verdict": with_asset_names(fit.verdict, quotes.assets),
         "explained": _plain(fit.explained),
+        "inside": _plain(fit.inside),
+        "at_bounds": list(fit.at_bounds),
         "rmse": fit.rmse,
         "volatility_rmse": _root_mean_square(fit.volatility_residuals),
         "steps": fit.steps,
@@ -102,6 +108,21 @@ def _quote(fit: Calibration, at: int, quote: Quote, line: int, assets: Sequence[
     return labels | {name: _plain(figure) for name, figure in figures.items()}
 
 
+def _add_spreads(entries: list[Report], quotes: list[Quote], market: Market, fit: Calibration) -> None:
+    """Give each entry the volatilities of its bid and its ask, and whether the model's price is between them."""
+    targets = gather(quotes, market)
+    columns = targets.implied(targets.bid), targets.implied(targets.ask), inside_spread(targets, fit.prices)
+    for entry, bid, ask, inside in zip(entries, *columns, strict=True):
+        entry["bid_volatility"], entry["ask_volatility"] = _plain(bid), _plain(ask)
+        entry["inside"] = None if np.isnan(inside) else bool(inside)
+
+
+def percent_inside(quotes: list[Report]) -> str:
+    """The share of these quotes that the model prices between bid and ask, or nothing if they have none."""
+    share = share_inside(np.array([quote["inside"] for quote in quotes], float))
+    return "" if np.isnan(share) else f"{share:.0%}"
+
+
 def smiles(report: Report) -> dict[tuple[str, float], list[Report]]:
     """The quotes of each asset and maturity, by strike."""
     groups = defaultdict(list)
@@ -113,15 +134,16 @@ def smiles(report: Report) -> dict[tuple[str, float], list[Report]]:
 
 
 def print_report(report: Report, screen: TextIO, several_files: bool) -> None:
-    rows = [("asset", "days", "quotes", "price RMSE", "largest error", "volatility RMSE")]
+    rows = [("asset", "days", "quotes", "price RMSE", "largest error", "volatility RMSE", "inside bid and ask")]
     for (asset, maturity), quotes in smiles(report).items():
         errors = np.array([quote["model_price"] - quote["price"] for quote in quotes])
         model, market = np.array([(quote["model_volatility"], quote["volatility"]) for quote in quotes], float).T
         in_volatility = _root_mean_square(model - market)
         figures = f"{_root_mean_square(errors):#.4g}", f"{errors[np.abs(errors).argmax()]:+#.4g}"
         days, count = f"{365 * maturity:.0f}", str(len(quotes))
-        rows.append((asset, days, count, *figures, "" if in_volatility is None else f"{in_volatility:.2%}"))
-    _print_table(rows, screen)
+        shares = "" if in_volatility is None else f"{in_volatility:.2%}", percent_inside(quotes)
+        rows.append((asset, days, count, *figures, *shares))
+    _print_table([row[:-1] for row in rows] if report["inside"] is None else rows, screen)
 
     if report["baskets"]:
         cells = [
@@ -148,7 +170,7 @@ def print_report(report: Report, screen: TextIO, several_files: bool) -> None:
 
 def _error(row: Report) -> str:
     error = "" if row["standard_error"] is None else f"{row['standard_error']:.2g}"
-    return {"fitted": error, "fixed": "fixed", "kept": ""}.get(
+    return {"fitted": error, "fixed": "fixed", "kept": "", "on a bound": "on a bound"}.get(
         row["status"], f"not identified {error and f'({error})'}".strip()
     )
 
