@@ -20,12 +20,13 @@ import pyfeng
 import QuantLib as ql
 
 import odhaq_jax as oj
-from benchmarks.harness import ROOT, best_time, best_times, cost_row, print_rows, show_time, speed_row
+from benchmarks.harness import ROOT, best_time, best_times, cost_row, print_rows, processor_time, show_time, speed_row
 
 SPOT, RATE, DIVIDEND, NOISE = 100.0, 0.02, 0.01, 0.02
 MARKET = oj.Market(SPOT, RATE, DIVIDEND)
 TRUE, START = (0.18, -0.15, 0.3), (0.25, -0.05, 0.15)  # sigma, theta and nu, as PyFENG has them for both models.
 HESTON, HESTON_START = (0.03, 2.0, 0.05, 0.7, -0.7), (0.04, 1.0, 0.04, 0.4, -0.3)
+JUMPS, JUMPS_START = (0.4, -0.15, 0.1), (0.3, -0.1, 0.15)  # Bates's intensity, mean and deviation
 SURFACES, SAME_RMSE = 4, 1e-3
 
 _COLD = """
@@ -89,12 +90,13 @@ def pyfeng_families(cos, fft):
     ]
 
 
-def quantlib_fit(engine, maturities, strikes, prices):
+def quantlib_fit(engine, maturities, strikes, prices, jumps=False):
     today = ql.Settings.instance().evaluationDate = ql.Date(2, 1, 2025)
     curves = [
         ql.YieldTermStructureHandle(ql.FlatForward(today, each, ql.Actual365Fixed())) for each in (RATE, DIVIDEND)
     ]
-    model = ql.HestonModel(ql.HestonProcess(*curves, ql.QuoteHandle(ql.SimpleQuote(SPOT)), *HESTON_START))
+    terms = *curves, ql.QuoteHandle(ql.SimpleQuote(SPOT)), *HESTON_START
+    model = ql.BatesModel(ql.BatesProcess(*terms, *JUMPS_START)) if jumps else ql.HestonModel(ql.HestonProcess(*terms))
     volatilities = oj.implied_volatility(prices, oj.Call(strikes, maturities[:, None]), MARKET).value
     start, pricer, helpers = model.params(), engine(model), []
     for (row, column), volatility in np.ndenumerate(volatilities):
@@ -106,7 +108,11 @@ def quantlib_fit(engine, maturities, strikes, prices):
     def fit():
         model.setParams(start)
         model.calibrate(helpers, ql.LevenbergMarquardt(1e-8, 1e-6, 1e-6), ql.EndCriteria(1000, 100, 1e-6, 1e-6, 1e-6))
-        return model.v0(), model.kappa(), model.theta(), model.sigma(), model.rho()
+        heston = model.v0(), model.kappa(), model.theta(), model.sigma(), model.rho()
+        if not jumps:
+            return heston
+        mean, deviation, intensity = list(model.params())[5:]
+        return *heston, intensity, mean, deviation
 
     return fit
 
@@ -122,6 +128,13 @@ def quantlib_families():
         yield family(
             "COS", lambda model, n, width=width: ql.COSHestonEngine(model, width, n), (24, 32, 48, 64, 96, 200)
         )
+
+
+def quantlib_bates_families():
+    def prepare(nodes):
+        return functools.partial(quantlib_fit, lambda model: ql.BatesEngine(model, nodes), jumps=True)
+
+    yield [(f"QuantLib analytic, {n} nodes", prepare(n)) for n in (8, 12, 16, 24, 32, 48, 64, 96, 144)]
 
 
 def fastest_peer(families, build, tables, rmses):
@@ -166,6 +179,16 @@ def compare(name, build, true, start, peers):
     yield cost_row(f"Fitting {name} to 1,000 quotes against 100", larger, ours)
 
 
+def compare_large(name, build, true, start, families):
+    """On one surface, by processor time, as the peer takes seconds for each of its settings."""
+    tables = surfaces(build(*true), 20, 50)[:1]
+    (fit,) = our_fits(build(*start), tables)
+    rmse = fit().rmse
+    peer, (their_fit,) = fastest_peer(families, build, tables, [rmse])
+    ours, theirs = processor_time(fit), processor_time(their_fit)
+    return speed_row(f"Fitting {name} to 1,000 quotes", ours, theirs, f"RMSE {rmse:.4f}", peer)
+
+
 def compare_optimisers():
     import optax
 
@@ -180,6 +203,8 @@ def measure():
     quantlib = [as_it_comes, quantlib_families()]
     return [
         *compare("Heston", oj.Heston, HESTON, HESTON_START, quantlib),
+        compare_large("Heston", oj.Heston, HESTON, HESTON_START, quantlib_families()),
+        compare_large("Bates", oj.Bates, HESTON + JUMPS, HESTON_START + JUMPS_START, quantlib_bates_families()),
         *compare("VG", oj.VarianceGamma, TRUE, START, [pyfeng_families(pyfeng.VarGammaCos, pyfeng.VarGammaFft)]),
         *compare("NIG", nig, TRUE, START, [pyfeng_families(pyfeng.NigCos, pyfeng.ExpNigFft)]),
         compare_optimisers(),

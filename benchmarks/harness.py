@@ -50,6 +50,16 @@ def best_times(*functions, rounds=5, seconds=0.1):
     return np.min([[best_time(each, seconds, least=1) for each in functions] for _ in range(rounds)], axis=0)
 
 
+def processor_time(function, runs=3):
+    """The least processor time of a warm run. It counts every thread, so it compares fairly with a peer on one."""
+    times = []
+    for _ in range(runs + 1):
+        start = time.process_time()
+        jax.block_until_ready(function())
+        times.append(time.process_time() - start)
+    return min(times[1:])
+
+
 def fresh_time(run, draw, runs=5):
     """The shortest time of `run`, each time on new numbers from `draw`. Also the last numbers, and their result."""
     times = []

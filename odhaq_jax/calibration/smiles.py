@@ -138,8 +138,7 @@ def _place(row: Problem) -> Contour:
     """For the strike nearest to the location, damped and bent outwards, so that the others' terms are all smaller."""
     wing = jnp.where(row.strike[0] < jnp.exp(row.law.location[0]), -1.0, 1.0)
     law = row.law.replace(returns=_OnOneWing(row.law.returns, wing))
-    contour = Contour.place(row.replace(law=law, strike=jnp.where(wing > 0, row.strike[0], row.strike[-1])))
-    return contour.replace(sine=wing * jnp.abs(contour.sine))
+    return Contour.place(row.replace(law=law, strike=jnp.where(wing > 0, row.strike[0], row.strike[-1])), wing)
 
 
 def _closed(contour: Contour, row: Problem, tangents: Law) -> tuple[Array, ...]:

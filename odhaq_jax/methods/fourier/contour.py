@@ -24,6 +24,9 @@ from odhaq_jax.numerics.xla import kept
 # close to a singularity. Tuned: see `python -m benchmarks.constants fourier.contour`.
 _WIDTH = 1.5
 _NEGLIGIBLE = -36.0  # About the log of float64's epsilon. A smaller share of the peak is lost in rounding.
+# Near the money, Heston's integrand dies out only if the sine of the bend is below `sqrt(1 - rho^2)`. This share of
+# the full bend meets that down to a rho of -0.99. It is taken if it saves more than the usual step between two probes.
+_GENTLE, _WORTH_A_GENTLE_BEND = 0.3, 0.9
 _PROBES = np.array([1.5, 2.1, 2.6, 3.1, 3.6, 4.2, 5.0, 6.2, 8.5, 13.0, 22.0, 36.0])
 
 # The search for the damping tries these logs of the distance from a pole: to the right of both poles, to their left,
@@ -50,10 +53,12 @@ class Contour(Formula):
     method = "fourier"
 
     @classmethod
-    def place(cls, problem: Problem) -> Self:
+    def place(cls, problem: Problem, wing: Array = None) -> Self:
+        """It bends to the better side. Given a `wing` of 1 or -1 it bends to that side, and gently if it must."""
         centre, deviation, log_peak = _lowest_peak(problem)
         sine = math.sin(0.5 * problem.law.returns.cone)
-        wings = cls(centre, _WIDTH * deviation, np.array([[sine], [-sine]]) if sine else np.zeros((1, 1)), None)
+        sines = np.array([sine, -sine]) if wing is None else wing * np.array([sine, _GENTLE * sine])
+        wings = cls(centre, _WIDTH * deviation, sines[:, None] if sine else np.zeros((1, 1)), None)
         w, slope = wings.point(_PROBES)
         log_sizes = kept(_log_size(problem, w) + 0.5 * elementary.log(slope.norm() / wings.width**2) - log_peak).T
         beyond = np.append(_PROBES[1:], _PROBES[-1])[:, None]
@@ -61,8 +66,8 @@ class Contour(Formula):
         if not sine:
             return wings.replace(sine=0.0, reach=reaches[0])._past_revivals(problem, deviation, log_peak)
         effort = reaches + largest_row(jnp.where(log_sizes > 0, log_sizes, 0.0))
-        right = effort[0] <= effort[1]
-        return wings.replace(sine=jnp.where(right, sine, -sine), reach=jnp.where(right, reaches[0], reaches[1]))
+        first = effort[0] <= effort[1] + (0.0 if wing is None else _WORTH_A_GENTLE_BEND)
+        return wings.replace(sine=jnp.where(first, *sines), reach=jnp.where(first, *reaches))
 
     def _past_revivals(self, problem: Problem, deviation: Array, log_peak: Array) -> Self:
         """Where the integrand revives, spread the nodes evenly, out to the last revival."""
