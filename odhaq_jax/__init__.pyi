@@ -8,6 +8,7 @@ from .calibration.fit import calibrate as calibrate
 from .calibration.quote import Quote as Quote
 from .calibration.verdict import FitWarning as FitWarning
 from .calibration.verdict import IdentificationWarning as IdentificationWarning
+from .contracts.american import American as American
 from .contracts.asian import Asian as Asian
 from .contracts.capped import Capped as Capped
 from .contracts.cash import Cash as Cash

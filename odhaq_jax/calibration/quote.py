@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from odhaq_jax.arrays import Array
+from odhaq_jax.contracts.american import refuse_american
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.numerics.pytree import Input, require
 
@@ -30,6 +31,8 @@ class Quote(Input):
 
     def shaped(self) -> dict[str, Any]:
         require(isinstance(self.option, Option), "option must be an option, such as Call(100, 1.0)")
+        advice = 'quote the European option at its implied_volatility, as read_quotes(..., style="american") does'
+        refuse_american(self.option, "Quote", advice)
         require(self.price is None or self.volatility is None, "a quote has a price or a volatility, not both")
         require((self.bid is None) == (self.ask is None), "bid and ask must be given together")
         shape, given = self.option.shape, {}

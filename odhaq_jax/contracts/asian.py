@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from odhaq_jax.arrays import Array, PerDate
+from odhaq_jax.contracts.american import refuse_american
 from odhaq_jax.contracts.capped import Capped
 from odhaq_jax.contracts.cash import Cash
 from odhaq_jax.contracts.claim import Claim, Portfolio
@@ -41,6 +42,7 @@ def Asian(option: Claim, times: Array, past: Array = ()) -> Claim:
         not isinstance(option, KnockIn),
         "Asian of a KnockIn does not say what the barrier watches: write KnockIn(Asian(...), barrier) for the mean",
     )
+    refuse_american(option, "Asian", "early exercise on a mean is not priced")
     if not isinstance(option, Option) or isinstance(option, Averaged):
         got = "an Asian" if isinstance(option, Averaged) else type(option).__name__
         raise ValueError(f"Asian takes a European option, such as Call(100, 1.0), got {got}")

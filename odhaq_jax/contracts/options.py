@@ -19,7 +19,8 @@ class Payoff(Pytree):
     """`max(side * (U - strike), 0)` or, if `digital`, one unit where that is positive.
 
     `U` is the sum of `weights * prices` or, in a `rainbow`, their minimum for a `flip` of 1 and their maximum for -1.
-    `side` and `flip` are numbers, so that calls and puts, minima and maxima share a compiled program.
+    `side` and `flip` are numbers, so that calls and puts, minima and maxima share a compiled program. An `american`
+    one may be taken at any time up to the maturity.
     """
 
     weights: PerAsset
@@ -27,6 +28,7 @@ class Payoff(Pytree):
     flip: Scalar = 0
     rainbow: bool = static(default=False)
     digital: bool = static(default=False)
+    american: bool = static(default=False)
 
     def level(self, prices: Array) -> Array:
         """`U`, with the assets on the first axis of `prices`."""

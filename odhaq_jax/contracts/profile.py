@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from odhaq_jax.arrays import Array
+from odhaq_jax.contracts.american import refuse_american
 from odhaq_jax.contracts.claim import Claim, Parts, Portfolio
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.numerics.pytree import namespace
@@ -53,4 +54,5 @@ class Conditional(Claim):
         if not isinstance(claim, Option | Conditional):
             got = "a sum: put the term on each leg that has it" if isinstance(claim, Portfolio) else f"{claim!r:.80}"
             raise ValueError(f"{type(self).__name__} needs one option, got {got}")
+        refuse_american(claim, type(self).__name__, "the term would change when it is best exercised")
         return claim.profile() if isinstance(claim, Conditional) else Profile(claim)

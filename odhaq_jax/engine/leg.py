@@ -10,11 +10,13 @@ from jax.flatten_util import ravel_pytree
 from odhaq_jax.arrays import Array, PerAsset, Scalar
 from odhaq_jax.contracts.asian import schedule
 from odhaq_jax.contracts.options import Payoff
+from odhaq_jax.engine.exercise_problem import ExerciseProblem
 from odhaq_jax.engine.figures import Risk
 from odhaq_jax.engine.path_problem import PathProblem
 from odhaq_jax.engine.problem import NO_VARIANCE, Problem
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Law, Model, law_at
+from odhaq_jax.models.exercise import exercise_law, timeline
 from odhaq_jax.models.paths import path_law
 from odhaq_jax.numerics.packing import pack
 from odhaq_jax.numerics.pytree import Pytree, static
@@ -51,9 +53,9 @@ class Leg(Pytree):
 def problem_of(model: Model, market: Market, leg: Leg, greeks: bool) -> Problem:
     assets = None if leg.assets is None else leg.assets.astype(int)
     law, strike = _law(model, market, leg, assets), leg.strike
-    kind: type[Problem] = Problem if leg.fixings is None else PathProblem
+    kind: type[Problem] = ExerciseProblem if leg.payoff.american else Problem
     if leg.fixings is not None:
-        strike = strike - schedule(leg.fixings)[0]
+        kind, strike = PathProblem, strike - schedule(leg.fixings)[0]
     problem = kind(law, leg.payoff, strike, leg.rtol, leg.atol, leg.budget, leg.damping, sampling=leg.sampling)
     atol = jax.lax.stop_gradient(leg.atol + leg.relative_atol * problem.notional)
     return problem.replace(atol=atol, risk=_risk(model, market, leg, assets, law) if greeks else None)
@@ -75,6 +77,8 @@ def parameter_groups(model: Model) -> Array:
 def _law(model: Model, market: Market, leg: Leg, assets: Array, elapsed: Array = 0.0) -> Law:
     if leg.fixings is not None:
         return path_law(model, market, leg.maturity, leg.fixings, elapsed).take(assets)
+    if leg.payoff.american:
+        return exercise_law(model, market, leg.maturity - elapsed).take(assets)
     law = law_at(model, market, leg.maturity - elapsed).take(assets)
     return law if leg.variant is None else law.replace(returns=law.returns.narrowed(leg.variant))
 
@@ -91,8 +95,13 @@ def _risk(model: Model, market: Market, leg: Leg, assets: Array, law: Law) -> Ri
         moved = market.moved(jnp.asarray(market.spot).at[held].add(by_spot), rate[0], time[0])
         return pack(_law(unravel(parameters + by_group[groups]), moved, leg, assets, time[0]))
 
+    def log_forwards(spot: Array) -> Array:
+        moved = market.replace(spot=spot)
+        forwards = timeline(moved, leg.maturity, jnp).forward if leg.payoff.american else moved.forward(dates)
+        return jnp.log(forwards)[..., held]
+
     def slopes(spot: Array) -> Array:
-        return jax.jvp(lambda at: jnp.log(market.replace(spot=at).forward(dates))[..., held], (spot,), (ones,))[1]
+        return jax.jvp(log_forwards, (spot,), (ones,))[1]
 
     deviations, time = jnp.sqrt(jnp.maximum(law.variance, NO_VARIANCE)), jnp.maximum(leg.maturity, 1e-30)
     sizes = jnp.maximum(jnp.abs(parameters[np.unique(groups, return_index=True)[1]]), _SMALLEST_MOVE)

@@ -86,7 +86,7 @@ WITH_VOLATILITY = "a call or a put with no averaging, on one asset or on a baske
 def has_volatility(option: Option, payoff: Payoff) -> bool:
     """Whether Black's formula is a fair way to quote this option, which has that payoff."""
     positive = is_traced(payoff) or bool(payoff.weights.min() >= 0 and payoff.weights.max() > 0)
-    return option.fixings is None and not payoff.rainbow and not payoff.digital and positive
+    return option.fixings is None and not (payoff.rainbow or payoff.digital or payoff.american) and positive
 
 
 @np.errstate(all="ignore")

@@ -12,7 +12,8 @@ class Kind(NamedTuple):
 
     `returns` is the law of the log returns, with shapes in place of numbers. A `rainbow` is an option on a minimum or a
     maximum. A `joint` one pays only if every asset ends beyond the strike. `legs` counts the assets, and the strike
-    unless it is known to be zero. `n_fixings` is the padded length of an Asian's schedule.
+    unless it is known to be zero. `n_fixings` is the padded length of an Asian's schedule. The market of an
+    `american` may have dates, on which its rates change or cash is paid.
     """
 
     returns: Returns
@@ -22,6 +23,8 @@ class Kind(NamedTuple):
     joint: bool
     digital: bool
     n_fixings: int = 0
+    american: bool = False
+    has_dates: bool = False
 
 
 class Method(Input):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from odhaq_jax.engine.stage import Route
+from odhaq_jax.methods.american.stages import american_stages
 from odhaq_jax.methods.conditioning.asian_basket import averaged_basket_stages
 from odhaq_jax.methods.conditioning.method import Conditioning, merton_stages, mixture_stages
 from odhaq_jax.methods.convolution.convolution import convolution_stages
@@ -71,10 +72,12 @@ _ASIANS = (
     _Entry(None, _always, sampled_stages, lambda kind: kind.n_assets > 1),
     _Entry(MonteCarlo, _always, monte_carlo_stages),
 )
+_AMERICANS = (_Entry(None, _always, american_stages),)
 
 _CONDITIONING_SCOPE = (
     "Conditioning needs GBM, VarianceGamma, NIG, Merton, a FactorModel, or several assets of a Copula; use Fourier()"
 )
+_AMERICANS_SCOPE = "Fourier, Conditioning and MonteCarlo know no early exercise: for an American, leave method unset"
 _ASIANS_SCOPE = (
     "Fourier prices an Asian on one asset, and Conditioning one on a basket under GBM: "
     "for this one leave method unset, or use MonteCarlo()"
@@ -83,6 +86,7 @@ _ASIANS_SCOPE = (
 
 def route_of(kind: Kind, method: Method | None, traced: bool) -> Route:
     """A user's `method` takes its own first entry. By default, the fallbacks of other methods follow the first."""
+    require(method is None or not kind.american, _AMERICANS_SCOPE)
     require(not (traced and isinstance(method, MonteCarlo)), NOT_TRACEABLE)
     if isinstance(method, IntegralMethod) and kind.n_fixings:
         plain = method.rule is None and getattr(method, "damping", None) is None
@@ -107,7 +111,7 @@ def as_run(route: Route, traced: bool) -> Route:
 
 
 def can_condition(kind: Kind) -> bool:
-    return not kind.n_fixings and any(entry.method is Conditioning and entry.serves(kind) for entry in _EUROPEANS)
+    return not kind.n_fixings and any(entry.method is Conditioning and entry.serves(kind) for entry in _table(kind))
 
 
 def for_greeks(route: Route, kind: Kind, method: Method | None) -> Route:
@@ -120,4 +124,4 @@ def for_greeks(route: Route, kind: Kind, method: Method | None) -> Route:
 
 
 def _table(kind: Kind) -> tuple[_Entry, ...]:
-    return _ASIANS if kind.n_fixings else _EUROPEANS
+    return _AMERICANS if kind.american else _ASIANS if kind.n_fixings else _EUROPEANS

@@ -20,6 +20,7 @@ _DEFAULT_ATOL, _LEAST_DEFAULT_ATOL = 1e-6, 1e-12  # of rtol, and of the price le
 
 # An Asian on several assets has the default tolerance of a European on so many: under GBM, and where it is sampled.
 _AS_MANY_AS_GBM_ASIAN, _AS_MANY_AS_SAMPLED_ASIAN = 5, 7
+_AS_MANY_AS_AMERICAN = 3
 
 
 class Accuracy(NamedTuple):
@@ -53,9 +54,11 @@ def accuracy_of(rtol: Any, atol: Any, max_evaluations: Any, count: int | None = 
 
 
 def held_by(option: Option, model: Model) -> int:
-    """How many assets have a weight. Any that is traced counts, and an Asian's count for more."""
+    """How many assets have a weight. Any that is traced counts, and an Asian's or an American's count for more."""
     payoff = option.legs(model.n_assets)[1]
     held = len(payoff.weights) if isinstance(payoff.weights, Tracer) else int(np.count_nonzero(payoff.weights))
+    if payoff.american:
+        return _AS_MANY_AS_AMERICAN
     if held <= 1 or not isinstance(option, Averaged):
         return held
     return max(

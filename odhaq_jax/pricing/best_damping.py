@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.arrays import Array
+from odhaq_jax.contracts.american import Exercisable, refuse_american
 from odhaq_jax.contracts.claim import Claim, check_count
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.engine.leg import Leg, problem_of
@@ -52,6 +53,7 @@ def optimal_damping(model: Model, option: Option, market: Market, *, optimizer: 
     require(isinstance(option, Option), f"a damping is for one option, got {type(option).__name__}: ask for each leg's")
     check_count(option.shape)
     require(option.fixings is None, "an Asian has no damping")
+    refuse_american(option, "optimal_damping", "it is not priced by a Fourier integral")
     usable = optimizer is None or (hasattr(optimizer, "init") and hasattr(optimizer, "update"))
     require(usable, f"optimizer must be an optax optimiser, such as optax.lbfgs(), got {optimizer!r}")
     leg = template_of(model, option, market, (), traced=True).leg
@@ -83,6 +85,8 @@ def reported_damping(model: Model, option: Claim, market: Market, method: Any, t
     Its deferred form may be `known` already.
     """
     if not isinstance(option, Option) or isinstance(method, Conditioning | MonteCarlo) or option.fixings is not None:
+        return None
+    if isinstance(option, Exercisable):
         return None
     if not traced:
         return known or _deferred(model, option, market, method)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
+from odhaq_jax.contracts.american import Exercisable
 from odhaq_jax.contracts.asian import Averaged
 from odhaq_jax.contracts.claim import Claim, check_count
 from odhaq_jax.contracts.options import Option, Payoff
@@ -14,6 +15,7 @@ from odhaq_jax.market import Market
 from odhaq_jax.methods.fourier.method import Fourier
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.diagnosis import check_model, is_users_own
+from odhaq_jax.models.exercise import check_exercise
 from odhaq_jax.models.paths import check_levy
 from odhaq_jax.numerics.pytree import is_traced, require
 from odhaq_jax.pricing.accuracy import Accuracy
@@ -37,6 +39,8 @@ def legs_of(model: Model, option: Option, market: Market) -> tuple[tuple[int, ..
         raise ValueError(f"spot has {np.size(market.spot)} entries, but the model has {model.n_assets} assets")
     if isinstance(option, Averaged):
         check_levy(model)
+    if isinstance(option, Exercisable):
+        check_exercise(model)
     return option.legs(model.n_assets)
 
 

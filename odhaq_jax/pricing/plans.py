@@ -61,7 +61,7 @@ def purpose_of(model: Model, claim: Claim, market: Market) -> tuple[str, ...]:
         underlying = "basket" if not payoff.rainbow else "min" if payoff.flip > 0 else "max"
         kind = f"{'digital ' * payoff.digital}{'call' if payoff.side > 0 else 'put'} on the {underlying}"
         averaged = "" if fixings is None else f", with room for {len(fixings) // 2} fixings"
-        return f"a {kind} of {len(payoff.weights)} assets{averaged}"
+        return f"a {kind} of {len(payoff.weights)} assets{averaged}{', with early exercise' * payoff.american}"
 
     parts = " and ".join(described(legs_of(model, part, market)[1], part.fixings) for _, part in claim.parts())
     margins = " and ".join(str(model.variant(legs_of(model, part, market)[0])) for _, part in claim.parts())

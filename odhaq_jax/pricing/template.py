@@ -18,6 +18,7 @@ from odhaq_jax.methods.fourier import parity
 from odhaq_jax.methods.method import Kind, Method
 from odhaq_jax.methods.montecarlo.monte_carlo import sampling_of
 from odhaq_jax.models.base import Model, law_at
+from odhaq_jax.models.exercise import has_dates
 from odhaq_jax.numerics.packing import packing_of
 from odhaq_jax.numerics.pytree import Pytree, is_traced, require, static
 from odhaq_jax.pricing.accuracy import held_by
@@ -93,6 +94,8 @@ def template_of(
     joint, n_fixings = bool(payoff.side * payoff.flip > 0), 0 if fixings is None else len(fixings) // 2
     returns = _returns(model, market, leg.variant)
     kind = Kind(returns, len(assets), len(assets) + struck, payoff.rainbow, joint, payoff.digital, n_fixings)
+    if payoff.american:
+        kind = kind._replace(american=True, has_dates=has_dates(market))
     route = routes.route_of(kind, method, traced)
     if greeks:
         route = routes.for_greeks(route, kind, method)

@@ -63,7 +63,7 @@ def _advice(template: Template, method: Method | None, missed: Estimate, budget:
         options.append("raise max_evaluations")
     if isinstance(method, Fourier) and template.can_condition:
         options.append("try method=Conditioning()")
-    elif not template.can_condition and (len(template.assets) > 1 or not options):
+    elif not (template.can_condition or template.leg.payoff.american) and (len(template.assets) > 1 or not options):
         options.append("try method=MonteCarlo(sobol=True), if the model can be sampled")
     text = ", or ".join(options or ["move the inputs away from this degenerate case"])
     return f"{text[0].upper()}{text[1:]}."

@@ -26,6 +26,7 @@ from odhaq_jax.numerics.xla import kept
 
 _MOST_STEPS = 16
 _MARGIN = 2  # The mismatch is only sampled, and by a rule with an error of its own.
+_NO_RATE = 1e-14  # Rounding in a forward and a discount leaves less than this of a rate of zero.
 _TINY = 1e-100
 
 
@@ -38,7 +39,24 @@ class _Put(NamedTuple):
 
     @property
     def ceiling(self) -> Scalar:
-        return -log(jnp.where(self.dividend > self.rate, self.dividend / (self.rate + _TINY), 1.0))
+        is_lower = self.dividend > self.rate
+        return log(jnp.where(is_lower, self.rate, 1.0) / jnp.where(is_lower, self.dividend, 1.0))
+
+    @property
+    def is_never_exercised(self) -> Array:
+        return (self.rate < _NO_RATE) & (self.dividend > self.rate - 2 * _NO_RATE)
+
+    @property
+    def or_stand_in(self) -> "_Put":
+        """A put with no boundary finds that of a harmless one, so that no NaN reaches its derivatives."""
+        return _Put(*jnp.where(self.is_never_exercised, jnp.array([0.05, 0.0, 0.2]), jnp.stack(self)))
+
+
+class Boundary(NamedTuple):
+    """An option as a `put`, and the `depths` of its boundary at the collocation times."""
+
+    put: _Put
+    depths: Array
 
 
 class _Rule(NamedTuple):
@@ -58,34 +76,79 @@ class _Rule(NamedTuple):
         return (np.arange(len(self.waits)) == len(self.waits) - 1)[:, None]
 
 
-def boundary_values(terms: ExerciseTerms, size: int) -> tuple[Array, Scalar]:
-    """Three values, from a boundary that is found at `size` times, and a bound on the error of the first.
+def has_one_boundary(terms: ExerciseTerms, size: int) -> Array:
+    """Whether the market is flat, and exercise has at most one boundary, which so many times can follow.
 
-    The second has a coarser rule and the third a smoother boundary, which shows the errors of the derivatives.
-    The bound is infinite if exercise has two boundaries, as when both rates are negative.
+    It has two if both rates are negative, and the put's yield is the lower. Under a drift of many deviations, the
+    boundary settles too soon after the maturity.
     """
-    market = terms.market
-    legs, rates = jnp.stack([terms.strike, market.spot[0]]), jnp.stack([market.rate, market.by_asset()[0]])
-    (receive, give), (rate, dividend) = (jnp.where(terms.side > 0, pair[::-1], pair) for pair in (legs, rates))
-    given = _Put(rate * terms.maturity, dividend * terms.maturity, terms.sigma * jnp.sqrt(terms.maturity))
-    never, has_two = (rate <= 0) & (dividend >= rate), (rate < 0) & (dividend < rate)
-    # An option with no single boundary finds that of a harmless one, so that no NaN reaches its derivatives.
-    put = _Put(*jnp.where(never | has_two, jnp.array([0.05, 0.0, 0.2]), jnp.stack(given)))
-    depths, log_spot, rule = _depths(size, put), log(give / receive), _price_rule(size)
+    put, times = _as_put(terms), terms.times
+    is_flat = ((times <= 0) | (times >= terms.maturity)).all() & (terms.cash == 0).all()
+    has_one = (put.rate > -_NO_RATE) & (jnp.abs(put.rate - put.dividend) <= put.sigma * size / 2)
+    return is_flat & (terms.strike > 0) & (put.sigma > 0) & (put.is_never_exercised | has_one)
 
-    mixed = _Put(*(jnp.where(rule.at_maturity, *pair) for pair in zip(given, put, strict=True)))
-    parts, chances = _price_terms(mixed, depths, log_spot, rule)
-    premiums = jnp.where(never, 0.0, parts[:-1].sum(axis=0))
-    exercised = ~never & (log_spot <= put.ceiling - depths[-1])
-    values = jnp.where(exercised, receive - give, receive * (parts[-1] + premiums))
 
+def _as_put(terms: ExerciseTerms) -> _Put:
+    rates = -jnp.log(jnp.stack([terms.discounts[-1], terms.shares[-1] / terms.shares[0]]))
+    rate, dividend = jnp.where(terms.side > 0, rates[::-1], rates)
+    return _Put(rate, dividend, terms.sigma * jnp.sqrt(terms.maturity))
+
+
+def find_boundary(terms: ExerciseTerms, size: int) -> Boundary:
+    """At `size` times, and with no derivatives. If Newton's method fails, `boundary_error` shows it."""
+    given = jax.lax.stop_gradient(_as_put(terms))
+    put = given.or_stand_in
+
+    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        depths, _, count = state
+        residual, jacobian = _pasting(put, depths)
+        step = jnp.clip(-_solve(jacobian, residual[:, None])[:, 0] / depths, -0.5, 1.0)
+        return depths * (1 + step), jnp.abs(step).max(), count + 1
+
+    def is_moving(state: tuple[Array, Array, Array]) -> Array:
+        return (state[1] > size**-2.0) & (state[2] < _MOST_STEPS)  # The next step would be the square of this one.
+
+    start: tuple[Array, Array, Array] = _guess(put, _collocation_rule(size).times), jnp.ones(()), 0
+    return Boundary(given, jax.lax.while_loop(is_moving, newton, start)[0])
+
+
+def with_derivatives(boundary: Boundary, terms: ExerciseTerms) -> Boundary:
+    """The same `boundary`, which now moves with the `terms` that it was found for."""
+    given = _as_put(terms)
+    return Boundary(given, _root(boundary.depths, given.or_stand_in))
+
+
+def boundary_values(boundary: Boundary, terms: ExerciseTerms) -> Array:
+    """The value, one by a coarser rule, and one from a smoother boundary. Their derivatives differ by their error."""
+    return _valued(boundary, terms)[0]
+
+
+def boundary_error(boundary: Boundary, terms: ExerciseTerms) -> Scalar:
+    """A bound on the error of the first of the values."""
+    boundary, terms = jax.lax.stop_gradient((boundary, terms))
+    (values, chances), put, receive = _valued(boundary, terms), boundary.put, _legs(terms)[0]
     # A martingale that touches a level ends beyond it half of the time. With a drift it may do so far less often.
-    drift = jnp.abs(put.rate - put.dividend) / put.sigma
-    reach = jnp.minimum(4 * (1 + drift) * chances.max(), 1.0)
-    error = _MARGIN * (reach * _mismatch(put, depths) + jnp.where(exercised, 0.0, jnp.abs(premiums[0] - premiums[1])))
-    error = jnp.where(drift > size / 2, jnp.inf, error)  # The boundary then settles too fast for the nodes to see.
-    error = receive * (jnp.where(never, 0.0, error) + 64 * EPSILON * jnp.where(never, chances[-1, 0], reach))
-    return values, jax.lax.stop_gradient(jnp.where(has_two | jnp.isnan(error + values[0]), jnp.inf, error))
+    reach = jnp.minimum(4 * (1 + jnp.abs(put.rate - put.dividend) / put.sigma) * chances.max(), 1.0)
+    error = receive * reach * _mismatch(put.or_stand_in, boundary.depths) + jnp.abs(values[0] - values[1])
+    chance = jnp.where(put.is_never_exercised, chances[-1, 0], reach)
+    error = jnp.where(put.is_never_exercised, 0.0, _MARGIN * error) + 64 * EPSILON * receive * chance
+    return jnp.where(jnp.isnan(error + values[0]), jnp.inf, error)
+
+
+def _legs(terms: ExerciseTerms) -> Array:
+    """What the holder receives and gives by exercise today."""
+    legs = jnp.stack([terms.strike, terms.shares[0]])
+    return jnp.where(terms.side > 0, legs[::-1], legs)
+
+
+def _valued(boundary: Boundary, terms: ExerciseTerms) -> tuple[Array, Array]:
+    """The values, and the chance of being below the boundary at each node."""
+    (given, depths), (receive, give) = boundary, _legs(terms)
+    log_spot, rule, never = log(give / receive), _price_rule(len(depths)), given.is_never_exercised
+    mixed = _Put(*(jnp.where(rule.at_maturity, *pair) for pair in zip(given, given.or_stand_in, strict=True)))
+    parts, chances = _price_terms(mixed, depths, log_spot, rule)
+    held = receive * (parts[-1] + jnp.where(never, 0.0, parts[:-1].sum(axis=0)))
+    return jnp.where(~never & (log_spot <= given.ceiling - depths[-1]), receive - give, held), chances
 
 
 def _mismatch(put: _Put, depths: Array) -> Scalar:
@@ -93,7 +156,6 @@ def _mismatch(put: _Put, depths: Array) -> Scalar:
 
     A miss close to the maturity counts for less, since only the paths that are near the boundary by then can meet it.
     """
-    put, depths = jax.lax.stop_gradient((put, depths))
     rule, between = _check_rule(len(depths))
     depths_between = _interpolated(between, depths)
     parts, _ = _price_terms(put, depths, put.ceiling - depths_between, rule)
@@ -154,27 +216,17 @@ def _pasting(put: _Put, depths: Array) -> tuple[Array, Array]:
     return log(gains / losses), jacobian
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _depths(size: int, put: _Put) -> Array:
-    """The depth of the boundary at each collocation time. If Newton's method fails, the mismatch shows it."""
-
-    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        depths, _, count = state
-        residual, jacobian = _pasting(put, depths)
-        step = jnp.clip(-_solve(jacobian, residual[:, None])[:, 0] / depths, -0.5, 1.0)
-        return depths * (1 + step), jnp.abs(step).max(), count + 1
-
-    def is_moving(state: tuple[Array, Array, Array]) -> Array:
-        return (state[1] > size**-2.0) & (state[2] < _MOST_STEPS)  # The next step would be the square of this one.
-
-    return jax.lax.while_loop(is_moving, newton, (_guess(put, _collocation_rule(size).times), jnp.ones(()), 0))[0]
+@jax.custom_jvp
+def _root(depths: Array, put: _Put) -> Array:
+    """The `depths`, which solve the `put`'s equations, with the derivatives that keep them solved."""
+    return depths
 
 
-@_depths.defjvp
-def _depths_jvp(size: int, primals: tuple[_Put], tangents: tuple[_Put]) -> tuple[Array, Array]:
-    depths = _depths(size, *primals)
-    _, moved, jacobian = jax.jvp(lambda put: _pasting(put, depths), primals, tangents, has_aux=True)
-    return depths, -_solve(jacobian, jnp.eye(size)) @ moved
+@_root.defjvp
+def _root_jvp(primals: tuple[Array, _Put], tangents: tuple[Array, _Put]) -> tuple[Array, Array]:
+    depths = _root(*primals)
+    _, moved, jacobian = jax.jvp(lambda put: _pasting(put, depths), primals[1:], tangents[1:], has_aux=True)
+    return depths, -_solve(jacobian, jnp.eye(len(depths))) @ moved
 
 
 def _guess(put: _Put, times: Array) -> Array:
@@ -185,7 +237,7 @@ def _guess(put: _Put, times: Array) -> Array:
     score = jnp.sqrt(log(1 + sigma**2 / (8 * math.pi * times * gain**2 + _TINY)))
     near = jnp.maximum(score * deviation + deviation**2 / 2 + put.ceiling, 0.64 * deviation)
     drift = (rate - dividend) / sigma**2 - 0.5
-    power = drift + jnp.sqrt(drift**2 + 2 * rate / sigma**2)
+    power = drift + jnp.sqrt(drift**2 + 2 * jnp.maximum(rate, 0.0) / sigma**2)
     perpetual = put.ceiling + log(1 + 1 / jnp.maximum(power, _TINY))
     return near * perpetual / jnp.hypot(near, perpetual)
 

@@ -28,6 +28,7 @@ COARSER = np.array([1.0, 1 / 2, 1 / 4, 1 / 8])
 _GAP_WEIGHTS = 4 / (COARSER[1:] ** -1.5 - 1)
 _REACH = 7.5  # deviations on each side of the spot
 _LARGEST_LOG = 200.0
+_ROUNDING = 1e-6  # of a step
 _TINY = 1e-100
 _KINK = 5  # nodes, within which a kink is rounded
 
@@ -35,10 +36,10 @@ _KINK = 5  # nodes, within which a kink is rounded
 class _Stretch(NamedTuple):
     """The `count` equal steps between two of the market's dates. `chance` is that of a step up.
 
-    Three amounts grow at a steady rate within it: today's values of what the holder receives and of what the holder
-    gives, and the factor that makes the growth over the nodes a martingale. `logs` holds them at the start, and `slopes`
-    what a step adds. Cash dividends are a sure part of the share, so those still `unpaid` come off the strike.
-    `cash` is today's value of one that is paid at the start.
+    Three amounts grow at a steady rate within it: today's value of the share, the discount, and the factor that makes
+    the growth over the nodes a martingale. `logs` holds them at the start, and `slopes` what a step adds. Cash
+    dividends are a sure part of the share, so those still `unpaid` come off the strike. `cash` is today's value of one
+    that is paid at the start.
     """
 
     count: Array
@@ -48,10 +49,11 @@ class _Stretch(NamedTuple):
     unpaid: Array
     cash: Array
 
-    def legs(self, step: Array) -> tuple[Array, Array]:
+    def legs(self, terms: ExerciseTerms, step: Array) -> tuple[Array, Array]:
         """Exercise is worth the first of these, less the second times the growth from the middle node."""
-        receive, give, scale = jnp.exp(self.logs + step * self.slopes)
-        return receive - self.unpaid[0], (give - self.unpaid[1]) * scale
+        share, discount, scale = jnp.exp(self.logs + step * self.slopes)
+        strike = terms.strike * discount - self.unpaid
+        return jnp.where(terms.side > 0, share, strike), jnp.where(terms.side > 0, strike, share) * scale
 
 
 def node_count(steps: int) -> int:
@@ -71,20 +73,20 @@ def lattice_value(terms: ExerciseTerms, steps: Array, most_steps: int) -> Scalar
         mean_growth = 1 + stretch.chance * _bend(spacing)
 
         def step(done: Array, state: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
-            (values, later), now = state, stretch.legs(stretch.count - 1 - done)
+            (values, later), now = state, stretch.legs(terms, stretch.count - 1 - done)
             gain = exercised((now[0] - later[0], now[1] - mean_growth * later[1]), inner)
             held = values[1:-1] + stretch.chance * (values[2:] - 2 * values[1:-1] + values[:-2])
             found = _exercise_at_any_time(held, exercised(now, inner), gain, stretch.chance)
             return jnp.pad(found, 1), now  # The edges are too far out to matter.
 
-        values, now = jax.lax.fori_loop(0, stretch.count, step, (values, stretch.legs(stretch.count)))
-        if terms.pays_cash:  # Only a call gains by exercise just before a dividend.
+        values, now = jax.lax.fori_loop(0, stretch.count, step, (values, stretch.legs(terms, stretch.count)))
+        if len(stretches.count) > 1:
             before = exercised((now[0], now[1] - stretch.cash * jnp.exp(stretch.logs[2])))
-            values = jnp.where((stretch.cash > 0) & (terms.side > 0), _exercise_once(values, before), values)
+            values = jnp.where(stretch.cash > 0, _exercise_once(values, before), values)
         return values, None
 
     last = jax.tree.map(lambda leaf: leaf[-1], stretches)
-    payoff = _exercise_once(jnp.zeros_like(growth), exercised(last.legs(last.count)))
+    payoff = _exercise_once(jnp.zeros_like(growth), exercised(last.legs(terms, last.count)))
     return jax.lax.scan(back, payoff, stretches, reverse=True)[0][half]
 
 
@@ -93,28 +95,23 @@ def lattice_error(values: Array) -> Array:
     return (jnp.abs(values[1:] - values[0]).T * _GAP_WEIGHTS).max(axis=-1)
 
 
-def lattice_floor(terms: ExerciseTerms, steps: Array) -> Scalar:
+def lattice_floor(terms: ExerciseTerms, steps: int) -> Scalar:
     """What the edges and rounding may cost. A call whose strike is less than its dividends grows towards one edge."""
-    market, dividends = terms.market, terms.dates()[1].sum()
-    size = jnp.maximum(market.spot[0], terms.strike) * jnp.maximum(market.discount(terms.maturity), 1.0)
-    unbounded = dividends * normal.below(terms.sigma * jnp.sqrt(terms.maturity) - _REACH)
-    return 2 * unbounded * (dividends > terms.strike) + size * (2 * normal.below(-_REACH) + jnp.sqrt(steps) * EPSILON)
+    size = jnp.maximum(terms.shares, jnp.abs(terms.strike) * terms.discounts).max() + terms.cash.sum()
+    unbounded = jnp.maximum(terms.cash.sum() - (terms.strike * terms.discounts).min(), 0.0) * (terms.side > 0)
+    beyond = normal.below(terms.sigma * jnp.sqrt(terms.maturity) - _REACH)
+    return 2 * unbounded * beyond + size * (2 * normal.below(-_REACH) + math.sqrt(steps) * EPSILON)
 
 
 def _stretches(terms: ExerciseTerms, steps: Array, spacing: Scalar) -> _Stretch:
-    market, (starts, cash), is_call = terms.market, terms.dates(), terms.side > 0
-    times = jnp.append(starts, terms.maturity)
-    widths = jnp.diff(times) * steps / terms.maturity
-    count = jnp.maximum(jnp.ceil(widths - 1e-6), 1).astype(int)
+    widths, is_call = jnp.diff(terms.times) * steps / terms.maturity, terms.side > 0
+    count = jnp.maximum(jnp.ceil(widths - _ROUNDING), 1).astype(int)
     chance = widths / (6 * count)
-
-    delivery = jnp.full_like(times, terms.maturity) if terms.pays_cash else times
-    share = market.discount(delivery) * market.forward(delivery)[:, 0]
-    legs = jnp.log(jnp.stack([share, market.discount(times) * terms.strike], axis=1))
-    log_mean = jnp.append(0.0, (count * jnp.log1p(chance * _bend(spacing))).cumsum())
-    logs = jnp.column_stack([jnp.where(is_call, legs, legs[:, ::-1]), -log_mean])
-    unpaid = (cash.sum() - cash.cumsum())[:, None] * jnp.stack([~is_call, is_call])
-    return _Stretch(count, chance, logs[:-1], jnp.diff(logs, axis=0) / count[:, None], unpaid, cash)
+    means = jnp.append(0.0, (count * jnp.log1p(chance * _bend(spacing))).cumsum())
+    logs = jnp.column_stack([jnp.log(terms.shares), jnp.log(terms.discounts), -means])
+    unpaid = terms.cash.sum() - terms.cash.cumsum()
+    cash = jnp.where(is_call, terms.cash, 0.0)  # Only a call gains by exercise just before a dividend.
+    return _Stretch(count, chance, logs[:-1], jnp.diff(logs, axis=0) / count[:, None], unpaid[:-1], cash[:-1])
 
 
 def _exercise_at_any_time(held: Array, exercised: Array, gain: Array, chance: Scalar) -> Array:
