@@ -20,7 +20,8 @@ _DEFAULT_ATOL, _LEAST_DEFAULT_ATOL = 1e-6, 1e-12  # of rtol, and of the price le
 
 # An Asian on several assets has the default tolerance of a European on so many: under GBM, and where it is sampled.
 _AS_MANY_AS_GBM_ASIAN, _AS_MANY_AS_SAMPLED_ASIAN = 5, 7
-_AS_MANY_AS_AMERICAN = 3
+# So has an American, and so have its Greeks in a market with dates, where they come from a lattice.
+_AS_MANY_AS_AMERICAN, AS_MANY_AS_LATTICE_GREEKS = 3, 7
 
 
 class Accuracy(NamedTuple):

@@ -21,7 +21,7 @@ from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.models.exercise import has_dates
 from odhaq_jax.numerics.packing import packing_of
 from odhaq_jax.numerics.pytree import Pytree, is_traced, require, static
-from odhaq_jax.pricing.accuracy import held_by
+from odhaq_jax.pricing.accuracy import AS_MANY_AS_LATTICE_GREEKS, held_by
 from odhaq_jax.pricing.inputs import legs_of
 from odhaq_jax.quadrature.base import Rule
 
@@ -96,6 +96,7 @@ def template_of(
     kind = Kind(returns, len(assets), len(assets) + struck, payoff.rainbow, joint, payoff.digital, n_fixings)
     if payoff.american:
         kind = kind._replace(american=True, has_dates=has_dates(market))
+        held = AS_MANY_AS_LATTICE_GREEKS if greeks and kind.has_dates else held
     route = routes.route_of(kind, method, traced)
     if greeks:
         route = routes.for_greeks(route, kind, method)

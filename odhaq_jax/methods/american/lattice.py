@@ -4,8 +4,6 @@ The lattice is that of the Brownian motion, with a node on the spot. Its weights
 to the fourth power of the spacing. A plain maximum of holding and exercising would spoil that with an erratic error of
 the second power, and would hide gamma from autodiff. So each maximum is rounded, by just as much as makes the lattice
 exact for the shape that the price has there. What is left falls as the third power of the spacing.
-
-The number of steps is traced, so only forward mode can differentiate the price.
 """
 
 import math
@@ -19,6 +17,7 @@ from odhaq_jax.arrays import Array, Scalar
 from odhaq_jax.methods.american.terms import ExerciseTerms
 from odhaq_jax.numerics import normal
 from odhaq_jax.numerics.precision import EPSILON
+from odhaq_jax.numerics.xla import kept
 
 COARSER = np.array([1.0, 1 / 2, 1 / 4, 1 / 8])
 """The steps of the lattices that give a price and its error, as shares of the first."""
@@ -33,61 +32,51 @@ _TINY = 1e-100
 _KINK = 5  # nodes, within which a kink is rounded
 
 
-class _Stretch(NamedTuple):
-    """The `count` equal steps between two of the market's dates. `chance` is that of a step up.
+class _Steps(NamedTuple):
+    """A row for each step. A pair in it stands for its first number, less the second times the growth over the nodes.
 
-    Three amounts grow at a steady rate within it: today's value of the share, the discount, and the factor that makes
-    the growth over the nodes a martingale. `logs` holds them at the start, and `slopes` what a step adds. Cash
-    dividends are a sure part of the share, so those still `unpaid` come off the strike. `cash` is today's value of one
-    that is paid at the start.
+    `exercise` is the pair for today's value of exercise at the start of the step, and `gain` for what that earns over
+    exercise at its end. `chance` is that of a move up. `cash` is what a call gains by exercise just before the step,
+    when a dividend is paid, in the units of a pair's second number.
     """
 
-    count: Array
     chance: Array
-    logs: Array
-    slopes: Array
-    unpaid: Array
+    exercise: Array
+    gain: Array
     cash: Array
-
-    def legs(self, terms: ExerciseTerms, step: Array) -> tuple[Array, Array]:
-        """Exercise is worth the first of these, less the second times the growth from the middle node."""
-        share, discount, scale = jnp.exp(self.logs + step * self.slopes)
-        strike = terms.strike * discount - self.unpaid
-        return jnp.where(terms.side > 0, share, strike), jnp.where(terms.side > 0, strike, share) * scale
 
 
 def node_count(steps: int) -> int:
     return 2 * math.ceil(_REACH * math.sqrt(steps / 3)) + 3
 
 
-def lattice_value(terms: ExerciseTerms, steps: Array, most_steps: int) -> Scalar:
-    """The value on about so many `steps`. The nodes suffice for `most_steps`."""
-    half, spacing = node_count(most_steps) // 2, terms.sigma * jnp.sqrt(3 * terms.maturity / steps)
-    growth = jnp.exp(jnp.minimum(spacing * np.arange(-half, half + 1), _LARGEST_LOG))
-    inner, stretches = growth[1:-1], _stretches(terms, steps, spacing)
+def spacing_of(terms: ExerciseTerms, steps: Array) -> Scalar:
+    """Between the nodes, in the log of the price."""
+    return terms.sigma * jnp.sqrt(3 * terms.maturity / steps)
 
-    def exercised(legs: tuple[Array, Array], growth: Array = growth) -> Array:
-        return legs[0] - legs[1] * growth
 
-    def back(values: Array, stretch: _Stretch) -> tuple[Array, None]:
-        mean_growth = 1 + stretch.chance * _bend(spacing)
+def lattice_value(terms: ExerciseTerms, most_steps: int, steps: Array = None) -> Scalar:
+    """The value on about `most_steps`. Lattices of fewer `steps` share one program, which reverse mode cannot pass."""
+    half, wanted = node_count(most_steps) // 2, most_steps if steps is None else steps
+    growth = jnp.exp(jnp.minimum(spacing_of(terms, wanted) * np.arange(-half, half + 1), _LARGEST_LOG))
+    length = most_steps + len(terms.times)
+    rows, count = _steps(terms, wanted, length)
+    count = length if steps is None else count
 
-        def step(done: Array, state: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
-            (values, later), now = state, stretch.legs(terms, stretch.count - 1 - done)
-            gain = exercised((now[0] - later[0], now[1] - mean_growth * later[1]), inner)
-            held = values[1:-1] + stretch.chance * (values[2:] - 2 * values[1:-1] + values[:-2])
-            found = _exercise_at_any_time(held, exercised(now, inner), gain, stretch.chance)
-            return jnp.pad(found, 1), now  # The edges are too far out to matter.
+    @jax.checkpoint
+    def back(done: Array, values: Array) -> Array:
+        chance, exercise, gain, cash = (column[count - 1 - done] for column in rows)
+        held = values[1:-1] + chance * (values[2:] - 2 * values[1:-1] + values[:-2])
+        exercised, earned = (pair[0] - pair[1] * growth[1:-1] for pair in (exercise, gain))
+        values = jnp.pad(_exercise_at_any_time(held, exercised, earned, chance), 1)  # The edges are too far to matter.
 
-        values, now = jax.lax.fori_loop(0, stretch.count, step, (values, stretch.legs(terms, stretch.count)))
-        if len(stretches.count) > 1:
-            before = exercised((now[0], now[1] - stretch.cash * jnp.exp(stretch.logs[2])))
-            values = jnp.where(stretch.cash > 0, _exercise_once(values, before), values)
-        return values, None
+        def with_dividend(values: Array) -> Array:
+            return _exercise_once(values, exercise[0] - (exercise[1] - cash) * growth)
 
-    last = jax.tree.map(lambda leaf: leaf[-1], stretches)
-    payoff = _exercise_once(jnp.zeros_like(growth), exercised(last.legs(terms, last.count)))
-    return jax.lax.scan(back, payoff, stretches, reverse=True)[0][half]
+        return jax.lax.cond(cash > 0, with_dividend, lambda same: same, values) if len(terms.times) > 2 else values
+
+    payoff = _exercise_once(jnp.zeros_like(growth), rows.exercise[-1, 0] - rows.exercise[-1, 1] * growth)
+    return jax.lax.fori_loop(0, count, back, payoff)[half]
 
 
 def lattice_error(values: Array) -> Array:
@@ -103,15 +92,32 @@ def lattice_floor(terms: ExerciseTerms, steps: int) -> Scalar:
     return 2 * unbounded * beyond + size * (2 * normal.below(-_REACH) + math.sqrt(steps) * EPSILON)
 
 
-def _stretches(terms: ExerciseTerms, steps: Array, spacing: Scalar) -> _Stretch:
+def _steps(terms: ExerciseTerms, steps: Array, length: int) -> tuple[_Steps, Array]:
+    """The steps, which are equal between two of the market's dates, and their number. The other rows do nothing."""
     widths, is_call = jnp.diff(terms.times) * steps / terms.maturity, terms.side > 0
-    count = jnp.maximum(jnp.ceil(widths - _ROUNDING), 1).astype(int)
-    chance = widths / (6 * count)
-    means = jnp.append(0.0, (count * jnp.log1p(chance * _bend(spacing))).cumsum())
-    logs = jnp.column_stack([jnp.log(terms.shares), jnp.log(terms.discounts), -means])
-    unpaid = terms.cash.sum() - terms.cash.cumsum()
-    cash = jnp.where(is_call, terms.cash, 0.0)  # Only a call gains by exercise just before a dividend.
-    return _Stretch(count, chance, logs[:-1], jnp.diff(logs, axis=0) / count[:, None], unpaid[:-1], cash[:-1])
+    counts = jnp.maximum(jnp.ceil(widths - _ROUNDING), 1).astype(int)
+    ends, chances, rows = counts.cumsum(), widths / (6 * counts), np.arange(length)
+    stretch = (rows[:, None] >= ends[:-1]).sum(axis=1)
+    place, bend = rows - (ends - counts)[stretch], _bend(spacing_of(terms, steps))
+
+    # Between two dates, three amounts grow at a steady rate: today's value of the share, the discount, and the factor
+    # that makes the growth over the nodes a martingale. Cash dividends are a sure part of the share, so those that are
+    # still unpaid come off the strike.
+    means = jnp.append(0.0, (counts * jnp.log1p(chances * bend)).cumsum())
+    logs = jnp.stack([jnp.log(terms.shares), jnp.log(terms.discounts), -means])
+    unpaid = (terms.cash.sum() - terms.cash.cumsum())[stretch]
+
+    def exercise(place: Array) -> tuple[Array, Array]:
+        passed = jnp.minimum(place / counts[stretch], 1.0)
+        share, discount, scale = jnp.exp(logs[:, stretch] + passed * jnp.diff(logs)[:, stretch])
+        strike = terms.strike * discount - unpaid
+        return jnp.column_stack([jnp.where(is_call, share, strike), jnp.where(is_call, strike, share) * scale]), scale
+
+    (now, scale), (later, _) = exercise(place), exercise(place + 1)
+    chance = jnp.where(rows < ends[-1], chances[stretch], 0.0)
+    gain = now - later * (1 + chance[:, None] * bend * np.array([0.0, 1.0]))
+    cash = jnp.where(is_call & (place == 0), terms.cash[stretch] * scale, 0.0)
+    return kept(_Steps(chance, now, gain, cash)), ends[-1]
 
 
 def _exercise_at_any_time(held: Array, exercised: Array, gain: Array, chance: Scalar) -> Array:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,6 +19,9 @@ from odhaq_jax.methods.method import Kind, Method
 from odhaq_jax.numerics.packing import pack, packing_of
 
 _MARKET_MOVES = 3  # The first derivatives are by time, the rate and the spot, and then by the model's parameters.
+_FIRST, _SECOND = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12  # differences on five nodes
+_BUMP = 1e-3  # of a typical move
+_LEAST_NODE = 1e-5  # A smaller move of the spot would be lost in rounding.
 _GREEKS_MARGIN = 2  # on the gap between two resolutions of the boundary
 
 
@@ -40,13 +42,21 @@ class ExerciseBoundary(SimpleStage):
 
     def outcome(self, state: Any, problem: Problem, level: Array) -> tuple[Figures, Figures, Figures]:
         fixed = boundary.find_boundary(_terms(problem), self.size)
-        found = _figures(boundary.boundary_values, functools.partial(boundary.with_derivatives, fixed), problem)
-        value, bound = found[0], boundary.boundary_error(fixed, _terms(problem))
-        error = bound[None]
-        if problem.risk is not None:
-            gaps = _GREEKS_MARGIN * jnp.abs(found[1:, 1:] - value[1:]).sum(axis=0)
-            error = jnp.append(bound, gaps + bound / problem.risk.moves)
-        return value, jax.lax.stop_gradient(error), jnp.zeros_like(value)
+        bound = boundary.boundary_error(fixed, _terms(problem))
+
+        def follow(_: Any, moved: Problem) -> boundary.Boundary:
+            return boundary.with_derivatives(fixed, _terms(moved))
+
+        def values(state: boundary.Boundary, moved: Problem) -> Array:
+            return boundary.boundary_values(state, _terms(moved)) / moved.law.discount
+
+        if problem.risk is None:
+            return boundary.boundary_values(follow(None, problem), _terms(problem))[:1], bound[None], jnp.zeros(1)
+        fewer = problem.replace(risk=problem.risk._replace(tangents=_market_and_sigma(problem)))
+        found = _by_all_parameters(figures.figures(values, None, fewer, follow), problem)
+        gaps = _GREEKS_MARGIN * jnp.abs(found[1:, 1:] - found[0, 1:]).sum(axis=0)
+        error = jax.lax.stop_gradient(jnp.append(bound, gaps + bound / problem.risk.moves))
+        return found[0], error, jnp.zeros_like(error)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +66,6 @@ class Lattice(SimpleStage):
     steps: int
 
     name = "lattice"
-    reversible = False
 
     @property
     def costs(self) -> Array:
@@ -70,13 +79,40 @@ class Lattice(SimpleStage):
         return (), jnp.array(True)
 
     def outcome(self, state: Any, problem: Problem, level: Array) -> tuple[Figures, Figures, Figures]:
-        def on_each(_: None, terms: ExerciseTerms) -> Array:
-            counts = self.steps * lattice.COARSER
-            return jax.lax.map(lambda steps: lattice.lattice_value(terms, steps, self.steps), counts)
+        counts, terms, held = self.steps * lattice.COARSER, _terms(problem), jax.lax.stop_gradient(problem)
+        lasting = lattice.lattice_floor(_terms(held), self.steps)[None]
+        if problem.risk is None:
+            coarser = jax.lax.map(functools.partial(lattice.lattice_value, _terms(held), self.steps // 2), counts[1:])
+            found = jnp.append(lattice.lattice_value(terms, self.steps), coarser)[:, None]
+        else:
+            found = jax.lax.map(functools.partial(self._greeks, problem), counts)
+            lasting = lasting / jnp.append(1.0, held.risk.moves)
+        return found[0], jax.lax.stop_gradient(lattice.lattice_error(found)) + lasting, lasting
 
-        found, floor = _figures(on_each, lambda _: None, problem), lattice.lattice_floor(_terms(problem), self.steps)
-        lasting = floor[None] if problem.risk is None else floor / jnp.append(1.0, problem.risk.moves)
-        return found[0], *jax.lax.stop_gradient((lattice.lattice_error(found) + lasting, lasting))
+    def _greeks(self, problem: Problem, steps: Array) -> Figures:
+        """By differences. The spot moves by whole nodes, which leaves the lattice's error as it was.
+
+        Autodiff would divide that error by the square of the spacing, and give a gamma that is off by some percent.
+        """
+        law, risk, terms = problem.law, problem.risk, _terms(problem)
+        node = jnp.maximum(lattice.spacing_of(terms, steps), _LEAST_NODE)
+        log_moves = node * np.array([-2, -1, 0, 1, 2])
+        # Each forward is a power of the first, which is the spot less its cash dividends.
+        first_forward = terms.forward[0]
+        powers = risk.growth[0] * first_forward
+        by_spot = jax.vmap(lambda move: pack(figures.grown(law, move * powers)))
+        sizes = _BUMP * jnp.stack([terms.maturity, risk.moves[1] + _BUMP, terms.sigma + _BUMP])
+        bumps = sizes[:, None] * _market_and_sigma(problem)[np.array([0, 1, 3])]
+        laws = jnp.vstack([by_spot(log_moves), pack(law) + bumps, pack(law) - bumps])
+
+        def value_at(vector: Array) -> Array:
+            return lattice.lattice_value(_terms(problem.replace(law=packing_of(law).unpack(vector))), self.steps, steps)
+
+        across, up, down = jnp.split(jax.lax.map(value_at, laws), [5, 8])
+        first, second = across @ _FIRST / node, across @ _SECOND / node**2
+        theta, rho, vega = (up - down) / (2 * sizes)
+        delta, gamma = first / first_forward, (second - first) / first_forward**2
+        return _by_all_parameters(jnp.stack([across[2], theta, rho, delta, vega, gamma]), problem)
 
 
 def american_stages(kind: Kind, method: Method | None) -> Route:
@@ -92,22 +128,16 @@ def _terms(problem: Problem) -> ExerciseTerms:
     return ExerciseTerms._make([*columns, law.sigma[0], problem.strike, problem.payoff.side])
 
 
-def _figures(function: Callable[[Any, ExerciseTerms], Array], state_of: Callable[[ExerciseTerms], Any], problem: Problem) -> Array:
-    """A row of figures for each of the values of `function`, which are already discounted.
+def _market_and_sigma(problem: Problem) -> Array:
+    """How the packed law moves with time, the rate, the spot and the asset's volatility.
 
-    Its first argument is the `state_of` the terms, which the spot does not move. A model of many assets has thousands
-    of parameters, but only one volatility matters, so it alone is differentiated.
+    A model of many assets has thousands of parameters, but only that one matters, so it alone is differentiated.
     """
-    if problem.risk is None:
-        return function(state_of(_terms(problem)), _terms(problem))[:, None]
-    law, tangents = problem.law, problem.risk.tangents
-    by_sigma = pack(jax.tree.map(jnp.zeros_like, law).replace(sigma=jnp.ones(1)))
-    fewer = problem.replace(risk=problem.risk._replace(tangents=jnp.vstack([tangents[:_MARKET_MOVES], by_sigma])))
-    found = figures.figures(
-        lambda state, moved: function(state, _terms(moved)) / moved.law.discount,
-        None,
-        fewer,
-        lambda _, moved: state_of(_terms(moved)),
-    )
-    vega, sigmas = found[:, -2:-1], packing_of(law).unpack(tangents[_MARKET_MOVES:]).sigma[:, 0]
-    return jnp.hstack([found[:, :-2], vega * sigmas, found[:, -1:]])
+    by_sigma = pack(jax.tree.map(jnp.zeros_like, problem.law).replace(sigma=jnp.ones(1)))
+    return jnp.vstack([problem.risk.tangents[:_MARKET_MOVES], by_sigma])
+
+
+def _by_all_parameters(found: Figures, problem: Problem) -> Figures:
+    """From figures that end with vega and gamma."""
+    sigmas = packing_of(problem.law).unpack(problem.risk.tangents[_MARKET_MOVES:]).sigma[:, 0]
+    return jnp.concatenate([found[..., :-2], found[..., -2:-1] * sigmas, found[..., -1:]], axis=-1)
