@@ -32,7 +32,6 @@ from .market import Curve as Curve
 from .market import Dividends as Dividends
 from .market import Forwards as Forwards
 from .market import Market as Market
-from .market.implied import implied_volatility as implied_volatility
 from .methods.conditioning.method import Conditioning as Conditioning
 from .methods.fourier.method import Fourier as Fourier
 from .methods.montecarlo.monte_carlo import MonteCarlo as MonteCarlo
@@ -54,6 +53,7 @@ from .pricing.api import plan as plan
 from .pricing.api import price as price
 from .pricing.best_damping import optimal_damping as optimal_damping
 from .pricing.greeks import Greeks as Greeks
+from .pricing.implied import implied_volatility as implied_volatility
 from .pricing.many import price_many as price_many
 from .pricing.result import ConvergenceWarning as ConvergenceWarning
 from .pricing.result import Result as Result

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from odhaq_jax.contracts.american import Exercisable
 from odhaq_jax.contracts.asian import Averaged
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option
@@ -74,14 +75,14 @@ class PlainTrades:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class StructuredTrades:
-    """Any `contracts`, one for each of the book's `rows`. Those that are `averaged` have fixings to come."""
+    """Any `contracts`, one for each of the book's `rows`. The value of those that `follow_path` depends on the way."""
 
     rows: Rows
     contracts: Sequence[Claim]
-    averaged: bool = False
+    follow_path: bool = False
 
     def take(self, chosen: slice) -> Self:
-        return type(self)(self.rows[chosen], self.contracts[chosen], self.averaged)
+        return type(self)(self.rows[chosen], self.contracts[chosen], self.follow_path)
 
     def claims(self) -> Iterator[tuple[Rows, Claim]]:
         return zip(np.arange(len(self.rows))[:, None], self.contracts, strict=True)
@@ -122,9 +123,10 @@ def asset_sets(book: Book, n_assets: int) -> set[tuple[int, ...]]:
 def _structured(book: Book) -> Iterator[StructuredTrades]:
     groups = defaultdict(list)
     for row, claim in book.structured.items():
-        groups[any(isinstance(option, Averaged) for _, option in claim.parts())].append(row)
-    for averaged, rows in groups.items():
-        yield StructuredTrades(np.array(rows), [book.structured[row] for row in rows], averaged)
+        kinds = {type(option) for _, option in claim.parts()}
+        groups[Averaged in kinds, Exercisable in kinds].append(row)
+    for on_path, rows in groups.items():
+        yield StructuredTrades(np.array(rows), [book.structured[row] for row in rows], any(on_path))
 
 
 def _plain(book: Book) -> Iterator[PlainTrades]:

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from odhaq_jax.books.ageing import Ageing, Europeans, europeans_of
+from odhaq_jax.books.exercise import with_exercise
 from odhaq_jax.books.parts import Floats, Part, Rows, StructuredTrades
 from odhaq_jax.books.shocks import shift_correlation, shift_market, shift_volatility
 from odhaq_jax.books.valuation import FAILED, LOOSEN, NOT_CONVERGED, Fault, Figures, Job, judged
+from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.engine.sums import Batch, Holdings
 from odhaq_jax.files.scenarios.reader import ShockGrid
 from odhaq_jax.files.scenarios.shocks import Scenario
@@ -60,8 +62,9 @@ def revalue(scenarios: Sequence[Scenario], job: Job, part: Part) -> tuple[Figure
     faults, trades = [], _AgedTrades(job, part)
     for scenario in scenarios:
         world = shocked(job, scenario)
-        figures["pnl", scenario.name] = prices = trades.paid(world.ageing)
-        alive, holdings = trades.remaining(world)
+        held = trades.after_exercise(world)
+        figures["pnl", scenario.name] = prices = held.paid(world.ageing)
+        alive, holdings = held.remaining(world)
         if holdings is None:
             continue
         found, missed, _ = judged(job, holdings, (world.model, world.market))
@@ -81,22 +84,35 @@ class _AgedTrades:
         self._job, self._part = job, part
         self._holdings: dict[Hashable, Holdings] = {}
 
+    def after_exercise(self, world: Shocked) -> "_AgedTrades":
+        """The same trades, with cash for the Americans that are exercised on the way."""
+        part = self._part
+        if not (world.ageing.years and isinstance(part, StructuredTrades) and part.follow_path):
+            return self
+
+        def value(claims: list[Claim]) -> Floats:
+            holdings = self._holdings_of(StructuredTrades(np.arange(len(claims)), claims), world)
+            return judged(self._job, holdings, (world.model, world.market))[0].value[:, 0]
+
+        contracts = with_exercise(part.contracts, world.ageing, value)
+        return _AgedTrades(self._job, dataclasses.replace(part, contracts=contracts))
+
     def paid(self, ageing: Ageing) -> Floats:
         part = self._part
         if not ageing.years:
             return np.zeros(len(part.rows))
-        if isinstance(part, StructuredTrades) and part.averaged:
+        if isinstance(part, StructuredTrades) and part.follow_path:
             return np.array([ageing.paid(claim) for claim in part.contracts])
         return ageing.paid_by_trade(self._europeans, len(part.rows))
 
     def remaining(self, world: Shocked) -> tuple[Rows, Holdings | None]:
         """The positions of the trades that are priced on the scenario's date, and their legs if there are any."""
         part, ageing = self._part, world.ageing
-        if ageing.years and isinstance(part, StructuredTrades) and part.averaged:
+        if ageing.years and isinstance(part, StructuredTrades) and part.follow_path:
             # The fixings on the way depend on the scenario's spots, so each contract is aged anew.
             claims = [ageing.remaining(claim) for claim in part.contracts]
             alive = np.flatnonzero([claim is not None for claim in claims])
-            aged = StructuredTrades(part.rows[alive], list(filter(None, claims)), part.averaged)
+            aged = StructuredTrades(part.rows[alive], list(filter(None, claims)), part.follow_path)
             return alive, self._holdings_of(aged, world) if alive.size else None
         if (form := (world.model._form, world.market._form)) not in self._holdings:
             self._holdings[form] = self._holdings_of(part, world)

@@ -30,6 +30,7 @@ _READING = (
     "date",
     "expiry",
     "side",
+    "style",
     "time_unit",
     "vol_unit",
     "strike_unit",
@@ -66,6 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--date", metavar="YYYY-MM-DD", help="the day of the quotes")
     add("--expiry", metavar="DATE", help="the expiry, as a date or as 30d; or choose one of several")
     add("--side", choices=("call", "put"), help="what the quotes are; or choose one side")
+    add("--style", choices=("european", "american"), help="the exercise of the quotes; most on stocks are American")
 
     add = parser.add_argument_group(
         "the fit", "Parameters go by names such as nu, 'sigma[1]' or, in a Copula, ALDER.kappa."

@@ -6,12 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.contracts.claim import check_count
 from odhaq_jax.contracts.options import Option, Payoff
-from odhaq_jax.market import Market, black
-from odhaq_jax.market.carry import carry
-from odhaq_jax.numerics.precision import EPSILON, in_float64
-from odhaq_jax.numerics.pytree import Pytree, is_traced, require, to_host
+from odhaq_jax.market import black
+from odhaq_jax.numerics.precision import EPSILON
+from odhaq_jax.numerics.pytree import Pytree, is_traced
 
 REASONS = ("", "no price", "expired", "no strike", "below intrinsic", "no time value", "above the upper bound")
 
@@ -26,58 +24,6 @@ class ImpliedVolatility(Pytree):
     def reason(self) -> Array:
         """For each price, "" or why it has no volatility."""
         return np.array(REASONS)[np.asarray(self.code)]
-
-
-@in_float64
-def implied_volatility(price: Array, option: Option, market: Market) -> ImpliedVolatility:
-    """The volatility at which Black's formula gives `price`, which broadcasts against the strike and the maturity.
-
-    `option` is a call or a put on one asset, or on a basket with no negative weight, whose forward is then treated
-    as that of one asset. The result can be differentiated, mapped and compiled in all three arguments.
-
-    A row with no volatility gives NaN and a `reason`, and leaves the others alone. That includes a row whose
-    price, strike or maturity is missing.
-
-    >>> implied = oj.implied_volatility([7.9656, 4.0], oj.Call([100.0, 90.0], 1.0), oj.Market(100.0))
-    >>> implied.value.round(4).tolist(), implied.reason.tolist()
-    ([0.2, nan], ['', 'below intrinsic'])
-    """
-    require(
-        isinstance(option, Option) and isinstance(market, Market),
-        "implied_volatility takes a price, an option and a market, in that order",
-    )
-    assets, payoff = option.legs(len(market.spot))
-    require(has_volatility(option, payoff), f"option must be {WITH_VOLATILITY}")
-    if is_traced((price, option, market)):
-        price = jnp.asarray(price, dtype=float)
-    else:
-        price, option, market = _with_gaps_as_nan(price), to_host(option), to_host(market)
-    try:
-        shape = np.broadcast_shapes(price.shape, option.shape)
-    except ValueError:
-        raise ValueError(f"price has shape {price.shape}, which does not fit the option's {option.shape}") from None
-    check_count(shape)
-    with np.errstate(all="ignore"):  # A row that makes no sense gets its reason instead.
-        forwards, discount = carry(market, option.maturity)
-        forward = forwards[..., np.array(assets)] @ payoff.weights
-        return invert(price / discount, forward, option.strike, option.maturity, payoff.side)
-
-
-def _with_gaps_as_nan(price: Any) -> Array:
-    """A column of prices may have gaps: a masked entry, pandas' NA, or a dash. Those have no price."""
-    try:
-        return np.ma.filled(np.ma.asarray(price, dtype=float), np.nan)
-    except (TypeError, ValueError):
-        prices = np.vectorize(_number_or_nan, otypes=[float])(np.asarray(price, dtype=object))
-    require(np.isfinite(prices).any(), "price must be a number or a rectangular array of them")
-    return prices
-
-
-def _number_or_nan(cell: Any) -> float:
-    try:
-        return float(cell)
-    except (TypeError, ValueError):
-        return np.nan
 
 
 WITH_VOLATILITY = "a call or a put with no averaging, on one asset or on a basket with no negative weight"

@@ -43,7 +43,7 @@ def implied_discount(pairs: Pairs) -> tuple[float, float]:
     design = np.column_stack([1 / width, strike / width])
     for _ in range(_PASSES):
         miss = difference / width - design @ line
-        weight = _biweight(miss)
+        weight = biweight(miss)
         line = line + np.linalg.lstsq(design * weight[:, None], miss * weight)[0]
     freedom = np.count_nonzero(weight) - 2
     if freedom < 1 or line[1] >= 0:
@@ -64,11 +64,11 @@ def implied_forward(pairs: Pairs, discount: float) -> float:
     forwards = pairs.strike + pairs.difference / discount
     forward = np.median(forwards)
     for _ in range(_PASSES):
-        forward = np.average(forwards, weights=(_biweight((forwards - forward) / pairs.width) / pairs.width) ** 2)
+        forward = np.average(forwards, weights=(biweight((forwards - forward) / pairs.width) / pairs.width) ** 2)
     return float(forward)
 
 
-def _biweight(miss: Array) -> Array:
+def biweight(miss: Array) -> Array:
     """The square root of each point's weight."""
     limit = _OUTLIER * np.median(np.abs(miss)) + 1e-9
     return np.maximum(1 - (miss / limit) ** 2, 0.0)

@@ -17,7 +17,7 @@ _EXPECTED = {"side": "buy or sell", "right": "call or put", "style": "a known st
 _NEEDED = {"side": {"side", "right"}, "right": {"right"}}  # In some books, "Side" holds call or put.
 _CODES = {
     "side": {"1": "buy", "+1": "buy", "+": "buy", "-1": "sell"},
-    "style": {"a": "american", "am": "american", "us": "american", "b": "bermudan"},
+    "style": {"a": "american", "am": "american", "us": "american", "b": "bermudan", "e": "european"},
 }
 _ENDED = re.compile(
     r"cancell?ed|cxl|void(ed)?|deleted|rejected|terminated|unwound|exercised|(auto)?called|redeemed|closed"
@@ -41,6 +41,7 @@ class Description(NamedTuple):
     digital: bool
     side: str | None
     more: tuple[tuple[str, str], ...] = ()
+    american: bool = False
 
 
 def read_descriptions(table: Table, layout: Layout) -> list[Description | str]:
@@ -60,7 +61,8 @@ def read_descriptions(table: Table, layout: Layout) -> list[Description | str]:
                     raise ValueError(f"{table.label(at)} {cell!r} {fault} {way_past(table, at)}")
             name = " ".join(text for _, text in said.values() if not is_missing(text))
             more = tuple((term, name) for term in FURTHER_TERMS if term in whole)
-            return Description(_payoff(whole, said), "digital" in whole, whole.get("side"), more)
+            american = whole.get("style") == "American"
+            return Description(_payoff(whole, said), "digital" in whole, whole.get("side"), more, american)
         except ValueError as error:
             return str(error)
 
@@ -132,6 +134,8 @@ def _unheeded(aside: Wording, whole: Wording, has_side: bool) -> str | None:
         return f"states {aside['unpriced']}, which is not priced."
     for term in (aside[term] for term in FURTHER_TERMS if term in aside):
         return f"states {term}, in a column that is not read."
+    if aside.get("style") == "American" != whole.get("style"):
+        return "states exercise before maturity, in a column that is not read."
     if "ended" in aside:
         return "says that the trade is over."
     if aside.get("side") == "short" and not has_side and "side" not in whole:

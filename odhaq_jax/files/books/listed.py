@@ -81,7 +81,7 @@ def remarks_on_symbols(table: Table, layout: Layout) -> list[str]:
         advice = "A listed contract is often on 100: state that in a column called Multiplier"
         remarks.append(f"each option in {label} is taken to be on one unit of its underlying. {advice}")
     if "style" not in layout.fields:
-        advice = "Most listed options on stocks are American. State European in a column called Style"
+        advice = "Most listed options on stocks are American. State American or European in a column called Style"
         remarks.append(f"the options in {label} are priced as European. {advice}")
     return remarks
 

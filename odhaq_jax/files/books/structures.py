@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from odhaq_jax.contracts.american import American
 from odhaq_jax.contracts.asian import Asian
 from odhaq_jax.contracts.capped import Capped
 from odhaq_jax.contracts.cash import Cash
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.knock_in import KnockIn
+from odhaq_jax.contracts.options import Call, Put
 from odhaq_jax.files.books.averaging import is_averaged, read_schedule
 from odhaq_jax.files.books.barriers import read_barrier
 from odhaq_jax.files.books.clauses import CLAUSE_FIELDS, Clause, only, read_clauses
@@ -43,9 +45,8 @@ def read_structures(
     today: np.datetime64,
 ) -> Structures:
     columns = [read_clauses(table, field, at, today) for field in CLAUSE_FIELDS for at in layout.of(field)]
-    named = {
-        trade for trade in set(descriptions) if not isinstance(trade, str) and (trade.more or trade.payoff == CASH)
-    }
+    described = (trade for trade in set(descriptions) if not isinstance(trade, str))
+    named = {trade for trade in described if trade.more or trade.american or trade.payoff == CASH}
     found, remarks = Structures({}, {}, []), dict[str, str]()
     if not (columns or named):
         return found
@@ -103,6 +104,12 @@ def _contract(
         for clause in filter(None, (barrier and barrier.clause, schedule and schedule.clause, cap)):
             raise clause.fault("is a term of an option, but the payoff is cash")
         return Cash(factor, maturity)
+    if trade.american:
+        if barrier or schedule or cap or trade.digital or len(terms.assets) > 1 or terms.weights[0] <= 0:
+            raise ValueError("exercise before maturity is priced only for a plain call or put on one asset")
+        amount = factor * terms.weights[0]
+        option = American((Call if is_call else Put)(basis.strike / terms.weights[0], maturity, terms.assets[0]))
+        return option if amount == 1 else amount * option
     if not (barrier or schedule or cap or factor != 1):
         return None
 

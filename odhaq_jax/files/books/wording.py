@@ -10,7 +10,7 @@ from odhaq_jax.files.books.terms import CASH, PAYOFFS
 from odhaq_jax.files.tables.cells import is_missing
 
 Wording = dict[str, str]
-"""What some words settle: "right", "shape", "side", "digital", each of `FURTHER_TERMS`, and any "unpriced" term."""
+"""What some words settle: "right", "shape", "side", "style", "digital", `FURTHER_TERMS` and any "unpriced" term."""
 
 FURTHER_TERMS = ("barrier", "cap", "averaging")
 
@@ -26,7 +26,9 @@ _VOCABULARY = {
     ("digital", "digital"): "digital binary digi cashornothing",
     ("side", "long"): "long buy bought bot purchase purchased b l bto btc kauf achat",
     ("side", "short"): "short sell sold sld sale written write s sto stc verkauf vente",
-    ("unpriced", "exercise before maturity"): "american amer bermudan bermuda",
+    ("style", "American"): "american amer",
+    ("style", "European"): "european",
+    ("unpriced", "exercise on set dates"): "bermudan bermuda",
     ("averaging", "averaging"): "asian asianout average averageprice averagerate averaging",
     ("unpriced", "averaging of another kind"): "geometric averagestrike asianstrike floatingstrike",
     ("cap", "a cap"): "capped",
@@ -39,7 +41,7 @@ _VOCABULARY = {
     ("unpriced", "a strike or a level that is set later"): "lookback cliquet forwardstart",
     ("unpriced", "payment in another currency"): "quanto compo",
     ("unpriced", "payment in the asset"): "assetornothing",
-    ("", ""): "european euro eur eu e vanilla plain standard style option options opt otc listed exchangetraded equity "
+    ("", ""): "euro eur eu e vanilla plain standard style option options opt otc listed exchangetraded equity "
     "index stock single margin performing performer on of in at the to open close",
 }
 _MEANINGS = {word: meaning for meaning, listed in _VOCABULARY.items() for word in listed.split()}

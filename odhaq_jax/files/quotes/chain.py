@@ -54,7 +54,7 @@ class Chain:
         bid: The bid, or NaN.
         ask: The ask, or NaN.
         volatility: The file's implied volatility as a fraction, or NaN.
-        style: "american", "european" or "bermudan" if the file says so, and otherwise "".
+        style: "american", "european" or "bermudan" if the caller or the file says so, and otherwise "".
         carry: The "forward", "rate" and "dividend" yield that the file states beside each quote, if it does.
         spot: The spot, or None if neither the caller nor the file says.
         spot_candidates: If there is no spot, each unknown column that holds one number throughout, by its name.
@@ -103,6 +103,7 @@ class ChainOptions:
     strike_unit: str | None = None
     grid: str | None = None
     price_unit: str | None = None
+    style: str | None = None
     carry: Collection[str] = ("forward", "rate", "dividend")
     default_date: datetime.date | None = None
     default_spots: Mapping[str | None, float] = dataclasses.field(default_factory=dict)
@@ -113,6 +114,7 @@ class ChainOptions:
         check_choice("vol_unit", self.vol_unit, VOL_UNITS)
         check_choice("strike_unit", self.strike_unit, STRIKE_UNITS)
         check_choice("price_unit", self.price_unit, PRICE_UNITS)
+        check_choice("style", self.style, ("european", "american"))
         check_choice("grid", self.grid, GRID_CONTENTS)
         if self.spot is not None and not (isinstance(self.spot, numbers.Real) and 0 < self.spot < math.inf):
             raise ValueError(f"spot must be a positive number, not {self.spot!r}")
@@ -193,7 +195,7 @@ def _read_chain(
         bid=entries.bid[kept],
         ask=entries.ask[kept],
         volatility=entries.volatility[kept],
-        style=stated_styles(table)[entries.row[kept]],
+        style=np.full(len(kept), options.style) if options.style else stated_styles(table)[entries.row[kept]],
         carry={field: values[entries.row[kept]] for field, values in stated_carry(table, options.carry).items()},
         spot=spot,
         spot_candidates={} if spot else spot_candidates(table),

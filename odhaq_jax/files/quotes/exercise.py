@@ -38,14 +38,14 @@ def stated_styles(table: Table) -> NDArray[np.str_]:
 
 
 def early_exercise_notes(styles: NDArray[np.str_], asset: str | None) -> list[str]:
-    """A note for each style that can be exercised early, among the styles of a chain's quotes."""
+    """A note if some of a chain's quotes are Bermudan. A file does not give their dates, so they cannot be converted."""
+    if not (count := int(np.sum(styles == "bermudan"))):
+        return []
     return [
         f"The file says that {count:,} of the {len(styles):,} quotes{f' on {asset}' if asset else ''} are "
-        f"{style.title()}, but they are read as European. The value of early exercise inflates their volatilities, "
+        "Bermudan, but they are read as European. The value of early exercise inflates their volatilities, "
         "and biases any rate or dividend yield that comes from put-call parity. Pass --rate and --dividend "
         "(rate= and dividend= in Python), and prefer quotes that are out of the money."
-        for style in _STYLES
-        if style != "european" and (count := int(np.sum(styles == style)))
     ]
 
 

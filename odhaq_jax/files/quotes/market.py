@@ -12,7 +12,7 @@ from odhaq_jax.market import Curve, Dividends, Forwards, Market, accrued, parity
 
 Yield = Any  # A number or a Curve.
 
-_RATE_ERROR = 0.005  # The largest standard error accepted. Over a few days, the spreads swamp the discount.
+RATE_ERROR = 0.005  # The largest standard error accepted. Over a few days, the spreads swamp the discount.
 _LOWEST_RATE, _HIGHEST_RATE = -0.1, 1.0
 _NEAR_THE_SPOT = 0.25  # The first forward, or the middle strike, lies within this share of the spot.
 
@@ -65,6 +65,14 @@ def _spot_hints(chain: Chain, level: float) -> list[str]:
     ]
 
 
+def states_rate(chains: Sequence[Chain]) -> bool:
+    return bool(len(_by_expiry(chains, "rate")[0]))
+
+
+def is_plausible(rate: float) -> bool:
+    return _LOWEST_RATE < rate < _HIGHEST_RATE
+
+
 def _rate(chains: Sequence[Chain], notes: list[str]) -> Yield:
     times, rates = _by_expiry(chains, "rate")
     if len(times):
@@ -74,7 +82,7 @@ def _rate(chains: Sequence[Chain], notes: list[str]) -> Yield:
     for time, pairs in (found for chain in chains for found in call_put_pairs(chain)):
         discount, error = parity.implied_discount(pairs)
         rate, error = -np.log(discount) / time, error / discount / time
-        if error < _RATE_ERROR and _LOWEST_RATE < rate < _HIGHEST_RATE:
+        if error < RATE_ERROR and is_plausible(rate):
             estimates.setdefault(time, []).append((error, rate))
     if not estimates:
         notes.append(f"Nothing pins down the interest rate, so it is taken as 0. {settle_with('rate')}")

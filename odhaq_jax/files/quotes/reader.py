@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from odhaq_jax.calibration.quote import MAX_QUOTES, Quote
 from odhaq_jax.contracts.options import Call, Put
 from odhaq_jax.files.markets.market_file import MarketFile
+from odhaq_jax.files.quotes.american import as_european
 from odhaq_jax.files.quotes.arbitrage import doubts, impossible_quotes, stale_lines
 from odhaq_jax.files.quotes.chain import Chain, ChainOptions
 from odhaq_jax.files.quotes.market import settle_market
@@ -19,7 +20,7 @@ from odhaq_jax.files.quotes.sources import read_sources
 from odhaq_jax.files.spelling import settle_with, suggest
 from odhaq_jax.files.tables.sheets import Source
 from odhaq_jax.files.tables.table import Dropped
-from odhaq_jax.market import Curve, Market
+from odhaq_jax.market import Curve, Dividends, Market
 from odhaq_jax.market.carry import carry
 
 UNNAMED = "ASSET"
@@ -68,7 +69,7 @@ def read_quotes(
     asset: str | None = None,
     spot: float | None = None,
     rate: float | Curve | None = None,
-    dividend: float | Curve | None = None,
+    dividend: float | Curve | Dividends | None = None,
     date: datetime.date | str | None = None,
     expiry: datetime.date | str | None = None,
     side: str | None = None,
@@ -79,6 +80,7 @@ def read_quotes(
     strike_unit: str | None = None,
     price_unit: str | None = None,
     grid: str | None = None,
+    style: str | None = None,
     **spelling: str | None,
 ) -> QuoteFile:
     """Read the calls and puts in a file or a data frame. Keywords are needed only for what it does not say.
@@ -90,7 +92,7 @@ def read_quotes(
         asset: The asset's name. It selects from a file that names several.
         spot: The price of the asset. It overrules the file, as `rate` and `dividend` do.
         rate: The interest rate, continuously compounded.
-        dividend: The dividend yield, continuously compounded.
+        dividend: The dividend yield, continuously compounded, or cash `Dividends`.
         date: The valuation date, with or without a time of day. It overrules the file, or selects from a file of
             several days or snapshots.
         expiry: A date, or a tenor such as "30d", for a file that has none. It selects from a file that has.
@@ -102,6 +104,8 @@ def read_quotes(
         strike_unit: "absolute", "hundredths" or "thousandths", or "percent" or "fraction" of the spot.
         price_unit: "currency", "hundredths" of it, or "underlying" for premiums in coins or the like.
         grid: "volatility" or "price", for the cells of a grid.
+        style: "european" or "american"; by default what the file says. American quotes come back as the `Call` and
+            `Put` quotes of the same volatilities, and the rate and the forwards allow for early exercise.
         **spelling: `encoding`, `separator`, `decimal`, `date_order` and `short_rows`.
 
     Raises:
@@ -115,13 +119,13 @@ def read_quotes(
     """
     if market is not None and not isinstance(market, MarketFile):
         raise ValueError("market must be a MarketFile, which names its assets. Otherwise pass spot, rate and dividend")
-    for keyword, given in (("rate", rate), ("dividend", dividend)):
+    for keyword, given in (("rate", rate), ("dividend", None if isinstance(dividend, Dividends) else dividend)):
         if not (given is None or isinstance(given, Curve) or (isinstance(given, numbers.Real) and abs(given) < 1)):
             raise ValueError(f"{keyword} must be a fraction, such as 0.02 for 2%, or a Curve, not {given!r}")
 
     needed = ["rate"] * (rate is None and market is None) + ["forward", "dividend"] * (dividend is None)
     options = ChainOptions(
-        columns, asset, spot, date, expiry, side, time_unit, vol_unit, strike_unit, grid, price_unit,
+        columns, asset, spot, date, expiry, side, time_unit, vol_unit, strike_unit, grid, price_unit, style,
         carry=needed, default_date=market.date if market else None, default_spots=_spots(market),
     )  # fmt: skip
     found = read_sources(path, options, sheet=sheet, **spelling)
@@ -133,13 +137,15 @@ def read_quotes(
     positions = [_position(*each, assets) if market else index for index, each in enumerate(found)]
     placed = dict(zip(positions, chains, strict=True))
     files = {at: name for at, (name, _) in zip(positions, found, strict=True)}
-    settled, notes = settle_market(placed, market.market if market else None, rate, dividend)
+    earlier = market.market if market else None
+    placed, rate, on_exercise = as_european(placed, earlier, rate, dividend)
+    settled, notes = settle_market(placed, earlier, rate, dividend)
 
     day = next((chain.date for chain in chains if chain.date), options.default_date)
     if market and market.date and day != market.date:
         notes.insert(0, f"The valuation date moves from {market.date} to {day}.")
     quotes, lines, dropped, stale = list[Quote](), list[int](), list[Dropped](), list[int]()
-    notes = [*dict.fromkeys(note for chain in chains for note in chain.notes), *notes]
+    notes = [*dict.fromkeys(note for chain in chains for note in chain.notes), *on_exercise, *notes]
     dropped_from: tuple[str, ...] = ()
     for file in dict.fromkeys(files.values()):
         own = _usable(file, {at: chain for at, chain in placed.items() if files[at] == file}, settled)

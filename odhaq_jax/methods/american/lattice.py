@@ -59,13 +59,11 @@ def lattice_value(terms: ExerciseTerms, most_steps: int, steps: Array = None) ->
     """The value on about `most_steps`. Lattices of fewer `steps` share one program, which reverse mode cannot pass."""
     half, wanted = node_count(most_steps) // 2, most_steps if steps is None else steps
     growth = jnp.exp(jnp.minimum(spacing_of(terms, wanted) * np.arange(-half, half + 1), _LARGEST_LOG))
-    length = most_steps + len(terms.times)
-    rows, count = _steps(terms, wanted, length)
-    count = length if steps is None else count
+    rows, count = _steps(terms, wanted, most_steps + len(terms.times))
 
     @jax.checkpoint
-    def back(done: Array, values: Array) -> Array:
-        chance, exercise, gain, cash = (column[count - 1 - done] for column in rows)
+    def back(values: Array, row: _Steps) -> Array:
+        chance, exercise, gain, cash = row
         held = values[1:-1] + chance * (values[2:] - 2 * values[1:-1] + values[:-2])
         exercised, earned = (pair[0] - pair[1] * growth[1:-1] for pair in (exercise, gain))
         values = jnp.pad(_exercise_at_any_time(held, exercised, earned, chance), 1)  # The edges are too far to matter.
@@ -76,7 +74,13 @@ def lattice_value(terms: ExerciseTerms, most_steps: int, steps: Array = None) ->
         return jax.lax.cond(cash > 0, with_dividend, lambda same: same, values) if len(terms.times) > 2 else values
 
     payoff = _exercise_once(jnp.zeros_like(growth), rows.exercise[-1, 0] - rows.exercise[-1, 1] * growth)
-    return jax.lax.fori_loop(0, count, back, payoff)[half]
+    if steps is None:
+        return jax.lax.scan(lambda values, row: (back(values, row), None), payoff, rows, reverse=True)[0][half]
+
+    def step(done: Array, values: Array) -> Array:
+        return back(values, _Steps(*(column[count - 1 - done] for column in rows)))
+
+    return jax.lax.fori_loop(0, count, step, payoff)[half]
 
 
 def lattice_error(values: Array) -> Array:

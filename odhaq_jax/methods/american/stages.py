@@ -73,7 +73,7 @@ class Lattice(SimpleStage):
 
     @property
     def default_budget(self) -> float:
-        return 5e7  # A node is far cheaper than an integrand. This much pays for all but the finest lattice.
+        return 1.5e8  # A node is far cheaper than an integrand. This much pays for every lattice in turn.
 
     def place(self, problem: Problem) -> tuple[Any, Array]:
         return (), jnp.array(True)
@@ -117,8 +117,8 @@ class Lattice(SimpleStage):
 
 def american_stages(kind: Kind, method: Method | None) -> Route:
     """A market with dates has no smooth boundary. A flat one needs the lattice only for two boundaries or no noise."""
-    lattices = Lattice(1024), Lattice(4096), Lattice(16384), Lattice(65536, reserve=True)
-    return lattices if kind.has_dates else (ExerciseBoundary(12), ExerciseBoundary(32), *lattices)
+    first = (Lattice(1024),) if kind.has_dates else (ExerciseBoundary(12), ExerciseBoundary(32))
+    return *first, Lattice(8192), Lattice(32768, reserve=True)
 
 
 def _terms(problem: Problem) -> ExerciseTerms:
