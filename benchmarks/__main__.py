@@ -17,6 +17,7 @@ from benchmarks.harness import HEADER, ROOT, print_rows, table
 MODULES = [
     "peers",
     "asians",
+    "americans",
     "calibration",
     "waits",
     "hints",

@@ -21,7 +21,7 @@ plugins:
             extensions: [pages.py]
 nav:
   - Home: index.md
-  - Pricing: [pricing.md, contracts.md, asians.md, jax.md, methods.md]
+  - Pricing: [pricing.md, contracts.md, asians.md, americans.md, jax.md, methods.md]
   - Models: [models.md, smiles.md, calibration.md, quote-files.md]
   - Books: [books.md, book-pricing.md, scenarios.md]
   - Evidence: [errors.md, benchmarks.md, paper.md]

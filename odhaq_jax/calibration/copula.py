@@ -50,7 +50,9 @@ def fit_copula(model: Copula, problem: FitProblem) -> Calibration:
         unidentified=tuple(name for name in free if name in unidentified or not any(covers(key, name) for key in fits)),
         steps=sum(fit.steps for fit, _ in fits.values()),
         explained=min(fit.explained for fit, _ in fits.values()),
-        at_bounds=tuple(f"{key}.{name}".removeprefix("corr.") for key, (fit, _) in fits.items() for name in fit.at_bounds),
+        at_bounds=tuple(
+            f"{key}.{name}".removeprefix("corr.") for key, (fit, _) in fits.items() for name in fit.at_bounds
+        ),
         **{name: np.concatenate([getattr(fit, name) for fit, _ in fits.values()])[order] for name in _BY_QUOTE},
     )
 

@@ -140,7 +140,9 @@ def gather(quotes: Iterable[Quote] | Quote, market: Market) -> Targets:
     vega = unit * root * np.exp(black.log_vega(distance, volatility * root))
     spread = np.where(in_volatility, high - low, ask - bid)
     bid, ask = np.where(in_volatility, price - mid + np.stack([low, high]), [bid, ask])
-    return Targets(families, strike, maturity, side, forward, discount, level, price, volatility, vega, spread, bid, ask)
+    return Targets(
+        families, strike, maturity, side, forward, discount, level, price, volatility, vega, spread, bid, ask
+    )
 
 
 def _flatten(quotes: Any, n_assets: int) -> tuple[tuple[Family, ...], Array]:

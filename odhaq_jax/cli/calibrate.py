@@ -155,7 +155,9 @@ def _fit(
     fixed = ["common", "loadings"] if isinstance(model, FactorModel) else []
     fixed += in_python_names(dict(arguments.fix), model, quotes.assets)
     bounds = in_python_names(dict(arguments.bounds), model, quotes.assets)
-    settings = {name: getattr(arguments, name) for name in ("weights", "starts", "max_steps", "max_seconds", "rtol", "loss")}
+    settings = {
+        name: getattr(arguments, name) for name in ("weights", "starts", "max_steps", "max_seconds", "rtol", "loss")
+    }
     every = [*quotes, *evidence.baskets.values()]
     settings |= {"fixed": fixed, "bounds": bounds, "optimizer": None, "progress": None}
     fit = fit_quietly(model, every, quotes.market, **settings)

@@ -88,7 +88,10 @@ def _of_american(price: Array, option: Option, market: Market, asset: int) -> Im
     xp: Any = jnp if is_traced((price, option, market)) else np
     shape = np.broadcast_shapes(price.shape, option.shape)
     price, strike, maturity = (xp.broadcast_to(each, shape).ravel() for each in (price, option.strike, option.maturity))
-    faults = [xp.isnan(price) & xp.isfinite(maturity), *(~((0 < each) & (each < np.inf)) for each in (maturity, strike))]
+    faults = [
+        xp.isnan(price) & xp.isfinite(maturity),
+        *(~((each > 0) & (each < np.inf)) for each in (maturity, strike)),
+    ]
     code = xp.select(faults, [REASONS.index(each) for each in ("no price", "expired", "no strike")], 0)
     # A row with a fault gets harmless terms, so that its NaN does not reach the gradients of the others.
     strike, maturity = (xp.where(code == 0, each, 1.0) for each in (strike, maturity))

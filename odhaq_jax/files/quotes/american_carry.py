@@ -62,7 +62,9 @@ def implied_carry(chain: Chain, rows: Array, market: Market, free: tuple[bool, b
         # A pair's volatility can remove its misses along its vegas. What lies across them is for the carry.
         along = vegas / (size := np.hypot(*vegas) + 1e-300)
         across = np.array([along[1], -along[0]])
-        step, error = _robust_step((np.array(slopes) * across).sum(axis=1).T, (misses * across).sum(axis=0), widths, spot)
+        step, error = _robust_step(
+            (np.array(slopes) * across).sum(axis=1).T, (misses * across).sum(axis=0), widths, spot
+        )
         step = step / max(1.0, abs(step[0]) / _LARGEST_STEP if free[0] else 1.0)
         change = ((misses - np.tensordot(step, slopes, 1)) * along).sum(axis=0) / size
         point[columns] += step

@@ -181,7 +181,9 @@ def _scores(put: _Put, depths: Array, log_spot: Array, rule: _Rule) -> tuple[Arr
 
 def _weights(put: _Put, rule: _Rule) -> tuple[Array, Array]:
     """Today's value of the interest on the strike at each node, and that of the yield on a share."""
-    cash, share = (jnp.where(rule.at_maturity, 1.0, rate * rule.weights) * jnp.exp(-rate * rule.waits) for rate in put[:2])
+    cash, share = (
+        jnp.where(rule.at_maturity, 1.0, rate * rule.weights) * jnp.exp(-rate * rule.waits) for rate in put[:2]
+    )
     return cash, share
 
 

@@ -62,7 +62,9 @@ def _fine_value(is_flat: bool, terms: ExerciseTerms) -> Scalar:
         return boundary.boundary_values(found, terms)[0]
 
     by_lattice = functools.partial(lattice_value, terms, _FINE_STEPS)
-    return jax.lax.cond(boundary.has_one_boundary(terms, _FINE_SIZE), by_boundary, by_lattice) if is_flat else by_lattice()
+    return (
+        jax.lax.cond(boundary.has_one_boundary(terms, _FINE_SIZE), by_boundary, by_lattice) if is_flat else by_lattice()
+    )
 
 
 def _search(
