@@ -55,7 +55,7 @@ class Iterate(NamedTuple):
         return self._best_step(space)[0] <= share + noise / self.cost
 
     def on_bounds(self, space: Space) -> Array:
-        """Which numbers have ended on a bound. An optimiser stops just short of one, with a step that would reach it."""
+        """Which numbers are on a bound. An optimiser stops just short of one, with a step that would reach it."""
         size = typical_size(self.point)
         below, above = (self.point - space.lower) / size, (space.upper - self.point) / size
         if min(below.min(), above.min()) > _BESIDE:

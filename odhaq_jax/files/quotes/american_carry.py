@@ -34,7 +34,7 @@ class ImpliedCarry(NamedTuple):
 
 
 def implied_carry(chain: Chain, rows: Array, market: Market, free: tuple[bool, bool]) -> ImpliedCarry | None:
-    """From the `rows` of one expiry. The `free` ones of the `market`'s rate and dividend are found. None without pairs."""
+    """The `free` ones of the `market`'s rate and dividend, from the `rows` of one expiry, if those can tell."""
     time, spot = chain.maturity[rows[0]], market.spot[0]
     forward = market.forward(time, np)[0]
     pairs, sigma = _pairs_near_the_money(chain, rows, forward, market.discount(time, np))

@@ -38,7 +38,7 @@ def stated_styles(table: Table) -> NDArray[np.str_]:
 
 
 def early_exercise_notes(styles: NDArray[np.str_], asset: str | None) -> list[str]:
-    """A note if some of a chain's quotes are Bermudan. A file does not give their dates, so they cannot be converted."""
+    """A note if some quotes are Bermudan. A file does not give their dates, so they cannot be converted."""
     if not (count := int(np.sum(styles == "bermudan"))):
         return []
     return [

@@ -26,7 +26,7 @@ def rough_value(terms: ExerciseTerms) -> Scalar:
 
 
 def price_range(terms: ExerciseTerms) -> tuple[Scalar, Scalar]:
-    """The value with no volatility, as far as exercise on the market's dates shows it, and that with an infinite one."""
+    """The value with no volatility, as far as the market's dates show it, and that with an infinite one."""
     unpaid = terms.cash.sum() - terms.cash.cumsum() + jnp.where(terms.side > 0, terms.cash, 0.0)
     strikes = terms.strike * terms.discounts - unpaid
     most = jnp.where(terms.side > 0, terms.shares + jnp.maximum(-strikes, 0.0), strikes)
@@ -70,7 +70,7 @@ def _fine_value(is_flat: bool, terms: ExerciseTerms) -> Scalar:
 def _search(
     value_of: Callable[[ExerciseTerms], Scalar], terms: ExerciseTerms, price: Scalar, slope: Scalar, tolerance: float
 ) -> tuple[Scalar, Scalar]:
-    """The secant method on the logs of the volatility and the time value, within a bracket. The last slope comes too."""
+    """The secant method on the logs of the volatility and the time value, within a bracket, and its last slope."""
     least = price_range(terms)[0]
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
