@@ -92,7 +92,7 @@ def test_a_sum_and_a_list_keep_the_early_exercise():
     assert alone > european + 0.3 and many.value == pytest.approx([european, alone], rel=1e-5)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_each_asset_of_a_model_has_its_own_market():
     model, market = oj.GBM([0.4, 0.25], 0.5), oj.Market([50.0, 100.0], CASH.rate, [0.02, CASH.dividend])
     found, alone = oj.greeks(model, oj.American(oj.Put(105.0, 1.0, 1)), market), oj.greeks(MODEL, PUT, CASH)
@@ -119,8 +119,7 @@ def test_greeks_against_differences(market):
     assert found.converged and figures == pytest.approx(differences(market, 1e-5), rel=2e-3)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("market", [FLAT, CASH], ids=["flat", "cash"])
+@pytest.mark.parametrize("market", [FLAT, pytest.param(CASH, marks=pytest.mark.slow)], ids=["flat", "cash"])
 def test_jit_vmap_and_grad(market):
     def value(spot, sigma):
         return oj.price(oj.GBM(sigma), PUT, market.replace(spot=spot), rtol=1e-4).value
@@ -164,7 +163,7 @@ def test_implied_volatility_gives_back_the_volatility_or_a_reason(market):
     assert implied.reason[3:].tolist() == ["below intrinsic", "above the upper bound", "no price", "no strike"]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_implied_volatility_has_derivatives():
     def implied(price, spot):
         return oj.implied_volatility(price, PUT, FLAT.replace(spot=spot)).value

@@ -52,7 +52,7 @@ def test_the_manual_gives_every_usual_bound():
 
 
 @pytest.mark.filterwarnings("ignore:The fit is poor")
-@pytest.mark.parametrize("optimizer", [None, pytest.param(optax.lbfgs(), marks=pytest.mark.long)])
+@pytest.mark.parametrize("optimizer", [None, pytest.param(optax.lbfgs(), marks=pytest.mark.slow)])
 def test_a_fit_stops_on_a_usual_bound_and_says_so(optimizer):
     quote = oj.Quote(oj.Call(100.0, 0.01), 60.0)  # a volatility of 1,683%
     with pytest.warns(oj.FitWarning, match="ends on a bound of sigma"):
