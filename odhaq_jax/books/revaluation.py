@@ -92,7 +92,7 @@ class _AgedTrades:
 
         def value(claims: list[Claim]) -> Floats:
             holdings = self._holdings_of(StructuredTrades(np.arange(len(claims)), claims), world)
-            return judged(self._job, holdings, (world.model, world.market))[0].value[:, 0]
+            return np.asarray(judged(self._job, holdings, (world.model, world.market))[0].value[:, 0])
 
         contracts = with_exercise(part.contracts, world.ageing, value)
         return _AgedTrades(self._job, dataclasses.replace(part, contracts=contracts))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -43,6 +44,9 @@ def fit_copula(model: Copula, problem: FitProblem) -> Calibration:
         model, corr_errors, unidentified = fit.model, fit.standard_errors.corr, [*unidentified, *fit.unidentified]
 
     order = np.argsort(np.concatenate([rows for _, rows in fits.values()]))
+    by_quote: dict[str, Any] = {
+        name: np.concatenate([getattr(fit, name) for fit, _ in fits.values()])[order] for name in _BY_QUOTE
+    }
     return Calibration(
         model=model,
         complaint=". ".join(f"for {key}, {fit.complaint}" for key, (fit, _) in fits.items() if fit.complaint),
@@ -53,7 +57,7 @@ def fit_copula(model: Copula, problem: FitProblem) -> Calibration:
         at_bounds=tuple(
             f"{key}.{name}".removeprefix("corr.") for key, (fit, _) in fits.items() for name in fit.at_bounds
         ),
-        **{name: np.concatenate([getattr(fit, name) for fit, _ in fits.values()])[order] for name in _BY_QUOTE},
+        **by_quote,
     )
 
 

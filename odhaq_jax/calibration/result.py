@@ -69,7 +69,7 @@ class Calibration(Tabular):
         subject = f"{type(self.model).__name__} on {len(self.prices):,} quotes"
         inside = "" if np.isnan(self.inside) else f", {self.inside:.1%} inside bid and ask"
         summary = f"{subject} {outcome}: RMSE {self.rmse:.4g}{in_volatility}{inside}."
-        bounded = self.at_bounds and f"It ends on a bound of {_listed(self.at_bounds)}."
+        bounded = f"It ends on a bound of {_listed(self.at_bounds)}." if self.at_bounds else ""
         return " ".join(filter(None, (summary, bounded, poor_fit(self.explained))))
 
     def _caption(self) -> str:

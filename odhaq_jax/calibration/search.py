@@ -65,7 +65,7 @@ def search(model: Model, problem: FitProblem, must_move: bool = True) -> Calibra
     idle = "there is nothing to fit: every parameter is fixed, or is a correlation that no quote bears on"
     require(not must_move or objective.space.coordinates.source.min() == 0, idle)
 
-    trials, outcomes, failure = Trials(problem.progress, problem.activity, problem.clock), [], None
+    trials, outcomes, failure = Trials(problem.progress, problem.activity, problem.clock), list[Descended](), None
     run = functools.partial(descend, trials=trials, optimiser=problem.optimiser, max_steps=problem.max_steps)
     for point in _starts(objective.space, problem.starts):
         if outcomes and problem.clock.is_up:

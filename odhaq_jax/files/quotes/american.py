@@ -47,7 +47,7 @@ def as_european(
 
     with task("Taking early exercise out of the quotes"):
         if rate is None and earlier is None and not states_rate(list(chains.values())):
-            estimates = [each for at, *rest in markets_at(0.0) for each in _rates(american[at], *rest)]
+            estimates = [each for at, own, free in markets_at(0.0) for each in _rates(american[at], own, free)]
             rate = _pooled(estimates, notes)
         for at, market, is_free in markets_at(rate):
             found[at] = _converted(american[at], market, is_free)
@@ -101,7 +101,7 @@ def _converted(chain: Chain, market: Market, is_free: bool) -> Chain:
         detail = f"American {side}, strike {chain.strike[at]:g}, price {chain.price[at]:g}"
         return Dropped(int(chain.line[at]), REASONS[reasons[at]], detail)
 
-    lost, kept = tuple(map(dropped, np.flatnonzero(reasons))), reasons == 0
+    lost, kept = tuple(map(dropped, np.flatnonzero(reasons).tolist())), reasons == 0
     if not kept.any():
         raise ValueError(f"no American quote has a volatility. Line {lost[0].line}, {lost[0].detail}: {lost[0].reason}")
     chain = replace(chain, price=prices[0], bid=prices[1], ask=prices[2], dropped=chain.dropped + lost)

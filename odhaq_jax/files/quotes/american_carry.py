@@ -74,7 +74,7 @@ def implied_carry(chain: Chain, rows: Array, market: Market, free: tuple[bool, b
     return None if free[0] else ImpliedCarry._make([*carry_at(point), np.inf])
 
 
-def _pairs_near_the_money(chain: Chain, rows: Array, forward: float, discount: float) -> tuple[Array, Array]:
+def _pairs_near_the_money(chain: Chain, rows: Array, forward: Array, discount: Array) -> tuple[Array, Array]:
     """The rows of some calls, over those of the puts of their strikes, and a first guess at each pair's volatility."""
     calls, puts = rows[chain.is_call[rows]], rows[~chain.is_call[rows]]
     strike, call, put = np.intersect1d(chain.strike[calls], chain.strike[puts], return_indices=True)
@@ -88,9 +88,9 @@ def _pairs_near_the_money(chain: Chain, rows: Array, forward: float, discount: f
     return pairs[:, chosen], sigma[chosen]
 
 
-def _robust_step(design: Array, misses: Array, widths: Array, spot: float) -> tuple[Array, float]:
+def _robust_step(design: Array, misses: Array, widths: Array, spot: Array) -> tuple[Array, float]:
     """Least squares that stale quotes do not drag, and the standard error of its first unknown."""
-    weight = np.ones(len(misses))
+    weight: Array = np.ones(len(misses))
     for _ in range(_PASSES):
         step = np.linalg.lstsq(design * weight[:, None], misses * weight)[0]
         left = misses - design @ step
