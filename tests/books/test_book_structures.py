@@ -159,7 +159,7 @@ def test_what_is_assumed_is_said():
         ({"Barrier": "60", "Averaging dates": "6M;1Y"} | AT_MATURITY, "on the average or on the last price"),
         (AT_MATURITY, "no barrier level"),
         ({"Autocall barrier": "100%"}, "early redemption"),
-        ({"Style": "American"}, "exercise before maturity"),
+        ({"Style": "American", "Cap": "10"}, "exercise before maturity"),
         ({"Product": "Capped call"}, "no column gives it"),
         ({"Cap": "-5"}, "Cap '-5' is negative"),
         ({"Cap": "85"}, "the most that is paid, or the level"),
