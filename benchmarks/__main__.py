@@ -25,6 +25,7 @@ MODULES = [
     "batches",
     "simulation",
     "smiles",
+    "surfaces",
     "books",
     "scenarios",
     "memory",

@@ -47,6 +47,7 @@ from .models.jumps import Merton as Merton
 from .models.mixtures import GBM as GBM
 from .models.mixtures import NIG as NIG
 from .models.mixtures import VarianceGamma as VarianceGamma
+from .models.surface.model import Surface as Surface
 from .pricing.api import Plan as Plan
 from .pricing.api import greeks as greeks
 from .pricing.api import plan as plan

@@ -22,7 +22,7 @@ plugins:
 nav:
   - Home: index.md
   - Pricing: [pricing.md, contracts.md, asians.md, americans.md, jax.md, methods.md]
-  - Models: [models.md, smiles.md, calibration.md, quote-files.md]
+  - Models: [models.md, surface.md, smiles.md, calibration.md, quote-files.md]
   - Books: [books.md, book-pricing.md, scenarios.md]
   - Evidence: [errors.md, benchmarks.md, paper.md]
   - Reference: [reference.md, api.md, architecture.md]

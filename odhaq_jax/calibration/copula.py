@@ -11,10 +11,12 @@ from odhaq_jax.arrays import Array
 from odhaq_jax.calibration.entries import covers, parameters
 from odhaq_jax.calibration.result import Calibration
 from odhaq_jax.calibration.search import FitProblem, search
+from odhaq_jax.calibration.surface.fit import fit_surface
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.copula import Copula
+from odhaq_jax.models.surface.model import Surface
 from odhaq_jax.numerics.pytree import require
 
 _BY_QUOTE = ("prices", "residuals", "quoted_volatilities", "volatility_residuals")
@@ -24,7 +26,8 @@ def fit_copula(model: Copula, problem: FitProblem) -> Calibration:
     """Quotes on several assets never move a margin, so each asset agrees with its own options."""
     errors, fits = _before_any_quote(model, problem), dict[str, tuple[Calibration, Array]]()
     free = [name for name, error in _entries(errors) if error]
-    require(bool(free), "there is nothing to fit: every parameter is fixed")
+    is_new = any(isinstance(each, Surface) and each.times is None for each in model.margins)
+    require(bool(free) or is_new, "there is nothing to fit: every parameter is fixed")
     margins, margin_errors = list(model.margins), list(errors.margins)
     for asset, margin in enumerate(model.margins):
         if families := [family for family in problem.targets.families if family.assets == (asset,)]:
@@ -35,6 +38,9 @@ def fit_copula(model: Copula, problem: FitProblem) -> Calibration:
             part = replace(part, targets=replace(part.targets, families=tuple(families)))
             fits[f"margins[{asset}]"] = (fit := _search(f"margins[{asset}]", margin, part)), rows
             margins[asset], margin_errors[asset] = fit.model, fit.standard_errors
+        else:
+            is_empty = isinstance(margin, Surface) and margin.times is None
+            require(not is_empty, f"margins[{asset}] is an empty Surface, and no quote is on its asset alone")
 
     model, corr_errors = model.replace(margins=margins), errors.corr
     unidentified = [f"{key}.{name}" for key, (fit, _) in fits.items() for name in fit.unidentified]
@@ -53,6 +59,7 @@ def fit_copula(model: Copula, problem: FitProblem) -> Calibration:
         standard_errors=jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves((margin_errors, corr_errors))),
         unidentified=tuple(name for name in free if name in unidentified or not any(covers(key, name) for key in fits)),
         steps=sum(fit.steps for fit, _ in fits.values()),
+        given_up=tuple(sorted(int(rows[at]) for fit, rows in fits.values() for at in fit.given_up)),
         explained=min(fit.explained for fit, _ in fits.values()),
         at_bounds=tuple(
             f"{key}.{name}".removeprefix("corr.") for key, (fit, _) in fits.items() for name in fit.at_bounds
@@ -63,6 +70,8 @@ def fit_copula(model: Copula, problem: FitProblem) -> Calibration:
 
 def _search(name: str, model: Model, problem: FitProblem) -> Calibration:
     try:
+        if isinstance(model, Surface):
+            return fit_surface(model, problem, must_move=False)
         return search(model, problem, must_move=False)
     except ValueError as error:
         raise ValueError(f"for {name}, {error}") from error

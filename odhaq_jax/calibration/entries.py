@@ -1,6 +1,7 @@
 """A model's parameters, number by number: their names, and the range of each."""
 
 import difflib
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from odhaq_jax.models.cgmy import CGMY
 from odhaq_jax.models.heston import Heston
 from odhaq_jax.models.jumps import Kou, Merton
 from odhaq_jax.models.mixtures import GBM, NIG, VarianceGamma
+from odhaq_jax.models.surface.model import Surface
 from odhaq_jax.numerics.pytree import Pytree, require
 
 Range = tuple[float, float]
@@ -35,16 +37,20 @@ _RANGES[Bates] = _RANGES[Heston] | _RANGES[Merton]
 
 
 class Parameter(NamedTuple):
-    """One leaf of a model. `kind` is "correlation", "covariance" or "Delta" for a symmetric matrix, otherwise ""."""
+    """One leaf of a model. `kind` is "correlation", "covariance" or "Delta" for a symmetric matrix, otherwise "".
+
+    Only the first `in_use` numbers are parameters, if that is given. The rest are a surface's table and its padding.
+    """
 
     name: str
     value: Array
     kind: str
     range: Range
+    in_use: int | None = None
 
     def entries(self) -> Iterator[tuple[str, tuple[int, ...], Range]]:
         """The name, index and range of each number that can vary by itself."""
-        for index in np.ndindex(self.value.shape):
+        for index in itertools.islice(np.ndindex(self.value.shape), self.in_use):
             limits = self.range
             if self.kind and index[0] == index[1] and self.kind != "correlation" and self.value.size > 1:
                 limits = _POSITIVE
@@ -61,6 +67,9 @@ def parameters(tree: Any, name: str = "", owner: Any = None) -> Iterator[Paramet
     elif isinstance(tree, tuple):
         for position, item in enumerate(tree):
             yield from parameters(item, f"{name}[{position}]", owner)
+    elif tree is not None and isinstance(owner, Surface):
+        count = len(np.unique(owner.times)) if name.endswith("volatilities") else 0
+        yield Parameter(name, np.asarray(tree, dtype=float), "", _POSITIVE, count)
     elif tree is not None:
         field, value = name.rpartition(".")[2], np.asarray(tree, dtype=float)
         kind = _kind(owner, field, value)

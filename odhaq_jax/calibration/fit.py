@@ -18,11 +18,13 @@ from odhaq_jax.calibration.quote import Quote
 from odhaq_jax.calibration.result import Calibration, warnings_of
 from odhaq_jax.calibration.robust import LOSSES
 from odhaq_jax.calibration.search import FitProblem, search
+from odhaq_jax.calibration.surface.fit import check_surface_settings, fit_surface
 from odhaq_jax.calibration.targets import gather
 from odhaq_jax.calibration.verdict import inside_spread, share_inside, without_impossible
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.copula import Copula
+from odhaq_jax.models.surface.model import Surface
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import is_traced, require
 from odhaq_jax.progress import task
@@ -49,7 +51,8 @@ def calibrate(
 ) -> Calibration:
     """Fit a model to `quotes` by least squares in price, starting from `model`.
 
-    Each margin of a `Copula` is fitted to the quotes on its asset alone, and then the correlation to the others.
+    Each margin of a `Copula` is fitted to the quotes on its asset alone, and then the correlation to the others. A
+    `Surface` is fitted to lie between bid and ask instead, and names the quotes that it has `given_up`.
 
     Args:
         model: Any model. Its parameters are named as in Python: "nu", "sigma[1]", "corr[0, 2]", "own[0].theta".
@@ -109,6 +112,7 @@ def fit_quietly(
     require(isinstance(loss, str) and loss in LOSSES, f'loss must be "squares" or "robust", got {loss!r}')
     clock = _time_limit(max_seconds, model.n_assets)
     _check_settings(starts, optimizer, rtol, max_steps)
+    check_surface_settings(model, weights, starts, optimizer)
     targets = gather(quotes, market)
     model = with_values("fixed", model, fixed) if isinstance(fixed, Mapping) else model
     fixed, bounds = (fixed,) if isinstance(fixed, str) else tuple(fixed), bounds or {}
@@ -122,6 +126,8 @@ def fit_quietly(
 
 
 def _fit(model: Model, problem: FitProblem) -> Calibration:
+    if isinstance(model, Surface):
+        return fit_surface(model, problem)
     return fit_copula(model, problem) if isinstance(model, Copula) else search(model, problem)
 
 

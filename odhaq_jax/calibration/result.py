@@ -13,6 +13,7 @@ from odhaq_jax.display import Tabular
 from odhaq_jax.pricing.result import ConvergenceWarning
 
 _LISTED = 8
+_MOST_GIVEN_UP = 0.1  # of the quotes, before a warning
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +38,7 @@ class Calibration(Tabular):
         residuals: Model minus market, in price.
         quoted_volatilities: The market's Black volatilities, or NaN where there is none.
         volatility_residuals: Model minus market, in Black volatility, or NaN where either has none.
+        given_up: The places of the quotes that a `Surface` leaves outside their bid and ask, or far from their price.
     """
 
     model: Any
@@ -51,6 +53,7 @@ class Calibration(Tabular):
     explained: float
     at_bounds: tuple[str, ...] = ()
     inside: float = np.nan
+    given_up: tuple[int, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -100,3 +103,7 @@ def warnings_of(fit: Calibration) -> Iterator[Warning]:
         yield FitWarning(f"the fit ends on a bound of {_listed(names)}. {advice}")
     if doubt := poor_fit(fit.explained):
         yield FitWarning(doubt)
+    if len(fit.given_up) > _MOST_GIVEN_UP * len(fit.prices):
+        count = f"{len(fit.given_up):,} of the {len(fit.prices):,} quotes"
+        advice = "They may be stale or American, or the forwards may be wrong."
+        yield FitWarning(f"the surface has given up {count}, which given_up lists. {advice}")

@@ -105,13 +105,13 @@ class Targets:
             return weights
         require(choice in WEIGHTS, f'weights must be "vega", "bid-ask", or a number for each contract, got {choice!r}')
         if choice == "bid-ask":
-            self._require(self.spread >= 0, "bid-ask weights need a bid and an ask")
+            self.require(self.spread >= 0, "bid-ask weights need a bid and an ask")
             require(self.spread.any(), "bid-ask weights need spreads, and every bid equals its ask")
             return 2 / np.maximum(self.spread, self.spread[self.spread > 0].min())
-        self._require(np.isfinite(self.forward), f"vega weights need {WITH_VOLATILITY}")
+        self.require(np.isfinite(self.forward), f"vega weights need {WITH_VOLATILITY}")
         return 1 / np.fmax(self.vega, _LEAST_VEGA * self.level * np.sqrt(self.maturity / (2 * np.pi)))
 
-    def _require(self, holds: Array, message: str) -> None:
+    def require(self, holds: Array, message: str) -> None:
         require(holds, f"{message}; see {self._name(int(np.argmin(holds)))}")
 
     def _name(self, at: int) -> str:

@@ -18,6 +18,7 @@ from odhaq_jax.market import Market
 from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.models.exercise import exercise_law, timeline
 from odhaq_jax.models.paths import path_law
+from odhaq_jax.models.surface.model import held_leaves
 from odhaq_jax.numerics.packing import pack
 from odhaq_jax.numerics.pytree import Pytree, static
 
@@ -62,9 +63,15 @@ def problem_of(model: Model, market: Market, leg: Leg, greeks: bool) -> Problem:
 
 
 def parameter_groups(model: Model) -> Array:
-    """Number the entries of the flattened model. Mirror images in a symmetric matrix share a number."""
+    """Number the entries of the flattened model. Mirror images in a symmetric matrix share a number.
+
+    Entries that Greeks hold fixed have -1.
+    """
     groups, count = [], 0
-    for path, leaf in jax.tree.leaves_with_path(model):
+    for (path, leaf), held in zip(jax.tree.leaves_with_path(model), held_leaves(model), strict=True):
+        if held:
+            groups.append(np.full(np.size(leaf), -1))
+            continue
         numbers = np.arange(np.size(leaf)).reshape(np.shape(leaf))
         name = getattr(path[-1], "name", "")
         if (name.endswith("corr") or name == "Delta") and numbers.ndim == 2 and numbers.shape == numbers.T.shape:
@@ -72,6 +79,12 @@ def parameter_groups(model: Model) -> Array:
         groups.append(count + numbers.ravel())
         count += numbers.max(initial=-1) + 1
     return np.concatenate(groups)
+
+
+def first_entries(groups: Array) -> Array:
+    """Where each group first stands in the flattened model."""
+    numbers, places = np.unique(groups, return_index=True)
+    return places[numbers >= 0]
 
 
 def _law(model: Model, market: Market, leg: Leg, assets: Array, elapsed: Array = 0.0) -> Law:
@@ -93,7 +106,7 @@ def _risk(model: Model, market: Market, leg: Leg, assets: Array, law: Law) -> Ri
     def packed_law(moves: Array) -> Array:
         time, rate, by_spot, by_group = jnp.split(moves, np.cumsum([1, 1, len(spots)]))
         moved = market.moved(jnp.asarray(market.spot).at[held].add(by_spot), rate[0], time[0])
-        return pack(_law(unravel(parameters + by_group[groups]), moved, leg, assets, time[0]))
+        return pack(_law(unravel(parameters + jnp.append(by_group, 0.0)[groups]), moved, leg, assets, time[0]))
 
     def log_forwards(spot: Array) -> Array:
         moved = market.replace(spot=spot)
@@ -104,7 +117,7 @@ def _risk(model: Model, market: Market, leg: Leg, assets: Array, law: Law) -> Ri
         return jax.jvp(log_forwards, (spot,), (ones,))[1]
 
     deviations, time = jnp.sqrt(jnp.maximum(law.variance, NO_VARIANCE)), jnp.maximum(leg.maturity, 1e-30)
-    sizes = jnp.maximum(jnp.abs(parameters[np.unique(groups, return_index=True)[1]]), _SMALLEST_MOVE)
+    sizes = jnp.maximum(jnp.abs(parameters[first_entries(groups)]), _SMALLEST_MOVE)
     steps, (first, second) = spots * deviations, np.triu_indices(len(spots))
     moves = jnp.hstack([time, deviations.mean() / time, steps, sizes, steps[first] * steps[second]])
     tangents = jax.jacfwd(packed_law)(jnp.zeros(2 + len(spots) + len(sizes))).T

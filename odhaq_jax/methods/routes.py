@@ -8,6 +8,7 @@ from odhaq_jax.engine.stage import Route
 from odhaq_jax.methods.american.stages import american_stages
 from odhaq_jax.methods.conditioning.asian_basket import averaged_basket_stages
 from odhaq_jax.methods.conditioning.method import Conditioning, merton_stages, mixture_stages
+from odhaq_jax.methods.conditioning.surface import surface_stages
 from odhaq_jax.methods.convolution.convolution import convolution_stages
 from odhaq_jax.methods.fourier.method import Fourier, fourier_stages
 from odhaq_jax.methods.host_integral import on_host
@@ -17,6 +18,7 @@ from odhaq_jax.methods.montecarlo.monte_carlo import NOT_TRACEABLE, MonteCarlo
 from odhaq_jax.methods.montecarlo.simulation import Simulation, monte_carlo_stages, sampled_stages
 from odhaq_jax.models.jumps import is_merton
 from odhaq_jax.models.mixtures import Mixture, diffuses
+from odhaq_jax.models.surface.law import SurfaceReturns
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid
 
@@ -62,6 +64,7 @@ _EUROPEANS = (
     _Entry(Fourier, _fourier_is_cheapest, fourier_stages),
     _Entry(Conditioning, lambda kind: isinstance(kind.returns, Mixture), mixture_stages, _always),
     _Entry(Conditioning, lambda kind: is_merton(kind.returns), merton_stages),
+    _Entry(Conditioning, lambda kind: isinstance(kind.returns, SurfaceReturns), surface_stages),
     _Entry(Conditioning, lambda kind: is_tabulated(kind.returns), tabulated_stages, _always),
     _Entry(Fourier, _always, fourier_stages, _fourier_may_help),
     _Entry(MonteCarlo, _always, monte_carlo_stages),
@@ -75,7 +78,8 @@ _ASIANS = (
 _AMERICANS = (_Entry(None, _always, american_stages),)
 
 _CONDITIONING_SCOPE = (
-    "Conditioning needs GBM, VarianceGamma, NIG, Merton, a FactorModel, or several assets of a Copula; use Fourier()"
+    "Conditioning needs GBM, VarianceGamma, NIG, Merton, a Surface, a FactorModel, or several assets of a Copula; "
+    "use Fourier()"
 )
 _AMERICANS_SCOPE = "Fourier, Conditioning and MonteCarlo know no early exercise: for an American, leave method unset"
 _ASIANS_SCOPE = (

@@ -52,7 +52,7 @@ class CopulaReturns(Returns):
 
 
 NO_TRANSFORM = (
-    "a Copula of several assets has no characteristic function, so Fourier cannot price it: "
+    "a Surface, or a Copula of several assets, has no characteristic function, so Fourier cannot price it: "
     "leave method unset, or use Conditioning() or MonteCarlo()"
 )
 

@@ -33,6 +33,12 @@ class Stack(Pytree):
     def take(self, rows: Array) -> Self:
         return self.replace(numbers=self.numbers[rows], kinds=self.kinds[rows])
 
+    def without(self, kinds: Sequence[int]) -> Self:
+        """For rows that are of none of these `kinds`, so that nothing is traced for those."""
+        places = np.cumsum([kind not in kinds for kind in range(len(self.forms))]) - 1.0
+        forms = tuple(form for kind, form in enumerate(self.forms) if kind not in kinds)
+        return self.replace(kinds=jnp.asarray(places)[self.kinds.astype(int)], forms=forms) if kinds else self
+
     def laws(self) -> list[Returns]:
         """One row's numbers, unpacked as each of the `forms`. Only the form that `kinds` names is meaningful."""
         return [form.unpack(self.numbers) for form in self.forms]

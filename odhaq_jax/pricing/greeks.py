@@ -11,6 +11,7 @@ from odhaq_jax.engine.estimate import Estimate
 from odhaq_jax.engine.leg import parameter_groups
 from odhaq_jax.engine.sums import Batch
 from odhaq_jax.models.base import Model
+from odhaq_jax.models.surface.model import held_leaves
 from odhaq_jax.numerics.pytree import Pytree, require, static
 
 MAX_PARAMETERS = 3000
@@ -24,7 +25,7 @@ class Sensitivities(Pytree):
     `delta` and `gamma` are by the spots of all the model's assets. `theta` is per year of time passing, and `rho`
     per unit of a parallel shift of the rate. `model` has the model's fields, and holds the derivative by each with
     the others fixed. In a symmetric matrix, an entry is the derivative by it and its mirror image together, and a
-    correlation's diagonal is zero.
+    correlation's diagonal is zero. A `Surface` has only its `volatilities`.
     """
 
     value: Prices
@@ -101,7 +102,10 @@ def arrange(model: Model, figures: Array) -> tuple[Any, Any, Any, Any, Any, Any]
     gammas[first, second] = gammas[second, first] = figures.shape[-1] - len(first) + np.arange(len(first))
     leaves, structure = jax.tree.flatten(model)
     columns = np.split(_FIRST_DELTA + count + groups, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
-    by_leaf = [figures[..., own.reshape(np.shape(leaf))][()] for own, leaf in zip(columns, leaves, strict=True)]
+    by_leaf = [
+        None if held else figures[..., own.reshape(np.shape(leaf))][()]
+        for own, leaf, held in zip(columns, leaves, held_leaves(model), strict=True)
+    ]
     value, theta, rho = (figures[..., k][()] for k in range(_FIRST_DELTA))
     deltas = figures[..., _FIRST_DELTA : _FIRST_DELTA + count]
     return value, deltas, figures[..., gammas], theta, rho, jax.tree.unflatten(structure, by_leaf)

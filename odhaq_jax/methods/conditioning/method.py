@@ -35,7 +35,7 @@ _ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()
 class Conditioning(IntegralMethod):
     """Integrate a closed form over the clock and the factors that it is conditioned on.
 
-    It serves GBM, Variance Gamma, NIG, Merton's model, copulas and factor models.
+    It serves GBM, Variance Gamma, NIG, Merton's model, surfaces, copulas and factor models.
 
     >>> inputs = oj.GBM([0.2, 0.3], corr=0.5), oj.BasketPut(100, 1.0), oj.Market([100, 100])
     >>> print(oj.price(*inputs, rtol=1e-4, method=oj.Conditioning()).value.round(2))

@@ -1,15 +1,18 @@
 """Tables from a log return to its normal score and back: polynomials on panels, which are split until accurate."""
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.arrays import Array
+from odhaq_jax.methods.marginals.surface import SurfaceMargin
 from odhaq_jax.methods.marginals.tails import Margin
 from odhaq_jax.models.stack import Stack
+from odhaq_jax.models.surface.law import SurfaceReturns
 from odhaq_jax.numerics import elementary, normal
 from odhaq_jax.numerics.elementary import horner
 from odhaq_jax.numerics.pytree import Pytree
@@ -85,8 +88,28 @@ class MarginTable(Pytree):
 
 def tabulate(law: Stack, variance: Array, log_growth: Array, tolerance: Array, size: int) -> tuple[MarginTable, Doubt]:
     """For one `law`, on at most `size` panels. Forward mode gives the table's derivatives by the law's numbers."""
-    margin = Margin.of(law, variance)
-    edges = _first_edges(jax.lax.stop_gradient(margin), log_growth, tolerance)
+    laws: list[Any] = law.laws()
+    surfaces = [kind for kind, each in enumerate(laws) if isinstance(each, SurfaceReturns)]
+
+    def by_transform() -> tuple[MarginTable, Doubt]:
+        margin = Margin.of(law.without(surfaces), variance)
+        edges = _first_edges(jax.lax.stop_gradient(margin), log_growth, tolerance)
+        return _tabulate(margin, edges, log_growth, tolerance, size)
+
+    def by_quantiles(kind: int) -> tuple[MarginTable, Doubt]:
+        margin = SurfaceMargin(laws[kind])
+        edges, chance, forward = jax.lax.stop_gradient(margin).first_panels()
+        table, doubt = _tabulate(margin, edges, log_growth, tolerance, size)
+        return table, Doubt(doubt.score, doubt.chance + chance, doubt.forward + forward)
+
+    ways = [functools.partial(by_quantiles, kind) for kind in surfaces] + [by_transform] * (len(surfaces) < len(laws))
+    places = [surfaces.index(kind) if kind in surfaces else len(surfaces) for kind in range(len(laws))]
+    return jax.lax.switch(jnp.array(places)[law.kinds.astype(int)], ways)
+
+
+def _tabulate(
+    margin: Margin | SurfaceMargin, edges: Array, log_growth: Array, tolerance: Array, size: int
+) -> tuple[MarginTable, Doubt]:
     count = len(edges) - 1
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -146,7 +169,9 @@ def _split(low: Array, high: Array) -> Array:
     )
 
 
-def _fit(margin: Margin, low: Array, high: Array, log_growth: Array, tolerance: Array) -> tuple[Array, Array]:
+def _fit(
+    margin: Margin | SurfaceMargin, low: Array, high: Array, log_growth: Array, tolerance: Array
+) -> tuple[Array, Array]:
     """One panel's row in each direction, and the fields of its `Doubt`."""
     half = 0.5 * (high - low)
     chances, errors, side = kept(margin.tails(low + half * (1 + _NODES), tolerance))

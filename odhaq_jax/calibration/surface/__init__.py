@@ -1,0 +1,1 @@
+"""Fit a `Surface` to the calls and puts on one asset."""
