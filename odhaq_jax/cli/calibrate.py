@@ -46,7 +46,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     chains = "option chains or volatility grids, as CSV, xlsx or Parquet; NAME=FILE names a file's asset"
     add("quotes", type=_source, nargs="+", metavar="QUOTES", help=chains)
-    add("--model", metavar="NAME", help="gbm, vg, nig, merton, kou, cgmy, heston, bates, or your own as FILE.py:NAME")
+    models = "surface, gbm, vg, nig, merton, kou, cgmy, heston, bates, or your own as FILE.py:NAME"
+    add("--model", metavar="NAME", help=models)
     add("--market", type=one_file, metavar="FILE", help="a market file to start from; it keeps what the quotes lack")
     add("--out", type=Path, metavar="FILE", help="write or update the market file, which `odhaq price` reads")
     add("--force", action="store_true", help="let --out drop assets, take a poor fit, or replace another kind of file")

@@ -21,6 +21,7 @@ from odhaq_jax.models.copula import Copula
 from odhaq_jax.models.heston import Heston
 from odhaq_jax.models.jumps import Kou, Merton
 from odhaq_jax.models.mixtures import GBM, NIG, VarianceGamma
+from odhaq_jax.models.surface.model import Surface
 from odhaq_jax.numerics.precision import in_float64
 
 
@@ -46,6 +47,7 @@ _SEVERAL_ASSETS: dict[str, Callable[[Array, Array], Model]] = {
     "merton": lambda sigma, corr: Merton(0.8 * sigma, 0.7, -sigma / 2, sigma / 2, corr, corr),
 }
 _ONE_ASSET: dict[str, Callable[[float], Model]] = {
+    "surface": lambda sigma: Surface(),
     "kou": lambda sigma: Kou(0.8 * sigma, 1.0, 0.3, 25.0, 10.0),
     "cgmy": lambda sigma: CGMY(10 * sigma**2, 5.0, 10.0, 0.5),
     "heston": lambda sigma: Heston(sigma**2, 1.5, sigma**2, 2 * sigma, -0.5),

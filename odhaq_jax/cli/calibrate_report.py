@@ -15,6 +15,7 @@ from odhaq_jax.calibration.targets import gather
 from odhaq_jax.calibration.verdict import inside_spread, share_inside
 from odhaq_jax.cli.calibrate_correlation import Evidence
 from odhaq_jax.cli.calibrate_names import with_asset_names
+from odhaq_jax.cli.calibrate_surface import given_up_notes
 from odhaq_jax.contracts.options import CALL
 from odhaq_jax.files.quotes.reader import QuoteFile
 from odhaq_jax.market import Market
@@ -60,6 +61,7 @@ def describe(fit: Calibration, quotes: QuoteFile, evidence: Evidence, from_marke
     numbered = enumerate(evidence.baskets.items(), len(quotes))
     baskets = [_quote(fit, at, quote, line, quotes.assets) for at, (line, quote) in numbered]
     _add_spreads([*entries, *baskets], [*quotes, *evidence.baskets.values()], quotes.market, fit)
+    notes += given_up_notes(given_up := [entries[at] for at in fit.given_up])
     quoted = {entry["asset"] for entry in entries}
     if idle := [name for name in quotes.assets if name not in quoted]:
         shared = "" if isinstance(fit.model, Copula) else ", though any parameters that assets share have been fitted"
@@ -83,6 +85,7 @@ def describe(fit: Calibration, quotes: QuoteFile, evidence: Evidence, from_marke
             each._asdict() | {"file": file} for each, file in zip(quotes.dropped, quotes.dropped_from, strict=True)
         ],
         "stale": list(quotes.stale),
+        "given_up": given_up,
         "quotes": entries,
         "baskets": baskets,
     }

@@ -30,6 +30,7 @@ MODELS = [
     CGMY := oj.CGMY(0.02, 5.0, 15.0, 1.2),
     HESTON := oj.Heston(0.0175, 1.5768, 0.0398, 0.5751, -0.5711),
     BATES := oj.Bates(0.04, 1.5, 0.05, 0.6, -0.7, 0.3, -0.1, 0.15),
+    oj.Surface([0.25, 1.0], [0.2, 1 / 3]),
     COPULA := oj.Copula([BATES, oj.NIG(15.0, -3.0, 0.2)], 0.6),
     oj.FactorModel([KOU, CGMY], oj.GBM(0.1), [[1.0], [0.5]]),
     oj.FactorModel([oj.GBM(0.2), oj.FactorModel([KOU], CGMY, [[0.3]])], [HESTON, KOU], [[0.5, 0.1], [0.2, -0.3]]),
@@ -124,7 +125,7 @@ def test_windows_encodings_and_line_ends(tmp_path, encoding, newline):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("version = 1", "version = 3\nnovelty = 1", "format version 3.*up to version 2.*Upgrade"),
+        ("version = 1", "version = 4\nnovelty = 1", "format version 4.*up to version 3.*Upgrade"),
         ("version = 1", "", "version = 1"),
         ("version = 1", "version = true", "whole number"),
         ("rate", "rates", "unknown key 'rates'. Did you mean 'rate'"),

@@ -30,12 +30,14 @@ from odhaq_jax.models.heston import Heston
 from odhaq_jax.models.jumps import Kou, Merton
 from odhaq_jax.models.mixtures import GBM, NIG, VarianceGamma
 from odhaq_jax.models.parameters import MAX_ASSETS
+from odhaq_jax.models.surface.model import Surface
 from odhaq_jax.numerics.pytree import Pytree
 
-VERSION = 2
+VERSION = 3
 MAX_MARKET_BYTES = 10_000_000
 BUILT_IN_MODELS: dict[str, type[Model]] = {
-    kind.__name__: kind for kind in (GBM, VarianceGamma, NIG, Merton, Kou, CGMY, Heston, Bates, FactorModel, Copula)
+    kind.__name__: kind
+    for kind in (GBM, VarianceGamma, NIG, Merton, Kou, CGMY, Heston, Bates, Surface, FactorModel, Copula)
 }
 _SINCE_VERSION_2 = Dividends | Forwards | Bates | Copula
 STAMP = " [odhaq]"
@@ -203,10 +205,10 @@ def _kind_of_dividend(table: dict[str, Any]) -> type[Pytree]:
 
 def _version_of(part: Any) -> int:
     """The oldest format that can hold `part`, so that older releases open all that they can."""
-    if isinstance(part, _SINCE_VERSION_2):
-        return 2
+    if isinstance(part, Surface):
+        return 3
     inner = part._children() if isinstance(part, Pytree) else part if isinstance(part, tuple) else ()
-    return max(map(_version_of, inner), default=1)
+    return max([2 if isinstance(part, _SINCE_VERSION_2) else 1, *map(_version_of, inner)])
 
 
 def _decode_model(table: Any, where: str) -> Model:
@@ -245,6 +247,8 @@ def _encode(value: Any) -> Any:
     table = {key: _encode(item) for key in _fields(value) if (item := getattr(value, key)) is not None}
     if not isinstance(value, Model):
         return table
+    if isinstance(value, Surface):  # Its constructor pads the rows again.
+        table = {key: rows[: len(value.expiries)] for key, rows in table.items()}
     if type(value) not in BUILT_IN_MODELS.values():
         raise ValueError(f"a market file holds only built-in models, and {type(value).__name__} is not one")
     return {"type": type(value).__name__} | table
