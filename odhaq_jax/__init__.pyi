@@ -2,6 +2,7 @@
 
 from .books.results import pnl_by_scenario as pnl_by_scenario
 from .books.results import risk_by_asset as risk_by_asset
+from .books.results import vega_by_expiry as vega_by_expiry
 from .books.run import price_book as price_book
 from .calibration.correlation import nearest_correlation as nearest_correlation
 from .calibration.fit import calibrate as calibrate

@@ -99,6 +99,20 @@ class StructuredTrades:
 Part: TypeAlias = PlainTrades | StructuredTrades
 
 
+def exposures(part: Part, n_assets: int) -> tuple[Rows, Rows, Floats]:
+    """For each asset of each option: the position of its trade in the `part`, the asset, and the maturity."""
+    if isinstance(part, PlainTrades):
+        owners, slots = np.nonzero(part.weights)
+        return owners, part.assets[owners, slots], part.maturities[owners]
+    rows = []
+    for owner, claim in enumerate(part.contracts):
+        for _, option in claim.parts():
+            assets, payoff = option.legs(n_assets)
+            rows += [(owner, asset, option.maturity) for asset in np.compress(payoff.weights != 0, assets)]
+    table = np.array(rows).reshape(-1, 3)
+    return table[:, 0].astype(np.intp), table[:, 1].astype(np.intp), table[:, 2]
+
+
 def split(book: Book, size: int) -> list[Part]:
     """Parts of at most `size` trades, which together hold every trade that was read.
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas
 
-from odhaq_jax.books.parts import Floats, asset_sets
+from odhaq_jax.books.parts import Floats, asset_sets, exposures, split
 from odhaq_jax.books.revaluation import WORST_ERROR
-from odhaq_jax.books.risk import ASSET_RISKS
+from odhaq_jax.books.risk import ASSET_RISKS, POINT_VEGA, TENORS, Key
 from odhaq_jax.books.tasks import TaskOutcome
 from odhaq_jax.books.valuation import FAILED, STATUSES, Figures, Job
 from odhaq_jax.files.books.reader import Book
@@ -20,8 +20,8 @@ class Ledger:
     def __init__(self, book: Book, assets: Sequence[str], job: Job, scenarios: Sequence[str]) -> None:
         size, self._book, self._scenarios = len(book.ids), book, scenarios
         self._checks = ["check_price", "check_error"] if job.check else []
-        risks = job.risk.for_options(asset_sets(book, len(assets))).keys if job.risk else []
-        self._risks = {(risk, own): "_".join([risk, *(assets[asset] for asset in own)]) for risk, own in risks}
+        risks = _risk_keys(book, job)
+        self._risks = {key: _column_name(key, assets) for key in risks}
         self._columns: Figures = {name: np.full(size, np.nan) for name in ("price", "error", *self._checks)}
         self._columns |= {key: np.zeros(size) for key in (*risks, WORST_ERROR, *(("pnl", name) for name in scenarios))}
         self._columns["method"] = np.full(size, "", object)
@@ -66,6 +66,19 @@ class Ledger:
         return pandas.DataFrame(table)
 
 
+def _risk_keys(book: Book, job: Job) -> list[Key]:
+    if job.risk is None:
+        return []
+    n_assets = job.model.n_assets
+    held = np.hstack([np.zeros((2, 0)), *(exposures(part, n_assets)[1:] for part in split(book, len(book.ids) + 1))])
+    return job.risk.for_options(asset_sets(book, n_assets), held[0].astype(int), held[1]).keys
+
+
+def _column_name(key: Key, assets: Sequence[str]) -> str:
+    risk, names = key[0], [assets[asset] for asset in key[1]]
+    return "_".join([POINT_VEGA, *names, risk] if risk in TENORS else [risk, *names])
+
+
 def risk_by_asset(trades: pandas.DataFrame) -> pandas.DataFrame:
     """Sum the delta, gamma and vega of `price_book(..., greeks=True)`, or of some of its rows, for each asset.
 
@@ -81,6 +94,27 @@ def risk_by_asset(trades: pandas.DataFrame) -> pandas.DataFrame:
         raise ValueError("trades has no risk to sum: pass greeks=True to price_book")
     sums = {risk: found for risk in ASSET_RISKS if (found := _column_sums(trades, risk))}
     return pandas.DataFrame(sums).rename_axis("asset")
+
+
+def vega_by_expiry(trades: pandas.DataFrame) -> pandas.DataFrame:
+    """Sum what one point of implied volatility earns, from `price_book(..., greeks=True)` or from some of its rows.
+
+    There is a row for each asset. The columns are the `total`, and its parts at each expiry that the book reaches.
+
+    >>> import pandas as pd
+    >>> market = oj.MarketFile(["ABC"], oj.Market(100.0), oj.GBM(0.2))
+    >>> book = pd.DataFrame({"payoff": "call", "strike": 100, "maturity": [0.25, 1.0], "quantity": [-10, 10]})
+    >>> oj.vega_by_expiry(oj.price_book(book, market, greeks=True)).round(2).loc["ABC"].to_dict()
+    {'total': 1.98, '3M': -1.99, '1Y': 3.97}
+    """
+    if "theta" not in trades:
+        raise ValueError("trades has no risk to sum: pass greeks=True to price_book")
+    sums = {tuple(name.rsplit("_", 1)): total for name, total in _column_sums(trades, POINT_VEGA).items()}
+    assets, reached = list(dict.fromkeys(asset for asset, _ in sums)), {tenor for _, tenor in sums}
+    parts = {tenor: [sums.get((asset, tenor), 0.0) for asset in assets] for tenor in TENORS if tenor in reached}
+    table = pandas.DataFrame(parts, pandas.Index(assets, name="asset"))
+    table.insert(0, "total", table.sum(axis=1))
+    return table
 
 
 def pnl_by_scenario(trades: pandas.DataFrame) -> pandas.DataFrame:
@@ -106,6 +140,8 @@ def pnl_by_scenario(trades: pandas.DataFrame) -> pandas.DataFrame:
 def summaries(trades: pandas.DataFrame) -> dict[str, pandas.DataFrame]:
     """Each table of sums that the trades have columns for, by its name in an output file."""
     tables = {"assets": risk_by_asset(trades)} if "theta" in trades else {}
+    if _column_sums(trades, POINT_VEGA):
+        tables["expiries"] = vega_by_expiry(trades)
     if pairs := _column_sums(trades, "corr"):
         tables["pairs"] = pandas.DataFrame({"corr": pairs}).rename_axis("pair")
     return tables | ({"scenarios": pnl_by_scenario(trades)} if WORST_ERROR in trades else {})

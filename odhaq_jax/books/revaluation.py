@@ -10,13 +10,14 @@ import numpy as np
 
 from odhaq_jax.books.ageing import Ageing, Europeans, europeans_of
 from odhaq_jax.books.exercise import with_exercise
-from odhaq_jax.books.parts import Floats, Part, Rows, StructuredTrades
-from odhaq_jax.books.shocks import shift_correlation, shift_market, shift_volatility
+from odhaq_jax.books.parts import Floats, Part, Rows, StructuredTrades, exposures
+from odhaq_jax.books.shocks import shift_correlation, shift_market
+from odhaq_jax.books.smile_shocks import poorly_followed, shift_smiles, with_turns
 from odhaq_jax.books.valuation import FAILED, LOOSEN, NOT_CONVERGED, Fault, Figures, Job, judged
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.engine.sums import Batch, Holdings
 from odhaq_jax.files.scenarios.reader import ShockGrid
-from odhaq_jax.files.scenarios.shocks import Scenario
+from odhaq_jax.files.scenarios.shocks import Scenario, ShockReader
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
 
@@ -39,7 +40,7 @@ def shocked(job: Job, scenario: Scenario) -> Shocked:
     for (first, second), shift in scenario.pairs.items():
         shifts[first, second] = shifts[second, first] = shift
     try:
-        model = shift_correlation(shift_volatility(job.model, scenario.volatility), shifts)
+        model = shift_correlation(shift_smiles(job.model, scenario), shifts)
         ageing = Ageing(shift_market(job.market, scenario.spot, scenario.rate), scenario.years)
         return Shocked(model, ageing.later_market(), ageing)
     except ValueError as error:
@@ -48,10 +49,11 @@ def shocked(job: Job, scenario: Scenario) -> Shocked:
 
 def standard_grid(model: Model) -> ShockGrid:
     """For a plot that has no grid of the user's. It leaves out the volatilities that the model cannot take."""
-    volatilities = []
+    volatilities, names = [], list(map(str, range(model.n_assets)))
     for shift in _GRID.volatilities:
         with contextlib.suppress(ValueError):
-            shift_volatility(model, np.full(model.n_assets, shift))
+            scenario = ShockReader(names, None).scenario("", {"volatility": shift})
+            shift_smiles(model, *with_turns(model, [scenario], names))
             volatilities.append(shift)
     return _GRID._replace(volatilities=volatilities)
 
@@ -74,7 +76,23 @@ def revalue(scenarios: Sequence[Scenario], job: Job, part: Part) -> tuple[Figure
             where = f"in the scenario {scenario.name!r}"
             faults.append(Fault(alive[missed], NOT_CONVERGED, f"the price {where} misses the tolerance. {LOOSEN}"))
             faults.append(Fault(~np.isfinite(prices), FAILED, f"no method reached a price {where}"))
-    return figures, faults
+    return figures, faults + _unfollowed(scenarios, job, part)
+
+
+def _unfollowed(scenarios: Sequence[Scenario], job: Job, part: Part) -> list[Fault]:
+    """The trades at whose expiries the model's implied volatility does not move as a scenario asks."""
+    turned = np.array([scenario.turns != 0 for scenario in scenarios])
+    if not turned.any():
+        return []
+    owners, assets, maturities = exposures(part, job.model.n_assets)
+    shares = poorly_followed(job.model, assets, maturities * np.isin(assets, turned.nonzero()[1]))
+    faults = []
+    for at in np.flatnonzero(np.isfinite(shares)).tolist():
+        name, days = scenarios[int(turned[:, assets[at]].argmax())].name, 365 * maturities[at]
+        move = f"in {days:.4g} days, the implied volatility moves by {shares[at]:.0%} of it"
+        reason = f"the model cannot follow the shock to volatility of the scenario {name!r}: {move}. Fit a Surface"
+        faults.append(Fault(owners[[at]], NOT_CONVERGED, reason))
+    return faults
 
 
 class _AgedTrades:

@@ -16,6 +16,7 @@ from odhaq_jax.books.parts import split
 from odhaq_jax.books.results import Ledger
 from odhaq_jax.books.revaluation import revalue, shocked
 from odhaq_jax.books.risk import RiskColumns
+from odhaq_jax.books.smile_shocks import with_turns
 from odhaq_jax.books.tasks import Task
 from odhaq_jax.books.valuation import OK, Job, value
 from odhaq_jax.contracts.options import Call
@@ -145,6 +146,7 @@ def value_book(
     require(scheduler is None or scheduler, "scheduler must be an address, such as tcp://127.0.0.1:8786")
     size = f"{len(book.ids):,} trades in {len(scenarios):,} scenarios"
     require(len(book.ids) * len(scenarios) <= MAX_RESULTS, f"{size} are over the limit of {MAX_RESULTS:,} results")
+    scenarios = with_turns(job.model, scenarios, market.assets)
     for scenario in scenarios:
         shocked(job, scenario)  # An impossible one is refused once, before any work.
     job = dataclasses.replace(job, n_prices=len(book.ids) * (1 + len(scenarios)))

@@ -1,4 +1,4 @@
-"""What each shock does to a market or a model. Vega is the derivative by the same shock to volatility."""
+"""What each shock does to a market, or to a model's parameters."""
 
 import math
 from collections.abc import Callable
@@ -32,8 +32,13 @@ def shift_market(market: Market, spots: Floats, rate: float) -> Market:
 
 
 def shift_volatility(model: Model, shifts: Floats) -> Model:
-    """Add one of `shifts` to each asset's volatility. A model that has none is refused by name."""
+    """Turn each asset's dial, the model's own volatility, by one of `shifts`. A model with none is refused by name."""
     return _moved(model, lambda volatility: volatility + shifts) if shifts.any() else model
+
+
+def dials(model: Model) -> Floats:
+    """How far each asset's dial can be turned down."""
+    return np.sqrt([min(model.v0, model.theta)]) if isinstance(model, Heston | Bates) else _volatilities(model)
 
 
 def shift_correlation(model: Model, shifts: Floats) -> Model:

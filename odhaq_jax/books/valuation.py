@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.books.parts import Part
+from odhaq_jax.books.parts import Part, exposures
 from odhaq_jax.books.risk import RiskColumns
 from odhaq_jax.engine.estimate import Estimate
 from odhaq_jax.engine.plain import Settings
@@ -64,7 +64,8 @@ def value(job: Job, part: Part) -> tuple[Figures, list[Fault]]:
 
     if job.risk is not None:
         holdings = part.holdings(job.model, job.market, job.accuracy, greeks=True)
-        risk = job.risk.for_options(tuple(own) for batch in holdings.batches for own in batch.assets.tolist())
+        sets = (tuple(own) for batch in holdings.batches for own in batch.assets.tolist())
+        risk = job.risk.for_options(sets, *exposures(part, job.model.n_assets)[1:])
         found, missed, _ = judged(job, dataclasses.replace(holdings, view=risk.view))
         figures |= dict(zip(risk.keys, found.value.T[1:], strict=True))
         faults.append(Fault(missed, NOT_CONVERGED, f"the Greeks miss the tolerance. {LOOSEN}"))

@@ -34,6 +34,8 @@ def print_summary(
         if brief and name == "scenarios" and len(frame) > _MOST_SCENARIOS:
             print(f"The {_MOST_SCENARIOS} worst of {len(frame):,} scenarios:", file=screen)
             frame = frame.nsmallest(_MOST_SCENARIOS, "pnl")
+        if name == "expiries":
+            print("Vega for one point of implied volatility:", file=screen)
         _print_table(dict(frame.reset_index().items()), screen)
     statuses = trades["status"].value_counts().sort_index()
     counts = ", ".join(f"{count:,} {status}" for status, count in sorted(statuses.items(), key=lambda s: s[0] != OK))

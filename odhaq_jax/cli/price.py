@@ -121,7 +121,7 @@ def _plan_output(arguments: argparse.Namespace) -> str | None:
     kind, files = arguments.format, list[Path]()
     if arguments.out:
         kind, shocks = output.format_of(arguments.out, kind), bool(arguments.scenarios or arguments.plot)
-        names = ["trades", *["assets", "pairs"] * arguments.greeks, *["scenarios"] * shocks]
+        names = ["trades", *["assets", "expiries", "pairs"] * arguments.greeks, *["scenarios"] * shocks]
         files += output.destinations(arguments.out, kind, names)
     elif kind in ("xlsx", "parquet"):
         raise ValueError(f"--format {kind} needs --out FILE")

@@ -62,7 +62,7 @@ def test_each_format_holds_the_prices_and_both_kinds_of_risk(kind, capsys):
     if kind == "json":
         trades, assets = (pd.DataFrame(json.loads(Path("out.json").read_text())[key]) for key in ("trades", "assets"))
     elif kind == "xlsx":
-        trades, assets = pd.read_excel("out.xlsx", sheet_name=None).values()
+        trades, assets = pd.read_excel("out.xlsx", sheet_name=["trades", "assets"]).values()
     else:
         trades, assets = (getattr(pd, f"read_{kind}")(f"{stem}.{kind}") for stem in ("out", "out.assets"))
     assert trades["price"][0] == pytest.approx(AT_THE_MONEY, rel=1e-5)

@@ -15,7 +15,7 @@ from odhaq_jax.files.scenarios.table import read_rows
 from odhaq_jax.files.spelling import suggest
 from odhaq_jax.files.tables.sheets import Source, read_bytes, source_name
 
-VERSION = 1
+VERSION = 2
 MAX_SCENARIOS = 10_000
 MAX_SCENARIO_BYTES = 50_000_000
 

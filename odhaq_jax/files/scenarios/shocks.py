@@ -5,30 +5,46 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from odhaq_jax.files.spelling import suggest
 from odhaq_jax.files.tables.numerals import parse_number
+from odhaq_jax.files.tables.tenors import parse_tenor
+from odhaq_jax.market.dates import SAME_TIME
 
-KEYS = ("spot", "volatility", "correlation", "rate", "days", "date")
+KEYS = ("spot", "volatility", "skew", "correlation", "rate", "days", "date")
 SHORT_KEYS = {"spots": "spot", "vol": "volatility", "corr": "correlation", "rates": "rate"}
 REMARKS = ("description", "comment", "comments", "note", "notes", "remark", "remarks")
 OTHERS = "*"
+EMPTY = object()
+"""Stands for a table's empty cell in a column that may be one expiry of several."""
+
+MAX_TENORS = 50
 MAX_DAYS = 36_500
 
 # A plain number of this size or more is likelier to be per cent or basis points than a fraction.
-_DOUBTFUL = {"spot": 1.0, "volatility": 1.0, "correlation": 2.0, "rate": 0.2}
+_DOUBTFUL = {"spot": 1.0, "volatility": 1.0, "skew": 0.5, "correlation": 2.0, "rate": 0.2}
 _BASIS_POINTS = re.compile(r"(.*?) ?bps?", re.IGNORECASE)
+
+
+class ByExpiry(NamedTuple):
+    """The `sizes` of a shock at increasing `times`. It is linear between them, and flat beyond."""
+
+    times: tuple[float, ...]
+    sizes: tuple[float, ...]
 
 
 class Scenario(NamedTuple):
     """For each asset a relative change of its `spot` and a shift of its `volatility`; `years` that pass.
 
-    `correlation` shifts every pair of assets but those in `pairs`, which have shifts of their own.
+    `correlation` shifts every pair of assets but those in `pairs`, which have shifts of their own. An asset in
+    `volatility_by_expiry` takes that in place of its `volatility`. `turns` are those of the model's dials that give
+    the shifts of implied volatility, once a model has been asked.
     """
 
     name: str
@@ -38,6 +54,9 @@ class Scenario(NamedTuple):
     pairs: dict[tuple[int, int], float]
     rate: float
     years: float
+    volatility_by_expiry: dict[int, ByExpiry]
+    skew: dict[int, ByExpiry]
+    turns: Any = None
 
 
 class ShockReader:
@@ -50,12 +69,17 @@ class ShockReader:
     def scenario(self, name: str, written: object) -> Scenario:
         try:
             shocks = _keyed(written)
-            spot, volatility = (self._by_asset(key, shocks.get(key, 0)) for key in ("spot", "volatility"))
+            spot = self._by_asset("spot", shocks.get("spot", 0))
+            levels, skew = (self._by_expiry(key, shocks.get(key, 0)) for key in ("volatility", "skew"))
+            shaped = {asset: own for asset, own in levels.items() if len(own.times) > 1}
+            volatility = np.zeros(len(self._assets))
+            for asset in levels.keys() - shaped.keys():
+                volatility[asset] = levels[asset].sizes[0]
             if spot.min() <= -1:
                 raise ValueError("a spot cannot fall by 100% or more")
             correlation, pairs = self._by_pair(shocks.get("correlation", 0))
             rate = size_of("rate", shocks.get("rate", 0))
-            return Scenario(name, spot, volatility, correlation, pairs, rate, self._days(shocks) / 365)
+            return Scenario(name, spot, volatility, correlation, pairs, rate, self._days(shocks) / 365, shaped, skew)
         except ValueError as error:
             raise ValueError(f"scenario {name!r}: {error}") from None
 
@@ -65,6 +89,39 @@ class ShockReader:
         _once(key, positions)
         sizes[positions] = list(named.values())
         return sizes
+
+    def _by_expiry(self, key: str, written: object) -> dict[int, ByExpiry]:
+        """For each asset that is shocked. An asset that is named takes none of what is written for the others."""
+        entries = defaultdict(list)
+        for asset, years, size in self._entries(key, written if isinstance(written, Mapping) else {OTHERS: written}):
+            entries[asset].append((years, size))
+        curves = {asset: curve for asset, own in entries.items() if (curve := _curve(key, own))}
+        others = curves.pop(None, None)
+        if others and any(others.sizes):
+            curves = dict.fromkeys(range(len(self._assets)), others) | curves
+        return {asset: curve for asset, curve in curves.items() if asset is not None and any(curve.sizes)}
+
+    def _entries(self, key: str, written: Mapping[Any, Any]) -> Iterator[tuple[int | None, float | None, object]]:
+        """The asset, or `None` for the others; the expiry, or `None` for all; and the size as it is written."""
+        labels = {str(label).strip(): size for label, size in written.items()}
+        has_expiries = any(_asset_key(label) not in self._positions and _years(label) for label in labels)
+        for label, size in labels.items():
+            is_name = label == OTHERS or _asset_key(label) in self._positions
+            if isinstance(size, Mapping):
+                yield from ((self._target(label), _expiry(tenor), each) for tenor, each in size.items())
+            elif is_name:
+                if has_expiries and _years(label):
+                    raise ValueError(f'{label!r} could be the asset or an expiry. Write "* {label}" for the expiry')
+                yield self._target(label), None, size
+            elif years := _years(label):
+                yield None, years, size
+            elif (parts := re.fullmatch(r"(.+?)[ _]+([^ _]+)", label)) and (years := _years(parts[2])):
+                yield self._target(parts[1]), years, size
+            elif size is not EMPTY:
+                self._position(label)  # It names the unknown asset.
+
+    def _target(self, name: str) -> int | None:
+        return None if name == OTHERS else self._position(name)
 
     def _by_pair(self, written: object) -> tuple[float, dict[tuple[int, int], float]]:
         others, named = _split("correlation", written)
@@ -146,6 +203,37 @@ def _split(key: str, written: object) -> tuple[float, dict[str, float]]:
     listed = written if isinstance(written, Mapping) else {OTHERS: written}
     named = {str(name): size_of(key, size) for name, size in listed.items()}
     return named.pop(OTHERS, 0.0), named
+
+
+def _years(label: object) -> float | None:
+    tenor = parse_tenor(str(label))
+    return tenor and tenor.years
+
+
+def _expiry(label: object) -> float:
+    if not (years := _years(label)):
+        raise ValueError(f'an expiry must be a tenor such as "3M" or "2Y", got {label!r:.60}')
+    return years
+
+
+def _curve(key: str, entries: Sequence[tuple[float | None, object]]) -> ByExpiry | None:
+    """An empty cell is no shock at its expiry. Equal sizes come back as one, which any model can follow."""
+    given = [years for years, size in entries if size is not EMPTY]
+    if not given:
+        return None
+    if None in given and any(given):
+        raise ValueError(f"{key} is given both for all expiries and by expiry. Keep one of the two")
+    points = sorted(
+        (years or 0.0, 0.0 if size is EMPTY else size_of(key, size))
+        for years, size in entries
+        if (size is not EMPTY if None in given else years)
+    )
+    times, sizes = zip(*points, strict=True)
+    if len(times) > MAX_TENORS:
+        raise ValueError(f"{key} has {len(times):,} expiries, over the limit of {MAX_TENORS}")
+    if np.any(np.diff(times) <= SAME_TIME):
+        raise ValueError(f"{key} names the same {'asset' if None in given else 'expiry'} twice")
+    return ByExpiry(times, sizes) if len(set(sizes)) > 1 else ByExpiry(times[:1], sizes[:1])
 
 
 def _once(key: str, targets: Sequence[object]) -> None:

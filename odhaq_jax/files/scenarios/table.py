@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from odhaq_jax.files.scenarios.shocks import KEYS, OTHERS, REMARKS, SHORT_KEYS, key_of
+from odhaq_jax.files.scenarios.shocks import EMPTY, KEYS, OTHERS, REMARKS, SHORT_KEYS, key_of
 from odhaq_jax.files.tables.cells import Row, as_text, is_missing
 from odhaq_jax.files.tables.reader import read_table
 from odhaq_jax.files.tables.sheets import Source
@@ -16,7 +16,8 @@ from odhaq_jax.files.tables.table import Table
 _LABELS = {"name": "name", "scenario": "name", "version": "version"}
 _WORDS = {*KEYS, *SHORT_KEYS, *_LABELS}
 _HEADING = re.compile(r"([^\W_]*)[\s_:.]*(.*?)\s*(?:[(\[]\s*(%|bp)s?\s*[)\]]|(%))?", re.IGNORECASE | re.DOTALL)
-_BY_TARGET = ("spot", "volatility", "correlation")
+_BY_TARGET = ("spot", "volatility", "skew", "correlation")
+_BY_EXPIRY = ("volatility", "skew")
 
 
 class _Column(NamedTuple):
@@ -40,6 +41,8 @@ def read_rows(source: Source, spelling: dict[str, Any]) -> tuple[list[object], l
         if column[:2] in seen:
             raise table.error(table.header_line, f"the column {table.label(at)!r} repeats an earlier one")
         seen.add(column[:2])
+        for shocks in rows if column.key in _BY_EXPIRY and column.target else ():
+            shocks.setdefault(column.key, {})[column.target] = EMPTY
         for row, value in _values(table, at, column):
             if column.key in _BY_TARGET:
                 rows[row].setdefault(column.key, {})[column.target or OTHERS] = value
