@@ -35,9 +35,9 @@ def measure():
         seconds = best_time(lambda: inside(None), least=1)
         whole, unseen = inside(None)[~stale].mean(), inside(seen)[~stale & (seen == 0)].mean()
     return [
-        (f"Fitting a surface to {len(stale):,} quotes", show_time(seconds), "", "", "at most 10 s"),
-        ("Its fresh quotes between bid and ask", f"{whole:.1%}", "", "", "at least 95%"),
-        ("The same for strikes that it did not see", f"{unseen:.1%}", "", "", "at least 85%"),
+        (f"Fitting a surface to {len(stale):,} quotes", show_time(seconds), "", ""),
+        ("Its fresh quotes between bid and ask", f"{whole:.1%}", "", ""),
+        ("The same for strikes that it did not see", f"{unseen:.1%}", "", ""),
     ]
 
 
