@@ -46,7 +46,9 @@ def volatility(is_flat: bool, terms: ExerciseTerms, price: Scalar) -> Scalar:
 
 
 @volatility.defjvp
-def _volatility_jvp(is_flat: bool, primals: tuple[ExerciseTerms, Scalar], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _volatility_jvp(
+    is_flat: bool, primals: tuple[ExerciseTerms, Scalar], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     sigma = volatility(is_flat, *primals)
     is_found = jnp.isfinite(sigma)
     terms = primals[0]._replace(sigma=jnp.where(is_found, sigma, 1.0))
