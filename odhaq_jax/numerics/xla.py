@@ -116,7 +116,8 @@ def _kept_unless_zero(tangents: Sequence[Any]) -> list[Any]:
     return [each if type(each) is ad.Zero else next(stored) for each in tangents]
 
 
-def _kept_if_used(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _kept_if_used(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
+    equation = others[-1]  # Later JAX passes one more argument before it.
     inputs, outputs = (
         [each for each, flag in zip(variables, used, strict=True) if flag]
         for variables in (equation.invars, equation.outvars)
