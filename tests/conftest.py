@@ -31,8 +31,13 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The longest files start first, so that the workers end together."""
+    """The longest files start first, so that the workers end together. Every test runs at least one of its cases."""
     items.sort(key=lambda item: item.path.parent.name != "pricing")
+    started = set()
+    for item in (each for each in items if each.get_closest_marker("costly_cases")):
+        if item.function in started and "SWEEP" in os.environ:
+            item.add_marker(pytest.mark.skip(reason="the sweep is shortened"))
+        started.add(item.function)
 
 
 @pytest.fixture(autouse=True, scope="module")

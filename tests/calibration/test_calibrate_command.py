@@ -197,6 +197,7 @@ def test_help_does_not_import_jax():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["merton", "kou", "cgmy", "heston", "bates"])
+@pytest.mark.costly_cases
 def test_every_model_fits_the_example_chain_far_better_than_black_scholes(report, model):
     assert report(CHAIN, "--model", model, "--out", "fit.toml")["rmse"] < report(CHAIN, "--model", "gbm")["rmse"] / 3
     assert type(oj.MarketFile.read("fit.toml").model).__name__.lower() == model

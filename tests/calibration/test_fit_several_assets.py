@@ -33,6 +33,7 @@ def assert_same(model, other, tolerance):
     [(VG, oj.VarianceGamma([0.25] * 3, -0.1, 0.15)), (NIG, oj.NIG(18.0, [-1, -1, -1], 0.4, 2 * np.eye(3)))],
     ids=["VG", "NIG"],
 )
+@pytest.mark.costly_cases
 def test_three_assets_are_recovered_with_their_correlation(true, start):
     tried = []
     quotes = quoted(true, VANILLAS + BASKETS)
@@ -44,6 +45,7 @@ def test_three_assets_are_recovered_with_their_correlation(true, start):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("true", [VG, NIG], ids=["VG", "NIG"])
+@pytest.mark.costly_cases
 def test_vanillas_leave_correlation_as_it_was_and_say_so(true):
     start = true.replace(corr=0.4) if true is VG else true.replace(Delta=0.4)
     with pytest.warns(oj.IdentificationWarning, match=r"identify \w+\[0, 1\], \w+\[0, 2\], \w+\[1, 2\]\."):

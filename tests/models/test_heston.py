@@ -1,5 +1,3 @@
-import os
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,10 +59,8 @@ def draw(rng):
     return oj.Heston(size(-2, 0), size(-3, 1), size(-2, 0), size(-7 if rng.random() < 0.3 else -1, 0.5), rho)
 
 
-IN_THE_FULL_SWEEP = [pytest.mark.slow, pytest.mark.skipif("SWEEP" in os.environ, reason="the sweep is shortened")]
-
-
-@pytest.mark.parametrize("cases", [150, pytest.param(3000, marks=IN_THE_FULL_SWEEP)])
+@pytest.mark.parametrize("cases", [150, pytest.param(3000, marks=pytest.mark.slow)])
+@pytest.mark.costly_cases
 def test_the_cumulant_and_the_strip_solve_the_riccati_equation(cases):
     rng = np.random.default_rng(cases)
     for _ in range(cases):

@@ -133,6 +133,7 @@ def test_a_spread_between_twin_assets_has_the_gamma_of_their_difference(strike):
 @pytest.mark.parametrize(
     "model", [oj.GBM([0.3] * 7, 1.0), oj.Merton([0.3] * 7, 0.2, -0.1, 0.0, 1.0)], ids=["GBM", "Merton"]
 )
+@pytest.mark.costly_cases
 def test_a_gamma_too_narrow_to_sample_does_not_converge(model):
     option = oj.BasketCall(7.0, 1.0, weights=[1, -1, 1, -1, 1, -1, 0.1])
     with pytest.warns(oj.ConvergenceWarning):

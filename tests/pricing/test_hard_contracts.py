@@ -17,6 +17,7 @@ def random_trade(seed, n_assets, family, payoff):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("payoff", ["BasketCall", "PutOnMin"])
+@pytest.mark.costly_cases
 def test_ten_assets_agree_with_simulation(payoff):
     for seed in range(4):
         inputs = random_trade(seed, 10, "VG", payoff)

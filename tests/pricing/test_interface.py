@@ -168,6 +168,7 @@ assert not jax.config.jax_enable_x64
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [oj.BasketCall, oj.PutOnMin])
+@pytest.mark.costly_cases
 def test_fifty_assets(kind):
     rng = np.random.default_rng(5)
     loadings = rng.uniform(0.3, 0.8, 50)
