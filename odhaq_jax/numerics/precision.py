@@ -30,6 +30,7 @@ _USUAL: tuple[tuple[Any, Any], ...] = (
     (jax.debug_infs, False),
     (jax.transfer_guard, "allow"),
 )
+_NO_CHANGE = contextlib.nullcontext()
 
 
 class PrecisionError(ValueError, RuntimeError):
@@ -41,14 +42,19 @@ def with_usual_settings(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        if not _is_strict():
-            return function(*args, **kwargs)
-        with contextlib.ExitStack() as stack:
-            for setting, value in _USUAL:
-                stack.enter_context(setting(value))
+        with _usual_settings():
             return function(*args, **kwargs)
 
     return wrapper
+
+
+def _usual_settings() -> contextlib.AbstractContextManager[Any]:
+    if not _is_strict():
+        return _NO_CHANGE
+    stack = contextlib.ExitStack()
+    for setting, value in _USUAL:
+        stack.enter_context(setting(value))
+    return stack
 
 
 def _is_strict() -> bool:
@@ -65,15 +71,19 @@ def _is_strict() -> bool:
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:
-    """Run `function` in float64. With x64 off, arrays come back as NumPy, since JAX would round them on first use."""
+    """Run `function` in float64, and with the usual settings.
+
+    With x64 off, arrays come back as NumPy's, since JAX would round them on first use.
+    """
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-            return function(*args, **kwargs)
+            with _usual_settings():
+                return function(*args, **kwargs)
         if is_traced((args, kwargs)):
             raise PrecisionError(_NEEDS_X64)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), _usual_settings():
             try:
                 result = function(*args, **kwargs)
             except jax.errors.TracerArrayConversionError:
@@ -85,4 +95,4 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
             return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, result)
         return result
 
-    return with_usual_settings(wrapper)
+    return wrapper
