@@ -10,14 +10,14 @@ from jax.flatten_util import ravel_pytree
 from odhaq_jax.arrays import Array, PerAsset, Scalar
 from odhaq_jax.contracts.asian import schedule
 from odhaq_jax.contracts.options import Payoff
+from odhaq_jax.engine.average_problem import AverageProblem
 from odhaq_jax.engine.exercise_problem import ExerciseProblem
 from odhaq_jax.engine.figures import Risk
-from odhaq_jax.engine.path_problem import PathProblem
 from odhaq_jax.engine.problem import NO_VARIANCE, Problem
 from odhaq_jax.market import Market
+from odhaq_jax.models.averages import average_law
 from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.models.exercise import exercise_law, timeline
-from odhaq_jax.models.paths import path_law
 from odhaq_jax.models.surface.model import held_leaves
 from odhaq_jax.numerics.packing import pack
 from odhaq_jax.numerics.pytree import Pytree, static
@@ -56,7 +56,7 @@ def problem_of(model: Model, market: Market, leg: Leg, greeks: bool) -> Problem:
     law, strike = _law(model, market, leg, assets), leg.strike
     kind: type[Problem] = ExerciseProblem if leg.payoff.american else Problem
     if leg.fixings is not None:
-        kind, strike = PathProblem, strike - schedule(leg.fixings)[0]
+        kind, strike = AverageProblem, strike - schedule(leg.fixings)[0]
     problem = kind(law, leg.payoff, strike, leg.rtol, leg.atol, leg.budget, leg.damping, sampling=leg.sampling)
     atol = jax.lax.stop_gradient(leg.atol + leg.relative_atol * problem.notional)
     return problem.replace(atol=atol, risk=_risk(model, market, leg, assets, law) if greeks else None)
@@ -89,7 +89,7 @@ def first_entries(groups: Array) -> Array:
 
 def _law(model: Model, market: Market, leg: Leg, assets: Array, elapsed: Array = 0.0) -> Law:
     if leg.fixings is not None:
-        return path_law(model, market, leg.maturity, leg.fixings, elapsed).take(assets)
+        return average_law(model, market, leg.maturity, leg.fixings, elapsed).take(assets)
     if leg.payoff.american:
         return exercise_law(model, market, leg.maturity - elapsed).take(assets)
     law = law_at(model, market, leg.maturity - elapsed).take(assets)

@@ -13,10 +13,10 @@ from odhaq_jax.contracts.claim import Claim, check_count
 from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.market import Market
 from odhaq_jax.methods.fourier.method import Fourier
+from odhaq_jax.models.averages import check_levy
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.diagnosis import check_model, is_users_own
 from odhaq_jax.models.exercise import check_exercise
-from odhaq_jax.models.paths import check_levy
 from odhaq_jax.numerics.pytree import is_traced, require
 from odhaq_jax.pricing.accuracy import Accuracy
 

@@ -13,9 +13,9 @@ from odhaq_jax.methods.fourier.method import Fourier
 from odhaq_jax.methods.marginals.sampling import NO_TABLE
 from odhaq_jax.methods.method import Method
 from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo
+from odhaq_jax.models.averages import check_increments
 from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.models.copula import Copula
-from odhaq_jax.models.paths import check_increments
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.pricing.accuracy import Accuracy
 from odhaq_jax.pricing.best_damping import check_damping

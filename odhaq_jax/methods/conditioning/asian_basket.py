@@ -14,7 +14,7 @@ import numpy as np
 
 from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.contracts.asian import MAX_FIXINGS
-from odhaq_jax.engine.path_problem import PathProblem
+from odhaq_jax.engine.average_problem import AverageProblem
 from odhaq_jax.engine.problem import Problem
 from odhaq_jax.engine.stage import Route
 from odhaq_jax.methods.conditioning import roots
@@ -78,7 +78,7 @@ class AveragedBasket(Formula):
     method = "conditioning"
 
     @classmethod
-    def place(cls, problem: PathProblem, n_modes: int, slow: int) -> Self:  # type: ignore[override]
+    def place(cls, problem: AverageProblem, n_modes: int, slow: int) -> Self:  # type: ignore[override]
         law = problem.law
         sizes = law.amounts @ jnp.abs(problem.payoff.weights * law.returns.volatility)
         european = _european(problem, sizes)
@@ -90,16 +90,16 @@ class AveragedBasket(Formula):
         hedge = normal.below(placed.side * (legs.slopes - root))
         return placed.replace(hedge=hedge, omitted=jnp.where(across.floor(european) < jnp.inf, omitted, jnp.inf))
 
-    def moved(self, problem: PathProblem) -> Self:  # type: ignore[override]
+    def moved(self, problem: AverageProblem) -> Self:  # type: ignore[override]
         return self.replace(line=self.line.moved(problem.law.returns))
 
-    def closed(self, problem: PathProblem) -> Scalar:  # type: ignore[override]
+    def closed(self, problem: AverageProblem) -> Scalar:  # type: ignore[override]
         return jnp.where(self.side == problem.payoff.side, 0.0, problem.parity())
 
-    def floor(self, problem: PathProblem) -> Scalar:  # type: ignore[override]
+    def floor(self, problem: AverageProblem) -> Scalar:  # type: ignore[override]
         return self.omitted + rounding(problem)
 
-    def values(self, problem: PathProblem, points: Points) -> PerNode:  # type: ignore[override]
+    def values(self, problem: AverageProblem, points: Points) -> PerNode:  # type: ignore[override]
         legs = self._legs(problem, self._paths(problem), points)
         root = roots.only_root(legs, self.line.last_step)
         exercised = normal.below(-self.side * root)
@@ -109,11 +109,11 @@ class AveragedBasket(Formula):
         received = kept(normal.lognormal_mean(legs.centres, legs.slopes) * unhedged + self.hedge)
         return self.side * (legs.amounts[:, 0] @ received - problem.strike * exercised)
 
-    def _paths(self, problem: PathProblem) -> Array:
+    def _paths(self, problem: AverageProblem) -> Array:
         """A standard Brownian motion at each fixing, for a unit of each mode."""
         return jnp.cumsum(root_steps(problem.law.steps)[:, None] * self.modes, axis=0)
 
-    def _legs(self, problem: PathProblem, paths: Array, points: Points) -> ManyLegs:
+    def _legs(self, problem: AverageProblem, paths: Array, points: Points) -> ManyLegs:
         """The legs as functions of the first variable, with a row for each asset at each fixing."""
         volatility, count = problem.law.returns.volatility, points.shape[1]
         loadings = volatility[:, None] * self.line.loadings
@@ -124,7 +124,7 @@ class AveragedBasket(Formula):
         amounts, slopes = problem.law.amounts * problem.payoff.weights, paths[:, :1] * loadings[:, 0]
         return kept(ManyLegs(amounts.reshape(-1, 1), centres, slopes.reshape(-1, 1), problem.strike))
 
-    def _omitted(self, problem: PathProblem, legs: ManyLegs, root: Array) -> Array:
+    def _omitted(self, problem: AverageProblem, legs: ManyLegs, root: Array) -> Array:
         """The leading term of the omitted modes: half their variance at the strike, times the mean's density there."""
         law, paths = problem.law, self._paths(problem)
         at_root = legs.amounts * jnp.exp(legs.slopes * (root - 0.5 * legs.slopes))
@@ -157,7 +157,7 @@ def averaged_basket_stages(kind: Kind, method: Method) -> Route:
     return first, *adaptive, stage(Sobol(), many)
 
 
-def _european(problem: PathProblem, sizes: Array) -> Problem:
+def _european(problem: AverageProblem, sizes: Array) -> Problem:
     """A European basket with about the same means and variances, whose factors suit the Asian."""
     law = problem.law
     years = law.steps @ (jax.lax.cumsum(sizes, reverse=True) / (sizes.sum() + 1e-300)) ** 2

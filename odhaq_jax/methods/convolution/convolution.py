@@ -22,7 +22,7 @@ import numpy as np
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.engine import figures
-from odhaq_jax.engine.path_problem import PathProblem
+from odhaq_jax.engine.average_problem import AverageProblem
 from odhaq_jax.engine.problem import Problem
 from odhaq_jax.engine.stage import Route, SimpleStage
 from odhaq_jax.methods.formula import rounding
@@ -67,14 +67,14 @@ class Convolution(SimpleStage):
     def costs(self) -> Array:
         return np.array([3 * self.size])
 
-    def place(self, problem: PathProblem) -> tuple[_Range, Array]:  # type: ignore[override]
+    def place(self, problem: AverageProblem) -> tuple[_Range, Array]:  # type: ignore[override]
         tail = _TAIL_SHARE * (problem.atol / _stake(problem) + problem.rtol * self.least)
         tail = jnp.clip(tail, _LEAST_TAIL, 1e-4)
         left, right = _reaches(problem, tail)
         spacing = (left + right) / (self.size - 2 * _MARGIN)
         return _Range(-left - _MARGIN * spacing, spacing, tail), jnp.isfinite(spacing)
 
-    def outcome(self, grid: _Range, problem: PathProblem, level: Array) -> tuple[Array, Array, Array]:  # type: ignore[override]
+    def outcome(self, grid: _Range, problem: AverageProblem, level: Array) -> tuple[Array, Array, Array]:  # type: ignore[override]
         closed = figures.figures(lambda _, moved: jnp.where(_rises(moved), moved.parity(), 0.0), None, problem)
         fine, coarse, shifted = figures.figures(self._runs, grid, problem)  # type: ignore[arg-type]
         spread = _SAFETY * jnp.hypot(*jax.lax.stop_gradient((fine - coarse, shifted)))
@@ -83,7 +83,7 @@ class Convolution(SimpleStage):
         floor = figures.price_only(problem, problem.law.discount * floor)
         return figures.assess(problem, closed, fine, spread, abs(fine), floor)
 
-    def _runs(self, grid: _Range, problem: PathProblem) -> Array:
+    def _runs(self, grid: _Range, problem: AverageProblem) -> Array:
         """The put, the put with the coarser filter, and the Hilbert transform of their difference.
 
         The last is large where the difference passes through zero, so the two together measure the error.
@@ -110,7 +110,7 @@ class Convolution(SimpleStage):
         runs = jax.lax.scan(step, start, (law.steps, _later_parts(law.amounts[:, 0])))[0][:, 0].real
         return runs * jnp.where(_rises(problem), -1.0, 1.0) if problem.payoff.digital else runs
 
-    def _put(self, grid: _Range, problem: PathProblem, wave: Complex) -> Array:
+    def _put(self, grid: _Range, problem: AverageProblem, wave: Complex) -> Array:
         """The Fourier series, over the grid's range, of the option that pays as the asset falls."""
         mean, width = problem.payoff.level(problem.law.mean), grid.spacing * self.size
         strike = jnp.maximum(problem.strike / mean, 1e-300)
@@ -140,7 +140,7 @@ def _rises(problem: Problem) -> Array:
     return problem.payoff.side * problem.payoff.weights[0] > 0
 
 
-def _stake(problem: PathProblem) -> Array:
+def _stake(problem: AverageProblem) -> Array:
     """The most that the put pays."""
     return 1.0 if problem.payoff.digital else jnp.abs(problem.strike) + 1e-300
 
@@ -151,7 +151,7 @@ def _later_parts(amounts: Array) -> Array:
     return jnp.append(left[1:], 0.0) / jnp.where(left > 0, left, 1.0)
 
 
-def _reaches(problem: PathProblem, tail: Array) -> Array:
+def _reaches(problem: AverageProblem, tail: Array) -> Array:
     """How far `log R` falls and rises, by Chernoff's bound. By Jensen's inequality the last fixing's moments serve."""
     returns, exponents = problem.law.returns, jnp.asarray(_EXPONENTS.ravel())
     inside = jax.vmap(lambda each: returns.margins(each[None]).min())(exponents) > 0

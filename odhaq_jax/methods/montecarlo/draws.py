@@ -15,9 +15,9 @@ from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.options import Payoff
 from odhaq_jax.methods.montecarlo.paths import coordinates_of, growths, mean_prices
 from odhaq_jax.methods.montecarlo.streams import CHUNK, PseudoRandom, QuasiRandom, split_mix
+from odhaq_jax.models.averages import AverageLaw
 from odhaq_jax.models.base import Law
 from odhaq_jax.models.mixtures import diffuses
-from odhaq_jax.models.paths import PathLaw
 from odhaq_jax.numerics.autodiff import no_derivative
 from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.quadrature.sobol import Scramblings
@@ -67,12 +67,14 @@ class Randomness(NamedTuple):
 
 
 def chunk_length(law: Law) -> int:
-    return PATH_CHUNK if isinstance(law, PathLaw) else CHUNK
+    return PATH_CHUNK if isinstance(law, AverageLaw) else CHUNK
 
 
 def draw(law: Law, payoff: Payoff, chunk: RandomChunk, antithetic: bool) -> Paths:
     """The paths have derivatives by the law. Those that would be biased are NaN."""
-    prices = _at_fixings(law, chunk, antithetic) if isinstance(law, PathLaw) else _at_maturity(law, chunk, antithetic)
+    prices = (
+        _at_fixings(law, chunk, antithetic) if isinstance(law, AverageLaw) else _at_maturity(law, chunk, antithetic)
+    )
     return Paths(*(each.level(prices).sum(axis=0) for each in (payoff, cap_of(payoff))))
 
 
@@ -90,7 +92,7 @@ def _at_maturity(law: Law, chunk: RandomChunk, antithetic: bool) -> Array:
     return (law.forward[:, None, None] * jnp.exp(drift[:, None, None] + law.returns.sample(noise)))[:, None]
 
 
-def _at_fixings(law: PathLaw, chunk: RandomChunk, antithetic: bool) -> Array:
+def _at_fixings(law: AverageLaw, chunk: RandomChunk, antithetic: bool) -> Array:
     """What each price adds to the mean, as `[asset, fixing, twin, draw]`."""
     if diffuses(law.returns):
         return mean_prices(law, growths(law, *chunk, PATH_CHUNK, antithetic))
@@ -101,7 +103,7 @@ def _at_fixings(law: PathLaw, chunk: RandomChunk, antithetic: bool) -> Array:
 
 def _dimension(law: Law) -> int:
     """The Sobol coordinates that one draw uses."""
-    if isinstance(law, PathLaw):
+    if isinstance(law, AverageLaw):
         return coordinates_of(law.returns, len(law.steps)).total
     noise = QuasiRandom(jnp.uint64(0), False, None)
     jax.eval_shape(lambda returns: returns.sample(noise), law.returns)

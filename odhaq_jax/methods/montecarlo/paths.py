@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from odhaq_jax.arrays import Array
 from odhaq_jax.methods.conditioning.factors import root_of
 from odhaq_jax.methods.montecarlo.streams import PseudoRandom, split_mix
+from odhaq_jax.models.averages import AverageLaw
 from odhaq_jax.models.base import Returns
 from odhaq_jax.models.brownian import time_modes
-from odhaq_jax.models.paths import PathLaw
 from odhaq_jax.numerics import normal
 from odhaq_jax.numerics.reductions import mix_rows
 from odhaq_jax.numerics.xla import kept
@@ -64,7 +64,7 @@ def coordinates_of(returns: Returns, n_steps: int) -> PathCoordinates:
     return PathCoordinates(shocks, others, modes, min(n_steps, _OTHER_COORDINATES // max(others, 1)))
 
 
-def growths(law: PathLaw, seed: Array, points: Array, size: int, antithetic: bool) -> Array:
+def growths(law: AverageLaw, seed: Array, points: Array, size: int, antithetic: bool) -> Array:
     """Each price over its forward, as `[asset, fixing, twin, draw]`, for `size` draws.
 
     `points` has a row of uniforms for each of the law's coordinates, or is `None` for pseudo-random draws throughout.
@@ -93,6 +93,6 @@ def growths(law: PathLaw, seed: Array, points: Array, size: int, antithetic: boo
     return jax.lax.scan(add, start, (jnp.arange(n_steps), law.steps, *by_step))[1].swapaxes(0, 1)
 
 
-def mean_prices(law: PathLaw, growth: Array) -> Array:
+def mean_prices(law: AverageLaw, growth: Array) -> Array:
     """What each asset at each fixing adds to the mean, in the shape of `growth`."""
     return law.amounts.T[:, :, None, None] * growth

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.engine.path_problem import PathProblem
+from odhaq_jax.engine.average_problem import AverageProblem
 from odhaq_jax.engine.problem import Problem
 from odhaq_jax.numerics import normal
 from odhaq_jax.numerics.autodiff import no_derivative
 
 
-def hedge_of(problem: PathProblem) -> Array:
+def hedge_of(problem: AverageProblem) -> Array:
     """About the option's delta by the mean of its basket. A rainbow or a digital has no hedge."""
     law, payoff = problem.law, problem.payoff
     if payoff.rainbow or payoff.digital:

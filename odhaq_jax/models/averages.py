@@ -23,7 +23,7 @@ _NEEDS_LEVY = "an Asian needs a Levy model, whose returns over separate periods 
 _SHARES, _FREQUENCIES, _TOLERANCE = np.array([0.01, 0.3, 1.0]), np.array([0.5, 3.0, 20.0]), 1e-9
 
 
-class PathLaw(Law):
+class AverageLaw(Law):
     """`returns` are those of one year. `location` and `forward` have a row for each fixing; `variance` is the last's.
 
     `steps` has the years from each fixing to the one before it, and `shares` each fixing's weight in the mean. Both are
@@ -56,7 +56,7 @@ class PathLaw(Law):
 
 
 @jax.jit
-def path_law(model: Model, market: Market, maturity: Array, fixings: Array, elapsed: Array = 0.0) -> PathLaw:
+def average_law(model: Model, market: Market, maturity: Array, fixings: Array, elapsed: Array = 0.0) -> AverageLaw:
     """The law of all the model's prices, once some years have `elapsed`. A fixing that is due today stays today's."""
     _, times, shares = schedule(fixings)
     sound = times[-1] <= maturity + LATENESS
@@ -66,7 +66,7 @@ def path_law(model: Model, market: Market, maturity: Array, fixings: Array, elap
         sound &= _is_proportional(*jax.lax.stop_gradient((model, times[-1])))
     discount = market.discount(maturity - elapsed) * jnp.where(sound, 1.0, jnp.nan)
     steps = jnp.diff(times, prepend=0.0)
-    return PathLaw(
+    return AverageLaw(
         model.returns(1.0), laws.location, laws.forward, laws.variance[-1], discount, steps, shares, model, None
     )
 

@@ -2,13 +2,13 @@
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.engine.problem import Problem
-from odhaq_jax.models.paths import PathLaw
+from odhaq_jax.models.averages import AverageLaw
 
 
-class PathProblem(Problem):
+class AverageProblem(Problem):
     """What the past fixings add to the mean has been taken off the `strike`."""
 
-    law: PathLaw
+    law: AverageLaw
 
     @property
     def intrinsic(self) -> Array:
