@@ -11,6 +11,9 @@ from .calibration.verdict import FitWarning as FitWarning
 from .calibration.verdict import IdentificationWarning as IdentificationWarning
 from .contracts.american import American as American
 from .contracts.asian import Asian as Asian
+from .contracts.autocall import Autocall as Autocall
+from .contracts.barrier import Barrier as Barrier
+from .contracts.bermudan import Bermudan as Bermudan
 from .contracts.capped import Capped as Capped
 from .contracts.cash import Cash as Cash
 from .contracts.claim import Portfolio as Portfolio

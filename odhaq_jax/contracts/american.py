@@ -27,6 +27,8 @@ class Exercisable(Option):
 
     terms: Option
 
+    is_american = True
+
     def __repr__(self) -> str:
         try:
             return f"American({self.option!r})"

@@ -29,10 +29,10 @@ class Cash(Claim):
         require(self.maturity >= 0, "maturity must not be negative", self.maturity)
 
     def parts(self) -> Parts:
-        return ((self.amount, _Bond(1.0, self.maturity)),)
+        return ((self.amount, Bond(1.0, self.maturity)),)
 
 
-class _Bond(Option):
+class Bond(Option):
     """A zero-coupon bond, priced as a put of strike 1 on an empty basket."""
 
     def legs(self, n_assets: int) -> tuple[tuple[int, ...], Payoff]:

@@ -34,6 +34,11 @@ class Claim(Input):
         """The shape of this contract's prices."""
         return np.broadcast_shapes(*(np.shape(each) for part in self.parts() for each in part))
 
+    @property
+    def is_sum(self) -> bool:
+        """Whether it is more than one unit of its only part."""
+        return True
+
     def digital(self) -> "Claim":
         """The contract that pays one unit where this one pays anything."""
         raise ValueError(f"Digital needs one option, got {type(self).__name__}")

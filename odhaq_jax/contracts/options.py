@@ -20,7 +20,8 @@ class Payoff(Pytree):
 
     `U` is the sum of `weights * prices` or, in a `rainbow`, their minimum for a `flip` of 1 and their maximum for -1.
     `side` and `flip` are numbers, so that calls and puts, minima and maxima share a compiled program. An `american`
-    one may be taken at any time up to the maturity.
+    one may be taken at any time up to the maturity. A contract with dates has terms of its own, and only `U` is
+    here. If it is `signed`, it may be worth less than nothing.
     """
 
     weights: PerAsset
@@ -29,6 +30,7 @@ class Payoff(Pytree):
     rainbow: bool = static(default=False)
     digital: bool = static(default=False)
     american: bool = static(default=False)
+    signed: bool = static(default=False)
 
     def level(self, prices: Array) -> Array:
         """`U`, with the assets on the first axis of `prices`."""
@@ -50,6 +52,10 @@ class Option(Claim):
     underlying: ClassVar[Underlying]
     side: ClassVar[int]
     is_digital: ClassVar[bool] = False
+    is_american: ClassVar[bool] = False
+
+    path = None  # type: Any
+    """The terms of a contract with dates."""
 
     def shaped(self) -> dict[str, Any]:
         if type(self.strike) is type(self.maturity) is np.float64:
@@ -76,6 +82,10 @@ class Option(Claim):
 
     def parts(self) -> Parts:
         return ((1.0, self),)
+
+    @property
+    def is_sum(self) -> bool:
+        return False
 
     @property
     def given_weights(self) -> Array:

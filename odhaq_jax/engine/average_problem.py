@@ -10,6 +10,8 @@ class AverageProblem(Problem):
 
     law: AverageLaw
 
+    has_dates = True
+
     @property
     def intrinsic(self) -> Array:
         return self.payoff.at(self.payoff.level(self.law.forward.T) @ self.law.shares, self.strike)

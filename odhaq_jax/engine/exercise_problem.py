@@ -12,6 +12,8 @@ class ExerciseProblem(Problem):
 
     law: ExerciseLaw
 
+    has_dates = True
+
     @property
     def is_still(self) -> Array:
         return self.law.times[-1, 0] <= 0

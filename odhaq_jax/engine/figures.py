@@ -11,11 +11,8 @@ from odhaq_jax.arrays import Array, Figures
 from odhaq_jax.engine.estimate import CERTAIN, Estimate, full_error, unpriced
 from odhaq_jax.engine.problem import Problem
 from odhaq_jax.models.base import Law
-from odhaq_jax.models.mixtures import diffuses
 from odhaq_jax.numerics.batching import choose
 from odhaq_jax.numerics.packing import pack, packing_of
-
-_AT_THE_KINK = 1e-12  # of the price level
 
 
 class Risk(NamedTuple):
@@ -46,7 +43,7 @@ def figures(
 
     if problem.risk is None:
         return discounted(state, problem.law)[..., None]
-    packing, (slope, bend), count = packing_of(problem.law), problem.risk.growth, problem.n_assets
+    packing, count = packing_of(problem.law), problem.n_assets
 
     def moved(law: Law) -> Any:
         return move(state, problem.replace(law=law))
@@ -56,23 +53,19 @@ def figures(
 
     def gamma(first: Array, second: Array) -> Array:
         def of_spots(moves: Array) -> Array:
-            return discounted(moved(problem.law), grown(problem.law, moves * (slope + 0.5 * bend * moves)))
+            return discounted(moved(problem.law), problem.law_with_spots_moved(moves))
 
         return jax.jvp(lambda at: jax.jvp(of_spots, (at,), (first,))[1], (jnp.zeros(count),), (second,))[1]
 
     gammas = jax.vmap(gamma, out_axes=-1)(*(np.eye(count)[index] for index in np.triu_indices(count)))
     law, tangents = pack(problem.law), problem.risk.tangents
-    if slope.ndim > 1:  # a law at many dates has far more numbers than there are Greeks
+    if problem.has_dates:
         slopes, value = jax.jacfwd(lambda moves: of_law(law + moves @ tangents), has_aux=True)(0 * tangents[:, 0])
         return jnp.concatenate([value[..., None], slopes, gammas], axis=-1)
     slopes, value = jax.jacfwd(of_law, has_aux=True)(law)
     # A part of the law that nothing moves may have no derivative.
     slopes = jnp.where(jnp.any(tangents != 0, axis=0), slopes, 0.0)
     return jnp.concatenate([value[..., None], slopes @ tangents.T, gammas], axis=-1)
-
-
-def grown(law: Law, log_factor: Array) -> Law:
-    return law.replace(location=law.location + log_factor, forward=law.forward * jnp.exp(log_factor))
 
 
 def count_of(problem: Problem) -> int:
@@ -116,18 +109,11 @@ def price_only(problem: Problem, amount: Array) -> Array:
 
 
 def _certain_error(problem: Problem) -> Array:
-    """The Greeks of a certain price are those of its payoff, unless it is at a kink, or a jump is about to move it."""
+    """The Greeks of a certain price are those of its payoff, if it has any."""
     none = price_only(problem, jnp.zeros(()))
     if problem.risk is None:
         return none
-    payoff, returns = problem.payoff, problem.law.returns
-    legs, level = payoff.weights * problem.law.mean, payoff.level(problem.law.mean)
-    near = _AT_THE_KINK * jnp.abs(legs).sum()
-    tied = payoff.rainbow & ((jnp.abs(legs - level) <= near).sum() > 1) & (problem.intrinsic > 0)
-    unknown = (
-        problem.is_still & (near > 0) & ((jnp.abs(level - problem.strike) <= near) | tied | (not diffuses(returns)))
-    )
-    return none.at[1:].set(jnp.where(unknown, jnp.inf, 0.0))
+    return none.at[1:].set(jnp.where(problem.is_at_a_kink, jnp.inf, 0.0))
 
 
 def intrinsic(problem: Problem) -> Figures:

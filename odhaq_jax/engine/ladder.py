@@ -28,16 +28,18 @@ Pricer = Callable[[Leg], Estimate]
 def price_legs(pricer: Pricer, legs: Leg, shared: bool, xp: Any, interpolate: bool = True) -> Estimate:
     """`strike` and `maturity` may have further axes, which broadcast. The estimates have the same.
 
-    A leg's budget is for each of its prices, or is `shared` by them all.
+    A leg's budget is for each of its prices, or is `shared` by them all. Each price with a `path` has its own maturity
+    and terms, on the second axis of those, so it is a ladder of one strike.
     """
     shape, by_maturity = np.broadcast_shapes(legs.strike.shape, legs.maturity.shape), legs.maturity.shape
     # The axes along which only the strike varies go last, so that each row of `strikes` is one ladder.
     order = np.argsort([axis > 0 and size == 1 for axis, size in enumerate(by_maturity)], kind="stable")
     strikes, n_maturities = xp.broadcast_to(legs.strike, shape).transpose(order), math.prod(by_maturity[1:])
-    rows = legs.replace(strike=None, maturity=None, budget=legs.budget / (n_maturities if shared else 1))
+    rows = legs.replace(strike=None, maturity=None, path=None, budget=legs.budget / (n_maturities if shared else 1))
     if n_maturities > 1:
         rows = jax.tree.map(lambda leaf: leaf.repeat(n_maturities, axis=0), rows)
-    rows = rows.replace(strike=strikes.reshape(len(rows.budget), -1), maturity=legs.maturity.ravel())
+    path = jax.tree.map(lambda leaf: leaf.reshape(len(rows.budget), *leaf.shape[2:]), legs.path)
+    rows = rows.replace(strike=strikes.reshape(len(rows.budget), -1), maturity=legs.maturity.ravel(), path=path)
     found = _Ladders(pricer, rows, shared, xp).price(interpolate)
 
     def in_shape(field: Array) -> Array:

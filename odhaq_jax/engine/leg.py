@@ -1,5 +1,7 @@
 """What one price needs besides its model and its market, and the problem that the three make together."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -13,11 +15,13 @@ from odhaq_jax.contracts.options import Payoff
 from odhaq_jax.engine.average_problem import AverageProblem
 from odhaq_jax.engine.exercise_problem import ExerciseProblem
 from odhaq_jax.engine.figures import Risk
+from odhaq_jax.engine.path_problem import problem_class
 from odhaq_jax.engine.problem import NO_VARIANCE, Problem
 from odhaq_jax.market import Market
 from odhaq_jax.models.averages import average_law
 from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.models.exercise import exercise_law, timeline
+from odhaq_jax.models.paths import path_law
 from odhaq_jax.models.surface.model import held_leaves
 from odhaq_jax.numerics.packing import pack
 from odhaq_jax.numerics.pytree import Pytree, static
@@ -29,8 +33,8 @@ class Leg(Pytree):
     """One option's terms, with the accuracy that is asked of it. In a batch, each field has a row for each leg.
 
     `relative_atol` is in units of the price level, and adds to `atol`. `budget` is in evaluations. `assets` are the
-    option's positions in the model, or `None` for all. `fixings` is an Asian's schedule. See `Model.variant`
-    and `Problem.sampling`.
+    option's positions in the model, or `None` for all. `fixings` is an Asian's schedule, and `path` has the terms of
+    any other contract with dates. See `Model.variant` and `Problem.sampling`.
     """
 
     strike: Scalar
@@ -45,6 +49,7 @@ class Leg(Pytree):
     fixings: Array = None
     variant: int | None = static(default=None)
     sampling: Any = None
+    path: Any = None
 
     def tightened(self, share: Array) -> Self:
         """With this `share` of the tolerance."""
@@ -54,9 +59,11 @@ class Leg(Pytree):
 def problem_of(model: Model, market: Market, leg: Leg, greeks: bool) -> Problem:
     assets = None if leg.assets is None else leg.assets.astype(int)
     law, strike = _law(model, market, leg, assets), leg.strike
-    kind: type[Problem] = ExerciseProblem if leg.payoff.american else Problem
+    kind: Callable[..., Problem] = ExerciseProblem if leg.payoff.american else Problem
     if leg.fixings is not None:
         kind, strike = AverageProblem, strike - schedule(leg.fixings)[0]
+    if leg.path is not None:
+        kind = functools.partial(problem_class(leg.path), terms=leg.path)
     problem = kind(law, leg.payoff, strike, leg.rtol, leg.atol, leg.budget, leg.damping, sampling=leg.sampling)
     atol = jax.lax.stop_gradient(leg.atol + leg.relative_atol * problem.notional)
     return problem.replace(atol=atol, risk=_risk(model, market, leg, assets, law) if greeks else None)
@@ -88,6 +95,8 @@ def first_entries(groups: Array) -> Array:
 
 
 def _law(model: Model, market: Market, leg: Leg, assets: Array, elapsed: Array = 0.0) -> Law:
+    if leg.path is not None:
+        return path_law(model, market, leg.maturity, elapsed).take(assets)
     if leg.fixings is not None:
         return average_law(model, market, leg.maturity, leg.fixings, elapsed).take(assets)
     if leg.payoff.american:

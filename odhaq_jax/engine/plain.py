@@ -6,6 +6,7 @@ every form of market, and every choice of assets. Between programs, a batch is a
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -144,7 +145,7 @@ class PlainPricer:
         """Legs of this `shape`, each as a vector on a last axis. Their fields broadcast."""
         table = np.empty((*shape, self._leg_size))
         for columns, leaf in zip(self._leg_columns, jax.tree.leaves(legs), strict=True):
-            table[..., columns] = leaf
+            table[..., columns] = leaf if np.ndim(leaf) <= len(shape) + 1 else leaf.reshape(*shape, -1)
         return table
 
     def pose(self, settings: Settings, legs: Array, budgets: PerContract) -> tuple[Array, Estimate]:
@@ -213,9 +214,10 @@ pricer_of = functools.lru_cache(512)(PlainPricer)
 
 
 def _columns(packing: Packing) -> list[int | slice]:
-    """Where each leaf stands in a table. The leaves are numbers or vectors."""
-    starts = np.cumsum([0] + [shape[0] if shape else 1 for shape in packing.shapes]).tolist()
-    return [slice(start, start + shape[0]) if shape else start for start, shape in zip(starts, packing.shapes)]  # noqa: B905
+    """Where each leaf stands in a table."""
+    ends = np.cumsum(list(map(math.prod, packing.shapes))).tolist()
+    pairs = zip(ends, packing.shapes, strict=True)
+    return [slice(end - math.prod(shape), end) if shape else end - 1 for end, shape in pairs]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

@@ -1,18 +1,20 @@
 """One payoff at one strike and maturity, with the accuracy that is asked for. It is all that the engine sees."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
 from odhaq_jax.arrays import Array, AssetMatrix, PerAsset, Scalar
 from odhaq_jax.contracts.options import Payoff
 from odhaq_jax.models.base import Law
+from odhaq_jax.models.mixtures import diffuses
 from odhaq_jax.numerics import elementary
 from odhaq_jax.numerics.linalg import dot
 from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.numerics.reductions import add_rows, largest_row
 
 NO_VARIANCE = 1e-30
+AT_THE_KINK = 1e-12  # of the price level
 
 
 def notional(payoff: Payoff, forward: Array) -> Array:
@@ -37,6 +39,9 @@ class Problem(Pytree):
     damping: PerAsset = None
     risk: Any = None
     sampling: Any = None
+
+    has_dates: ClassVar[bool] = False
+    """Whether its law has far more numbers than it has Greeks."""
 
     @property
     def n_assets(self) -> int:
@@ -77,6 +82,23 @@ class Problem(Pytree):
         payoff = self.payoff
         linear = (largest_row(self.legs) <= 0) | (largest_row(-self.legs) <= 0)
         return self.is_still | (linear & (payoff.side < 0) if payoff.rainbow and not payoff.digital else linear)
+
+    @property
+    def is_at_a_kink(self) -> Array:
+        """Whether a certain price has no Greeks: it sits on a kink, or a jump is about to move it."""
+        payoff = self.payoff
+        legs, level = payoff.weights * self.law.mean, payoff.level(self.law.mean)
+        near = AT_THE_KINK * jnp.abs(legs).sum()
+        tied = payoff.rainbow & ((jnp.abs(legs - level) <= near).sum() > 1) & (self.intrinsic > 0)
+        return self.is_still & (near > 0) & (self.has_kink_at(level, near) | tied | (not diffuses(self.law.returns)))
+
+    def has_kink_at(self, level: Array, near: Array) -> Array:
+        return jnp.abs(level - self.strike) <= near
+
+    def law_with_spots_moved(self, moves: PerAsset) -> Law:
+        """To the second order, which is all that gamma needs."""
+        slope, bend = self.risk.growth
+        return self.law.grown(moves * (slope + 0.5 * bend * moves))
 
     def parity(self) -> Array:
         """What a basket option is worth beyond its twin on the other side; a digital, together with its twin."""

@@ -132,7 +132,7 @@ class Holdings:
         pricer = functools.partial(batch.pricer.estimate, batch.settings)
         with np.errstate(all="ignore"):  # A missing price is NaN, with an infinite error.
             found = price_legs(pricer, legs, self.shared, xp, not any(stage.fixed for stage in batch.pricer.route))
-        return self.view(batch, found.at_least_zero(xp))
+        return self.view(batch, found if legs.payoff.signed else found.at_least_zero(xp))
 
     def _by_trade(self, batch: Batch, found: Estimate, xp: Any) -> list[Array]:
         """What a batch adds to each trade's value, error, slack, gross value and evaluations."""

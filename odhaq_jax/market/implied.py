@@ -32,7 +32,8 @@ WITH_VOLATILITY = "a call or a put with no averaging, on one asset or on a baske
 def has_volatility(option: Option, payoff: Payoff) -> bool:
     """Whether Black's formula is a fair way to quote this option, which has that payoff."""
     positive = is_traced(payoff) or bool(payoff.weights.min() >= 0 and payoff.weights.max() > 0)
-    return option.fixings is None and not (payoff.rainbow or payoff.digital or payoff.american) and positive
+    is_european = option.fixings is None and option.path is None
+    return is_european and not (payoff.rainbow or payoff.digital or payoff.american) and positive
 
 
 @np.errstate(all="ignore")

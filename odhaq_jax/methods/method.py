@@ -1,6 +1,6 @@
 """What a user may ask for as a `method`, and the facts about a contract from which its route is chosen."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from odhaq_jax.models.base import Returns
 from odhaq_jax.numerics.pytree import Input, require, static
@@ -12,8 +12,9 @@ class Kind(NamedTuple):
 
     `returns` is the law of the log returns, with shapes in place of numbers. A `rainbow` is an option on a minimum or a
     maximum. A `joint` one pays only if every asset ends beyond the strike. `legs` counts the assets, and the strike
-    unless it is known to be zero. `n_fixings` is the padded length of an Asian's schedule. The market of an
-    `american` may have dates, on which its rates change or cash is paid.
+    unless it is known to be zero. `n_fixings` is the padded length of an Asian's schedule. Any other contract with
+    dates has the terms of its `path`, and the `model`, of both of which only the classes and shapes count. Its market,
+    or an `american`'s, may have dates, on which rates change or cash is paid.
     """
 
     returns: Returns
@@ -25,6 +26,8 @@ class Kind(NamedTuple):
     n_fixings: int = 0
     american: bool = False
     has_dates: bool = False
+    path: Any = None
+    model: Any = None
 
 
 class Method(Input):

@@ -76,6 +76,7 @@ _ASIANS = (
     _Entry(MonteCarlo, _always, monte_carlo_stages),
 )
 _AMERICANS = (_Entry(None, _always, american_stages),)
+_PATHS: tuple[_Entry, ...] = ()
 
 _CONDITIONING_SCOPE = (
     "Conditioning needs GBM, VarianceGamma, NIG, Merton, a Surface, a FactorModel, or several assets of a Copula; "
@@ -86,21 +87,24 @@ _ASIANS_SCOPE = (
     "Fourier prices an Asian on one asset, and Conditioning one on a basket under GBM: "
     "for this one leave method unset, or use MonteCarlo()"
 )
+_PATHS_SCOPE = "this method does not price this contract with dates: leave method unset, or use MonteCarlo()"
 
 
 def route_of(kind: Kind, method: Method | None, traced: bool) -> Route:
     """A user's `method` takes its own first entry. By default, the fallbacks of other methods follow the first."""
     require(method is None or not kind.american, _AMERICANS_SCOPE)
     require(not (traced and isinstance(method, MonteCarlo)), NOT_TRACEABLE)
-    if isinstance(method, IntegralMethod) and kind.n_fixings:
+    if isinstance(method, IntegralMethod) and (kind.n_fixings or kind.path is not None):
         plain = method.rule is None and getattr(method, "damping", None) is None
-        require(plain, "an Asian has rules of its own, and no damping: leave method unset")
+        require(plain, "a contract with dates has rules of its own, and no damping: leave method unset")
     if isinstance(method, IntegralMethod) and traced and isinstance(method.rule, AdaptiveSparseGrid):
         method = method.replace(rule=None)
     entries = [entry for entry in _table(kind) if entry.serves(kind)]
     if method is not None:
         entries = [entry for entry in entries if entry.method and isinstance(method, entry.method)]
-    require(bool(entries), _ASIANS_SCOPE if kind.n_fixings else _CONDITIONING_SCOPE)
+    require(
+        bool(entries), _ASIANS_SCOPE if kind.n_fixings else _CONDITIONING_SCOPE if kind.path is None else _PATHS_SCOPE
+    )
     first, *others = entries
     route = first.stages(kind, method or first.default)
     for entry in others:
@@ -128,4 +132,6 @@ def for_greeks(route: Route, kind: Kind, method: Method | None) -> Route:
 
 
 def _table(kind: Kind) -> tuple[_Entry, ...]:
+    if kind.path is not None:
+        return _PATHS
     return _AMERICANS if kind.american else _ASIANS if kind.n_fixings else _EUROPEANS

@@ -18,7 +18,7 @@ from odhaq_jax.models.mixtures import MixtureModel
 from odhaq_jax.numerics.pytree import require
 
 _LEVY = MixtureModel, Merton, Kou, CGMY
-_NEEDS_LEVY = "an Asian needs a Levy model, whose returns over separate periods are independent and alike"
+_NEEDS_LEVY = "a contract with dates needs a Levy model, whose returns over separate periods are independent and alike"
 # A user's `log_cf` is compared with one year's at these shares of the last fixing time, and at these frequencies.
 _SHARES, _FREQUENCIES, _TOLERANCE = np.array([0.01, 0.3, 1.0]), np.array([0.5, 3.0, 20.0]), 1e-9
 
@@ -62,8 +62,7 @@ def average_law(model: Model, market: Market, maturity: Array, fixings: Array, e
     sound = times[-1] <= maturity + LATENESS
     times = jnp.where(times > 0, times - elapsed, 0.0)
     laws = jax.vmap(law_at, (None, None, 0))(model, market, times)
-    if is_users_own(model):
-        sound &= _is_proportional(*jax.lax.stop_gradient((model, times[-1])))
+    sound &= has_like_increments(model, times[-1])
     discount = market.discount(maturity - elapsed) * jnp.where(sound, 1.0, jnp.nan)
     steps = jnp.diff(times, prepend=0.0)
     return AverageLaw(
@@ -80,14 +79,16 @@ def check_levy(model: Model) -> None:
         require(isinstance(model, _LEVY), f"{type(model).__name__} gives no law between two dates: {_NEEDS_LEVY}")
 
 
-def check_increments(model: Model, fixings: Array) -> None:
-    """Refuse a user's model whose `log_cf` is not proportional to the maturity, as a Levy process's is.
+def has_like_increments(model: Model, last: Array) -> Array:
+    """False for a user's model whose `log_cf` is not proportional to the maturity, as a Levy process's is."""
+    return _is_proportional(*jax.lax.stop_gradient((model, last))) if is_users_own(model) else True
 
-    A European has no `fixings`, and takes any model.
-    """
+
+def check_increments(model: Model, last: Array) -> None:
+    """Refuse such a model, for a contract whose `last` date is this."""
     reason = "its log_cf is not proportional to the maturity"
     message = f"{type(model).__name__} gives no law between two dates, as {reason}: {_NEEDS_LEVY}"
-    require(fixings is None or not is_users_own(model) or _is_proportional(model, schedule(fixings)[1][-1]), message)
+    require(has_like_increments(model, last), message)
 
 
 @jax.jit

@@ -194,6 +194,9 @@ class Law(Pytree):
         """The mean of each asset's price as the payoff reads it: at maturity or, for an Asian, averaged."""
         return self.forward
 
+    def grown(self, log_factor: Array) -> Self:
+        return self.replace(location=self.location + log_factor, forward=self.forward * jnp.exp(log_factor))
+
     def take(self, assets: Array) -> "Law":
         """The law of the assets at these positions, or of all if `assets` is `None`."""
         if assets is None:

@@ -77,6 +77,9 @@ class Input(Pytree):
     _form = None  # type: Hashable
     _numbers = None  # type: Any
 
+    may_be_infinite = ()  # type: tuple[str, ...]
+    """The fields in which infinity has a meaning."""
+
     def __post_init__(self) -> None:
         fields = self.__dict__
         for name in self._leaf_names:
@@ -104,21 +107,29 @@ class Input(Pytree):
             return
         numbers = b"".join(parts)
         if len(numbers) > _FEW_BYTES or not math.isfinite(sum(memoryview(numbers).cast("d"))):
-            for name in self._leaf_names:
-                for leaf in jax.tree.leaves(fields[name]):
-                    require(np.isfinite(leaf), f"{name} must be finite", leaf)
+            self._check_numbers(np)
         self.check()
         fields["_form"], fields["_numbers"] = (*form, *map(fields.get, self._static_names)), numbers
+
+    def _check_numbers(self, xp: Any) -> None:
+        """Those of its own fields. An input within it checks its own."""
+        for name in self._leaf_names:
+            for leaf in jax.tree.leaves(self.__dict__[name], is_leaf=lambda child: isinstance(child, Input)):
+                if name in self.may_be_infinite:
+                    require(~xp.isnan(leaf), f"{name} must be a number", leaf)
+                elif not isinstance(leaf, Input):
+                    require(xp.isfinite(leaf), f"{name} must be finite", leaf)
 
 
 def is_valid(tree: Any) -> Array:
     """What `Input.validate` would say of traced inputs. A `check` that needs concrete values is passed over."""
-    conditions = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]
+    conditions = [jnp.array(True)]
 
     def check(node: Any) -> None:
         for each in jax.tree.leaves(node, is_leaf=lambda child: isinstance(child, Input)):
             if isinstance(each, Input):
                 check(each._children())
+                each._check_numbers(jnp)
                 with contextlib.suppress(jax.errors.JAXTypeError):
                     each.check()
 
@@ -139,6 +150,12 @@ def require(holds: Array, message: str, got: Array = None) -> None:
     elif not np.all(holds):
         shown = "" if got is None else f", got {np.array2string(np.asarray(got), threshold=12, separator=', ')}"
         raise ValueError(message + shown)
+
+
+def flag(name: str, value: Any) -> bool:
+    """A term that is true or false, as Python's own, which selects one program."""
+    require(isinstance(value, bool | np.bool_), f"{name} must be True or False, got {value!r:.80}")
+    return bool(value)
 
 
 def is_traced(tree: Any) -> bool:

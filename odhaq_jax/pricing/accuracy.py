@@ -22,6 +22,8 @@ _DEFAULT_ATOL, _LEAST_DEFAULT_ATOL = 1e-6, 1e-12  # of rtol, and of the price le
 _AS_MANY_AS_GBM_ASIAN, _AS_MANY_AS_SAMPLED_ASIAN = 5, 7
 # So has an American, and so have its Greeks in a market with dates, where they come from a lattice.
 _AS_MANY_AS_AMERICAN, AS_MANY_AS_LATTICE_GREEKS = 3, 7
+# So has a contract with other dates, by its number of assets. Beyond three, or on a basket, it is simulated.
+_AS_MANY_AS_NOTE = 3, 3, 5, 5, 7
 
 
 class Accuracy(NamedTuple):
@@ -60,6 +62,8 @@ def held_by(option: Option, model: Model) -> int:
     held = len(payoff.weights) if isinstance(payoff.weights, Tracer) else int(np.count_nonzero(payoff.weights))
     if payoff.american:
         return _AS_MANY_AS_AMERICAN
+    if option.path is not None:
+        return _AS_MANY_AS_NOTE[min(held, 4) if payoff.rainbow or held <= 1 else 4]
     if held <= 1 or not isinstance(option, Averaged):
         return held
     return max(

@@ -152,7 +152,7 @@ def _traced(
 
 
 def _holdings(model: Model, claim: Claim, batches: list[Batch], accuracy: Accuracy, greeks: bool, xp: Any) -> Holdings:
-    holdings = holdings_of(batches, np.array([not isinstance(claim, Option)]), accuracy, xp)
+    holdings = holdings_of(batches, np.array([claim.is_sum]), accuracy, xp)
     return (
         dataclasses.replace(holdings, view=functools.partial(on_all_assets, model.n_assets, xp)) if greeks else holdings
     )

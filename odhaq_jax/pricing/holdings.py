@@ -1,6 +1,7 @@
 """From trades to the engine's batches: their options are sorted by kind, and each gets its share of the tolerance."""
 
 import collections
+import math
 import operator
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -44,11 +45,15 @@ def batch_of(pricer: Any, settings: Any, positions: Sequence[Position], ndim: in
         stacked = xp.asarray(xp.broadcast_arrays(*terms) if ndim else terms, float)
         return stacked.reshape(len(terms), *[1] * (1 + ndim - stacked.ndim), *stacked.shape[1:])
 
+    def by_price(blank: Array, *terms: Array) -> Array:
+        return xp.asarray(terms, float).reshape(len(terms), math.prod(options[0].shape), *blank.shape[1:])
+
     legs = legs.replace(
         strike=column([option.strike for option in options]),
         maturity=column([option.maturity for option in options]),
         payoff=legs.payoff.replace(weights=xp.asarray(list(map(Template.weights_of, templates, options)), float)),
         fixings=None if legs.fixings is None else xp.asarray([option.fixings for option in options], float),
+        path=jax.tree.map(by_price, legs.path, *(option.path for option in options)),
     )
     assets, held = (np.array(list(map(operator.attrgetter(name), distinct)))[which] for name in ("assets", "held"))
     return Batch(pricer, settings, legs, np.array(owners), column(amounts), assets, held)
@@ -100,7 +105,7 @@ def holdings_of_trades(
             if (inputs := concrete(*trade, accuracy, method)) is None:
                 return None
             model, claim, market = inputs
-            is_sum[owner] = not isinstance(claim, Option)
+            is_sum[owner] = claim.is_sum
             for amount, option in claim.parts():
                 single = type(option.strike) is type(option.maturity) is np.float64 and isinstance(amount, float)
                 require(single, "it must have one strike and one maturity; give a ladder to price")

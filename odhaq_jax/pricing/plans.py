@@ -57,13 +57,17 @@ def _planned_route(model: Model, option: Option, market: Market, method: Method 
 def purpose_of(model: Model, claim: Claim, market: Market) -> tuple[str, ...]:
     """What a model and a claim must have in common with those that a plan was built for."""
 
-    def described(payoff: Payoff, fixings: Array) -> str:
+    def described(payoff: Payoff, option: Option) -> str:
+        fixings = option.fixings
         underlying = "basket" if not payoff.rainbow else "min" if payoff.flip > 0 else "max"
         kind = f"{'digital ' * payoff.digital}{'call' if payoff.side > 0 else 'put'} on the {underlying}"
         averaged = "" if fixings is None else f", with room for {len(fixings) // 2} fixings"
+        if option.path is not None:
+            shapes = jax.tree.map(lambda leaf: leaf.shape[len(option.shape) :], option.path)
+            return f"a path on the {underlying} of {len(payoff.weights)} assets, with terms shaped as {shapes}"
         return f"a {kind} of {len(payoff.weights)} assets{averaged}{', with early exercise' * payoff.american}"
 
-    parts = " and ".join(described(legs_of(model, part, market)[1], part.fixings) for _, part in claim.parts())
+    parts = " and ".join(described(legs_of(model, part, market)[1], part) for _, part in claim.parts())
     margins = " and ".join(str(model.variant(legs_of(model, part, market)[0])) for _, part in claim.parts())
     return f"a {_classes(model)} model", parts, f"an asset whose margin is of kind {margins}"
 

@@ -49,11 +49,14 @@ class Template(Pytree):
     def leg_of(self, option: Option, rtol: Array, atol: Array, relative_atol: Array, budget: Array) -> Leg:
         blank, terms = self.leg, (option.strike, option.maturity, rtol, atol, relative_atol, budget)
         payoff = blank.payoff if option.given_weights is None else blank.payoff.replace(weights=self.weights_of(option))
-        return Leg(*terms, payoff, blank.assets, blank.damping, option.fixings, blank.variant, blank.sampling)
+        others = blank.assets, blank.damping, option.fixings, blank.variant, blank.sampling, option.path
+        return Leg(*terms, payoff, *others)
 
     def check_transform(self, model: Model, option: Option, market: Market) -> None:
         """Refuse a random basket that has no transform, before every stage has been compiled to find that out."""
-        if not self.only_fourier or (weights := option.given_weights) is None or min(weights) >= 0:
+        if not self.only_fourier or option.path is not None:
+            return
+        if (weights := option.given_weights) is None or min(weights) >= 0:
             return
         if longest := np.max(option.maturity * (np.minimum(*parity.sides(weights, option.strike)) > 1)):
             variances = np.take(law_at(model, market, longest).variance, self.assets)
@@ -83,17 +86,24 @@ def template_of(
 
     picks = None if assets == tuple(range(model.n_assets)) else np.array(assets, float)
     # A copula can be simulated whatever its margins are, so a simulation does not narrow it to one of them.
-    variant = model.variant(assets) if (sampling := sampling_of(method)) is None else None
-    leg = Leg(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, payoff, picks, damping, fixings, variant, sampling)
+    # Nor does a path, which needs the whole process.
+    sampling, path = (
+        sampling_of(method),
+        jax.tree.map(lambda leaf: np.zeros(leaf.shape[len(option.shape) :]), option.path),
+    )
+    variant = model.variant(assets) if sampling is None and path is None else None
+    leg = Leg(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, payoff, picks, damping, fixings, variant, sampling, path)
     if isinstance(method, tuple):
         return Template(leg, routes.as_run(method, traced), assets, held)
-    if not held:
+    if not held and path is None:
         return Template(leg, (), assets, held)  # A payoff that holds no asset is certain, and needs no stage.
 
     struck = is_traced(option.strike) or len(assets) == 1 or bool(np.any(option.strike))
     joint, n_fixings = bool(payoff.side * payoff.flip > 0), 0 if fixings is None else len(fixings) // 2
     returns = _returns(model, market, leg.variant)
     kind = Kind(returns, len(assets), len(assets) + struck, payoff.rainbow, joint, payoff.digital, n_fixings)
+    if path is not None:
+        kind = kind._replace(path=path, model=model, has_dates=has_dates(market))
     if payoff.american:
         kind = kind._replace(american=True, has_dates=has_dates(market))
         held = AS_MANY_AS_LATTICE_GREEKS if greeks and kind.has_dates else held

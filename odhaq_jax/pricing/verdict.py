@@ -39,14 +39,15 @@ def advice(
     missing = np.column_stack([each[~np.isfinite(found.value[..., 0])] for each in terms])[:_EXPLAINED]
     for _, maturity in missing:
         check_law(model, market, maturity)
-        check_increments(model, option.fixings)
+        if option.fixings is not None or option.path is not None:
+            check_increments(model, maturity)
     if isinstance(method, MonteCarlo):
         require(not (isinstance(model, Copula) and np.isnan(found.value).any()), NO_TABLE)
         return "Loosen rtol or atol, or raise paths."
     if not isinstance(method, Method | None):
         return "Build a new plan at these inputs, or loosen rtol or atol."
     template = template_of(model, option, market, method, traced=False)
-    if template.only_fourier:
+    if template.only_fourier and option.path is None:
         for strike, maturity in missing:
             check_damping(model, market, template.leg.replace(strike=strike, maturity=maturity))
     return _advice(template, method, Estimate(*(field[where] for field in found)), accuracy.budget_on(template.route))

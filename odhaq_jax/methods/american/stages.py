@@ -100,7 +100,7 @@ class Lattice(SimpleStage):
         # Each forward is a power of the first, which is the spot less its cash dividends.
         first_forward = terms.forward[0]
         powers = risk.growth[0] * first_forward
-        by_spot = jax.vmap(lambda move: pack(figures.grown(law, move * powers)))
+        by_spot = jax.vmap(lambda move: pack(law.grown(move * powers)))
         sizes = _BUMP * jnp.stack([terms.maturity, risk.moves[1] + _BUMP, terms.sigma + _BUMP])
         bumps = sizes[:, None] * _market_and_sigma(problem)[np.array([0, 1, 3])]
         laws = jnp.vstack([by_spot(log_moves), pack(law) + bumps, pack(law) - bumps])

@@ -1,0 +1,87 @@
+"""Contracts with dates, as the engine sees them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from odhaq_jax.arrays import Array, PerAsset
+from odhaq_jax.contracts.bermudan import ExerciseDates
+from odhaq_jax.contracts.note import NoteTerms
+from odhaq_jax.engine.problem import Problem, notional
+from odhaq_jax.models.paths import PathLaw
+
+
+class PathProblem(Problem):
+    """The `payoff` says what the underlying is, and the `terms` what is paid. Only a stage can price one in general."""
+
+    law: PathLaw
+    terms: Any = None
+
+    has_dates = True
+
+    @property
+    def is_certain(self) -> Array:
+        return jnp.array(False)
+
+    def law_with_spots_moved(self, moves: PerAsset) -> PathLaw:
+        return self.law.with_spots_moved(moves)
+
+
+class BermudanProblem(PathProblem):
+    terms: ExerciseDates = None  # type: ignore[assignment]
+
+    @property
+    def is_certain(self) -> Array:
+        return self.law.maturity <= 0
+
+
+class NoteProblem(PathProblem):
+    terms: NoteTerms = None  # type: ignore[assignment]
+
+    @property
+    def notional(self) -> Array:
+        """About the most that the note can pay."""
+        terms = self.terms
+        pieces = jnp.where(terms.digital > 0, 1.0, notional(self.payoff, self.law.mean))
+        at_maturity = ((abs(terms.amounts) * pieces).sum(axis=-1) + abs(terms.cash)).max()
+        most = jnp.maximum(at_maturity, abs(terms.redemption).max()) + abs(terms.coupon).sum() + abs(terms.rebate)
+        return most + (most == 0)
+
+    @property
+    def is_certain(self) -> Array:
+        """Between two dates, even a sure price may cross a barrier that is always watched."""
+        return self.law.maturity <= 0 if self.terms.barrier == "always" else self.is_still
+
+    def has_kink_at(self, level: Array, near: Array) -> Array:
+        terms = self.terms
+        levels = self.payoff.level(self.law.forwards(self.law.years(terms.times)).T)
+        barriers = jnp.stack(jnp.broadcast_arrays(terms.down, terms.up, terms.trigger, terms.coupon_barrier))
+        return (abs(levels - barriers) <= near).any() | (abs(level - terms.strike) <= near).any()
+
+    @property
+    def intrinsic(self) -> Array:
+        """The discounted payments, if the prices follow their forwards."""
+        terms, law = self.terms, self.law
+        years = law.years(terms.times)
+        levels = self.payoff.level(law.forwards(years).T)
+        is_called = levels >= terms.trigger
+        lives = jnp.cumsum(is_called) - is_called == 0
+
+        is_watched = (terms.watched > 0) | (terms.barrier == "always")
+        touches = terms.touched + jnp.cumsum(is_watched & ((levels <= terms.down) | (levels >= terms.up)))
+        rebates = terms.rebate * jnp.diff(1.0 * (touches > 0), prepend=terms.touched) * law.discounts(years)
+
+        # With memory, a coupon is paid on the first date from its own on which the barrier is met.
+        pays, dates = lives & (levels >= terms.coupon_barrier), jnp.arange(len(levels))
+        worth = jnp.append(law.discounts(law.years(terms.payments)), 0.0)
+        paid_on = jax.lax.cummin(jnp.where(pays, dates, len(dates)), reverse=True)
+        coupons = terms.coupon * jnp.where(pays | (terms.memory > 0), worth[paid_on], 0.0)
+        on_dates = coupons + lives * (rebates + is_called * terms.redemption * worth[:-1])
+
+        final = terms.at_maturity(levels[-1])[(touches[-1] > 0).astype(int)] * ~is_called.any()
+        return on_dates.sum() + terms.owed * worth[paid_on[0]] + final * law.discounts(law.years(terms.settlement))
+
+
+def problem_class(terms: Any) -> type[PathProblem]:
+    return {NoteTerms: NoteProblem, ExerciseDates: BermudanProblem}.get(type(terms), PathProblem)
