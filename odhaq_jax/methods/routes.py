@@ -102,9 +102,8 @@ def route_of(kind: Kind, method: Method | None, traced: bool) -> Route:
     entries = [entry for entry in _table(kind) if entry.serves(kind)]
     if method is not None:
         entries = [entry for entry in entries if entry.method and isinstance(method, entry.method)]
-    require(
-        bool(entries), _ASIANS_SCOPE if kind.n_fixings else _CONDITIONING_SCOPE if kind.path is None else _PATHS_SCOPE
-    )
+    scope = _PATHS_SCOPE if kind.path is not None else _ASIANS_SCOPE if kind.n_fixings else _CONDITIONING_SCOPE
+    require(bool(entries), scope)
     first, *others = entries
     route = first.stages(kind, method or first.default)
     for entry in others:

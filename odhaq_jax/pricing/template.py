@@ -87,10 +87,8 @@ def template_of(
     picks = None if assets == tuple(range(model.n_assets)) else np.array(assets, float)
     # A copula can be simulated whatever its margins are, so a simulation does not narrow it to one of them.
     # Nor does a path, which needs the whole process.
-    sampling, path = (
-        sampling_of(method),
-        jax.tree.map(lambda leaf: np.zeros(leaf.shape[len(option.shape) :]), option.path),
-    )
+    sampling = sampling_of(method)
+    path = jax.tree.map(lambda leaf: np.zeros(leaf.shape[len(option.shape) :]), option.path)
     variant = model.variant(assets) if sampling is None and path is None else None
     leg = Leg(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, payoff, picks, damping, fixings, variant, sampling, path)
     if isinstance(method, tuple):
