@@ -99,9 +99,13 @@ class _Parcel:
         return self.task.run()
 
 
-def _local_cluster(distributed: Any, workers: int | None) -> Any:
+@contextmanager
+def _local_cluster(distributed: Any, workers: int | None) -> Iterator[Any]:
+    """Dask would close a worker for good if it is absent 15 seconds after a death, though it may be restarting."""
+    import dask
+
     cache = {name.upper(): str(jax.config.values[name]) for name in _CACHE_SETTINGS}
-    return distributed.LocalCluster(
+    cluster = distributed.LocalCluster(
         n_workers=workers,
         threads_per_worker=1,  # Tracing and the adaptive grid run in Python, where threads would only wait.
         host="127.0.0.1",
@@ -111,3 +115,5 @@ def _local_cluster(distributed: Any, workers: int | None) -> Any:
         silence_logs=logging.CRITICAL,
         env=cache if jax.config.values[_CACHE_SETTINGS[0]] else {},
     )
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "365d"}), cluster:
+        yield cluster

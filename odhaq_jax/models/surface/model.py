@@ -79,7 +79,7 @@ class Surface(ReturnsModel):
         widening = (xp.diff(spreads, axis=0) >= -_ROUNDING * (1 + spreads[:-1])).all(axis=1)
         cause = "some options are worth less there than at the expiry before"
         self._require_each(xp.append(True, widening | ~in_use), "admits calendar arbitrage", cause)
-        repeats = (xp.diff(logs, axis=0) == 0).all(axis=1)
+        repeats = (self.shapes[1:] == self.shapes[:-1]).all(axis=1) & (volatilities[1:] == volatilities[:-1])
         self._require_each(xp.append(True, repeats | in_use), "has two smiles", "a repeated time must repeat its row")
 
     @property
