@@ -10,6 +10,7 @@ from odhaq_jax.numerics import planar
 from odhaq_jax.numerics.elementary import exp_excess, log
 from odhaq_jax.numerics.gamma import HALF_LOG_TWO_PI, stirling_remainder
 from odhaq_jax.numerics.pytree import Pytree
+from odhaq_jax.numerics.quantiles import log_inverse_gaussian_quantile
 
 _OVERFLOW = 300.0
 
@@ -42,6 +43,10 @@ class Clock(Pytree):
     def sample(self, noise: Noise) -> Array:
         """Exact draws of `G`."""
         return self.mean
+
+    def sample_smoothly(self, noise: Noise) -> Array:
+        """The same law, in draws that are as smooth in the clock's parameters as those of the `noise` are."""
+        return self.sample(noise)
 
 
 class GammaClock(Clock):
@@ -78,6 +83,10 @@ class InverseGaussianClock(Clock):
         size = jnp.abs(noise.normal())
         root = 4 * self.shape / (size + jnp.sqrt(4 * self.shape + size**2)) ** 2
         return self.mean * jnp.where(noise.uniform() * (1 + root) <= 1, root, 1 / root)
+
+    def sample_smoothly(self, noise: Noise) -> Array:
+        """The choice between two roots is faster, but it jumps as the shape moves."""
+        return self.mean * jnp.exp(log_inverse_gaussian_quantile(self.shape, noise.uniform()))
 
 
 class PoissonClock(Clock):

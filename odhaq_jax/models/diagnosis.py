@@ -9,7 +9,7 @@ import numpy as np
 
 from odhaq_jax.arrays import Array, PerAsset
 from odhaq_jax.models.base import Model
-from odhaq_jax.models.copula import Copula
+from odhaq_jax.models.margins import MarginModel
 from odhaq_jax.models.surface.model import Surface
 from odhaq_jax.numerics.precision import in_float64
 from odhaq_jax.numerics.pytree import require, to_host
@@ -40,7 +40,7 @@ def check_model(model: Model, maturity: float = 1.0) -> None:
     model.validate()
     if isinstance(model, Surface):  # It has no `log_cf`, and `validate` has checked all there is.
         return
-    if isinstance(model, Copula):  # it has no `log_cf` of its own
+    if isinstance(model, MarginModel):  # it has no `log_cf` of its own
         for margin in filter(is_users_own, model.margins):
             check_model(margin, maturity)
         return

@@ -10,6 +10,8 @@ from odhaq_jax.numerics.reductions import UNROLLED, add_rows, mix_rows
 
 _POWER_STEPS = 2  # principal axes only order a grid's axes, so rough ones serve
 _ROOT_STEPS = 24  # each gains a factor of 2.25 in the condition number
+# Added to the diagonal once per asset, so that a singular matrix has a Cholesky factor and the right derivatives.
+_RIDGE = 1e-14
 
 
 def dot(vector: Array, other: Array) -> Array:
@@ -33,6 +35,13 @@ def cholesky(matrix: Array, least_pivot: float = 0.0) -> Array:
         return rest - column[:, None] * column, column
 
     return jax.lax.scan(eliminate, matrix, index)[1].T
+
+
+def root_of(corr: Array) -> Array:
+    """The Cholesky factor of a matrix that may be singular, or rounded to just outside the semidefinite ones."""
+    ridge = _RIDGE * len(corr)
+    root = cholesky(corr + ridge * jnp.eye(len(corr)), 0.5 * ridge)
+    return jnp.where(jnp.abs(root) <= 1 + 1e-6, root, 0.0)
 
 
 def solve(matrix: Array, right: Array) -> tuple[Array, Array]:

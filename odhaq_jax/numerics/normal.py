@@ -42,6 +42,18 @@ def below(x: Array) -> Array:
 below.defjvps(lambda tangent, _, x: _density(x) * tangent)
 
 
+@jax.custom_jvp
+@jax.jit
+def mills_ratio(x: Array) -> Array:
+    """The chance above `x` over the density there. It keeps its accuracy where both are tiny."""
+    inverse = 1 / (jnp.abs(x) + 5)
+    upper = horner(_TAIL, (jnp.abs(x) - 5) * inverse) * inverse * math.sqrt(2 * math.pi)
+    return jnp.where(x < 0, _inverse_density(x) - upper, upper)
+
+
+mills_ratio.defjvps(lambda tangent, ratio, x: (x * ratio - 1) * tangent)
+
+
 def between(low: Array, high: Array) -> Array:
     """Taken from the nearer tail, which keeps small probabilities accurate."""
     side = jnp.where(low + high > 0, -1.0, 1.0)

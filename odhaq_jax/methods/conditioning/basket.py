@@ -10,9 +10,9 @@ from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.engine.problem import Problem
 from odhaq_jax.methods.conditioning import roots
 from odhaq_jax.methods.conditioning.conditioned import Conditioned, Normals
-from odhaq_jax.methods.conditioning.factors import Factors, principal, root_of
+from odhaq_jax.methods.conditioning.factors import Factors, principal
 from odhaq_jax.numerics import elementary, linalg, normal
-from odhaq_jax.numerics.linalg import dot
+from odhaq_jax.numerics.linalg import dot, root_of
 from odhaq_jax.numerics.reductions import add_rows, largest_row, mix_rows
 from odhaq_jax.numerics.xla import kept
 

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 
 from odhaq_jax.arrays import Array, AssetMatrix, PerAsset
 from odhaq_jax.numerics import linalg
+from odhaq_jax.numerics.linalg import root_of
 from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.numerics.reductions import mix_rows
 
-# Added to the diagonal once per asset, so that a singular matrix has a Cholesky factor and the right derivatives.
-_RIDGE = 1e-14
 _LAST_BARRIER = 1e-12
 _ROOM = 0.15
 """The share of each asset's own variance that is left to the common factors, so that any correlation can be bumped."""
@@ -26,13 +25,6 @@ class Factors(Pytree):
 
     def moved(self, returns: Any) -> Self:
         return self.replace(loadings=mix_rows(root_of(returns.corr - jnp.diag(self.own)), self.rotation))
-
-
-def root_of(corr: AssetMatrix) -> Array:
-    """The Cholesky factor of a matrix that may be singular, or rounded to just outside the semidefinite ones."""
-    ridge = _RIDGE * len(corr)
-    root = linalg.cholesky(corr + ridge * jnp.eye(len(corr)), 0.5 * ridge)
-    return jnp.where(jnp.abs(root) <= 1 + 1e-6, root, 0.0)
 
 
 def principal(root: Array, importance: Array, first: Array = None, own: Array = 0.0) -> Factors:

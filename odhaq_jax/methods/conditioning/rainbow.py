@@ -8,9 +8,10 @@ import numpy as np
 from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.engine.problem import Problem
 from odhaq_jax.methods.conditioning.conditioned import Conditioned, Normals
-from odhaq_jax.methods.conditioning.factors import Factors, common_factors, principal, root_of
+from odhaq_jax.methods.conditioning.factors import Factors, common_factors, principal
 from odhaq_jax.methods.formula import rounding
 from odhaq_jax.numerics import elementary, normal
+from odhaq_jax.numerics.linalg import root_of
 from odhaq_jax.numerics.reductions import add_rows, largest_row, mix_rows, multiply_rows
 from odhaq_jax.numerics.xla import kept
 from odhaq_jax.quadrature.axes import Axis, Interval, SteepNormal

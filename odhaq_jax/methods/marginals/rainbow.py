@@ -12,13 +12,13 @@ import numpy as np
 
 from odhaq_jax.arrays import Array, PerNode, Points, Scalar
 from odhaq_jax.engine.problem import Problem
-from odhaq_jax.methods.conditioning.factors import root_of
 from odhaq_jax.methods.conditioning.rainbow import log_strike, price_of
 from odhaq_jax.methods.conditioning.sequential import drawn
 from odhaq_jax.methods.marginals import trivariate
 from odhaq_jax.methods.marginals.table import Piecewise
 from odhaq_jax.methods.marginals.tabulated import DEGENERATE_NODES, Tabulated, common_loadings
 from odhaq_jax.numerics import elementary, normal
+from odhaq_jax.numerics.linalg import root_of
 from odhaq_jax.numerics.precision import EPSILON
 from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.numerics.reductions import add_rows, mix_rows, multiply_rows

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.methods.conditioning.factors import root_of
 from odhaq_jax.methods.montecarlo.streams import PseudoRandom, split_mix
 from odhaq_jax.models.averages import AverageLaw
 from odhaq_jax.models.base import Returns
 from odhaq_jax.models.brownian import time_modes
 from odhaq_jax.numerics import normal
+from odhaq_jax.numerics.linalg import root_of
 from odhaq_jax.numerics.reductions import mix_rows
 from odhaq_jax.numerics.xla import kept
 

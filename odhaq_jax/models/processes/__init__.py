@@ -1,0 +1,1 @@
+"""How each model takes a step between two dates."""
