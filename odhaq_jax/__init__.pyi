@@ -48,6 +48,7 @@ from .models.factor import FactorModel as FactorModel
 from .models.heston import Heston as Heston
 from .models.jumps import Kou as Kou
 from .models.jumps import Merton as Merton
+from .models.local_vol import LocalVol as LocalVol
 from .models.mixtures import GBM as GBM
 from .models.mixtures import NIG as NIG
 from .models.mixtures import VarianceGamma as VarianceGamma

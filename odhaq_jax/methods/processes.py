@@ -25,7 +25,7 @@ def process_of(model: Model, assets: Array, horizon: Scalar) -> Process:
 
     It raises `ValueError` if the model cannot be simulated. It may build a table, so call it once for all paths.
     """
-    count = model.n_assets if assets is None else len(assets)
+    assets, count = (None, model.n_assets) if assets is None else (assets.astype(int), len(assets))
     if isinstance(model, _LEVY):
         return LevyProcess.of(model, assets)
     if isinstance(model, Heston | Bates):

@@ -14,6 +14,7 @@ from odhaq_jax.models.cgmy import CGMY
 from odhaq_jax.models.diagnosis import is_users_own
 from odhaq_jax.models.factor import FactorModel
 from odhaq_jax.models.jumps import Kou, Merton
+from odhaq_jax.models.margins import MarginModel
 from odhaq_jax.models.mixtures import MixtureModel
 from odhaq_jax.numerics.pytree import require
 
@@ -81,6 +82,8 @@ def check_levy(model: Model) -> None:
 
 def has_like_increments(model: Model, last: Array) -> Array:
     """False for a user's model whose `log_cf` is not proportional to the maturity, as a Levy process's is."""
+    if isinstance(model, MarginModel):  # Its margins say only what each law is at one date.
+        return True
     return _is_proportional(*jax.lax.stop_gradient((model, last))) if is_users_own(model) else True
 
 

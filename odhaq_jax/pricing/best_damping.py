@@ -24,7 +24,7 @@ from odhaq_jax.methods.fourier.method import MAX_FOURIER_ASSETS, Fourier
 from odhaq_jax.methods.fourier.transforms import Transform
 from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo
 from odhaq_jax.models.base import Model
-from odhaq_jax.models.copula import NO_TRANSFORM
+from odhaq_jax.models.margins import NO_TRANSFORM
 from odhaq_jax.numerics import barrier
 from odhaq_jax.numerics.batching import each
 from odhaq_jax.numerics.packing import Packing

@@ -12,8 +12,8 @@ from odhaq_jax.methods.fourier.straight import Clocked, LightTailed, Shape, Stra
 from odhaq_jax.methods.integral import Integral, Integrals
 from odhaq_jax.methods.marginals.jumps import ContoursGivenJumps
 from odhaq_jax.methods.method import IntegralMethod, Kind
-from odhaq_jax.models.copula import NO_TRANSFORM
 from odhaq_jax.models.jumps import has_normal_jumps
+from odhaq_jax.models.margins import NO_TRANSFORM
 from odhaq_jax.models.mixtures import Mixture
 from odhaq_jax.numerics.pytree import require, static
 from odhaq_jax.quadrature.axes import Hermite, LatticeNormal
