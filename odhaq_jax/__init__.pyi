@@ -61,6 +61,8 @@ from .pricing.best_damping import optimal_damping as optimal_damping
 from .pricing.greeks import Greeks as Greeks
 from .pricing.implied import implied_volatility as implied_volatility
 from .pricing.many import price_many as price_many
+from .pricing.outlook import Outlook as Outlook
+from .pricing.outlook import outlook as outlook
 from .pricing.result import ConvergenceWarning as ConvergenceWarning
 from .pricing.result import Result as Result
 from .quadrature.grids import AdaptiveSparseGrid as AdaptiveSparseGrid
