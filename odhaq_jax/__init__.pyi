@@ -2,6 +2,7 @@
 
 from .books.results import pnl_by_scenario as pnl_by_scenario
 from .books.results import risk_by_asset as risk_by_asset
+from .books.results import value_by_currency as value_by_currency
 from .books.results import vega_by_expiry as vega_by_expiry
 from .books.run import price_book as price_book
 from .calibration.correlation import nearest_correlation as nearest_correlation
@@ -29,6 +30,7 @@ from .contracts.options import Put as Put
 from .contracts.options import PutOnMax as PutOnMax
 from .contracts.options import PutOnMin as PutOnMin
 from .contracts.options import Spread as Spread
+from .files.markets.currencies import Currency as Currency
 from .files.markets.market_file import MarketFile as MarketFile
 from .files.quotes.closes import correlation_from_closes as correlation_from_closes
 from .files.quotes.reader import read_quotes as read_quotes

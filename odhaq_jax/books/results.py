@@ -6,24 +6,26 @@ from typing import Any
 import numpy as np
 import pandas
 
+from odhaq_jax.books.currencies import exchange_rates
 from odhaq_jax.books.parts import Floats, asset_sets, exposures, split
 from odhaq_jax.books.revaluation import WORST_ERROR
 from odhaq_jax.books.risk import ASSET_RISKS, POINT_VEGA, TENORS, Key
 from odhaq_jax.books.tasks import TaskOutcome
 from odhaq_jax.books.valuation import FAILED, STATUSES, Figures, Job
 from odhaq_jax.files.books.reader import Book
+from odhaq_jax.files.scenarios.shocks import Scenario
 
 
 class Ledger:
     """A row for each trade. Outcomes may be entered in any order, and give the same table."""
 
-    def __init__(self, book: Book, assets: Sequence[str], job: Job, scenarios: Sequence[str]) -> None:
-        size, self._book, self._scenarios = len(book.ids), book, scenarios
+    def __init__(self, book: Book, assets: Sequence[str], job: Job, scenarios: Sequence[Scenario]) -> None:
+        size, self._book, self._job, self._scenarios = len(book.ids), book, job, scenarios
         self._checks = ["check_price", "check_error"] if job.check else []
         risks = _risk_keys(book, job)
         self._risks = {key: _column_name(key, assets) for key in risks}
         self._columns: Figures = {name: np.full(size, np.nan) for name in ("price", "error", *self._checks)}
-        self._columns |= {key: np.zeros(size) for key in (*risks, WORST_ERROR, *(("pnl", name) for name in scenarios))}
+        self._columns |= {key: np.zeros(size) for key in (*risks, WORST_ERROR, *(("pnl", s.name) for s in scenarios))}
         self._columns["method"] = np.full(size, "", object)
 
         # A trade shows its most serious fault. Among equally serious ones, it shows that of the earliest task.
@@ -45,24 +47,35 @@ class Ledger:
             self._ranks[rows], self._reasons[rows] = (gravity, order), reason
 
     def frame(self) -> pandas.DataFrame:
-        """Prices and errors are for one unit. The value and the risks are for the position, so they add up."""
+        """Prices and errors are for one unit, in the trade's currency.
+
+        The value and the risks are for the position, and in the reporting currency, so they add up.
+        """
         book, statuses = self._book, np.array(STATUSES, object)[self._ranks[:, 0]]
         failed = statuses == FAILED
 
         def unit(key: Any) -> Floats:
             return np.where(failed, np.nan, self._columns[key])
 
-        def position(per_unit: Floats) -> Floats:
-            return per_unit * book.quantities + 0.0  # Adding zero turns a short position's -0.0 into 0.0.
+        currencies, reporting = self._job.currencies, self._job.reporting
+        today = exchange_rates(book, currencies, reporting)
+
+        def position(per_unit: Floats, rates: Floats | float = today) -> Floats:
+            return per_unit * book.quantities * rates + 0.0  # Adding zero turns a short position's -0.0 into 0.0.
 
         table = {"id": book.ids, "line": book.lines, "quantity": book.quantities}
         table |= {"price": unit("price"), "error": unit("error"), "value": position(unit("price"))}
         table |= {"method": np.where(failed, "", self._columns["method"]), "status": statuses, "reason": self._reasons}
+        if currencies.home:
+            table |= {"currency": book.currencies, "local_value": position(unit("price"), 1.0), "exchange_rate": today}
         table |= {name: unit(name) for name in self._checks}
         table |= {name: position(unit(key)) for key, name in self._risks.items()}
         if self._scenarios:
-            table[WORST_ERROR] = np.abs(position(unit(WORST_ERROR) + unit("error")))
-            table |= {f"pnl_{name}": position(unit(("pnl", name)) - unit("price")) for name in self._scenarios}
+            pnl, most = {}, np.ones(len(today))
+            for name, fx in ((each.name, each.fx) for each in self._scenarios):
+                gain = exchange_rates(book, currencies.shocked(0.0, fx), reporting) / today if fx else 1.0
+                pnl[f"pnl_{name}"], most = position(gain * unit(("pnl", name)) - unit("price")), np.maximum(most, gain)
+            table |= {WORST_ERROR: np.abs(position(most * unit(WORST_ERROR) + unit("error")))} | pnl
         return pandas.DataFrame(table)
 
 
@@ -137,11 +150,32 @@ def pnl_by_scenario(trades: pandas.DataFrame) -> pandas.DataFrame:
     return pandas.DataFrame(totals).rename_axis("scenario")
 
 
+def value_by_currency(trades: pandas.DataFrame) -> pandas.DataFrame:
+    """Sum the values of `price_book`, or of some of its rows, for each currency that trades are paid in.
+
+    The columns are the `local_value` in that currency, its `exchange_rate`, and the `value` in the reporting one.
+    Failed trades add nothing.
+
+    >>> import pandas as pd
+    >>> euro = {"EUR": oj.Currency("EURUSD", 1.25, rate=0.0)}
+    >>> market = oj.MarketFile(["ABC"], oj.Market(100.0), oj.GBM(0.2), currency="USD", currencies=euro)
+    >>> book = pd.DataFrame({"payoff": "cash", "strike": 0, "maturity": 1, "quantity": 100, "currency": ["USD", "EUR"]})
+    >>> oj.value_by_currency(oj.price_book(book, market))["value"].to_dict()
+    {'EUR': 125.0, 'USD': 100.0}
+    """
+    if "currency" not in trades:
+        raise ValueError('trades has no currencies: give the market file a line such as currency = "USD"')
+    groups = trades[trades["status"] != FAILED].groupby("currency")
+    return groups.agg({"local_value": "sum", "exchange_rate": "first", "value": "sum"})
+
+
 def summaries(trades: pandas.DataFrame) -> dict[str, pandas.DataFrame]:
     """Each table of sums that the trades have columns for, by its name in an output file."""
     tables = {"assets": risk_by_asset(trades)} if "theta" in trades else {}
     if _column_sums(trades, POINT_VEGA):
         tables["expiries"] = vega_by_expiry(trades)
+    if "currency" in trades:
+        tables["currencies"] = value_by_currency(trades)
     if pairs := _column_sums(trades, "corr"):
         tables["pairs"] = pandas.DataFrame({"corr": pairs}).rename_axis("pair")
     return tables | ({"scenarios": pnl_by_scenario(trades)} if WORST_ERROR in trades else {})

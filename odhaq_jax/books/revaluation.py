@@ -42,7 +42,8 @@ def shocked(job: Job, scenario: Scenario) -> Shocked:
     try:
         model = shift_correlation(shift_smiles(job.model, scenario), shifts)
         ageing = Ageing(shift_market(job.market, scenario.spot, scenario.rate), scenario.years)
-        return Shocked(model, ageing.later_market(), ageing)
+        currencies = job.currencies.shocked(scenario.rate, scenario.fx)
+        return Shocked(model, job.market_for(model, ageing.later_market(), currencies), ageing)
     except ValueError as error:
         raise ValueError(f"scenario {scenario.name!r}: {error}") from None
 

@@ -12,6 +12,7 @@ from typing import Any
 import pandas
 
 from odhaq_jax.books import cluster
+from odhaq_jax.books.currencies import by_currency, without_unpriced_quantos
 from odhaq_jax.books.parts import split
 from odhaq_jax.books.results import Ledger
 from odhaq_jax.books.revaluation import revalue, shocked
@@ -23,7 +24,7 @@ from odhaq_jax.contracts.options import Call
 from odhaq_jax.engine.threads import side_by_side
 from odhaq_jax.files.books.reader import Book, read_book
 from odhaq_jax.files.markets.market_file import MarketFile
-from odhaq_jax.files.scenarios.reader import ScenarioSource, read_scenarios
+from odhaq_jax.files.scenarios.reader import Scenarios, ScenarioSource, read_scenarios
 from odhaq_jax.files.scenarios.shocks import Scenario
 from odhaq_jax.files.tables.sheets import Source
 from odhaq_jax.market import Forwards
@@ -56,6 +57,7 @@ def price_book(
     scheduler: str | None = None,
     progress: bool = True,
     strict: bool = False,
+    currency: str | None = None,
     **reading: Any,
 ) -> pandas.DataFrame:
     """Price every trade of a book. A bad trade gets a reason, and does not stop the others.
@@ -76,13 +78,15 @@ def price_book(
         scheduler: Use the Dask cluster at this address instead.
         progress: False hides the line that a long wait shows at a terminal or in a notebook.
         strict: Raise `ValueError`, instead of warning, if a column is neither used nor in `ignore_columns`.
+        currency: The one to report values and risks in. By default it is the market file's own.
         **reading: For what a file does not tell: `sheet`, `columns`, `encoding`, `separator`, `decimal`,
             `date_order`, `short_rows` and `time_unit`. `ignore_columns` lists columns to price without, such as a
             barrier, which would otherwise fail their rows.
 
     Returns:
         A row for each trade, in the book's order and with a data frame's own index: id, line, quantity, price, error,
-        value, method, status and reason. A warning says if any status is not "ok".
+        value, method, status and reason. A warning says if any status is not "ok". If the market names
+        currencies, there are also the trade's currency, its local_value in that, and the exchange_rate.
 
     >>> import pandas as pd
     >>> market = oj.MarketFile(["ABC"], oj.Market(100.0, rate=0.05), oj.GBM(0.2))
@@ -91,11 +95,9 @@ def price_book(
     [104.51, -55.74]
     """
     market = market if isinstance(market, MarketFile) else MarketFile.read(market)
-    job = prepare(market, greeks, check, rtol, atol, max_evaluations)
-    listed = (
-        [] if scenarios is None else read_scenarios(scenarios, market.assets, market.date, **spelling(reading)).listed
-    )
-    read = read_book(book, market.assets, market.date, strict=strict, **reading)
+    job = prepare(market, greeks, check, rtol, atol, max_evaluations, currency)
+    listed = [] if scenarios is None else scenarios_for(market, scenarios, reading).listed
+    read = read_book(book, market.assets, market.date, strict=strict, currencies=market.money, **reading)
     trades = value_book(read, market, job, listed, workers, scheduler, progress)
     if isinstance(book, pandas.DataFrame):
         trades.index = book.index[trades["line"] - 1 - book.columns.nlevels]
@@ -108,7 +110,13 @@ def price_book(
 
 @in_float64
 def prepare(
-    market: MarketFile, greeks: bool, check: bool | int, rtol: float | None, atol: float | None, budget: int | None
+    market: MarketFile,
+    greeks: bool,
+    check: bool | int,
+    rtol: float | None,
+    atol: float | None,
+    budget: int | None,
+    currency: str | None = None,
 ) -> Job:
     """Settings that no trade could be priced with are refused here, once, instead of failing every trade."""
     accuracy = accuracy_of(rtol, atol, budget)
@@ -121,12 +129,17 @@ def prepare(
         remark = "delta and gamma hold those forwards fixed, so they can be zero. Use a spot scenario for that risk"
         warnings.warn(f"the market gives the forwards of {', '.join(given)}: {remark}", stacklevel=4)
     simulation = None if check is False else MonteCarlo(CHECK_PATHS if check is True else check)
-    return Job(inputs[0], inputs[2], accuracy, RiskColumns.of(inputs[0]) if greeks else None, simulation)
+    risk, reporting = RiskColumns.of(inputs[0]) if greeks else None, market.money.known(currency)
+    return Job(inputs[0], inputs[2], accuracy, risk, simulation, currencies=market.money, reporting=reporting)
 
 
 def spelling(reading: dict[str, Any]) -> dict[str, Any]:
     """The options for reading a book that hold for a table of scenarios too."""
     return {key: reading[key] for key in ("encoding", "decimal", "date_order") if key in reading}
+
+
+def scenarios_for(market: MarketFile, source: ScenarioSource, reading: dict[str, Any]) -> Scenarios:
+    return read_scenarios(source, market.assets, market.date, list(market.currencies), **spelling(reading))
 
 
 def value_book(
@@ -150,7 +163,9 @@ def value_book(
     for scenario in scenarios:
         shocked(job, scenario)  # An impossible one is refused once, before any work.
     job = dataclasses.replace(job, n_prices=len(book.ids) * (1 + len(scenarios)))
-    tasks, ledger = _tasks(book, job, scenarios), Ledger(book, market.assets, job, [each.name for each in scenarios])
+    book = without_unpriced_quantos(book, job)
+    tasks = [each for own, trades in by_currency(book, job) for each in _tasks(trades, own, scenarios)]
+    ledger = Ledger(book, market.assets, job, scenarios)
     with ExitStack() as stack:
         count = len(book.ids) - len(book.problems)
         pricing = stack.enter_context(task("Pricing the book", count, "trades", quiet=not progress))

@@ -1,6 +1,7 @@
 """Price one part of a book, with its risk and its Monte Carlo check."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ from odhaq_jax.books.risk import RiskColumns
 from odhaq_jax.engine.estimate import Estimate
 from odhaq_jax.engine.plain import Settings
 from odhaq_jax.engine.sums import Holdings
+from odhaq_jax.files.markets.currencies import Currencies
 from odhaq_jax.market import Market
 from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo
 from odhaq_jax.models.base import Model
@@ -46,6 +48,7 @@ class Job:
     """What is the same for every trade of a run. `risk` and `check` are `None` unless they are asked for.
 
     `n_prices` counts those of the whole run. It chooses the programs' build, which is thus the same on every worker.
+    `market` is as the file has it. The trades of a task are paid in `currency`, and are priced in its `world`.
     """
 
     model: Model
@@ -54,16 +57,26 @@ class Job:
     risk: RiskColumns | None = None
     check: MonteCarlo | None = None
     n_prices: int = 1
+    currencies: Currencies = dataclasses.field(default_factory=Currencies)
+    reporting: str = ""
+    currency: str = ""
+
+    @functools.cached_property
+    def world(self) -> tuple[Model, Market]:
+        return self.model, self.market_for(self.model, self.market, self.currencies)
+
+    def market_for(self, model: Model, market: Market, currencies: Currencies) -> Market:
+        return currencies.market_in(self.currency or currencies.home, model, market)
 
 
 def value(job: Job, part: Part) -> tuple[Figures, list[Fault]]:
-    found, missed, methods = judged(job, part.holdings(job.model, job.market, job.accuracy, greeks=False))
+    found, missed, methods = judged(job, part.holdings(*job.world, job.accuracy, greeks=False))
     figures: Figures = {"price": found.value[:, 0], "error": found.error[:, 0], "method": methods}
     faults = [Fault(missed, NOT_CONVERGED, f"the price misses the tolerance. {LOOSEN}")]
     faults += [_unpriced(job, part, at) for at in np.flatnonzero(~np.isfinite(figures["price"])).tolist()]
 
     if job.risk is not None:
-        holdings = part.holdings(job.model, job.market, job.accuracy, greeks=True)
+        holdings = part.holdings(*job.world, job.accuracy, greeks=True)
         sets = (tuple(own) for batch in holdings.batches for own in batch.assets.tolist())
         risk = job.risk.for_options(sets, *exposures(part, job.model.n_assets)[1:])
         found, missed, _ = judged(job, dataclasses.replace(holdings, view=risk.view))
@@ -79,7 +92,7 @@ def judged(job: Job, holdings: Holdings, world: tuple[Model, Market] | None = No
 
     The `world` is the job's own by default. Another must have the form of the one that the `holdings` were made for.
     """
-    settings = Settings.of(*(world or (job.model, job.market)), total=job.n_prices)
+    settings = Settings.of(*(world or job.world), total=job.n_prices)
     holdings = dataclasses.replace(holdings, batches=[batch._replace(settings=settings) for batch in holdings.batches])
     totals = holdings.totals()
     methods = np.full(len(totals.shortfall), "exact", object)
@@ -92,7 +105,7 @@ def _unpriced(job: Job, part: Part, at: int) -> Fault:
     _, claim = next(part.take(slice(at, at + 1)).claims())
     try:
         for _, option in claim.parts():
-            check_law(job.model, job.market, option.maturity.item())
+            check_law(*job.world, option.maturity.item())
     except ValueError as error:
         return Fault([at], FAILED, str(error))
     return Fault([at], FAILED, f"no method reached a price. {LOOSEN}")
@@ -104,7 +117,7 @@ def _check(job: Job, part: Part, figures: Figures) -> list[Fault]:
     faults = []
     for members, claim in part.claims():
         try:
-            result = price(job.model, claim, job.market, method=job.check, atol=_ANY_ERROR)
+            result = price(job.model, claim, job.world[1], method=job.check, atol=_ANY_ERROR)
         except ValueError as refusal:
             faults.append(Fault(members, FAILED, str(refusal)))
             continue

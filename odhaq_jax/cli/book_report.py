@@ -11,13 +11,25 @@ from rich.cells import cell_len
 from odhaq_jax.books.risk import ASSET_RISKS
 from odhaq_jax.books.valuation import FAILED, OK
 
-_TEXT_COLUMNS = ("id", "asset", "pair", "scenario", "method", "status")
+_TEXT_COLUMNS = ("id", "asset", "pair", "scenario", "currency", "method", "status")
 _FIGURES = 5
 _MOST_SCENARIOS = 20
 
 
 def print_trades(trades: pandas.DataFrame, screen: TextIO) -> None:
-    shown = ["id", "quantity", "price", "error", "value", "check_price", "check_error", "theta", "rho", "method"]
+    shown = [
+        "id",
+        "quantity",
+        "currency",
+        "price",
+        "error",
+        "value",
+        "check_price",
+        "check_error",
+        "theta",
+        "rho",
+        "method",
+    ]
     _print_table({name: trades[name] for name in (*shown, "status") if name in trades}, screen)
     if "theta" in trades:
         _print_table(_risk_by_trade(trades), screen)
@@ -27,9 +39,14 @@ def print_trades(trades: pandas.DataFrame, screen: TextIO) -> None:
 
 
 def print_summary(
-    trades: pandas.DataFrame, sums: Mapping[str, pandas.DataFrame], files: Sequence[Path], screen: TextIO, brief: bool
+    trades: pandas.DataFrame,
+    sums: Mapping[str, pandas.DataFrame],
+    files: Sequence[Path],
+    screen: TextIO,
+    brief: bool,
+    currency: str,
 ) -> None:
-    """If it is `brief`, a long list of scenarios is cut to the worst."""
+    """If it is `brief`, a long list of scenarios is cut to the worst. `currency` is the reporting one, if any."""
     for name, frame in sums.items() if trades["value"].notna().any() else ():
         if brief and name == "scenarios" and len(frame) > _MOST_SCENARIOS:
             print(f"The {_MOST_SCENARIOS} worst of {len(frame):,} scenarios:", file=screen)
@@ -42,8 +59,8 @@ def print_summary(
     print(f"{len(trades):,} trade{'s' * (len(trades) > 1)}: {counts}.", file=screen)
 
     if statuses.get(FAILED) != len(trades):
-        value, error = trades["value"].sum(), (trades["error"] * trades["quantity"].abs()).sum()
-        totals = [f"value {_numbers([value])[0]} +/- {error:.2g}"]
+        error = (trades["error"] * trades["quantity"].abs() * trades.get("exchange_rate", 1.0)).sum()
+        totals = [f"value {_numbers([trades['value'].sum()])[0]} +/- {error:.2g} {currency}".rstrip()]
         totals += [f"{name} {_numbers([trades[name].sum()])[0]}" for name in ("theta", "rho") if name in trades]
         print(f"Total {', '.join(totals)}{', without the failed trades' * (FAILED in statuses)}.", file=screen)
     if files:

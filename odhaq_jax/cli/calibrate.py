@@ -99,16 +99,18 @@ def run(arguments: argparse.Namespace) -> int:
 
     from odhaq_jax.cli import calibrate_report
     from odhaq_jax.cli.calibrate_correlation import read_evidence
-    from odhaq_jax.cli.calibrate_output import file_to_update, reason_to_leave, save_fit
+    from odhaq_jax.cli.calibrate_output import file_to_update, fitted_file, reason_to_leave, save_fit
     from odhaq_jax.files.markets.market_file import MarketFile
     from odhaq_jax.files.quotes.reader import read_quotes
 
     earlier = arguments.market and MarketFile.read(arguments.market)
     reading = {name: getattr(arguments, name) for name in _READING} | table_keywords(arguments)
     quotes = _within(read_quotes(arguments.quotes, market=earlier, **reading), arguments.moneyness, arguments.days)
+    earlier = earlier and earlier.on(quotes.date)
     evidence = read_evidence(arguments, quotes)
     if arguments.out:
-        file_to_update(arguments.out, quotes.assets, arguments.force)  # A refusal should not wait for the fit.
+        codes = earlier.money.codes if earlier else []
+        file_to_update(arguments.out, quotes.assets, codes, arguments.force)  # A refusal should not wait for the fit.
     fit = _fit(arguments, quotes, evidence, earlier)
 
     report = calibrate_report.describe(fit, quotes, evidence, earlier is not None)
@@ -122,8 +124,7 @@ def run(arguments: argparse.Namespace) -> int:
     elif arguments.out:
         names = ", ".join(file.name for file in _files(arguments))
         comment = "\n".join([f"Fitted to {names}.", fit.verdict, *report["notes"]])
-        fitted = MarketFile(quotes.assets, quotes.market, fit.model, quotes.date)
-        save_fit(fitted, arguments.out, comment, arguments.force)
+        save_fit(fitted_file(quotes, fit.model, earlier), arguments.out, comment, arguments.force)
         print(f"Wrote {arguments.out}, with the assets {', '.join(quotes.assets)}.", file=screen)
     if arguments.plot:
         from odhaq_jax.cli.calibrate_plot import draw_smiles

@@ -26,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--market", type=one_file, required=True, metavar="FILE", help="the market file, in TOML")
     parser.add_argument("--out", type=Path, metavar="FILE", help="write to a .csv, .json, .xlsx or .parquet file")
     parser.add_argument("--format", choices=output.FORMATS, help="instead of a table, or of what --out implies")
+    parser.add_argument("--currency", metavar="CODE", help="report in this currency, instead of the market file's own")
     parser.add_argument("--greeks", action="store_true", help="add the risk by trade and summed by asset")
     parser.add_argument("--check", action="store_true", help="compare each price with Monte Carlo")
     parser.add_argument("--paths", type=int, metavar="N", help="paths for --check, which it implies")
@@ -72,10 +73,11 @@ def run(arguments: argparse.Namespace) -> int:
 
     market = MarketFile.read(arguments.market)
     check = arguments.check if arguments.paths is None else arguments.paths
-    job = prepare(market, arguments.greeks, check, arguments.rtol, arguments.atol, arguments.max_evaluations)
+    accuracy = arguments.rtol, arguments.atol, arguments.max_evaluations
+    job = prepare(market, arguments.greeks, check, *accuracy, arguments.currency)
     scenarios = _scenarios(arguments, market, job)
     book = parse_book(
-        table, market.assets, market.date, arguments.time_unit, arguments.ignore_columns, arguments.strict
+        table, market.assets, market.date, arguments.time_unit, arguments.ignore_columns, arguments.strict, market.money
     )
 
     trades = value_book(book, market, job, scenarios.listed, arguments.workers, arguments.scheduler, progress=True)
@@ -95,7 +97,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     # Standard output that carries data carries nothing else.
     screen = sys.stderr if kind and not arguments.out else sys.stdout
-    book_report.print_summary(trades, sums, files, screen, brief=kind is not None)
+    book_report.print_summary(trades, sums, files, screen, kind is not None, job.reporting)
     sys.stdout.flush()
     faults = book_report.print_faults(book.name, trades, _FAULTS_BESIDE_A_FILE if kind else len(trades), sys.stderr)
     return SOME_NOT_OK if faults else 0
@@ -104,13 +106,12 @@ def run(arguments: argparse.Namespace) -> int:
 def _scenarios(arguments: argparse.Namespace, market: "MarketFile", job: "Job") -> "Scenarios":
     """A plot brings a grid of its own, if the file has none."""
     from odhaq_jax.books.revaluation import standard_grid
-    from odhaq_jax.books.run import spelling
-    from odhaq_jax.files.scenarios.reader import Scenarios, read_scenarios
+    from odhaq_jax.books.run import scenarios_for
+    from odhaq_jax.files.scenarios.reader import Scenarios
 
     scenarios = Scenarios([])
     if arguments.scenarios:
-        options = spelling(table_keywords(arguments))
-        scenarios = read_scenarios(arguments.scenarios, market.assets, market.date, **options)
+        scenarios = scenarios_for(market, arguments.scenarios, table_keywords(arguments))
     if arguments.plot and not scenarios.grid:
         return scenarios.with_grid(standard_grid(job.model), market.assets)
     return scenarios
@@ -121,7 +122,7 @@ def _plan_output(arguments: argparse.Namespace) -> str | None:
     kind, files = arguments.format, list[Path]()
     if arguments.out:
         kind, shocks = output.format_of(arguments.out, kind), bool(arguments.scenarios or arguments.plot)
-        names = ["trades", *["assets", "expiries", "pairs"] * arguments.greeks, *["scenarios"] * shocks]
+        names = ["trades", "currencies", *["assets", "expiries", "pairs"] * arguments.greeks, *["scenarios"] * shocks]
         files += output.destinations(arguments.out, kind, names)
     elif kind in ("xlsx", "parquet"):
         raise ValueError(f"--format {kind} needs --out FILE")

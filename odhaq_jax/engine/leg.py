@@ -22,6 +22,7 @@ from odhaq_jax.models.averages import average_law
 from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.models.exercise import exercise_law, timeline
 from odhaq_jax.models.paths import path_law
+from odhaq_jax.models.quanto import following
 from odhaq_jax.models.surface.model import held_leaves
 from odhaq_jax.numerics.packing import pack
 from odhaq_jax.numerics.pytree import Pytree, static
@@ -115,7 +116,8 @@ def _risk(model: Model, market: Market, leg: Leg, assets: Array, law: Law) -> Ri
     def packed_law(moves: Array) -> Array:
         time, rate, by_spot, by_group = jnp.split(moves, np.cumsum([1, 1, len(spots)]))
         moved = market.moved(jnp.asarray(market.spot).at[held].add(by_spot), rate[0], time[0])
-        return pack(_law(unravel(parameters + jnp.append(by_group, 0.0)[groups]), moved, leg, assets, time[0]))
+        other = unravel(parameters + jnp.append(by_group, 0.0)[groups])
+        return pack(_law(other, following(moved, model, other), leg, assets, time[0]))
 
     def log_forwards(spot: Array) -> Array:
         moved = market.replace(spot=spot)

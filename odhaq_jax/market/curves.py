@@ -46,6 +46,11 @@ def accrued(rate: Rate, maturity: Array, xp: Any = np) -> Array:
     return rate.accrued(maturity, xp) if isinstance(rate, Curve) else xp.multiply(rate, maturity)
 
 
+def shifted(rate: Rate, amount: Array) -> Rate:
+    """With the `amount` added at every maturity."""
+    return rate.replace(zero_rates=rate.zero_rates + amount) if isinstance(rate, Curve) else rate + amount
+
+
 def check_schedule(times: Array, name: str, values: Array, least: int = 1) -> None:
     """There must be at `least` so many `times`, and one of `values` for each."""
     shapes = np.shape(times), np.shape(values)

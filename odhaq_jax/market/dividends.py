@@ -98,4 +98,21 @@ class LastForward(Forwards):
         return super().forward(spot, rate, within, xp) * xp.exp(self.growth * (maturity - within))
 
 
-Dated = Dividends | Forwards
+class Abroad(Input):
+    """The `own` dividends or forwards of an asset in another currency, which has this `rate`, as a quanto sees them.
+
+    `covariance` is that of the asset with the worth of its currency in the paying one.
+    """
+
+    own: Any
+    rate: Array
+    covariance: Scalar
+
+    def forward(self, spot: Array, rate: Rate, maturity: Array, xp: Any) -> Array:
+        return self.own.forward(spot, self.rate, maturity, xp) * xp.exp(-self.covariance * maturity)
+
+    def later(self, years: Array) -> Self:
+        return self.replace(own=self.own.later(years))
+
+
+Dated = Dividends | Forwards | Abroad

@@ -5,8 +5,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 
 from odhaq_jax.arrays import Array, PerAsset
-from odhaq_jax.market.curves import Curve, accrued
-from odhaq_jax.market.dividends import Dated, Dividends
+from odhaq_jax.market.curves import Curve, accrued, shifted
+from odhaq_jax.market.dividends import Abroad, Dated, Dividends
 from odhaq_jax.numerics.pytree import Input, namespace, require
 
 
@@ -77,12 +77,11 @@ class Market(Input):
         """
 
         def later(own: Any) -> Any:
+            own = own.replace(rate=shifted(own.rate, rate_shift)) if isinstance(own, Abroad) else own
             return own.later(years) if isinstance(own, Dated) else own
 
-        rate = self.rate
-        rate = rate.replace(zero_rates=rate.zero_rates + rate_shift) if isinstance(rate, Curve) else rate + rate_shift
         dividend = tuple(map(later, self.dividend)) if isinstance(self.dividend, tuple) else later(self.dividend)
-        return self.replace(spot=spot, rate=rate, dividend=dividend)
+        return self.replace(spot=spot, rate=shifted(self.rate, rate_shift), dividend=dividend)
 
     @property
     def _by_dates(self) -> bool:

@@ -96,7 +96,7 @@ def test_a_grid_is_every_pair_of_its_sizes(read):
     ("old", "new", "message"),
     [
         ("version = 1", "", "has no version"),
-        ("version = 1", "version = 3", "format version 3.*up to version 2.*Upgrade"),
+        ("version = 1", "version = 4", "format version 4.*up to version 3.*Upgrade"),
         ("b =", "Z =", "scenario 'crash': unknown asset 'Z'"),
         ("C;A", "C;Z", "unknown asset 'Z'"),
         ("C;A", "A", "of two assets"),
@@ -130,7 +130,7 @@ def test_a_mistake_in_a_file_is_named(read, old, new, message):
         ("name,spot\na,down", "line 2: spot 'down' is not a number"),
         ("name,spot\na,n/a", "'n/a' is not a shock"),
         ("spot,vol\n0.1,0.1", "has no name"),
-        ("name,spot,version\na,0.1,3", "format version 3"),
+        ("name,spot,version\na,0.1,4", "format version 4"),
     ],
 )
 def test_a_mistake_in_a_table_is_named(read, text, message):

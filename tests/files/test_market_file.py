@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import odhaq_jax as oj
-from odhaq_jax.files.markets.market_file import BUILT_IN_MODELS, MAX_MARKET_BYTES, MarketFile
+from odhaq_jax.files.markets.market_file import MAX_MARKET_BYTES, MarketFile
+from odhaq_jax.files.markets.tables import BUILT_IN_MODELS
 
 FROZEN = Path(__file__).parent / "samples" / "market_version_1.toml"
 SMALL = """version = 1
@@ -125,7 +126,7 @@ def test_windows_encodings_and_line_ends(tmp_path, encoding, newline):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("version = 1", "version = 4\nnovelty = 1", "format version 4.*up to version 3.*Upgrade"),
+        ("version = 1", "version = 5\nnovelty = 1", "format version 5.*up to version 4.*Upgrade"),
         ("version = 1", "", "version = 1"),
         ("version = 1", "version = true", "whole number"),
         ("rate", "rates", "unknown key 'rates'. Did you mean 'rate'"),

@@ -25,6 +25,7 @@ class Book:
     read has its reason in `problems`. The `terms` of the last two are `None`.
 
     `quantities` allow for the side, the multiplier and the notional, and the weights for any initial fixings.
+    `currencies` has the code of the one that each trade is paid in, or "" if the market names none.
     """
 
     name: str
@@ -36,6 +37,7 @@ class Book:
     quantities: NDArray[np.float64]
     problems: dict[int, str]
     structured: dict[int, "Claim"]
+    currencies: NDArray[np.str_]
 
     def claim(self, trade: int) -> "Claim":
         """One unit of a trade that is not in `problems`."""
@@ -87,7 +89,7 @@ class Book:
             problems=renumbered(problems, at),
             structured=renumbered(structured, at),
             quantities=quantities[at],
-            **{name: getattr(self, name)[at] for name in ("lines", "strikes", "maturities")},
+            **{name: getattr(self, name)[at] for name in ("lines", "strikes", "maturities", "currencies")},
         )
 
     def _rows_by_id(self) -> dict[str, list[int]]:

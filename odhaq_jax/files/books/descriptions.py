@@ -42,6 +42,7 @@ class Description(NamedTuple):
     side: str | None
     more: tuple[tuple[str, str], ...] = ()
     american: bool = False
+    quanto: bool = False
 
 
 def read_descriptions(table: Table, layout: Layout) -> list[Description | str]:
@@ -61,8 +62,8 @@ def read_descriptions(table: Table, layout: Layout) -> list[Description | str]:
                     raise ValueError(f"{table.label(at)} {cell!r} {fault} {way_past(table, at)}")
             name = " ".join(text for _, text in said.values() if not is_missing(text))
             more = tuple((term, name) for term in FURTHER_TERMS if term in whole)
-            american = whole.get("style") == "American"
-            return Description(_payoff(whole, said), "digital" in whole, whole.get("side"), more, american)
+            american, quanto = whole.get("style") == "American", "quanto" in whole
+            return Description(_payoff(whole, said), "digital" in whole, whole.get("side"), more, american, quanto)
         except ValueError as error:
             return str(error)
 
@@ -141,4 +142,4 @@ def _unheeded(aside: Wording, whole: Wording, has_side: bool) -> str | None:
     if aside.get("side") == "short" and not has_side and "side" not in whole:
         return f"may be the trade's side. {settle_with('columns', 'side=NAME')}"
     differing = {value for aspect, value in aside.items() if whole.get(aspect) != value}
-    return "describes another payoff." if differing & {"digital", "min", "max"} else None
+    return "describes another payoff." if differing & {"digital", "min", "max", "quanto"} else None

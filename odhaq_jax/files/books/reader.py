@@ -3,7 +3,7 @@
 import datetime
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from odhaq_jax.files.books.columns import (
     find_layout,
     remarks_on_unused,
 )
+from odhaq_jax.files.books.currencies import read_currencies
 from odhaq_jax.files.books.descriptions import Description, read_descriptions
 from odhaq_jax.files.books.event_dates import event_faults
 from odhaq_jax.files.books.holdings import read_holdings
@@ -37,6 +38,9 @@ from odhaq_jax.files.tables.table import Table
 from odhaq_jax.files.tables.tenors import TIME_UNITS
 from odhaq_jax.files.tables.workbook import RECALCULATE
 
+if TYPE_CHECKING:
+    from odhaq_jax.files.markets.currencies import Currencies
+
 
 def read_book(
     source: Source,
@@ -46,10 +50,11 @@ def read_book(
     time_unit: str | None = None,
     ignore_columns: str | Iterable[str] | None = None,
     strict: bool = False,
+    currencies: "Currencies | None" = None,
     **reading: Any,
 ) -> Book:
     """Read trades on a market's `assets`, counting expiries from `date`. `reading` is passed to `read_table`."""
-    return parse_book(read_book_table(source, **reading), assets, date, time_unit, ignore_columns, strict)
+    return parse_book(read_book_table(source, **reading), assets, date, time_unit, ignore_columns, strict, currencies)
 
 
 def read_book_table(source: Source, **reading: Any) -> Table:
@@ -78,6 +83,7 @@ def parse_book(
     time_unit: str | None,
     ignore_columns: str | Iterable[str] | None = None,
     strict: bool = False,
+    currencies: "Currencies | None" = None,
 ) -> Book:
     check_choice("time_unit", time_unit, TIME_UNITS)
     layout = find_layout(table, ignore_columns, assets)
@@ -102,9 +108,10 @@ def parse_book(
     quantities, bad_sides = _signed(quantities, descriptions)
     today = np.datetime64(date or "NaT", "D")
     structures = read_structures(table, layout, descriptions, holdings, maturities, today)
+    paid_in = read_currencies(table, layout, currencies, descriptions, holdings.terms)
 
     # Where a row has several faults, the reason that is added last is the most helpful one.
-    problems = event_faults(table, layout, descriptions, maturities.years, date)
+    problems = paid_in.problems | event_faults(table, layout, descriptions, maturities.years, date)
     problems |= dict.fromkeys(np.flatnonzero(np.isnan(quantities)).tolist(), "the quantity is missing") | bad_sides
     problems |= bad_notionals | {row: reason for row, reason in enumerate(holdings.terms) if isinstance(reason, str)}
     problems |= structures.problems | bad_sets | bad_labels | bad_quantities | maturities.problems | bad_strikes
@@ -116,14 +123,14 @@ def parse_book(
     others = problems.keys() | claims.keys()
     terms = [None if row in others or isinstance(own, str) else own for row, own in enumerate(holdings.terms)]
     columns = holdings.strikes, maturities.years, quantities
-    book = Book(table.name, ids or [""] * len(table), table.lines, terms, *columns, problems, claims)
+    book = Book(table.name, ids or [""] * len(table), table.lines, terms, *columns, problems, claims, paid_in.codes)
     if expired := {row: reason for row, reason in maturities.expired.items() if row not in maturities.problems}:
         book = book.with_paid_legs(expired)
     if paid := sorted(expired.keys() - book.problems.keys()):
         where = f"{len(paid):,} in all, from line {table.lines[paid[0]]}"
         remarks.append(f"legs that matured before the valuation date count as paid, and are worth nothing ({where})")
 
-    for remark in remarks_on_unused(table, layout) + remarks + calendar.remarks + structures.remarks:
+    for remark in remarks_on_unused(table, layout) + remarks + calendar.remarks + structures.remarks + paid_in.remarks:
         warnings.warn(f"{table.name}: {remark}", stacklevel=4)
     return book.with_legs_joined(legs)
 

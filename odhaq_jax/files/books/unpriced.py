@@ -10,7 +10,7 @@ from typing import NamedTuple
 from odhaq_jax.files.books.headings import in_percent, words
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.files.tables.cells import Cell, as_text, is_missing, name_key
-from odhaq_jax.files.tables.numerals import is_number, parse_number
+from odhaq_jax.files.tables.numerals import parse_number
 from odhaq_jax.files.tables.table import Table
 
 AN_ASSET = "anasset"  # This word stands for any asset of the market, in a name such as "Weight ALDER".
@@ -31,6 +31,7 @@ class UnpricedTerm(NamedTuple):
 
 NOTIONAL = UnpricedTerm("a notional", r"noti?on+al|notl|ntl|nominal|principal|face|denomination|^amount$|^amt$")
 CURRENCY = UnpricedTerm("a currency", r"currency|currencies|ccy|curr?|crncy|devise|wahrung")
+QUANTO = UnpricedTerm("a quanto", r"^(is )?quanto( flag| y n| ccy| currency)?$")
 _TERMS = (
     UnpricedTerm(
         "early redemption",
@@ -99,7 +100,9 @@ _TERMS = (
     UnpricedTerm("a redemption away from par", r"redemption (amount|price|level|value)", (0, 1, 100)),
     UnpricedTerm("a cash amount", r"pay ?out|(digital|binary|payoff) (amount|cash)|cash (amount|payoff)", (0, 1)),
     UnpricedTerm("a digital payoff", r"digital|binary"),
-    UnpricedTerm("payment in another currency", r"quanto|compo|fixed fx", (0, 1)),
+    QUANTO,
+    UnpricedTerm("a conversion into another currency", r"compo"),
+    UnpricedTerm("a fixed exchange rate", r"quanto|fixed fx", (0, 1)),
     UnpricedTerm("a link to a default", r"credit linked|credit event"),
     UnpricedTerm("a relative strike", r"strike (type|basis|unit|convention)", ("absolute", "abs", "fixed", "price")),
     UnpricedTerm(
@@ -120,7 +123,6 @@ _REPORT = re.compile(
 _RUN_TOGETHER = re.compile(r"^(downside|upside|issuer|call|early|max|min)|(level|rate|amount|type|dates?|pct|flag)$")
 _NOTHING = frozenset({"no", "n", "false", "f", "off", "none", "nil", "vanilla", "notapplicable", "uncapped"})
 _NO_LIMIT = frozenset({"inf", "infinity", "unlimited", "nocap", "nofloor", "nobarrier"})
-_CURRENCY_CODES = {"€": "EUR", "Euro": "EUR", "$": "USD", "US$": "USD", "£": "GBP", "GBp": "GBX", "¥": "JPY"}
 
 
 def unpriced_term(column_name: str, assets: Container[str]) -> UnpricedTerm | None:
@@ -157,9 +159,9 @@ def faults_by_cell(table: Table, column: int, fault: Callable[[Cell], str | None
 
 def unpriced_faults(table: Table, columns: Mapping[int, UnpricedTerm]) -> dict[int, str]:
     """The leftmost column that is at fault gives a row its reason."""
-    faults = _mixed_currencies(table, [column for column, term in columns.items() if term is CURRENCY])
+    faults: dict[int, str] = {}
     for column, term in reversed(list(columns.items())):
-        if term is not CURRENCY:
+        if term not in (CURRENCY, QUANTO):  # `read_currencies` reads those.
             faults |= _stated(table, column, term)
     return faults
 
@@ -183,15 +185,3 @@ def _stated(table: Table, column: int, term: UnpricedTerm) -> dict[int, str]:
         )
 
     return faults_by_cell(table, column, fault)
-
-
-def _mixed_currencies(table: Table, columns: list[int]) -> dict[int, str]:
-    """A market file does not name its currency, so in a book with several, no row is known to be in the right one."""
-    texts = {text for column in columns for text in table.text(column)}
-    stated = {text for text in texts if not is_missing(text) and not is_number(text)}
-    codes = sorted({_CURRENCY_CODES.get(text) or name_key(text).upper() or text for text in stated})
-    fault = f"is one of several currencies ({', '.join(codes[:5])}), but a market has one. Give each its own book"
-    faults: dict[int, str] = {}
-    for column in columns if len(codes) > 1 else ():
-        faults = faults_by_cell(table, column, lambda cell: fault if cell in stated else None) | faults
-    return faults

@@ -39,7 +39,8 @@ _VOCABULARY = {
     ("unpriced", "early redemption"): "autocall autocallable callable issuercall issuercallable phoenix",
     ("unpriced", "a buffer"): "buffer buffered airbag twinwin",
     ("unpriced", "a strike or a level that is set later"): "lookback cliquet forwardstart",
-    ("unpriced", "payment in another currency"): "quanto compo",
+    ("quanto", "quanto"): "quanto",
+    ("unpriced", "a conversion into another currency"): "compo",
     ("unpriced", "payment in the asset"): "assetornothing",
     ("", ""): "euro eur eu e vanilla plain standard style option options opt otc listed exchangetraded equity "
     "index stock single margin performing performer on of in at the to open close",

@@ -1,45 +1,39 @@
-"""The market file: named assets, their market and a model, in TOML.
-
-Its keys are the constructors' arguments, so a new built-in model needs only its place in `BUILT_IN_MODELS`.
-"""
+"""The market file: named assets, their market, their currencies and a model, in TOML."""
 
 import dataclasses
 import datetime
+import functools
 import os
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from odhaq_jax.files.atomic import replacing
+from odhaq_jax.files.markets.currencies import Currencies, Currency
 from odhaq_jax.files.markets.parsing import check_version, parse_toml, toml_text
+from odhaq_jax.files.markets.schedules import Place, bring_closer, in_dates, in_years, schedules
+from odhaq_jax.files.markets.tables import (
+    check_keys,
+    decode,
+    decode_currencies,
+    decode_model,
+    encode,
+    encode_currency,
+    fields_of,
+    has_surface,
+    version_of,
+)
 from odhaq_jax.files.markets.writing import edit_toml, format_comment, format_toml
 from odhaq_jax.files.spelling import suggest
-from odhaq_jax.files.tables.cells import name_key
 from odhaq_jax.files.tables.sheets import read_bytes
-from odhaq_jax.market import Curve, Dividends, Forwards, Market
+from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
-from odhaq_jax.models.bates import Bates
-from odhaq_jax.models.cgmy import CGMY
-from odhaq_jax.models.copula import Copula
-from odhaq_jax.models.factor import FactorModel
-from odhaq_jax.models.heston import Heston
-from odhaq_jax.models.jumps import Kou, Merton
-from odhaq_jax.models.mixtures import GBM, NIG, VarianceGamma
 from odhaq_jax.models.parameters import MAX_ASSETS
-from odhaq_jax.models.surface.model import Surface
-from odhaq_jax.numerics.pytree import Pytree
 
-VERSION = 3
+VERSION = 4
 MAX_MARKET_BYTES = 10_000_000
-BUILT_IN_MODELS: dict[str, type[Model]] = {
-    kind.__name__: kind
-    for kind in (GBM, VarianceGamma, NIG, Merton, Kou, CGMY, Heston, Bates, Surface, FactorModel, Copula)
-}
-_SINCE_VERSION_2 = Dividends | Forwards | Bates | Copula
 STAMP = " [odhaq]"
 """The mark on comments that describe the numbers as last written. The next update removes those comments."""
 
@@ -49,7 +43,6 @@ _UNSTAMPED_VERDICT = (
 )
 _STALE_COMMENT = re.compile(rf"^# .*{re.escape(STAMP)}\n|{_UNSTAMPED_VERDICT}", re.MULTILINE)
 _LONGEST_MESSAGE = 400
-_DIVIDENDS_BY_KEY = {"zero_rates": Curve, "amounts": Dividends, "prices": Forwards}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,9 +51,13 @@ class MarketFile:
 
     Attributes:
         assets: A name for each asset, in the order of the market and the model. Case does not tell names apart.
-        market: Spots, rate and dividends.
+        market: Spots, rate and dividends. With several currencies, price in `market_in` one of them.
         model: Any model. Only the built-in ones can be written.
         date: The valuation date, from which expiry dates are counted.
+        currency: The code of the currency that the market's `rate` is for, such as "USD".
+        currencies: Each other `Currency`, by its code. An asset that none of them lists is in `currency`.
+        dated: Whether to write the times of curves, dividends and surfaces as dates. A file that has been read lists
+            here those that it gave as dates.
 
     >>> import pathlib, tempfile
     >>> file = oj.MarketFile(["ALDER"], oj.Market(100, 0.03, oj.Dividends([0.5], [2.0])), oj.GBM(0.2))
@@ -74,6 +71,9 @@ class MarketFile:
     market: Market
     model: Model
     date: datetime.date | None = None
+    currency: str | None = None
+    currencies: Mapping[str, Currency] = dataclasses.field(default_factory=dict)
+    dated: bool | frozenset[Place] = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "assets", _names(self.assets))
@@ -81,6 +81,47 @@ class MarketFile:
         for part, count in (("spot", len(self.market.spot)), ("the model", self.model.n_assets)):
             if count != len(self.assets):
                 raise ValueError(f"assets has {len(self.assets)} names, but {part} covers {count} assets")
+        object.__setattr__(self, "currency", self.money.home or None)
+        object.__setattr__(self, "currencies", self.money.others)
+        if self.dated and self.date is None:
+            raise ValueError("dated needs a date, from which to count")
+
+    @functools.cached_property
+    def money(self) -> Currencies:
+        return Currencies.checked(self.assets, self.currency, self.currencies)
+
+    def market_in(self, currency: str, assets: Sequence[str] | None = None) -> Market:
+        """The market in which to price an option that is paid in `currency`. On assets in another, it is a quanto.
+
+        A `ValueError` says if that cannot be priced for one of the option's `assets`, which by default are all.
+        """
+        code, positions = self.money.known(currency), {name.casefold(): at for at, name in enumerate(self.assets)}
+        for name in self.assets if assets is None else _names(assets):
+            if name.casefold() not in positions:
+                raise ValueError(f"unknown asset {name!r}. {suggest(name, self.assets)}")
+            if fault := self.money.quanto_fault(positions[name.casefold()], code, self.model):
+                raise ValueError(fault)
+        return self.money.market_in(code, self.model, self.market)
+
+    def on(self, date: datetime.date | None) -> "MarketFile":
+        """What the file would hold if only its `date` were changed: dates come closer, and times in years stay."""
+        if not (self.dated and self.date and (date := _day(date)) and date != self.date):
+            return dataclasses.replace(self, date=date, dated=self.dated if date else False)
+        tables, places = self._tables(has_surface(self.model)), self._dated_places()
+        try:
+            bring_closer(tables, (date - self.date).days, places)
+            return self._of(tables | {"date": date}, places, None if "model" in tables else self.model)
+        except ValueError as error:
+            raise ValueError(f"the market of {self.date} cannot be moved to {date}: {error}") from None
+
+    def dated_since(self, earlier: "MarketFile | None") -> "MarketFile":
+        """With dates for every schedule, but for those that it has unchanged from `earlier`, where they were years."""
+        if self.date is None:
+            return self
+        olds, dated = (schedules(earlier._tables()), earlier._dated_places()) if earlier else ((), frozenset())
+        in_tenors = [table for place, table in olds if place not in dated]
+        places = frozenset(place for place, table in schedules(self._tables()) if table not in in_tenors)
+        return dataclasses.replace(self, dated=places)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "MarketFile":
@@ -113,18 +154,39 @@ class MarketFile:
         document = parse_toml(name, text)
         try:
             check_version(document.get("version"), VERSION, "market")
-            _check_keys(document, ("version", "assets", "spot", "model"), ("date", "rate", "dividend"), "")
-            assets = _names(document["assets"])
-            market = Market(**{key: _decode(document[key], key) for key in _fields(Market) if key in document})
-            return cls(assets, market, _decode_model(document["model"], "model"), document.get("date"))
+            optional = ("date", "currency", "currencies", "rate", "dividend")
+            check_keys(document, ("version", "assets", "spot", "model"), optional, "")
+            return cls._of(document, in_years(document, _day(document.get("date"))))
         except ValueError as error:
             message = f"{name}: {error}"  # It may quote a value of any length.
             raise ValueError(message[:_LONGEST_MESSAGE] + "..." * (len(message) > _LONGEST_MESSAGE)) from None
 
+    @classmethod
+    def _of(cls, tables: dict[str, Any], dated: frozenset[Place], model: Model | None = None) -> "MarketFile":
+        assets = _names(tables["assets"])
+        market = Market(**{key: decode(tables[key], key) for key in fields_of(Market) if key in tables})
+        model = decode_model(tables["model"], "model") if model is None else model
+        currencies = decode_currencies(tables.get("currencies", {}))
+        return cls(assets, market, model, tables.get("date"), tables.get("currency"), currencies, dated or False)
+
+    def _tables(self, with_model: bool = True) -> dict[str, Any]:
+        """With all times in years. A model may be the user's own, which has no table."""
+        tables = {"date": self.date, "currency": self.currency, "assets": list(self.assets), **encode(self.market)}
+        tables["currencies"] = {code: encode_currency(own) for code, own in self.currencies.items()} or None
+        tables["model"] = encode(self.model) if with_model else None
+        return {key: value for key, value in tables.items() if value is not None}
+
+    def _dated_places(self) -> frozenset[Place]:
+        if self.dated is True:
+            return frozenset(place for place, _ in schedules(self._tables(has_surface(self.model))))
+        return self.dated or frozenset()
+
     def _document(self) -> dict[str, Any]:
-        version = _version_of((self.market, self.model))
-        document = {"version": version, "date": self.date, "assets": list(self.assets), **_encode(self.market)}
-        return {key: value for key, value in document.items() if value is not None} | {"model": _encode(self.model)}
+        tables = self._tables()
+        if self.date:
+            in_dates(tables, self.date, self._dated_places())
+        is_latest = self.currency or any("dates" in table for _, table in schedules(tables))
+        return {"version": 4 if is_latest else version_of((self.market, self.model))} | tables
 
     def _save(self, path: str | os.PathLike[str], text: str) -> None:
         """Reading the text back also checks a market or model that JAX rebuilt, which no constructor has seen."""
@@ -161,94 +223,3 @@ def _day(date: Any) -> datetime.date | None:
         return None if date is None else datetime.date.fromisoformat(str(date)[:10])
     except ValueError:
         raise ValueError(f"date must be written as 2025-01-31, got {date!r}") from None
-
-
-def _check_keys(table: dict[str, Any], required: Sequence[str], optional: Sequence[str], where: str) -> None:
-    place, known = where and f" in [{where}]", (*required, *optional)
-    for key in table:
-        if key not in known:
-            misplaced = where and key in ("version", "assets", "date", *_fields(Market))
-            advice = "Move it above the first line in square brackets." if misplaced else suggest(key, known)
-            raise ValueError(f"unknown key {key!r}{place}. {advice}")
-    for key in required:
-        if key not in table:
-            raise ValueError(f"the key {key!r} is missing{place}")
-
-
-def _fields(kind: Any) -> dict[str, dataclasses.Field[Any]]:
-    return {field.name: field for field in dataclasses.fields(kind)}
-
-
-def _decode(value: Any, where: str) -> Any:
-    if isinstance(value, list):
-        if (tables := sum(isinstance(item, dict) for item in value)) > MAX_ASSETS:
-            raise ValueError(f"{where} has {tables:,} tables, over the limit of {MAX_ASSETS}")
-        return [_decode(item, where) for item in value]
-    if isinstance(value, dict) and where in ("rate", "dividend"):
-        return _build(Curve if where == "rate" else _kind_of_dividend(value), value, where)
-    if isinstance(value, dict) and where.startswith("model"):
-        return _decode_model(value, where)
-    if isinstance(value, datetime.date) and where.endswith(".times"):
-        raise ValueError(f"{where} must be in years from the file's date, as days over 365, got {value}")
-    if type(value) not in (int, float):
-        raise ValueError(f"{where} must hold numbers, such as 0.25 without quotation marks, got {value!r}")
-    return value
-
-
-def _kind_of_dividend(table: dict[str, Any]) -> type[Pytree]:
-    for key, kind in _DIVIDENDS_BY_KEY.items():
-        if key in table:
-            return kind
-    _check_keys(table, (), ("times", *_DIVIDENDS_BY_KEY), "dividend")
-    raise ValueError("beside its times, [dividend] needs zero_rates for a yield, amounts of cash, or forward prices")
-
-
-def _version_of(part: Any) -> int:
-    """The oldest format that can hold `part`, so that older releases open all that they can."""
-    if isinstance(part, Surface):
-        return 3
-    inner = part._children() if isinstance(part, Pytree) else part if isinstance(part, tuple) else ()
-    return max([2 if isinstance(part, _SINCE_VERSION_2) else 1, *map(_version_of, inner)])
-
-
-def _decode_model(table: Any, where: str) -> Model:
-    models = BUILT_IN_MODELS
-    if not isinstance(table, dict) or "type" not in table:
-        raise ValueError(f'[{where}] must be a table with a line such as type = "GBM". {suggest("", models)}')
-    by_key = {name_key(name): kind for name, kind in models.items()} | {"vg": VarianceGamma}
-    if (kind := by_key.get(name_key(table["type"]))) is None:
-        raise ValueError(f"unknown type {table['type']!r} in [{where}]. {suggest(str(table['type']), models)}")
-    return _build(kind, {key: value for key, value in table.items() if key != "type"}, where)
-
-
-def _build(kind: Any, table: dict[str, Any], where: str) -> Any:
-    fields = _fields(kind)
-    required = [name for name, field in fields.items() if field.default is field.default_factory is dataclasses.MISSING]
-    _check_keys(table, required, list(fields), where)
-    arguments = {
-        key: _frozen(value) if fields[key].metadata.get("static") else _decode(value, f"{where}.{key}")
-        for key, value in table.items()
-    }
-    try:
-        return kind(**arguments)
-    except (ValueError, TypeError, AttributeError) as error:  # A table where a number belongs, say.
-        raise ValueError(f"in [{where}], {error}") from None
-
-
-def _frozen(value: Any) -> Any:
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value
-
-
-def _encode(value: Any) -> Any:
-    if isinstance(value, tuple | list):
-        return [_encode(item) for item in value]
-    if not isinstance(value, Pytree):
-        return np.asarray(value).tolist()
-    table = {key: _encode(item) for key in _fields(value) if (item := getattr(value, key)) is not None}
-    if not isinstance(value, Model):
-        return table
-    if isinstance(value, Surface):  # Its constructor pads the rows again.
-        table = {key: rows[: len(value.expiries)] for key, rows in table.items()}
-    if type(value) not in BUILT_IN_MODELS.values():
-        raise ValueError(f"a market file holds only built-in models, and {type(value).__name__} is not one")
-    return {"type": type(value).__name__} | table

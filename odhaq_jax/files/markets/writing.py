@@ -57,10 +57,12 @@ def _edit_table(table: Any, before: dict[str, Any], after: dict[str, Any], same_
 
 def _edit_inside(item: Any, before: Any, after: Any, same_order: bool) -> bool:
     """Bring `item` up to date without replacing it, and say whether that could be done."""
+    if before == after and same_order:
+        return True
     if isinstance(item, dict) and isinstance(after, dict):
         _edit_table(item, before if isinstance(before, dict) else {}, after, same_order)
         return True
-    if before == after and (same_order or not isinstance(item, list)):
+    if before == after and not isinstance(item, list):
         return True
     if not (same_order and all(isinstance(each, list) and len(each) == len(after) for each in (after, item, before))):
         return False

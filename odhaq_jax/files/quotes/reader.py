@@ -137,11 +137,11 @@ def read_quotes(
     positions = [_position(*each, assets) if market else index for index, each in enumerate(found)]
     placed = dict(zip(positions, chains, strict=True))
     files = {at: name for at, (name, _) in zip(positions, found, strict=True)}
-    earlier = market.market if market else None
+    day = next((chain.date for chain in chains if chain.date), options.default_date)
+    earlier = _for_quotes(market.on(day), positions) if market else None
     placed, rate, on_exercise = as_european(placed, earlier, rate, dividend)
     settled, notes = settle_market(placed, earlier, rate, dividend)
 
-    day = next((chain.date for chain in chains if chain.date), options.default_date)
     if market and market.date and day != market.date:
         notes.insert(0, f"The valuation date moves from {market.date} to {day}.")
     quotes, lines, dropped, stale = list[Quote](), list[int](), list[Dropped](), list[int]()
@@ -183,6 +183,14 @@ def _usable(name: str, chains: Mapping[int, Chain], market: Market) -> _Usable:
     dropped = sorted(impossible + [each for chain in chains.values() for each in chain.dropped])
     notes = list(doubts(len(impossible), len(kept), sorted(stale)))
     return _Usable([quote for _, quote in kept], [line for line, _ in kept], dropped, sorted(stale), notes)
+
+
+def _for_quotes(market: MarketFile, positions: Sequence[int]) -> Market:
+    """With the rate of the currency that the quoted assets are in."""
+    codes = sorted({market.money.of_assets[position] for position in positions})
+    if len(codes) > 1:
+        raise ValueError(f"the quotes are on assets in {' and '.join(codes)}. Fit the assets of one currency at a time")
+    return market.market.replace(rate=market.money.rate(codes[0], market.market))
 
 
 def _spots(market: MarketFile | None) -> dict[str | None, float]:

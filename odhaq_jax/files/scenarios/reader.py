@@ -15,7 +15,7 @@ from odhaq_jax.files.scenarios.table import read_rows
 from odhaq_jax.files.spelling import suggest
 from odhaq_jax.files.tables.sheets import Source, read_bytes, source_name
 
-VERSION = 2
+VERSION = 3
 MAX_SCENARIOS = 10_000
 MAX_SCENARIO_BYTES = 50_000_000
 
@@ -48,9 +48,13 @@ class Scenarios(NamedTuple):
 
 
 def read_scenarios(
-    source: ScenarioSource, assets: Sequence[str], date: datetime.date | None, **spelling: Any
+    source: ScenarioSource,
+    assets: Sequence[str],
+    date: datetime.date | None,
+    currencies: Sequence[str] = (),
+    **spelling: Any,
 ) -> Scenarios:
-    """For a market's `assets` and `date`. `spelling` settles a table's decimal mark and the like."""
+    """For a market's `assets`, `date` and other `currencies`. `spelling` settles how a table is written."""
     name, document, versions = "scenarios", dict[str, Any](), list[object]()
     if isinstance(source, Mapping):
         named: _Named = list(source.items())
@@ -70,7 +74,7 @@ def read_scenarios(
             raise ValueError(f"unknown key {key!r}. Shocks go under a line [[scenario]]. {suggest(key, known)}")
         named += _listed(document.get("scenario", []))
         _check_names(names := [_name(label) for label, _ in named])
-        reader = ShockReader(assets, date)
+        reader = ShockReader(assets, date, currencies)
         scenarios = Scenarios([reader.scenario(label, own) for label, (_, own) in zip(names, named, strict=True)])
         if "grid" in document:
             return scenarios.with_grid(_grid(document["grid"]), assets)

@@ -17,7 +17,7 @@ from odhaq_jax.files.tables.numerals import parse_number
 from odhaq_jax.files.tables.tenors import parse_tenor
 from odhaq_jax.market.dates import SAME_TIME
 
-KEYS = ("spot", "volatility", "skew", "correlation", "rate", "days", "date")
+KEYS = ("spot", "volatility", "skew", "correlation", "rate", "fx", "days", "date")
 SHORT_KEYS = {"spots": "spot", "vol": "volatility", "corr": "correlation", "rates": "rate"}
 REMARKS = ("description", "comment", "comments", "note", "notes", "remark", "remarks")
 OTHERS = "*"
@@ -28,7 +28,7 @@ MAX_TENORS = 50
 MAX_DAYS = 36_500
 
 # A plain number of this size or more is likelier to be per cent or basis points than a fraction.
-_DOUBTFUL = {"spot": 1.0, "volatility": 1.0, "skew": 0.5, "correlation": 2.0, "rate": 0.2}
+_DOUBTFUL = {"spot": 1.0, "volatility": 1.0, "skew": 0.5, "correlation": 2.0, "rate": 0.2, "fx": 1.0}
 _BASIS_POINTS = re.compile(r"(.*?) ?bps?", re.IGNORECASE)
 
 
@@ -44,7 +44,7 @@ class Scenario(NamedTuple):
 
     `correlation` shifts every pair of assets but those in `pairs`, which have shifts of their own. An asset in
     `volatility_by_expiry` takes that in place of its `volatility`. `turns` are those of the model's dials that give
-    the shifts of implied volatility, once a model has been asked.
+    the shifts of implied volatility, once a model has been asked. `fx` has the relative gain of some currencies.
     """
 
     name: str
@@ -56,14 +56,15 @@ class Scenario(NamedTuple):
     years: float
     volatility_by_expiry: dict[int, ByExpiry]
     skew: dict[int, ByExpiry]
+    fx: dict[str, float]
     turns: Any = None
 
 
 class ShockReader:
-    """For a market of these `assets` on this `date`."""
+    """For a market of these `assets` on this `date`, and with these `currencies` beside its own."""
 
-    def __init__(self, assets: Sequence[str], date: datetime.date | None) -> None:
-        self._assets, self._date = assets, date
+    def __init__(self, assets: Sequence[str], date: datetime.date | None, currencies: Sequence[str] = ()) -> None:
+        self._assets, self._date, self._currencies = assets, date, currencies
         self._positions = {_asset_key(name): position for position, name in enumerate(assets)}
 
     def scenario(self, name: str, written: object) -> Scenario:
@@ -78,8 +79,9 @@ class ShockReader:
             if spot.min() <= -1:
                 raise ValueError("a spot cannot fall by 100% or more")
             correlation, pairs = self._by_pair(shocks.get("correlation", 0))
-            rate = size_of("rate", shocks.get("rate", 0))
-            return Scenario(name, spot, volatility, correlation, pairs, rate, self._days(shocks) / 365, shaped, skew)
+            rate, years = size_of("rate", shocks.get("rate", 0)), self._days(shocks) / 365
+            fx = self._by_currency(shocks.get("fx", 0))
+            return Scenario(name, spot, volatility, correlation, pairs, rate, years, shaped, skew, fx)
         except ValueError as error:
             raise ValueError(f"scenario {name!r}: {error}") from None
 
@@ -89,6 +91,20 @@ class ShockReader:
         _once(key, positions)
         sizes[positions] = list(named.values())
         return sizes
+
+    def _by_currency(self, written: object) -> dict[str, float]:
+        others, named = _split("fx", written)
+        codes = [code.strip().upper() for code in named]
+        if (others or codes) and not self._currencies:
+            raise ValueError("fx needs a market file with several currencies")
+        for code in (code for code in codes if code not in self._currencies):
+            advice = suggest(code, self._currencies)
+            raise ValueError(f"fx moves another currency against the market file's own, and {code!r} is none. {advice}")
+        _once("fx", codes)
+        gains = dict.fromkeys(self._currencies, others) | dict(zip(codes, named.values(), strict=True))
+        if min(gains.values(), default=0) <= -1:
+            raise ValueError("a currency cannot fall by 100% or more")
+        return {code: gain for code, gain in gains.items() if gain}
 
     def _by_expiry(self, key: str, written: object) -> dict[int, ByExpiry]:
         """For each asset that is shocked. An asset that is named takes none of what is written for the others."""
@@ -238,7 +254,8 @@ def _curve(key: str, entries: Sequence[tuple[float | None, object]]) -> ByExpiry
 
 def _once(key: str, targets: Sequence[object]) -> None:
     if len(set(targets)) < len(targets):
-        raise ValueError(f"{key} names the same {'pair' if key == 'correlation' else 'asset'} twice")
+        target = {"correlation": "pair", "fx": "currency"}.get(key, "asset")
+        raise ValueError(f"{key} names the same {target} twice")
 
 
 def _is_number(value: object) -> bool:

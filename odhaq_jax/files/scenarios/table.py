@@ -16,7 +16,7 @@ from odhaq_jax.files.tables.table import Table
 _LABELS = {"name": "name", "scenario": "name", "version": "version"}
 _WORDS = {*KEYS, *SHORT_KEYS, *_LABELS}
 _HEADING = re.compile(r"([^\W_]*)[\s_:.]*(.*?)\s*(?:[(\[]\s*(%|bp)s?\s*[)\]]|(%))?", re.IGNORECASE | re.DOTALL)
-_BY_TARGET = ("spot", "volatility", "skew", "correlation")
+_BY_TARGET = ("spot", "volatility", "skew", "correlation", "fx")
 _BY_EXPIRY = ("volatility", "skew")
 
 
