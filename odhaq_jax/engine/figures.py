@@ -43,7 +43,7 @@ def figures(
 
     if problem.risk is None:
         return discounted(state, problem.law)[..., None]
-    packing, count = packing_of(problem.law), problem.n_assets
+    packing = packing_of(problem.law)
 
     def moved(law: Law) -> Any:
         return move(state, problem.replace(law=law))
@@ -51,21 +51,29 @@ def figures(
     def of_law(vector: Array) -> tuple[Array, Array]:
         return (discounted(moved(packing.unpack(vector)), packing.unpack(vector)),) * 2
 
-    def gamma(first: Array, second: Array) -> Array:
-        def of_spots(moves: Array) -> Array:
-            return discounted(moved(problem.law), problem.law_with_spots_moved(moves))
-
-        return jax.jvp(lambda at: jax.jvp(of_spots, (at,), (first,))[1], (jnp.zeros(count),), (second,))[1]
-
-    gammas = jax.vmap(gamma, out_axes=-1)(*(np.eye(count)[index] for index in np.triu_indices(count)))
+    second = gammas(function, moved(problem.law), problem)
     law, tangents = pack(problem.law), problem.risk.tangents
     if problem.has_dates:
         slopes, value = jax.jacfwd(lambda moves: of_law(law + moves @ tangents), has_aux=True)(0 * tangents[:, 0])
-        return jnp.concatenate([value[..., None], slopes, gammas], axis=-1)
+        return jnp.concatenate([value[..., None], slopes, second], axis=-1)
     slopes, value = jax.jacfwd(of_law, has_aux=True)(law)
     # A part of the law that nothing moves may have no derivative.
     slopes = jnp.where(jnp.any(tangents != 0, axis=0), slopes, 0.0)
-    return jnp.concatenate([value[..., None], slopes @ tangents.T, gammas], axis=-1)
+    return jnp.concatenate([value[..., None], slopes @ tangents.T, second], axis=-1)
+
+
+def gammas(function: Callable[[Any, Problem], Array], state: Any, problem: Problem) -> Array:
+    """The last of the `figures`: the triangle of second derivatives by the spots."""
+    count = problem.n_assets
+
+    def of_spots(moves: Array) -> Array:
+        law = problem.law_with_spots_moved(moves)
+        return law.discount * function(state, problem.replace(law=law))
+
+    def gamma(first: Array, second: Array) -> Array:
+        return jax.jvp(lambda at: jax.jvp(of_spots, (at,), (first,))[1], (jnp.zeros(count),), (second,))[1]
+
+    return jax.vmap(gamma, out_axes=-1)(*(np.eye(count)[index] for index in np.triu_indices(count)))
 
 
 def count_of(problem: Problem) -> int:

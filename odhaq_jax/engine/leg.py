@@ -20,7 +20,7 @@ from odhaq_jax.engine.problem import NO_VARIANCE, Problem
 from odhaq_jax.market import Market
 from odhaq_jax.models.averages import average_law
 from odhaq_jax.models.base import Law, Model, law_at
-from odhaq_jax.models.exercise import exercise_law, timeline
+from odhaq_jax.models.exercise import exercise_law, has_exercise_law, timeline
 from odhaq_jax.models.paths import path_law
 from odhaq_jax.models.quanto import following
 from odhaq_jax.models.surface.model import held_leaves
@@ -63,7 +63,7 @@ def problem_of(model: Model, market: Market, leg: Leg, greeks: bool) -> Problem:
     kind: Callable[..., Problem] = ExerciseProblem if leg.payoff.american else Problem
     if leg.fixings is not None:
         kind, strike = AverageProblem, strike - schedule(leg.fixings)[0]
-    if leg.path is not None:
+    if _is_on_a_path(model, leg):
         kind = functools.partial(problem_class(leg.path), terms=leg.path)
     problem = kind(law, leg.payoff, strike, leg.rtol, leg.atol, leg.budget, leg.damping, sampling=leg.sampling)
     atol = jax.lax.stop_gradient(leg.atol + leg.relative_atol * problem.notional)
@@ -95,8 +95,12 @@ def first_entries(groups: Array) -> Array:
     return places[numbers >= 0]
 
 
+def _is_on_a_path(model: Model, leg: Leg) -> bool:
+    return leg.path is not None or (leg.payoff.american and not has_exercise_law(model))
+
+
 def _law(model: Model, market: Market, leg: Leg, assets: Array, elapsed: Array = 0.0) -> Law:
-    if leg.path is not None:
+    if _is_on_a_path(model, leg):
         return path_law(model, market, leg.maturity, elapsed).take(assets)
     if leg.fixings is not None:
         return average_law(model, market, leg.maturity, leg.fixings, elapsed).take(assets)

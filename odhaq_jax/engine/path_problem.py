@@ -1,5 +1,6 @@
 """Contracts with dates, as the engine sees them."""
 
+from types import NoneType
 from typing import Any
 
 import jax
@@ -29,11 +30,19 @@ class PathProblem(Problem):
 
 
 class BermudanProblem(PathProblem):
+    """With no `terms` it is an American, under a model other than GBM."""
+
     terms: ExerciseDates = None  # type: ignore[assignment]
 
     @property
     def is_certain(self) -> Array:
-        return self.law.maturity <= 0
+        return (self.law.maturity <= 0) | ((self.payoff.side < 0) & (self.strike <= 0))
+
+    @property
+    def intrinsic(self) -> Array:
+        """A call is exercised before a dividend that is due today, and a put after it."""
+        level = self.law.mean[0] + jnp.where(self.payoff.side > 0, self.law.market_dates()[1].sum(), 0.0)
+        return self.payoff.at(level, self.strike)
 
 
 class NoteProblem(PathProblem):
@@ -84,4 +93,6 @@ class NoteProblem(PathProblem):
 
 
 def problem_class(terms: Any) -> type[PathProblem]:
-    return {NoteTerms: NoteProblem, ExerciseDates: BermudanProblem}.get(type(terms), PathProblem)
+    return {NoteTerms: NoteProblem, ExerciseDates: BermudanProblem, NoneType: BermudanProblem}.get(
+        type(terms), PathProblem
+    )

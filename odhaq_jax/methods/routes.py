@@ -16,6 +16,8 @@ from odhaq_jax.methods.marginals.stages import is_tabulated, tabulated_stages
 from odhaq_jax.methods.method import IntegralMethod, Kind, Method
 from odhaq_jax.methods.montecarlo.monte_carlo import NOT_TRACEABLE, MonteCarlo
 from odhaq_jax.methods.montecarlo.simulation import Simulation, monte_carlo_stages, sampled_stages
+from odhaq_jax.methods.recursion.route import recursion_serves, recursion_stages
+from odhaq_jax.models.exercise import has_exercise_law
 from odhaq_jax.models.jumps import is_merton
 from odhaq_jax.models.mixtures import Mixture, diffuses
 from odhaq_jax.models.surface.law import SurfaceReturns
@@ -75,8 +77,11 @@ _ASIANS = (
     _Entry(None, _always, sampled_stages, lambda kind: kind.n_assets > 1),
     _Entry(MonteCarlo, _always, monte_carlo_stages),
 )
-_AMERICANS = (_Entry(None, _always, american_stages),)
-_PATHS: tuple[_Entry, ...] = ()
+_AMERICANS = (
+    _Entry(None, lambda kind: has_exercise_law(kind.model), american_stages),
+    _Entry(None, _always, recursion_stages),
+)
+_PATHS = (_Entry(Fourier, recursion_serves, recursion_stages),)
 
 _CONDITIONING_SCOPE = (
     "Conditioning needs GBM, VarianceGamma, NIG, Merton, a Surface, a FactorModel, or several assets of a Copula; "

@@ -71,6 +71,13 @@ def average_law(model: Model, market: Market, maturity: Array, fixings: Array, e
     )
 
 
+def is_levy(model: Model) -> bool:
+    """Whether `check_levy` lets it pass."""
+    if isinstance(model, FactorModel):
+        return all(map(is_levy, model.own + model.common))
+    return isinstance(model, _LEVY) or not type(model).__module__.startswith("odhaq_jax.")
+
+
 def check_levy(model: Model) -> None:
     """Refuse a built-in model that has no law between two dates. A user's own is judged by its numbers."""
     if isinstance(model, FactorModel):

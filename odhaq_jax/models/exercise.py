@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from odhaq_jax.arrays import Array, PerAsset, Scalar
 from odhaq_jax.market import Curve, Dividends, Forwards, Market
+from odhaq_jax.models.averages import is_levy
 from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.models.mixtures import GBM
 from odhaq_jax.numerics.pytree import require
@@ -47,10 +48,13 @@ class ExerciseLaw(Law):
 
 
 def check_exercise(model: Model) -> None:
-    """A subclass of GBM may have another law, so it does not count."""
-    reason = "its value under another model depends on how that model moves between dates"
-    advice = "Use a GBM with the option's implied volatility"
-    require(type(model) is GBM, f"an American is priced only under GBM, not {type(model).__name__}: {reason}. {advice}")
+    scope = f"early exercise is priced only under a Levy model, not {type(model).__name__}"
+    require(is_levy(model), f"{scope}. Use a GBM with the option's implied volatility, or a model of jumps")
+
+
+def has_exercise_law(model: Model) -> bool:
+    """An American under any other model is priced along a path. A subclass of GBM may have another law."""
+    return type(model) is GBM
 
 
 @jax.jit

@@ -5,10 +5,11 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from odhaq_jax.arrays import Array, PerAsset, Scalar
+from odhaq_jax.arrays import Array, PerAsset, PerDate, Scalar
 from odhaq_jax.market import Market
 from odhaq_jax.models.averages import has_like_increments
 from odhaq_jax.models.base import Law, Model, Returns, law_at
+from odhaq_jax.models.exercise import timeline
 
 
 class PathLaw(Law):
@@ -41,6 +42,11 @@ class PathLaw(Law):
         """The log returns over any period of this length, if the model is a Levy process."""
         returns = self.model.returns(years)
         return returns if self.assets is None else returns.take(self._held)
+
+    def market_dates(self) -> tuple[PerDate, PerDate]:
+        """For a contract on one asset, the `times` and the `cash` of that asset's `Timeline`."""
+        line = timeline(self.market, self.maturity, jnp)
+        return line.times[:, self._held][:, 0], line.cash[:, self._held][:, 0]
 
     def with_spots_moved(self, moves: PerAsset) -> Self:
         market = self.market.replace(spot=jnp.asarray(self.market.spot).at[self._held].add(moves))

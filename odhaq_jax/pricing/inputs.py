@@ -9,6 +9,7 @@ from jax.core import Tracer
 
 from odhaq_jax.contracts.american import Exercisable
 from odhaq_jax.contracts.asian import Averaged
+from odhaq_jax.contracts.bermudan import ExerciseDates
 from odhaq_jax.contracts.claim import Claim, check_count
 from odhaq_jax.contracts.options import Option, Payoff
 from odhaq_jax.market import Market
@@ -39,7 +40,7 @@ def legs_of(model: Model, option: Option, market: Market) -> tuple[tuple[int, ..
         raise ValueError(f"spot has {np.size(market.spot)} entries, but the model has {model.n_assets} assets")
     if isinstance(option, Averaged):
         check_levy(model)
-    if isinstance(option, Exercisable):
+    if isinstance(option, Exercisable) or isinstance(option.path, ExerciseDates):
         check_exercise(model)
     return option.legs(model.n_assets)
 

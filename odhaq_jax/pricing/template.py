@@ -89,7 +89,7 @@ def template_of(
     # Nor does a path, which needs the whole process.
     sampling = sampling_of(method)
     path = jax.tree.map(lambda leaf: np.zeros(leaf.shape[len(option.shape) :]), option.path)
-    variant = model.variant(assets) if sampling is None and path is None else None
+    variant = model.variant(assets) if sampling is None and path is None and not payoff.american else None
     leg = Leg(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, payoff, picks, damping, fixings, variant, sampling, path)
     if isinstance(method, tuple):
         return Template(leg, routes.as_run(method, traced), assets, held)
@@ -103,7 +103,7 @@ def template_of(
     if path is not None:
         kind = kind._replace(path=path, model=model, has_dates=has_dates(market))
     if payoff.american:
-        kind = kind._replace(american=True, has_dates=has_dates(market))
+        kind = kind._replace(american=True, model=model, has_dates=has_dates(market))
         held = AS_MANY_AS_LATTICE_GREEKS if greeks and kind.has_dates else held
     route = routes.route_of(kind, method, traced)
     if greeks:

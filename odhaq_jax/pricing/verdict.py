@@ -39,7 +39,7 @@ def advice(
     missing = np.column_stack([each[~np.isfinite(found.value[..., 0])] for each in terms])[:_EXPLAINED]
     for _, maturity in missing:
         check_law(model, market, maturity)
-        if option.fixings is not None or option.path is not None:
+        if option.fixings is not None or option.path is not None or option.is_american:
             check_increments(model, maturity)
     if isinstance(method, MonteCarlo):
         require(not (isinstance(model, Copula) and np.isnan(found.value).any()), NO_TABLE)

@@ -100,10 +100,9 @@ def test_a_book_prices_its_americans_and_fails_those_that_it_cannot():
     expected = [tree(side, 105.0, 1.0, 0.25, desk().market) for side in (-1, 1)]
     assert found.price[[0, 2]].tolist() == pytest.approx(expected, abs=2e-3) and found.price[1] < expected[0] - 0.1
     assert (found.status == "ok").tolist() == [True] * 3 + [False] * 3
-    under_jumps = oj.price_book(book[:2], desk(oj.Merton(0.2, 1.0, -0.1, 0.1)), rtol=1e-4)
-    assert (under_jumps.status == "ok").tolist() == [False, True] and "only under GBM" in str(
-        under_jumps.iloc[0].tolist()
-    )
+    under_heston = oj.price_book(book[:2], desk(oj.Heston(0.04, 1.0, 0.04, 0.5, -0.5)), rtol=1e-4)
+    assert (under_heston.status == "ok").tolist() == [False, True]
+    assert "only under a Levy model" in str(under_heston.iloc[0].tolist())
 
 
 def test_a_scenario_exercises_a_call_before_a_dividend_if_that_pays_more():

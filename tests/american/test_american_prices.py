@@ -133,8 +133,8 @@ def test_jit_vmap_and_grad(market):
 @pytest.mark.parametrize(
     ("refused", "message"),
     [
-        (lambda: oj.price(oj.Heston(0.04, 1, 0.04, 0.5, -0.5), PUT, FLAT), "only under GBM, not Heston"),
-        (lambda: oj.price(oj.Merton(0.2, 1, 0, 0.1), PUT + oj.Call(1, 1), FLAT), "only under GBM"),
+        (lambda: oj.price(oj.Heston(0.04, 1, 0.04, 0.5, -0.5), PUT, FLAT), "only under a Levy model, not Heston"),
+        (lambda: oj.price(oj.Heston(0.04, 1, 0.04, 0.5, -0.5), PUT + oj.Call(1, 1), FLAT), "only under a Levy"),
         (lambda: oj.price(MODEL, PUT, FLAT, method=oj.MonteCarlo()), "no early exercise"),
         (lambda: oj.price(MODEL, PUT, FLAT, method=oj.Fourier()), "no early exercise"),
         (lambda: oj.price(MODEL, PUT, FLAT, method=oj.plan(MODEL, PUT.option, FLAT)), "with early exercise"),
