@@ -53,19 +53,26 @@ class PlainTrades:
             yield members, self._ladder(members)
 
     def holdings(self, model: Model, market: Market, accuracy: Accuracy, greeks: bool) -> Holdings:
-        count = len(self.rows)
-        sample = self._ladder(np.arange(count))
+        # An option on one asset is priced under that asset's own margin, and each class of margin needs its own batch.
+        sets, places = np.unique(self.assets, axis=0, return_inverse=True)
+        variants = np.array([model.variant(tuple(own)) or 0 for own in sets.tolist()])[places.ravel()]
+        groups = (np.flatnonzero(variants == variant) for variant in np.unique(variants))
+        batches = [self._batch(members, model, market, accuracy, greeks) for members in groups]
+        return holdings_of(batches, np.zeros(len(self.rows), bool), accuracy)
+
+    def _batch(self, members: Rows, model: Model, market: Market, accuracy: Accuracy, greeks: bool) -> Batch:
+        count, sample, assets = len(members), self._ladder(members), self.assets[members]
         concrete(model, sample, market, accuracy, None)  # This checks a user's own model.
         template, pricer = plain_pricer(model, sample, market, None, greeks)
         legs = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), template.leg)
         legs = legs.replace(
-            strike=self.strikes,
-            maturity=self.maturities,
-            payoff=legs.payoff.replace(weights=self.weights),
-            assets=None if legs.assets is None else self.assets,
+            strike=self.strikes[members],
+            maturity=self.maturities[members],
+            payoff=legs.payoff.replace(weights=self.weights[members]),
+            assets=None if legs.assets is None else assets,
         )
-        columns = np.arange(count), np.ones(count), self.assets, np.full(count, template.held)
-        return holdings_of([Batch(pricer, Settings.of(model, market), legs, *columns)], np.zeros(count, bool), accuracy)
+        columns = members, np.ones(count), assets, np.full(count, template.held)
+        return Batch(pricer, Settings.of(model, market), legs, *columns)
 
     def _ladder(self, members: Rows) -> Option:
         assets, weights = (tuple(column[members[0]].tolist()) for column in (self.assets, self.weights))
