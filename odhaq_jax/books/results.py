@@ -169,6 +169,11 @@ def value_by_currency(trades: pandas.DataFrame) -> pandas.DataFrame:
     return groups.agg({"local_value": "sum", "exchange_rate": "first", "value": "sum"})
 
 
+def total_error(trades: pandas.DataFrame) -> float:
+    """A bound on the error of the trades' total value."""
+    return float((trades["error"] * trades["quantity"].abs() * trades.get("exchange_rate", 1.0)).sum())
+
+
 def summaries(trades: pandas.DataFrame) -> dict[str, pandas.DataFrame]:
     """Each table of sums that the trades have columns for, by its name in an output file."""
     tables = {"assets": risk_by_asset(trades)} if "theta" in trades else {}

@@ -8,11 +8,12 @@ import numpy as np
 import pandas
 from rich.cells import cell_len
 
+from odhaq_jax.books.results import total_error
 from odhaq_jax.books.risk import ASSET_RISKS
 from odhaq_jax.books.valuation import FAILED, OK
+from odhaq_jax.files.tables.decimals import decimals_for
 
 _TEXT_COLUMNS = ("id", "asset", "pair", "scenario", "currency", "method", "status")
-_FIGURES = 5
 _MOST_SCENARIOS = 20
 
 
@@ -59,8 +60,7 @@ def print_summary(
     print(f"{len(trades):,} trade{'s' * (len(trades) > 1)}: {counts}.", file=screen)
 
     if statuses.get(FAILED) != len(trades):
-        error = (trades["error"] * trades["quantity"].abs() * trades.get("exchange_rate", 1.0)).sum()
-        totals = [f"value {_numbers([trades['value'].sum()])[0]} +/- {error:.2g} {currency}".rstrip()]
+        totals = [f"value {_numbers([trades['value'].sum()])[0]} +/- {total_error(trades):.2g} {currency}".rstrip()]
         totals += [f"{name} {_numbers([trades[name].sum()])[0]}" for name in ("theta", "rho") if name in trades]
         print(f"Total {', '.join(totals)}{', without the failed trades' * (FAILED in statuses)}.", file=screen)
     if files:
@@ -126,8 +126,7 @@ def _cells(name: str, values: Any) -> list[str]:
 def _numbers(values: Iterable[float]) -> list[str]:
     """With as many decimals as show a typical value well. A value that would round to zero keeps its figures."""
     numbers = np.array(values, dtype=float)
-    sizes = np.abs(numbers[np.abs(numbers) > 0])
-    decimals = int(np.clip(_FIGURES - 1 - np.floor(np.log10(np.median(sizes))), 2, 8)) if sizes.size else 2
+    decimals = decimals_for(numbers)
     return [
         "" if np.isnan(number) else format(number, ".1e" if 0 < abs(number) < 10.0**-decimals else f",.{decimals}f")
         for number in numbers.tolist()

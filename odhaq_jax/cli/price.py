@@ -83,6 +83,11 @@ def run(arguments: argparse.Namespace) -> int:
     trades = value_book(book, market, job, scenarios.listed, arguments.workers, arguments.scheduler, progress=True)
     sums, files = summaries(trades), []
     tables = {"trades": trades} | {name: frame.reset_index() for name, frame in sums.items()}
+    if kind == "xlsx":
+        from odhaq_jax.cli.book_workbook import with_readers_sheets
+
+        inputs = {"book": arguments.book.name, "market": arguments.market.name}
+        tables = with_readers_sheets(tables, inputs, market, job.reporting)
     if kind is None:
         book_report.print_trades(trades, sys.stdout)
     elif arguments.out:

@@ -1,4 +1,5 @@
 import csv
+import datetime
 import io
 import json
 import os
@@ -58,6 +59,19 @@ def test_xlsx_types_ids_as_text(tmp_path):
     assert [cell.value for cell in workbook["trades"]["B"][1:3]] == [None, pytest.approx(-4 * np.pi, rel=1e-15)]
     assert workbook["assets"]["B2"].value == 0.5
     assert workbook.properties.modified.year == 1980
+
+
+def test_xlsx_has_formats_frozen_headers_and_widths_that_fit(tmp_path):
+    day, long = datetime.date(2026, 1, 15), "a reason that is long " * 9
+    table = {"id": ["a", long], "line": [2, 3], "value": [-123456789.125, 5e4], "price": [0.01234, np.nan]}
+    table |= {"error": 1e-7, "distance": -0.25, "date": [day, None], "stamp": pd.to_datetime([None, day])}
+    output.save({"trades": pd.DataFrame(table), "none": pd.DataFrame(table)[:0]}, tmp_path / "out.xlsx", "xlsx")
+    sheet = openpyxl.load_workbook(tmp_path / "out.xlsx")["trades"]
+    formats = ["@", "0", "#,##0.00", "#,##0.000000", "0.0E+00", "0.0%", "yyyy-mm-dd", "General"]
+    assert [cell.number_format for cell in sheet[2]] == formats and sheet["H3"].number_format == "yyyy-mm-dd"
+    assert [cell.value for cell in sheet[3]][:7] == [long, 3, 5e4, None, 1e-7, -0.25, None]
+    assert sheet.freeze_panes == "B2" and sheet["A1"].font.b and sheet["G2"].value.date() == day
+    assert sheet.column_dimensions["A"].width == 80 and sheet.column_dimensions["C"].width > len("-123,456,789.13")
 
 
 def test_parquet(tmp_path):

@@ -3,14 +3,10 @@
 from __future__ import annotations
 
 import csv
-import datetime
-import io
 import itertools
 import json
 import math
 import re
-import shutil
-import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -32,8 +28,6 @@ _CELLS_AT_ONCE = 1_000_000
 # A spreadsheet may split a line at semicolons, tabs or bars, and then it does not see the quotes around a cell.
 _FORMULA_START = re.compile(r"""(?:^|(?<=[;|\t\r\n]))(?=[ "]*[=@+\-\uff1d\uff20\uff0b\uff0d])|^(?=[\t\r])""")
 _SIGNED_NUMBER = re.compile(r"[+-][\d.]*")
-_LIKE_AN_ESCAPE = re.compile(r"_(?=x[0-9A-Fa-f]{4}_)")  # Excel would show _x0041_ as the letter A.
-_ZIP_EPOCH = datetime.datetime(1980, 1, 1)
 
 
 def format_of(path: Path, given: str | None) -> str:
@@ -76,7 +70,9 @@ def write(tables: Tables, file: BinaryIO, kind: str) -> None:
     if kind == "parquet":
         first.to_parquet(file, index=False)
     elif kind == "xlsx":
-        _write_workbook(tables, file)
+        from odhaq_jax.files.tables.styled_workbook import write_workbook  # openpyxl is slow to load.
+
+        write_workbook({name: (frame, _rows(frame)) for name, frame in tables.items()}, file)
     else:
         lines = _json_lines(tables) if kind == "json" else _csv_lines(first)
         file.writelines(map(str.encode, lines))
@@ -122,33 +118,3 @@ def _json_lines(tables: Tables) -> Iterator[str]:
             yield f"{',' if index else ''}\n  {json.dumps(dict(zip(keys, row, strict=True)))}"
         yield "\n]"
     yield "}\n"
-
-
-def _write_workbook(tables: Tables, file: BinaryIO) -> None:
-    from openpyxl import Workbook
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
-    from openpyxl.writer.excel import ExcelWriter
-
-    def as_text(sheet: Any, text: str) -> Any:
-        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", _LIKE_AN_ESCAPE.sub("_x005F_", text)))
-        cell.data_type = "s"  # openpyxl takes "=1+1" for a formula and "#N/A" for an error.
-        return cell if text else None
-
-    workbook = Workbook(write_only=True)
-    for name, frame in tables.items():
-        sheet = workbook.create_sheet(name)
-        sheet.freeze_panes = "B2"
-        sheet.append([as_text(sheet, str(column)) for column in frame.columns])
-        for row in _rows(frame):
-            sheet.append([as_text(sheet, cell) if isinstance(cell, str) else cell for cell in row])
-
-    # A workbook records the time twice, in its properties and in its zip entries.
-    workbook.properties.created = workbook.properties.modified = _ZIP_EPOCH
-    stamped = io.BytesIO()
-    ExcelWriter(workbook, zipfile.ZipFile(stamped, "w", zipfile.ZIP_DEFLATED, compresslevel=1)).save()
-    with zipfile.ZipFile(stamped) as source, zipfile.ZipFile(file, "w") as target:
-        for member in source.infolist():
-            entry = zipfile.ZipInfo(member.filename, _ZIP_EPOCH.timetuple()[:6])
-            entry.compress_type, entry.file_size = zipfile.ZIP_DEFLATED, member.file_size
-            with source.open(member) as content, target.open(entry, "w") as copy:
-                shutil.copyfileobj(content, copy)
