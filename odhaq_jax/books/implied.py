@@ -17,7 +17,7 @@ from odhaq_jax.books.shocks import dials, shift_volatility
 from odhaq_jax.contracts.options import Call
 from odhaq_jax.market import Market
 from odhaq_jax.models.base import Model
-from odhaq_jax.models.copula import Copula
+from odhaq_jax.models.margins import MarginModel
 from odhaq_jax.models.mixtures import GBM
 from odhaq_jax.models.surface.building import deviation_at_the_money
 from odhaq_jax.models.surface.model import Surface
@@ -35,14 +35,14 @@ _SECANT_STEPS, _PRECISION = 30, 1e-8
 
 
 class Unit(NamedTuple):
-    """A `model` of some of the market's `assets`: a margin of a copula, or else the whole model."""
+    """A `model` of some of the market's `assets`: one margin of several, or else the whole model."""
 
     model: Model
     assets: Rows
 
 
 def units_of(model: Model) -> list[Unit]:
-    if isinstance(model, Copula):
+    if isinstance(model, MarginModel):
         return [Unit(margin, np.array([asset])) for asset, margin in enumerate(model.margins)]
     return [Unit(model, np.arange(model.n_assets))]
 

@@ -15,7 +15,7 @@ from odhaq_jax.engine.estimate import Estimate
 from odhaq_jax.engine.leg import first_entries, parameter_groups
 from odhaq_jax.engine.sums import Batch
 from odhaq_jax.models.base import Model
-from odhaq_jax.models.copula import Copula
+from odhaq_jax.models.margins import MarginModel
 from odhaq_jax.models.surface.model import Surface
 from odhaq_jax.numerics.packing import pack
 from odhaq_jax.pricing.greeks import check_size
@@ -48,7 +48,7 @@ class RiskColumns:
     def of(cls, model: Model) -> Self:
         check_size(model)
         groups, correlations = parameter_groups(model), None
-        if isinstance(model, Copula):
+        if isinstance(model, MarginModel):
             correlations = groups[-model.corr.size :].reshape(model.corr.shape)
         return cls(model, [], _vegas(model, groups), correlations)
 

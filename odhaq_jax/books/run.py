@@ -67,7 +67,7 @@ def price_book(
             strike, maturity and quantity.
         market: A `MarketFile`, or the path of one.
         greeks: Add each position's theta and rho, and its delta, gamma and vega for each asset. Under a
-            `Copula`, add its risk to each correlation too.
+            `Copula` or a `LocalVol`, add its risk to each correlation too.
         check: Compare each price with Monte Carlo. A number gives the paths.
         scenarios: Add each position's profit and loss under named shocks: a scenario file, a data frame, or a dict
             such as `{"crash": {"spot": -0.2, "volatility": 0.1, "correlation": 0.1, "rate": "-25bp", "days": 7}}`.

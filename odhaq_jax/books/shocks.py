@@ -11,9 +11,9 @@ from odhaq_jax.market import Forwards, Market
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.bates import Bates
 from odhaq_jax.models.cgmy import CGMY
-from odhaq_jax.models.copula import Copula
 from odhaq_jax.models.factor import FactorModel
 from odhaq_jax.models.heston import Heston
+from odhaq_jax.models.margins import MarginModel
 from odhaq_jax.models.mixtures import NIG
 from odhaq_jax.numerics.pytree import require
 
@@ -62,7 +62,7 @@ def _moved(model: Any, move: _Move) -> Model:
         require((new := move(old)) >= 0, "volatility must not fall below zero", new)
         return new
 
-    if isinstance(model, Copula):
+    if isinstance(model, MarginModel):
         old = _volatilities(model)
 
         def of_asset(asset: int) -> _Move:
@@ -97,7 +97,7 @@ def _scaled(model: NIG | CGMY | FactorModel, factors: Floats) -> Model:
 
 def _volatilities(model: Any) -> Floats:
     """`sigma` where the model has one, the root of `v0`, or else the deviation of a year's log return."""
-    if isinstance(model, Copula):
+    if isinstance(model, MarginModel):
         return np.hstack(list(map(_volatilities, model.margins)))
     if isinstance(model, FactorModel):
         own, common = (np.hstack(list(map(_volatilities, each))) for each in (model.own, model.common))

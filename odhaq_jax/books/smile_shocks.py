@@ -10,7 +10,7 @@ from odhaq_jax.books.shocks import dials, shift_volatility
 from odhaq_jax.files.scenarios.shocks import ByExpiry, Scenario
 from odhaq_jax.market.dates import SAME_TIME
 from odhaq_jax.models.base import Model
-from odhaq_jax.models.copula import Copula
+from odhaq_jax.models.margins import MarginModel
 from odhaq_jax.models.surface.model import Surface
 from odhaq_jax.models.surface.moves import moved
 
@@ -42,7 +42,7 @@ def with_turns(model: Model, scenarios: Sequence[Scenario], names: Sequence[str]
 
 def shift_smiles(model: Model, scenario: Scenario) -> Model:
     """For a `scenario` that has its `turns`."""
-    if isinstance(model, Copula):
+    if isinstance(model, MarginModel):
         margins = [_shifted(unit, scenario) for unit in units_of(model)]
         is_same = all(new is old for new, old in zip(margins, model.margins, strict=True))
         return model if is_same else model.replace(margins=margins)

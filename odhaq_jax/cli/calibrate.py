@@ -54,11 +54,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--plot", type=Path, nargs="?", const="fit.png", metavar="FILE", help="draw the smiles, by default in fit.png")
     add("--json", action="store_true", help="print JSON, with every quote, instead of tables")
 
-    own_smiles = "With any of these, several files, or a one-asset model, each asset is fitted alone, in a Copula."
+    own_smiles = "With any of these, several files, or a one-asset model, each asset is fitted alone, as a margin."
     add = parser.add_argument_group("several assets", own_smiles).add_argument
     add("--closes", type=one_file, metavar="FILE", help="daily closes, whose returns give the correlation")
     add("--baskets", type=one_file, metavar="FILE", help="a book with prices or volatilities, to fit the correlation")
     add("--copula", action="store_true", help="fit each asset alone, even where the model could cover them all")
+    add("--local-vol", action="store_true", help="write a LocalVol of the fits, which prices autocalls and barriers")
 
     add = parser.add_argument_group("the market", "These overrule the files.").add_argument
     add("--asset", metavar="NAME", help="name the asset, or choose one of several")
@@ -99,6 +100,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     from odhaq_jax.cli import calibrate_report
     from odhaq_jax.cli.calibrate_correlation import read_evidence
+    from odhaq_jax.cli.calibrate_models import local_vol_of, wants_local_vol
     from odhaq_jax.cli.calibrate_output import file_to_update, fitted_file, reason_to_leave, save_fit
     from odhaq_jax.files.markets.market_file import MarketFile
     from odhaq_jax.files.quotes.reader import read_quotes
@@ -114,6 +116,10 @@ def run(arguments: argparse.Namespace) -> int:
     fit = _fit(arguments, quotes, evidence, earlier)
 
     report = calibrate_report.describe(fit, quotes, evidence, earlier is not None)
+    model = fit.model
+    if wants_local_vol(arguments.local_vol, arguments.copula, earlier):
+        model, note = local_vol_of(model, fitted_to_baskets=bool(evidence.baskets))
+        report["notes"].append(note)
     if arguments.json:
         print(json.dumps(report, indent=1, allow_nan=False))
     else:
@@ -124,7 +130,7 @@ def run(arguments: argparse.Namespace) -> int:
     elif arguments.out:
         names = ", ".join(file.name for file in _files(arguments))
         comment = "\n".join([f"Fitted to {names}.", fit.verdict, *report["notes"]])
-        save_fit(fitted_file(quotes, fit.model, earlier), arguments.out, comment, arguments.force)
+        save_fit(fitted_file(quotes, model, earlier), arguments.out, comment, arguments.force)
         print(f"Wrote {arguments.out}, with the assets {', '.join(quotes.assets)}.", file=screen)
     if arguments.plot:
         from odhaq_jax.cli.calibrate_plot import draw_smiles
@@ -147,6 +153,7 @@ def _fit(
 
     values = {name: value for name, value in arguments.set + arguments.fix if value is not None}
     asked = bool(arguments.copula or arguments.closes or arguments.baskets)
+    asked |= arguments.local_vol and len(quotes.assets) > 1
     by_margin = asked or (len(arguments.quotes) > 1 and arguments.model is not None)
     model = starting_model(arguments.model, values, quotes, earlier, by_margin)
     if evidence.corr is not None:
@@ -180,6 +187,8 @@ def _check_before_fitting(arguments: argparse.Namespace) -> None:
     given = [name for name, value in arguments.set + arguments.fix if value is not None]
     if arguments.closes and any(name.partition("[")[0].strip() == "corr" for name in given):
         raise ValueError("--closes gives the correlation, so --set and --fix cannot give it too")
+    if arguments.copula and arguments.local_vol:
+        raise ValueError("the margins are joined by --copula or by --local-vol, not by both")
     if arguments.out and ":" in (arguments.model or ""):
         raise ValueError("a market file holds only built-in models. For your own, leave out --out and use --json")
     if arguments.plot:

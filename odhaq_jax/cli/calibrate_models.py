@@ -20,6 +20,7 @@ from odhaq_jax.models.cgmy import CGMY
 from odhaq_jax.models.copula import Copula
 from odhaq_jax.models.heston import Heston
 from odhaq_jax.models.jumps import Kou, Merton
+from odhaq_jax.models.local_vol import LocalVol
 from odhaq_jax.models.mixtures import GBM, NIG, VarianceGamma
 from odhaq_jax.models.surface.model import Surface
 from odhaq_jax.numerics.precision import in_float64
@@ -64,9 +65,13 @@ def starting_model(
     Several assets each get a margin of their own if that is asked for, or if the model covers only one.
     """
     count, old = len(quotes.assets), earlier.model if earlier else None
+    if isinstance(old, LocalVol):  # The margins are the same under a copula, which prices a basket without simulation.
+        old = Copula(old.margins, old.corr) if count > 1 else old.margins[0]
     if name is None:
         if by_margin and not isinstance(old, Copula):
-            raise ValueError("--closes, --baskets and --copula fit a Copula: name its margins, as in --model heston")
+            raise ValueError(
+                "--closes, --baskets, --copula and --local-vol fit margins: name them, as in --model heston"
+            )
         return cast(Model, old)
     sigma = _volatilities(quotes)
     if ":" in name:
@@ -87,6 +92,19 @@ def starting_model(
         margins = [new or kept for new, kept in zip(margins, old.margins, strict=True)]
     _require_each(margins, quotes.assets)
     return cast(Model, margins[0]) if count == 1 else Copula(margins, None if old is None else _correlation(old))
+
+
+def wants_local_vol(local_vol: bool, copula: bool, earlier: MarketFile | None) -> bool:
+    """A refit of a `LocalVol` is one too, unless a copula is asked for."""
+    return local_vol or (earlier is not None and isinstance(earlier.model, LocalVol) and not copula)
+
+
+def local_vol_of(fitted: Model, fitted_to_baskets: bool) -> tuple[LocalVol, str]:
+    """From a fit of one asset or of a copula, with a note for the report."""
+    note = "The model to be written is a LocalVol of these margins."
+    if fitted_to_baskets:
+        note += " Its correlation was fitted under a copula, so it gives the baskets' prices only roughly."
+    return LocalVol(fitted.margins, fitted.corr) if isinstance(fitted, Copula) else LocalVol([fitted]), note
 
 
 def _on_one_asset(key: str, sigma: float) -> Model:

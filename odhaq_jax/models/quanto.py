@@ -8,8 +8,8 @@ from odhaq_jax.arrays import Scalar
 from odhaq_jax.market import Market
 from odhaq_jax.market.quanto import QuantoMarket
 from odhaq_jax.models.base import Model
-from odhaq_jax.models.copula import Copula
 from odhaq_jax.models.jumps import Kou, Merton
+from odhaq_jax.models.margins import MarginModel
 from odhaq_jax.models.mixtures import GBM
 
 
@@ -19,7 +19,7 @@ def brownian_volatility(model: Any, asset: int) -> Scalar | None:
     Where the volatility is random or local, so is the quanto's drift, and no forward stands for it. A subclass may
     have another law, so it does not count.
     """
-    if isinstance(model, Copula):
+    if isinstance(model, MarginModel):
         return model.margins[asset].sigma[0] if type(model.margins[asset]) is GBM else None
     if type(model) in (GBM, Merton):
         return model.sigma[asset]

@@ -176,3 +176,18 @@ def test_shocks_by_expiry_and_to_the_skew_are_read_from_either_form(name, text, 
 def test_a_mistake_in_a_shock_by_expiry_is_named(written, message):
     with pytest.raises(ValueError, match=message):
         read_scenarios({"it": {"volatility": written}}, ["A", "3M"], None)
+
+
+@pytest.mark.slow
+def test_under_local_volatility_each_vanilla_has_the_price_vega_and_shock_of_its_own_margin():
+    """The margins are of two classes, and so the calls are two batches."""
+    book = pd.DataFrame({"payoff": "call", "assets": ["A", "B"] * 4, "strike": 100.0, "maturity": np.repeat(TIMES, 2)})
+    model = oj.LocalVol([oj.Surface([1.0], [0.2]), oj.GBM(0.3)], 0.5)
+    market, shocks = oj.MarketFile(["A", "B"], oj.Market([100.0, 100.0]), model), {"volatility": {"A": 0.02, "B": 0.05}}
+    trades = oj.price_book(book, market, greeks=True, scenarios={"it": shocks})
+
+    roots, sigma = np.sqrt(np.repeat(TIMES, 2)), np.tile([0.2, 0.3], 4)
+    today, shocked = (100 * (2 * norm.cdf(0.5 * own * roots) - 1) for own in (sigma, sigma + np.tile([0.02, 0.05], 4)))
+    np.testing.assert_allclose(trades["price"], today, rtol=1e-4)
+    np.testing.assert_allclose(trades["pnl_it"], shocked - today, rtol=1e-3)
+    np.testing.assert_allclose(trades["vega_A"] + trades["vega_B"], 100 * roots * norm.pdf(0.5 * sigma * roots), 1e-4)

@@ -216,3 +216,17 @@ def test_two_commands_take_the_example_quotes_to_a_priced_book(report):
     found = report(str(EXAMPLES / "quotes.csv"), "--market", str(EXAMPLES / "market.toml"), "--out", "fit.toml")
     assert not found["dropped"] and all(q["bid"] <= q["model_price"] <= q["ask"] for q in found["quotes"])
     assert main(["price", str(EXAMPLES / "book.csv"), "--market", "fit.toml"]) == 0
+
+
+def test_local_vol_is_written_with_dates_and_stays_when_it_is_refitted():
+    chains = [str(EXAMPLES / "chains" / f"{name}.csv") for name in ("ALDER", "BIRCH")]
+    flags = ["--model", "surface", "--local-vol", "--set", "corr=0.6", "--out", "fit.toml"]
+    assert main(["calibrate", *chains, *flags]) == 0
+    first, text = oj.MarketFile.read("fit.toml"), Path("fit.toml").read_text()
+    assert type(first.model) is oj.LocalVol and first.model.corr[0, 1] == 0.6
+    assert "version = 4" in text and "dates = [2026-04-17" in text and "times" not in text
+
+    assert main(["calibrate", chains[0], "--asset", "ALDER", "--market", "fit.toml", "--out", "fit.toml"]) == 0
+    second = oj.MarketFile.read("fit.toml")
+    assert type(second.model) is oj.LocalVol
+    np.testing.assert_array_equal(second.model.margins[1].shapes, first.model.margins[1].shapes)

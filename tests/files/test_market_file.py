@@ -33,6 +33,7 @@ MODELS = [
     BATES := oj.Bates(0.04, 1.5, 0.05, 0.6, -0.7, 0.3, -0.1, 0.15),
     oj.Surface([0.25, 1.0], [0.2, 1 / 3]),
     COPULA := oj.Copula([BATES, oj.NIG(15.0, -3.0, 0.2)], 0.6),
+    oj.LocalVol([HESTON, oj.Surface([1.0], [0.2])], 0.6),
     oj.FactorModel([KOU, CGMY], oj.GBM(0.1), [[1.0], [0.5]]),
     oj.FactorModel([oj.GBM(0.2), oj.FactorModel([KOU], CGMY, [[0.3]])], [HESTON, KOU], [[0.5, 0.1], [0.2, -0.3]]),
 ]

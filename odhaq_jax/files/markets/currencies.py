@@ -15,6 +15,7 @@ from odhaq_jax.market import Curve, Market
 from odhaq_jax.market.curves import Rate, shifted
 from odhaq_jax.market.quanto import QuantoMarket, seen_from
 from odhaq_jax.models.base import Model
+from odhaq_jax.models.margins import MarginModel
 from odhaq_jax.models.parameters import ROUNDING
 from odhaq_jax.models.quanto import brownian_volatility
 from odhaq_jax.numerics.pytree import require
@@ -154,7 +155,7 @@ class Currencies:
         start = f"{self.assets[asset]} is in {own} and the trade is paid in {code}, so it is a quanto"
         if brownian_volatility(model, asset) is None:
             kind = type(model).__name__
-            kind += f" with a {type(model.margins[asset]).__name__} margin" if hasattr(model, "margins") else ""
+            kind += f" with a {type(model.margins[asset]).__name__} margin" if isinstance(model, MarginModel) else ""
             return f"{start}, for which {kind} defines no adjustment. GBM, Merton, Kou and GBM margins define one"
         if fault := self._lack(asset, code) or self._conflict(own, model) or self._conflict(code, model):
             return f"{start}. {fault}"

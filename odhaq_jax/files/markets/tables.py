@@ -21,6 +21,7 @@ from odhaq_jax.models.copula import Copula
 from odhaq_jax.models.factor import FactorModel
 from odhaq_jax.models.heston import Heston
 from odhaq_jax.models.jumps import Kou, Merton
+from odhaq_jax.models.local_vol import LocalVol
 from odhaq_jax.models.mixtures import GBM, NIG, VarianceGamma
 from odhaq_jax.models.parameters import MAX_ASSETS
 from odhaq_jax.models.surface.model import Surface
@@ -28,7 +29,7 @@ from odhaq_jax.numerics.pytree import Pytree
 
 BUILT_IN_MODELS: dict[str, type[Model]] = {
     kind.__name__: kind
-    for kind in (GBM, VarianceGamma, NIG, Merton, Kou, CGMY, Heston, Bates, Surface, FactorModel, Copula)
+    for kind in (GBM, VarianceGamma, NIG, Merton, Kou, CGMY, Heston, Bates, Surface, FactorModel, Copula, LocalVol)
 }
 _SINCE_VERSION_2 = Dividends | Forwards | Bates | Copula
 _DIVIDENDS_BY_KEY = {"zero_rates": Curve, "amounts": Dividends, "prices": Forwards}
@@ -78,8 +79,8 @@ def _kind_of_dividend(table: dict[str, Any]) -> type[Pytree]:
 
 def version_of(part: Any) -> int:
     """The oldest format that can hold `part`, so that older releases open all that they can."""
-    if isinstance(part, Surface):
-        return 3
+    if isinstance(part, Surface | LocalVol):
+        return 3 if isinstance(part, Surface) else 4
     inner = part._children() if isinstance(part, Pytree) else part if isinstance(part, tuple) else ()
     return max([2 if isinstance(part, _SINCE_VERSION_2) else 1, *map(version_of, inner)])
 
