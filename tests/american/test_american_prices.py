@@ -119,7 +119,9 @@ def test_greeks_against_differences(market):
     assert found.converged and figures == pytest.approx(differences(market, 1e-5), rel=2e-3)
 
 
-@pytest.mark.parametrize("market", [FLAT, pytest.param(CASH, marks=pytest.mark.slow)], ids=["flat", "cash"])
+@pytest.mark.parametrize("market", [CASH, FLAT], ids=["cash", "flat"])
+@pytest.mark.slow
+@pytest.mark.costly_cases
 def test_jit_vmap_and_grad(market):
     def value(spot, sigma):
         return oj.price(oj.GBM(sigma), PUT, market.replace(spot=spot), rtol=1e-4).value

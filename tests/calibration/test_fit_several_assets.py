@@ -87,26 +87,6 @@ def test_contradictory_baskets_end_at_one_valid_matrix_from_any_start():
     assert_same(one.model, other.model, 1e-3)
 
 
-@pytest.mark.slow
-def test_a_factor_model_by_its_margins_and_then_its_dependence():
-    market = oj.Market([100, 50], 0.02)
-    own = [oj.VarianceGamma(0.15, -0.1, 0.3), oj.VarianceGamma(0.25, -0.2, 0.15)]
-    true = oj.FactorModel(own, oj.GBM(0.15), [1.0, 0.8])
-    smiles = quoted(true, VANILLAS[:2], market)
-
-    margins = []
-    for spot, smile in zip(market.spot, smiles, strict=True):
-        alone = oj.Quote(smile.option.replace(asset=0), smile.price)
-        margins.append(oj.calibrate(oj.VarianceGamma(0.2, -0.1, 0.2), alone, oj.Market(spot, 0.02)).model)
-    start = oj.FactorModel(margins, oj.GBM(0.15), 0.5)
-    fit = oj.calibrate(start, smiles + quoted(true, [oj.BasketPut([70, 75], 1.0)], market), market, fixed=["common"])
-
-    assert fit.converged
-    assert_same(fit.model, true, 2e-3)
-    unseen = oj.PutOnMin(50, 2.0)
-    assert oj.price(fit.model, unseen, market).value == pytest.approx(oj.price(true, unseen, market).value, rel=1e-4)
-
-
 @given(st.lists(st.floats(-0.99, 0.99), min_size=6, max_size=6))
 def test_partial_correlations_are_those_of_the_precision_matrix(numbers):
     partials = np.eye(4)

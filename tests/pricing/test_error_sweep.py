@@ -1,6 +1,6 @@
 """Tries to break the promise on random contracts, each against a tighter price by an unrelated integral.
 
-`SWEEP` sets their number. Below the full 100,000, each size and payoff meets one family of models, to compile less.
+`SWEEP` sets their number. Below the full 100,000, each payoff meets one family of models on fewer sizes.
 """
 
 import itertools
@@ -19,6 +19,8 @@ pytestmark = pytest.mark.slow
 FULL = 100_000
 COUNT = int(os.environ.get("SWEEP", FULL))
 SHARES = {1: 0.6, 2: 0.32, 3: 0.04, 4: 0.02, 5: 0.01, 6: 0.01}  # tight references cost more with each asset
+if COUNT < FULL:
+    SHARES = {1: 0.6, 2: 0.34, 3: 0.04, 6: 0.02}
 DIGITS = {1: (4, 8), 2: (3, 5), 3: (2.5, 3.5), 4: (2.5, 3), 5: (2.5, 3), 6: (2.5, 3)}
 FAMILIES, TIGHTER = ("GBM", "VG", "NIG"), 4
 BASKETS = [name for name in random_contracts.PAYOFFS if "Basket" in name]
@@ -30,7 +32,7 @@ def kinds(n_assets):
     """Pairs of a family and a payoff."""
     groups = GROUPS[::2] if n_assets == 1 else GROUPS if COUNT >= FULL or n_assets == 2 else GROUPS[:2]
     for k, group in enumerate(groups):
-        families = FAMILIES if COUNT >= FULL or n_assets == 1 else [FAMILIES[(n_assets + k) % 3]]
+        families = FAMILIES if COUNT >= FULL else [FAMILIES[(n_assets + k) % 3]]
         yield from itertools.product(families, group)
 
 

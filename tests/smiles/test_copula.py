@@ -105,6 +105,7 @@ def by_parameter(tree):
 
 @slow
 @pytest.mark.parametrize("option", [oj.PutOnMin(90.0, 1.0), oj.Spread(5.0, 1.0)], ids=["worst-of", "spread"])
+@pytest.mark.costly_cases
 def test_greeks_match_finite_differences(option):
     def price(model=NIGS, shift=(0.0, 0.0), time=0.0):
         return value(model, option.replace(maturity=1 - time), TWO.replace(spot=TWO.spot + shift), rtol=1e-9)
