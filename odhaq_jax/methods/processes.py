@@ -3,17 +3,21 @@
 import jax.numpy as jnp
 
 from odhaq_jax.arrays import Array, Scalar
+from odhaq_jax.methods.dupire.tables import tables_of
+from odhaq_jax.models import parameters
 from odhaq_jax.models.base import Model
 from odhaq_jax.models.bates import Bates
 from odhaq_jax.models.copula import Copula
 from odhaq_jax.models.factor import FactorModel
 from odhaq_jax.models.heston import Heston
 from odhaq_jax.models.jumps import Kou, Merton
+from odhaq_jax.models.local_vol import LocalVol
 from odhaq_jax.models.mixtures import MixtureModel
 from odhaq_jax.models.process import Process
 from odhaq_jax.models.processes.factor import FactorProcess
 from odhaq_jax.models.processes.heston import HestonProcess
 from odhaq_jax.models.processes.levy import LevyProcess
+from odhaq_jax.models.processes.local_vol import LocalVolProcess
 from odhaq_jax.models.surface.model import Surface
 from odhaq_jax.numerics.pytree import require
 
@@ -32,6 +36,10 @@ def process_of(model: Model, assets: Array, horizon: Scalar) -> Process:
         return HestonProcess(jnp.eye(1), model)
     if isinstance(model, FactorModel):
         return FactorProcess(jnp.eye(count), *_parts(model), model.loadings, assets)
+    if isinstance(model, LocalVol):
+        corr = parameters.off_diagonal(model.corr)
+        tables = tables_of(model.margins, assets, horizon)
+        return LocalVolProcess(corr if assets is None else corr[assets][:, assets], tables)
     raise ValueError(_refusal(model))
 
 

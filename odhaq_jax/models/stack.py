@@ -1,7 +1,7 @@
 """Many one-asset laws as the rows of one array, so that code is compiled once for each class and not for each asset."""
 
 from collections.abc import Callable, Sequence
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ class Stack(Pytree):
     forms: tuple[Packing, ...] = static()
 
     @classmethod
-    def of(cls, laws: Sequence[Returns]) -> Self:
+    def of(cls, laws: Sequence[Pytree]) -> Self:
         forms, kinds = classes_of(laws)
         width = max(form.size for form in forms)
         rows = [jnp.pad(pack(law), (0, width - forms[kind].size)) for law, kind in zip(laws, kinds, strict=True)]
@@ -43,7 +43,7 @@ class Stack(Pytree):
         """One row's numbers, unpacked as each of the `forms`. Only the form that `kinds` names is meaningful."""
         return [form.unpack(self.numbers) for form in self.forms]
 
-    def apply(self, function: Callable[[Returns], Answer]) -> Answer:
+    def apply(self, function: Callable[[Any], Answer]) -> Answer:
         """`function` of one row's law."""
         branches = [lambda numbers, form=form: function(form.unpack(numbers)) for form in self.forms]
         return jax.lax.switch(self.kinds.astype(int), branches, self.numbers)

@@ -16,6 +16,7 @@ from odhaq_jax.models.surface.model import Surface
 _STEPS = 2**14
 _SCORES = np.linspace(-LAST_SCORE, LAST_SCORE, _STEPS + 1)
 _COARSE = 16  # The quantile is interpolated between every so many of those scores.
+_GRID_STEP, _GRID_REACH = 64, 6.5  # A `ScoreGrid` has every so many of them, and ends before the quantile flattens out.
 
 
 class _Tables(NamedTuple):
@@ -37,6 +38,31 @@ def _tables(count: int) -> _Tables:
     slices = np.diff(ndtr(np.minimum(_SCORES, 0.0))) - np.diff(ndtr(-np.maximum(_SCORES, 0.0)))
     pieces = slices[:, None] * shares(0.5 * (_SCORES[1:] + _SCORES[:-1]))
     return _Tables(shares(_SCORES[::_COARSE]), np.cumsum(np.vstack([np.zeros(count), pieces]), axis=0))
+
+
+class ScoreGrid(NamedTuple):
+    """A row for each of some evenly spaced scores, whose normal `density` is given.
+
+    Times the levels, `quantile` gives the price there. Times their differences, `slope` gives its slope by the score.
+    Times a change in the levels, `option` gives that in the call and the put which are struck at the price.
+    """
+
+    density: Array
+    quantile: Array
+    slope: Array
+    option: Array
+
+
+@functools.cache
+def score_grid(count: int) -> ScoreGrid:
+    """For a surface of so many cells."""
+    cells, tables = cells_of(count), _tables(count)
+    rows = np.flatnonzero(np.abs(_SCORES[::_GRID_STEP]) <= _GRID_REACH) * _GRID_STEP
+    scores = _SCORES[rows, None]
+    slope = _density((scores - cells.edges) / cells.blur) / cells.blur
+    option = np.where(scores < 0, -tables.below[rows], tables.below[_STEPS - rows, ::-1])
+    quantile = tables.quantile[rows // _COARSE]
+    return ScoreGrid(_density(scores[:, 0]), quantile, np.where(slope > 1e-40, slope, 0.0), option)
 
 
 def time_values(levels: Array, moneyness: Array) -> tuple[Array, Array]:
@@ -61,3 +87,7 @@ def time_values_at(surface: Surface, maturity: Array, moneyness: Array) -> Array
     for time in np.unique(maturity):
         values[maturity == time] = time_values(surface.levels(time, np), moneyness[maturity == time])[0]
     return values
+
+
+def _density(scores: Array) -> Array:
+    return np.exp(-0.5 * scores**2) / np.sqrt(2 * np.pi)

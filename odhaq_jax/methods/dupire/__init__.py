@@ -1,0 +1,1 @@
+"""Tables of the local variance of any one-asset model, by the formula of Dupire."""
