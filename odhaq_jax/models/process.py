@@ -50,6 +50,11 @@ class Process(Pytree):
         return False
 
     @property
+    def is_local(self) -> bool:
+        """Whether a step depends on the prices. If not, `logs` may be `None`."""
+        return False
+
+    @property
     def doubt(self) -> Scalar:
         """The error in a price that shorter steps do not remove, as a share of the notional."""
         return jnp.zeros(())

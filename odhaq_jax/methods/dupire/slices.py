@@ -21,7 +21,7 @@ from odhaq_jax.numerics.elementary import log
 from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.xla import kept
 
-_NODES = 4096
+_NODES, _TIME_STEP = 4096, 3e-4
 _NEGLIGIBLE = 27.0  # Less the log of what the transform may leave out, both of the tails and of the frequencies.
 _LEAST_DENSITY = 1e-9  # of the peak. Below it, what was left out shows in the ratio.
 _TILTS = np.array([[-0.5], [0.5]]) * 2.0 ** np.arange(0, 20, 0.5)  # The first are the exponents 0 and 1.
@@ -32,12 +32,14 @@ class Slice(NamedTuple):
     """The local `variances`, and what they miss of the yearly growth of any call, as a share of the forward.
 
     They are those of a law that is blurred by a normal term, whose variance is `blur`. `peak` is its greatest density.
+    `jump` is the root of its fourth cumulant over its second. At short times, that is the size of its jumps, or zero.
     """
 
     variances: Array
     missed: Scalar
     blur: Scalar
     peak: Scalar
+    jump: Scalar
 
 
 def slice_of(margin: Model, time: Scalar, logs: Array) -> Slice:
@@ -50,10 +52,10 @@ def _of_surface(surface: Surface, time: Scalar, logs: Array) -> Slice:
     grid = score_grid(surface.shapes.shape[1])
     levels, change = jax.jvp(surface.levels, (time,), (jnp.ones_like(time),))
     prices, slopes = grid.quantile @ levels, grid.slope @ jnp.diff(levels) + 1e-100
-    weights = grid.density * prices**2 / slopes
+    weights = grid.density * prices**2 / slopes + 1e-100
     log_variances, missed = _ratio(2 * grid.option @ change, weights, time, 0.5)
     variances = jnp.exp(cubic.interpolate(log_variances, cubic.position_of(log(prices), logs)))
-    return Slice(variances, missed, jnp.zeros(()), jnp.zeros(()))
+    return Slice(variances, missed, *jnp.zeros(3))
 
 
 def _of_transform(margin: Model, time: Scalar, logs: Array) -> Slice:
@@ -63,15 +65,17 @@ def _of_transform(margin: Model, time: Scalar, logs: Array) -> Slice:
     died out by the last frequency, as with jumps at short times, both are blurred until it has. Their ratio is then a
     mean of the local variance nearby, with the density for its weight.
     """
-    low, high = _extent(jax.lax.stop_gradient(margin.returns(time)))
+    low, high, jump = _survey(jax.lax.stop_gradient(margin.returns(time)))
     frequencies = np.arange(_NODES // 2) * (2 * math.pi / (high - low))
     exponent = Complex(0.5 + 0 * frequencies, frequencies)
 
-    def cumulant(time: Scalar) -> tuple[Array, Array]:
+    def cumulant(time: Scalar) -> Array:
         found = _cumulant(margin.returns(time), exponent)
-        return found.real, found.imag
+        return jnp.stack([found.real, found.imag])
 
-    (size, angle), rate = kept(jax.jvp(cumulant, (time,), (jnp.ones_like(time),)))
+    # A central difference is good to 1e-7 here. With autodiff, a vega would take three times as long to compile.
+    before, after = kept(jax.vmap(cumulant)(time * (1 + _TIME_STEP * np.array([-1.0, 1.0]))))
+    (size, angle), rate = 0.5 * (before + after), (after - before) / (2 * _TIME_STEP * time)
     last = slice(-_NODES // 16, None)
     excess = jax.lax.stop_gradient(size[last] - size[0]) + _NEGLIGIBLE
     blur = 2 * jnp.maximum(excess / frequencies[last] ** 2, 0.0).max()
@@ -87,7 +91,7 @@ def _of_transform(margin: Model, time: Scalar, logs: Array) -> Slice:
     worth = 0.5 * jnp.exp(0.5 * jnp.minimum(low + spacing * np.arange(_NODES), 0.0))
     log_variances, missed = _ratio(growths, jnp.maximum(densities, floor), time, worth)
     position = jnp.clip((logs - low) / spacing, first + 2, final - 2)
-    return Slice(jnp.exp(cubic.interpolate(log_variances, position)), missed, blur, densities.max())
+    return Slice(jnp.exp(cubic.interpolate(log_variances, position)), missed, blur, densities.max(), jump)
 
 
 def _ratio(growths: Array, weights: Array, time: Scalar, worth: Array) -> tuple[Array, Scalar]:
@@ -101,11 +105,12 @@ def _cumulant(returns: Returns, exponent: Array) -> Array:
     return returns.cumulant([exponent]) - exponent * returns.log_growth()[0]
 
 
-def _extent(returns: Returns) -> tuple[Scalar, Scalar]:
-    """Chernoff's bounds on the log prices between which the density times `exp(k / 2)` is not negligible."""
-    exponents = 0.5 + _TILTS
-    inside = jax.vmap(lambda exponent: least_margin(returns, exponent))(exponents.ravel()).reshape(2, -1) > 0
-    bounds = (_cumulant(returns, jnp.asarray(exponents)) + _NEGLIGIBLE) / np.abs(_TILTS)
-    usable = jnp.cumprod(inside & jnp.isfinite(bounds), axis=1) > 0
-    below, above = jnp.where(usable, bounds, 2 * _NEGLIGIBLE).min(axis=1)
-    return -below, above
+def _survey(returns: Returns) -> tuple[Scalar, Scalar, Scalar]:
+    """Chernoff's bounds on where the density times `exp(k / 2)` is not negligible, and the `jump` of a `Slice`."""
+    exponents, (central, gap) = (0.5 + _TILTS).ravel(), np.linspace(0.0, 1.0, 5, retstep=True)
+    near, far = jnp.split(_cumulant(returns, jnp.append(central, exponents)), [len(central)])
+    inside = jax.vmap(lambda exponent: least_margin(returns, exponent))(exponents) > 0
+    usable = jnp.cumprod((inside & jnp.isfinite(far)).reshape(2, -1), axis=1) > 0
+    below, above = jnp.where(usable, (far.reshape(2, -1) + _NEGLIGIBLE) / np.abs(_TILTS), 2 * _NEGLIGIBLE).min(axis=1)
+    second, fourth = jnp.diff(near, 2)[1], jnp.diff(near, 4)[0]
+    return -below, above, jnp.sqrt(jnp.abs(fourth) / jnp.maximum(second, 1e-30)) / gap

@@ -53,25 +53,19 @@ def table_of(margin: Model, horizon: Scalar) -> VarianceTable:
     rise = jnp.clip((late - early) * np.sqrt(3), -2 * mean, 2 * mean)
     totals = widths * mean
     terms = jnp.cumsum(totals, axis=0) - totals, mean - 0.5 * rise, 0.5 * rise / jnp.maximum(widths, 1e-12)
-
-    missed = 0.5 * (widths * slices.missed.reshape(-1, 2)).sum()
-    doubt = _INTERPOLATION * deviation + missed + 0.5 * slices.blur.max() * slices.peak[-1]
-    doubt += _JUMPS * jnp.minimum(_jump_size(fixed), 2 * deviation)
-    return VarianceTable(starts, jnp.stack(terms, axis=1), deviation, jax.lax.stop_gradient(doubt))
+    doubt = _doubt(*jax.lax.stop_gradient((slices, widths, deviation)))
+    return VarianceTable(starts, jnp.stack(terms, axis=1), deviation, doubt)
 
 
-def _jump_size(margin: Model) -> Scalar:
-    """The root of the fourth cumulant over the second, in the limit of short times. It is zero for a diffusion.
+def _doubt(slices: Slice, widths: Array, deviation: Scalar) -> Scalar:
+    """The error from interpolation, from the limits on the variance, from any blur, and from jumps.
 
     To mimic jumps, the local variance must grow as `1 / t` in the wings, and may vanish at the peak. No step is short
     enough for that at first. The error falls slowly and unevenly, so a comparison of two steps does not reveal it.
     """
-    if isinstance(margin, Surface):
-        return jnp.zeros(())
-    exponents, gap = np.linspace(0.0, 1.0, 5, retstep=True)
-    cumulants = margin.returns(_SHORTEST).cumulant([jnp.asarray(exponents)])
-    second, fourth = jnp.diff(cumulants, 2)[1], jnp.diff(cumulants, 4)[0]
-    return jnp.sqrt(jnp.abs(fourth) / jnp.maximum(second, 1e-30)) / gap
+    missed = (widths[:, 0] * slices.missed.reshape(-1, 2).mean(axis=1)).sum()
+    blurred = 0.5 * slices.blur.max() * slices.peak[-1]
+    return _INTERPOLATION * deviation + missed + blurred + _JUMPS * jnp.minimum(slices.jump[0], 2 * deviation)
 
 
 def _expiries(margin: Model) -> Array:

@@ -52,6 +52,10 @@ class LocalVolProcess(Process):
     tables: VarianceTable
 
     @property
+    def is_local(self) -> bool:
+        return True
+
+    @property
     def doubt(self) -> Scalar:
         return self.tables.doubt.sum()
 

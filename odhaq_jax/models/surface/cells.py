@@ -13,6 +13,7 @@ than before, because the blur only averages those conditions. Both sets hold for
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.special import ndtr
@@ -44,7 +45,9 @@ class ScoreCells(NamedTuple):
 
     def normalised(self, logs: Array, xp: Any = np) -> Array:
         """The levels of mean one that have these `logs`, up to a constant. The cells are on the last axis."""
-        levels = xp.exp(xp.maximum(logs - (logs + np.log(self.chances)).max(axis=-1, keepdims=True), -WIDEST_SPAN))
+        # The shift cancels. Its derivative would be 0 / 0 wherever XLA rounds two copies of the logs differently.
+        fixed = logs if xp is np else jax.lax.stop_gradient(logs)
+        levels = xp.exp(xp.maximum(logs - (fixed + np.log(self.chances)).max(axis=-1, keepdims=True), -WIDEST_SPAN))
         return levels / (levels * self.chances).sum(axis=-1, keepdims=True)
 
     def spreads(self, levels: Array) -> Array:
