@@ -1,10 +1,12 @@
 """The public names. Editors and type checkers read them here, and the package loads each on first use."""
 
+from .books.diary import book_events as book_events
 from .books.results import pnl_by_scenario as pnl_by_scenario
 from .books.results import risk_by_asset as risk_by_asset
 from .books.results import value_by_currency as value_by_currency
 from .books.results import vega_by_expiry as vega_by_expiry
 from .books.run import price_book as price_book
+from .books.terms_in_words import book_terms as book_terms
 from .calibration.correlation import nearest_correlation as nearest_correlation
 from .calibration.fit import calibrate as calibrate
 from .calibration.quote import Quote as Quote

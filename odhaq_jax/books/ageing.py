@@ -1,8 +1,8 @@
 """The rule for moving a market and its trades to a later date. It is all NumPy, and compiles nothing.
 
 Each spot stays where it is, but for its own dated events: it drops by a cash dividend, and becomes the price of a
-forward that is delivered. Fixings and expiries on the way read the spots of their own day, after those events.
-docs/book-pricing.md gives the rule in full.
+forward that is delivered. Fixings, observations and expiries on the way read the spots of their own day, after those
+events, and `Passage` says what they do. docs/book-pricing.md gives the rule in full.
 """
 
 import dataclasses
@@ -13,14 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.contracts.asian import Averaged
-from odhaq_jax.contracts.cash import Cash
-from odhaq_jax.contracts.claim import Claim, Parts, Portfolio
+from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option, Payoff
-from odhaq_jax.contracts.profile import Conditional
 from odhaq_jax.market import Dividends, Forwards, Market
-from odhaq_jax.market.dates import SAME_TIME, has_passed
+from odhaq_jax.market.dates import SAME_TIME
 from odhaq_jax.market.dividends import LastForward
+from odhaq_jax.market.passage import Passage, level_of, payment_of
 from odhaq_jax.numerics.pytree import require
 
 
@@ -39,7 +37,7 @@ class Europeans(NamedTuple):
 
 
 def europeans_of(claims: Sequence[Claim], n_assets: int) -> list[Europeans]:
-    """The legs of `claims`, in a table for each kind of payoff. The claims must hold no Asian and no array."""
+    """The legs of `claims`, in a table for each kind of payoff. The claims must hold only Europeans, and no array."""
     kinds = defaultdict(list)
     for owner, claim in enumerate(claims):
         for amount, option in claim.parts():
@@ -53,18 +51,8 @@ def europeans_of(claims: Sequence[Claim], n_assets: int) -> list[Europeans]:
     return tables
 
 
-class Unexpired(Claim):
-    """A `claim` with an array of maturities, less the entries that have expired. `alive` is 0 for those, else 1."""
-
-    claim: Claim
-    alive: Array
-
-    def parts(self) -> Parts:
-        return tuple((self.alive * amount, option) for amount, option in self.claim.parts())
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
-class Ageing:
+class Ageing(Passage):
     """Moves this `market`, and trades on it, forward by some `years`.
 
     A trade is then worth what it has `paid`, plus the price of what is `remaining` in the `later_market`.
@@ -72,6 +60,10 @@ class Ageing:
 
     market: Market
     years: float
+
+    @property
+    def n_assets(self) -> int:
+        return len(self.market.spot)
 
     def later_market(self) -> Market:
         """A `ValueError` says if an asset's forwards have run out, or its dividends now exceed its spot."""
@@ -96,40 +88,10 @@ class Ageing:
             spots[..., asset] = levels[np.searchsorted(own.times, times + SAME_TIME, side="right")]
         return spots
 
-    def has_passed(self, times: Array) -> Array:
-        return has_passed(times, self.years)
-
-    def time_left(self, times: Array) -> np.ndarray:
-        """The years from the later date to each of `times`, and 0 for those that have passed."""
-        return np.where(self.has_passed(times), 0.0, times - self.years)
-
-    def remaining(self, claim: Claim) -> Claim | None:
-        """What `claim` has yet to pay on the later date, or `None` if that is nothing."""
-        if not self.years:
-            return claim
-        if isinstance(claim, Unexpired):  # Its expired entries have a maturity of 0, and so are found again.
-            return self.remaining(claim.claim)
-        if isinstance(claim, Portfolio):
-            legs = [self.remaining(leg) for leg in claim.legs]
-            alive = [leg is not None for leg in legs]
-            return Portfolio(tuple(filter(None, legs)), claim.amounts[alive]) if any(alive) else None
-        expired = self.has_passed(_maturity(claim))
-        if expired.all():
-            return None
-        return Unexpired(self._closer(claim), ~expired) if expired.any() else self._closer(claim)
-
-    def paid(self, claim: Claim) -> np.ndarray:
-        """What `claim` pays on the way, with no interest, in the shape of its prices."""
-        total = np.zeros(claim.shape)
-        for amount, option in claim.parts():
-            if (expired := self.has_passed(option.maturity)).any():
-                payoff = option.legs(len(self.market.spot))[1]
-                if isinstance(option, Averaged):
-                    level = np.append(option.past, self._levels(option, option.times)).mean()
-                else:
-                    level = self._levels(option, option.maturity)
-                total += np.where(expired, amount * _payment(payoff, level, option.strike), 0.0)
-        return total
+    def moments(self, option: Option) -> np.ndarray:
+        """Now, and each time that a spot moves."""
+        dated = [own.times for own in self.market.by_asset() if isinstance(own, Dividends | Forwards)]
+        return np.unique(np.concatenate([[0.0], *dated]))
 
     def paid_by_trade(self, tables: Sequence[Europeans], n_trades: int) -> np.ndarray:
         """As `paid`, for many trades at once."""
@@ -137,29 +99,10 @@ class Ageing:
         for table in tables:
             rows = np.flatnonzero(self.has_passed(table.maturities))
             prices = np.take_along_axis(self.spots(table.maturities[rows]), table.assets[rows], axis=1)
-            levels = _level(table.payoff, table.payoff.weights[rows] * prices)
-            payments = table.amounts[rows] * _payment(table.payoff, levels, table.strikes[rows])
+            levels = level_of(table.payoff, table.payoff.weights[rows] * prices)
+            payments = table.amounts[rows] * payment_of(table.payoff, levels, table.strikes[rows])
             np.add.at(total, table.owners[rows], payments)
         return total
-
-    def _closer(self, claim: Claim) -> Claim:
-        """One option or payment under any further terms, with its dates counted from the later one."""
-        if isinstance(claim, Conditional):
-            return claim.replace(option=self._closer(claim.option))
-        if isinstance(claim, Portfolio):
-            return claim.replace(legs=tuple(map(self._closer, claim.legs)))
-        maturity = self.time_left(_maturity(claim))
-        if not isinstance(claim, Averaged):
-            return claim.replace(maturity=maturity)
-        # Rounding may have put the last fixing just after the maturity.
-        fixed = self.has_passed(np.minimum(claim.times, claim.maturity.min()))
-        past = np.append(claim.past, self._levels(claim, claim.times[fixed]))
-        return claim.replace(maturity=maturity, times=self.time_left(claim.times[~fixed]), past=past)
-
-    def _levels(self, option: Option, times: Array) -> Array:
-        """The option's underlying at each of `times`."""
-        assets, payoff = option.legs(len(self.market.spot))
-        return _level(payoff, payoff.weights * self.spots(times)[..., list(assets)])
 
     def _with_its_slope(self, asset: int, own: Any) -> Any:
         """Forwards beyond the last given one follow from the last two points. If only one stays, the slope is kept."""
@@ -171,21 +114,3 @@ class Ageing:
             return own
         times, logs = np.append(0.0, own.times), np.log(np.append(self.market.spot[asset], own.prices))
         return LastForward(own.times, own.prices, (logs[-1] - logs[-2]) / (times[-1] - times[-2]))
-
-
-def _maturity(claim: Claim) -> Array:
-    if isinstance(claim, Conditional):
-        return claim.inner().option.maturity
-    if not isinstance(claim, Option | Cash):
-        raise ValueError(f"{type(claim).__name__} cannot be moved to a later date")
-    return claim.maturity
-
-
-def _level(payoff: Payoff, legs: Array) -> Array:
-    """The underlying, from weighted prices on the last axis."""
-    return payoff.flip * (payoff.flip * legs).min(axis=-1) if payoff.rainbow else legs.sum(axis=-1)
-
-
-def _payment(payoff: Payoff, level: Array, strike: Array) -> Array:
-    gain = payoff.side * (level - strike)
-    return np.where(gain > 0, 1.0 if payoff.digital else gain, 0.0)

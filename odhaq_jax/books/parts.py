@@ -14,6 +14,7 @@ from odhaq_jax.contracts.american import Exercisable
 from odhaq_jax.contracts.asian import Averaged
 from odhaq_jax.contracts.claim import Claim
 from odhaq_jax.contracts.options import Option
+from odhaq_jax.contracts.path import PathOption
 from odhaq_jax.engine.plain import Settings
 from odhaq_jax.engine.sums import Batch, Holdings
 from odhaq_jax.files.books.reader import Book
@@ -145,7 +146,7 @@ def _structured(book: Book) -> Iterator[StructuredTrades]:
     groups = defaultdict(list)
     for row, claim in book.structured.items():
         kinds = {type(option) for _, option in claim.parts()}
-        groups[Averaged in kinds, Exercisable in kinds].append(row)
+        groups[Averaged in kinds, Exercisable in kinds, PathOption in kinds].append(row)
     for on_path, rows in groups.items():
         yield StructuredTrades(np.array(rows), [book.structured[row] for row in rows], any(on_path))
 

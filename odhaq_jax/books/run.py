@@ -13,6 +13,8 @@ import pandas
 
 from odhaq_jax.books import cluster
 from odhaq_jax.books.currencies import by_currency, without_unpriced_quantos
+from odhaq_jax.books.diary import with_lives
+from odhaq_jax.books.inputs import book_on, spelling
 from odhaq_jax.books.parts import split
 from odhaq_jax.books.results import Ledger
 from odhaq_jax.books.revaluation import revalue, shocked
@@ -22,7 +24,7 @@ from odhaq_jax.books.tasks import Task
 from odhaq_jax.books.valuation import OK, Job, value
 from odhaq_jax.contracts.options import Call
 from odhaq_jax.engine.threads import side_by_side
-from odhaq_jax.files.books.reader import Book, read_book
+from odhaq_jax.files.books.reader import Book
 from odhaq_jax.files.markets.market_file import MarketFile
 from odhaq_jax.files.scenarios.reader import Scenarios, ScenarioSource, read_scenarios
 from odhaq_jax.files.scenarios.shocks import Scenario
@@ -58,6 +60,7 @@ def price_book(
     progress: bool = True,
     strict: bool = False,
     currency: str | None = None,
+    history: Source | None = None,
     **reading: Any,
 ) -> pandas.DataFrame:
     """Price every trade of a book. A bad trade gets a reason, and does not stop the others.
@@ -79,6 +82,8 @@ def price_book(
         progress: False hides the line that a long wait shows at a terminal or in a notebook.
         strict: Raise `ValueError`, instead of warning, if a column is neither used nor in `ignore_columns`.
         currency: The one to report values and risks in. By default it is the market file's own.
+        history: Past closes, as a file or a data frame. They give initial fixings, past averages, touched barriers,
+            coupons and calls. The result then has each trade's `state`, and the cash that it has `paid` and has `owed`.
         **reading: For what a file does not tell: `sheet`, `columns`, `encoding`, `separator`, `decimal`,
             `date_order`, `short_rows` and `time_unit`. `ignore_columns` lists columns to price without, such as a
             barrier, which would otherwise fail their rows.
@@ -97,8 +102,9 @@ def price_book(
     market = market if isinstance(market, MarketFile) else MarketFile.read(market)
     job = prepare(market, greeks, check, rtol, atol, max_evaluations, currency)
     listed = [] if scenarios is None else scenarios_for(market, scenarios, reading).listed
-    read = read_book(book, market.assets, market.date, strict=strict, currencies=market.money, **reading)
+    read = book_on(market, book, history, strict=strict, **reading)
     trades = value_book(read, market, job, listed, workers, scheduler, progress)
+    trades = trades if history is None else with_lives(trades, read)
     if isinstance(book, pandas.DataFrame):
         trades.index = book.index[trades["line"] - 1 - book.columns.nlevels]
     if len(faulty := trades[trades["status"] != OK]):
@@ -131,11 +137,6 @@ def prepare(
     simulation = None if check is False else MonteCarlo(CHECK_PATHS if check is True else check)
     risk, reporting = RiskColumns.of(inputs[0]) if greeks else None, market.money.known(currency)
     return Job(inputs[0], inputs[2], accuracy, risk, simulation, currencies=market.money, reporting=reporting)
-
-
-def spelling(reading: dict[str, Any]) -> dict[str, Any]:
-    """The options for reading a book that hold for a table of scenarios too."""
-    return {key: reading[key] for key in ("encoding", "decimal", "date_order") if key in reading}
 
 
 def scenarios_for(market: MarketFile, source: ScenarioSource, reading: dict[str, Any]) -> Scenarios:

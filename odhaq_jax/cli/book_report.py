@@ -13,7 +13,7 @@ from odhaq_jax.books.risk import ASSET_RISKS
 from odhaq_jax.books.valuation import FAILED, OK
 from odhaq_jax.files.tables.decimals import decimals_for
 
-_TEXT_COLUMNS = ("id", "asset", "pair", "scenario", "currency", "method", "status")
+_TEXT_COLUMNS = ("id", "asset", "pair", "scenario", "currency", "method", "status", "state", "date", "event", "due")
 _MOST_SCENARIOS = 20
 
 
@@ -25,18 +25,28 @@ def print_trades(trades: pandas.DataFrame, screen: TextIO) -> None:
         "price",
         "error",
         "value",
+        "paid",
         "check_price",
         "check_error",
         "theta",
         "rho",
         "method",
     ]
-    _print_table({name: trades[name] for name in (*shown, "status") if name in trades}, screen)
+    _print_table({name: trades[name] for name in (*shown, "state", "status") if name in trades}, screen)
     if "theta" in trades:
         _print_table(_risk_by_trade(trades), screen)
     for prefix, label in (("corr", "pair"), ("pnl", "scenario")):
         if listed := _by_trade(trades, prefix, label):
             _print_table(listed, screen)
+
+
+def print_events(events: pandas.DataFrame | None, screen: TextIO) -> None:
+    if events is not None and len(events):
+        _print_table(dict(events.drop(columns="line").items()), screen)
+
+
+def print_lines(lines: Iterable[str], screen: TextIO) -> None:
+    screen.writelines(_printable(line) + "\n" for line in lines)
 
 
 def print_summary(

@@ -24,6 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "The exit status is 0 if every trade is ok, 1 if some are not, and 2 if nothing could be priced."
     parser.add_argument("book", type=one_file, metavar="BOOK", help="the trades, as CSV, xlsx or Parquet")
     parser.add_argument("--market", type=one_file, required=True, metavar="FILE", help="the market file, in TOML")
+    parser.add_argument("--history", type=one_file, metavar="FILE", help="past closes, for fixings, coupons and calls")
+    parser.add_argument("--terms", action="store_true", help="print each trade as it is understood, and price nothing")
     parser.add_argument("--out", type=Path, metavar="FILE", help="write to a .csv, .json, .xlsx or .parquet file")
     parser.add_argument("--format", choices=output.FORMATS, help="instead of a table, or of what --out implies")
     parser.add_argument("--currency", metavar="CODE", help="report in this currency, instead of the market file's own")
@@ -66,8 +68,11 @@ def run(arguments: argparse.Namespace) -> int:
     output.check_rows(kind, len(table))
 
     # These take seconds to load, which a file that is refused should not have to wait for.
+    from odhaq_jax.books.diary import events_table, with_lives
+    from odhaq_jax.books.inputs import history_for
     from odhaq_jax.books.results import summaries
     from odhaq_jax.books.run import prepare, value_book
+    from odhaq_jax.books.terms_in_words import described
     from odhaq_jax.cli import book_report
     from odhaq_jax.files.markets.market_file import MarketFile
 
@@ -76,13 +81,18 @@ def run(arguments: argparse.Namespace) -> int:
     accuracy = arguments.rtol, arguments.atol, arguments.max_evaluations
     job = prepare(market, arguments.greeks, check, *accuracy, arguments.currency)
     scenarios = _scenarios(arguments, market, job)
-    book = parse_book(
-        table, market.assets, market.date, arguments.time_unit, arguments.ignore_columns, arguments.strict, market.money
-    )
+    history = history_for(market, arguments.history, table_keywords(arguments))
+    options = arguments.time_unit, arguments.ignore_columns, arguments.strict
+    book = parse_book(table, market.assets, market.date, *options, market.money, history)
+    if arguments.terms:
+        book_report.print_lines(described(book, market), sys.stdout)
+        return SOME_NOT_OK if book.problems else 0
 
     trades = value_book(book, market, job, scenarios.listed, arguments.workers, arguments.scheduler, progress=True)
+    trades = with_lives(trades, book) if history else trades
     sums, files = summaries(trades), []
     tables = {"trades": trades} | {name: frame.reset_index() for name, frame in sums.items()}
+    tables |= {"events": events_table(book)} if history else {}
     if kind == "xlsx":
         from odhaq_jax.cli.book_workbook import with_readers_sheets
 
@@ -90,6 +100,7 @@ def run(arguments: argparse.Namespace) -> int:
         tables = with_readers_sheets(tables, inputs, market, job.reporting)
     if kind is None:
         book_report.print_trades(trades, sys.stdout)
+        book_report.print_events(tables.get("events"), sys.stdout)
     elif arguments.out:
         files = output.save(tables, arguments.out, kind)
     else:
@@ -125,16 +136,19 @@ def _scenarios(arguments: argparse.Namespace, market: "MarketFile", job: "Job") 
 def _plan_output(arguments: argparse.Namespace) -> str | None:
     """The format, or None for a table. Whatever would fail after the pricing fails now."""
     kind, files = arguments.format, list[Path]()
+    if arguments.terms and (arguments.out or kind or arguments.plot):
+        raise ValueError("--terms prints text and prices nothing, so it takes no --out, --format or --plot")
     if arguments.out:
         kind, shocks = output.format_of(arguments.out, kind), bool(arguments.scenarios or arguments.plot)
         names = ["trades", "currencies", *["assets", "expiries", "pairs"] * arguments.greeks, *["scenarios"] * shocks]
-        files += output.destinations(arguments.out, kind, names)
+        files += output.destinations(arguments.out, kind, [*names, *["events"] * bool(arguments.history)])
     elif kind in ("xlsx", "parquet"):
         raise ValueError(f"--format {kind} needs --out FILE")
     if arguments.plot:
         check_picture(arguments.plot)
         check_writable(arguments.plot)
-    inputs = [path.expanduser().resolve() for path in (arguments.book, arguments.market, arguments.scenarios) if path]
+    given = arguments.book, arguments.market, arguments.scenarios, arguments.history
+    inputs = [path.expanduser().resolve() for path in given if path]
     for file in filter(None, (*files, arguments.plot)):
         if file.expanduser().resolve() in inputs:
             raise ValueError(

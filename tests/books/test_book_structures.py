@@ -140,21 +140,18 @@ def test_what_is_assumed_is_said():
     [
         ({"Barrier": "60", "Style": "European"}, "Barrier '60' states a barrier, but not when it is observed"),
         ({"Product": "European knock-in put", "Barrier": "60"}, "not when it is observed"),
-        *[({"KI": "60", "Barrier observation": cell}, "watched before maturity") for cell in ("Daily", "American")],
-        ({"KI": "60", "Observation": "Any time until maturity"}, "watched before maturity"),
-        ({"KI": "60", "Observation dates": "6M;1Y"}, "watched before maturity"),
+        *[({"KI": "60", "Barrier observation": cell}, "from above or from below") for cell in ("Daily", "American")],
         ({"KI": "60", "Observation": "Not at maturity"}, "not a known term of a barrier"),
-        ({"American barrier": "60", "Observation": "European"}, "watched before maturity"),
-        ({"Barrier": "60", "Barrier type": "European up-and-in"}, "an up barrier on a put"),
+        ({"American barrier": "60", "Observation": "European"}, "two ways to watch"),
         ({"Barrier": "99"} | AT_MATURITY, "barrier must be at or below the strike of a put"),
         ({"Barrier": "60%"} | AT_MATURITY, "no initial fixing"),
         ({"Barrier": "0.6"} | AT_MATURITY, "other units than the strike"),
         (NOTE | {"Barrier": "65"} | AT_MATURITY, "other units than the strike"),
         (LONE | {"Initial fixing": "90", "Barrier": "65"} | AT_MATURITY, "other units than the strike"),
         (NOTE | {"Barrier %": "0.65"} | AT_MATURITY, "a percentage or a fraction"),
-        ({"Barrier": "60", "KO": "80"} | AT_MATURITY, "a second barrier"),
+        ({"Barrier": "60", "KO": "80"} | AT_MATURITY, "both in and out"),
         ({"Barrier": "60;70"} | AT_MATURITY, "a second barrier"),
-        ({"Barrier": "60", "Rebate": "1"} | AT_MATURITY, "Rebate '1'"),
+        ({"Rebate": "1"}, "Rebate '1' .* unless the row is an option with a barrier"),
         ({"Barrier": "60", "Barrier hit": "Yes"} | AT_MATURITY, "Barrier hit 'Yes'"),
         ({"Barrier": "60", "Averaging dates": "6M;1Y"} | AT_MATURITY, "on the average or on the last price"),
         (AT_MATURITY, "no barrier level"),
@@ -205,7 +202,7 @@ def test_what_is_assumed_is_said():
         ({"Barrier": "", "Observation": "Weekly", "Averaging dates": "6M;1Y"}, "'Weekly' disagrees"),
         ({"Frequency": "Daily", "Averaging dates": "6M;1Y"}, "Frequency 'Daily' disagrees"),
         ({"Sampling": "1W", "Averaging dates": "6M;1Y"}, "not one of the frequencies"),
-        ({"Barrier": "60", "Frequency": "Daily"} | AT_MATURITY, "watched before maturity"),
+        ({"Barrier": "60", "Frequency": "Daily"} | AT_MATURITY, "two ways to watch"),
         ({"Averaging dates": "1D;2D;3D"}, "could average the strike"),
         ({"Product": "Geometric Asian put", "Averaging dates": "6M;1Y"}, "averaging of another kind"),
         ({"Fixing dates": "2026-01-15"}, "day of the initial fixing"),
@@ -251,7 +248,7 @@ def test_rows_with_one_id_and_a_leg_each_are_one_trade():
 
 
 def test_legs_fail_together():
-    rows = BOND, {"Trade ID": "T2"}, SOLD | {"Barrier observation": "Daily"}
+    rows = BOND, {"Trade ID": "T2"}, SOLD | {"Barrier observation": "Often"}
     assert list(read(*rows).problems) == [0] and "its leg on line 4 fails" in read(*rows).problems[0]
     apart = read(*rows, ignore_columns="Leg")
     assert sorted(apart.problems) == [0, 2] and not apart.structured and apart.terms[0] is None

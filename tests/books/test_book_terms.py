@@ -187,7 +187,7 @@ def test_a_term_that_is_not_priced_fails_its_row_until_it_is_ignored(column, cel
         ({"Side": "Buy", "Qty": "-5"}, "long, but the quantity is negative"),
         ({"Product": "Short Put", "Side": "Buy"}, "Product 'Short Put' and Side 'Buy' disagree"),
         ({"Put/Call": "C"}, "both put and call"),
-        ({"Product": "Bermudan Put"}, "exercise on set dates"),
+        ({"Product": "Bermudan Put"}, "Bermudan needs its dates"),
         ({"Product": "Down-and-in put"}, "a barrier"),
         ({"Product": "-Put"}, "unknown payoff"),
         (WORST | {"Strike": None, "Strike %": "1", "Fixings": "100;95"}, "a percentage or a fraction"),

@@ -7,10 +7,16 @@ import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from odhaq_jax.contracts.options import Option
 from odhaq_jax.files.books.clauses import Clause, of_field, only
 from odhaq_jax.files.books.headings import words
+from odhaq_jax.files.books.history import agrees
 from odhaq_jax.files.books.levels import Basis
+from odhaq_jax.files.books.lives import Event
 from odhaq_jax.files.books.maturities import NEEDS_DATE
+from odhaq_jax.files.books.replay import Replay
 from odhaq_jax.files.books.unpriced import SETTLEMENT_DAYS
 from odhaq_jax.files.tables.tenors import DAYS_A_YEAR
 
@@ -35,11 +41,12 @@ _NO_DATES = "states averaging, but no dates. List them under Averaging dates, as
 
 
 class FixingDates(NamedTuple):
-    """The arguments of `Asian`."""
+    """The arguments of `Asian`, and the `events` that a history has shown."""
 
     times: tuple[float, ...]
     past: tuple[float, ...]
     clause: Clause
+    events: tuple[Event, ...]
 
 
 def is_averaged(clauses: Sequence[Clause], name: str) -> bool:
@@ -49,15 +56,27 @@ def is_averaged(clauses: Sequence[Clause], name: str) -> bool:
 
 
 def read_schedule(
-    clauses: Sequence[Clause], name: str, basis: Basis, start: float | None, maturity: float
+    clauses: Sequence[Clause],
+    name: str,
+    basis: Basis,
+    start: float | None,
+    option: Option,
+    maturity: float,
+    replay: Replay | None,
 ) -> FixingDates:
-    """`name` is the payoff's name, if that speaks of averaging. `start` is in years from the valuation date."""
+    """`name` is the payoff's name, if that speaks of averaging. `start` is in years from the valuation date.
+
+    `option` names the underlying, for the fixings that a history can give.
+    """
     if "in" in words(name):
         raise ValueError(f"the payoff {name!r} averages its strike, which is not priced")
     dates = _listed_dates(clauses, name)
     if start not in (None, 0) and not dates.dated:
         raise dates.fault("could count from the trade's start or from the valuation date. Write them as dates")
     past = _past_fixings(only(clauses, "past"), dates, basis)
+    events: tuple[Event, ...] = ()
+    if replay:
+        past, events = _from_history(replay, option, dates, past, only(clauses, "past"))
 
     # The dates may leave out those that have passed, and today's fixing may or may not be known yet.
     passed, up_to_today = sum(time < 0 for time in dates.times), sum(time <= 0 for time in dates.times)
@@ -73,7 +92,26 @@ def read_schedule(
     if _ends_early(dates, start, maturity) and not _says_out(clauses, name):
         advice = "If it is the payoff that is averaged, name the column Averaging-out dates"
         raise dates.fault(f"ends so long before the maturity that it could average the strike. {advice}")
-    return FixingDates(times, past, dates)
+    return FixingDates(times, past, dates, events)
+
+
+def _from_history(
+    replay: Replay, option: Option, dates: Clause, stated: tuple[float, ...], column: Clause | None
+) -> tuple[tuple[float, ...], tuple[Event, ...]]:
+    """The past fixings. The row may state the earliest of them, and those need no close."""
+    times = np.array(dates.times)
+    times = times[replay.has_passed(times)]
+    if len(stated) > len(times):  # Some of them are for dates that are not listed, or for today.
+        return stated, ()
+    replay.need(option, times[len(stated) :])
+    levels, days = replay.levels(option, times).tolist(), replay.days(times).tolist()
+    for at, fixing in enumerate(stated):
+        if math.isnan(levels[at]):
+            levels[at] = fixing
+        elif column and not agrees(fixing, levels[at]):
+            found = f"the underlying closed at {levels[at]:.10g} on {days[at]}"
+            raise column.fault(f"disagrees with {replay.history.name}, in which {found}")
+    return tuple(levels), tuple(Event(day, "averaged", level) for day, level in zip(days, levels, strict=True))
 
 
 def _listed_dates(clauses: Sequence[Clause], name: str) -> Clause:

@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
+from odhaq_jax.files.books.lives import Event, Life, life_of_legs
 from odhaq_jax.files.books.terms import Terms
 from odhaq_jax.files.tables.cells import NO_RESULT, is_missing
 from odhaq_jax.files.tables.table import renumbered
@@ -22,7 +23,8 @@ class Book:
 
     A trade is one of three things. A plain option has `terms`, a strike and a maturity, which can be priced as
     columns. A trade with a barrier, a cap, averaging or several legs is in `structured`. A trade that could not be
-    read has its reason in `problems`. The `terms` of the last two are `None`.
+    read has its reason in `problems`. The `terms` of the last two are `None`. `lives` has the past of those that
+    have one.
 
     `quantities` allow for the side, the multiplier and the notional, and the weights for any initial fixings.
     `currencies` has the code of the one that each trade is paid in, or "" if the market names none.
@@ -38,11 +40,23 @@ class Book:
     problems: dict[int, str]
     structured: dict[int, "Claim"]
     currencies: NDArray[np.str_]
+    lives: dict[int, Life] = field(default_factory=dict)
 
     def claim(self, trade: int) -> "Claim":
         """One unit of a trade that is not in `problems`."""
         terms = self.terms[trade]
         return terms.at(self.strikes[trade], self.maturities[trade]) if terms else self.structured[trade]
+
+    def paid(self) -> NDArray[np.float64]:
+        """The cash that one unit of each trade has paid so far, by its history."""
+        paid = np.zeros(len(self.ids))
+        paid[list(self.lives)] = [life.paid for life in self.lives.values()]
+        return paid
+
+    def with_lives(self, lives: Mapping[int, Life], fixings: Mapping[int, Sequence[Event]]) -> "Book":
+        """Each life begins with the trade's initial `fixings`."""
+        rows = sorted((lives.keys() | fixings.keys()) - self.problems.keys())
+        return replace(self, lives={row: lives.get(row, Life()).after(fixings.get(row, ())) for row in rows})
 
     def with_paid_legs(self, expired: Mapping[int, str]) -> "Book":
         """Settle the rows that have `expired`, each of which is given with the reason to fail it.
@@ -66,7 +80,7 @@ class Book:
         if len(set(self.ids)) == len(self.ids) or not (legs or self.problems):
             return self
         problems, structured, quantities = dict(self.problems), dict(self.structured), self.quantities.copy()
-        kept = np.ones(len(self.ids), bool)
+        kept, lives = np.ones(len(self.ids), bool), dict(self.lives)
         for first, *others in (rows for rows in self._rows_by_id().values() if len(rows) > 1):
             rows = [first, *others]
             if (bad := next((row for row in rows if row in self.problems), None)) is not None:
@@ -77,6 +91,8 @@ class Book:
                 try:
                     if bad is None:
                         structured[first] = self._sum(rows, legs, quantities[first])
+                        amounts = (self.quantities[rows] / quantities[first]).tolist()
+                        lives[first] = life_of_legs(amounts, [self.lives.get(row, Life()) for row in rows])
                 except ValueError as error:
                     problems[first] = str(error)
 
@@ -88,6 +104,7 @@ class Book:
             terms=[None if row in problems or row in structured else self.terms[row] for row in at.tolist()],
             problems=renumbered(problems, at),
             structured=renumbered(structured, at),
+            lives=renumbered({row: life for row, life in lives.items() if row not in problems}, at),
             quantities=quantities[at],
             **{name: getattr(self, name)[at] for name in ("lines", "strikes", "maturities", "currencies")},
         )

@@ -1,4 +1,4 @@
-"""The cells that put a further term on an option: a barrier, a cap, a participation or averaging."""
+"""The cells that state a further term: a barrier, a cap, a participation, averaging, or one from a term sheet."""
 
 import datetime
 import math
@@ -10,6 +10,7 @@ import numpy as np
 
 from odhaq_jax.files.books.headings import CURRENCY_WORDS, PERCENT_WORDS, in_percent, words
 from odhaq_jax.files.books.levels import Level, split_numbers
+from odhaq_jax.files.books.sheet_columns import DATE_FIELDS, FACT_FIELDS, TEXT_FIELDS
 from odhaq_jax.files.books.terms import unbracketed
 from odhaq_jax.files.books.unpriced import says_nothing, way_past
 from odhaq_jax.files.tables.cells import Cell, as_text, is_missing
@@ -24,6 +25,7 @@ from odhaq_jax.files.tables.tenors import Tenor, parse_tenor
 _NUMERAL = re.compile(r"(?:^[-+\u2212\u2010-\u2014] |[-+\u2212\u2010-\u2014])?(?:\d(?:[\d.,]*\d)?|[.,]\d+) ?%?")
 _MINUS = r"^[-\u2212\u2010-\u2014] ?"
 _BETWEEN_DATES = (r"\s*[;|\n]\s*", r"\s*,\s*", r",\s+", r",?\s+")
+_YES, _NO = frozenset({"yes", "y", "true", "x", "1"}), frozenset({"no", "n", "false", "0", "0%"})
 _UNITS = " ".join(re.escape(word) for word in sorted(PERCENT_WORDS | CURRENCY_WORDS)) + " in of as the initial"
 
 # A column has one of these fields if its name matches the first pattern and has only the words of the second.
@@ -38,7 +40,7 @@ _HEADINGS = {
         r"barriers?|knock\w*|kick in|[ea]?k[io]",
         r"barriers? knock(in|out)? kick [ea]?k[io] out up down and or level price type style kind direction "
         r"obs observ\w+ monitor\w+ freq\w* mode dates? european american continuous daily at maturity expiry final "
-        r"put call",
+        r"put call lower upper double",
     ),
     "watch": (r"^(obs|observation|observed|monitoring)( type| style| mode| freq\w*)?$", r"\w+"),
     "frequency": (r"^(sampling |monitoring |observation )?(freq\w*|interval)$|^sampling$|^monitoring period$", r"\w+"),
@@ -61,13 +63,14 @@ CLAUSE_FIELDS = ("participation", "cap", "barrier", "watch", "frequency", "past"
 class Clause(NamedTuple):
     """One cell, read in each way that it can be.
 
-    `heading` and `said` are the words of the column's name and of the cell. If the cell lists dates, tenors or years,
-    `times` has them in years, `tenors` has those that are tenors, and `dated` says that all are dates. `levels` are the
-    numbers of any other cell. Past fixings that are labelled with their dates have both `levels` and `times`.
+    `heading` and `said` are the words of the column's name and of the cell's `text`. If the cell lists dates, tenors
+    or years, `times` has them in years, `tenors` has those that are tenors, and `dated` says that all are dates.
+    `levels` are the numbers of any other cell. Past fixings that are labelled with their dates have both.
     """
 
     field: str
     heading: str
+    text: str
     said: str
     levels: tuple[Level, ...]
     times: tuple[float, ...]
@@ -75,6 +78,14 @@ class Clause(NamedTuple):
     dated: bool
     quoted: str
     way_past: str
+
+    @property
+    def is_yes(self) -> bool:
+        return self.text.lower() in _YES
+
+    @property
+    def is_no(self) -> bool:
+        return self.text.lower() in _NO
 
     def fault(self, why: str) -> ValueError:
         return ValueError(f"{self.quoted} {why}. {self.way_past}")
@@ -105,16 +116,20 @@ def read_clauses(table: Table, field: str, column: int, today: np.datetime64) ->
     cells, label = table.cells(column), table.label(column)
     heading, neutral = " ".join(words(label)), (1,) if field == "participation" else (0,)
     line_of = dict(zip(cells[::-1], table.lines[::-1].tolist(), strict=True))
-    stated = [cell for cell in dict.fromkeys(cells) if not (is_missing(cell) or says_nothing(cell, label, neutral))]
+    stated = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]
+    stated = [cell for cell in stated if field in FACT_FIELDS or not says_nothing(cell, label, neutral)]
 
-    may_be_times, lists_times = field in ("barrier", "watch", "averaging"), re.search("date|times|schedule", heading)
+    may_be_times = field in ("barrier", "watch", "averaging", "touched", "called", *DATE_FIELDS)
+    lists_times = field in DATE_FIELDS or (field not in FACT_FIELDS and re.search("date|times|schedule", heading))
     schedules = {cell: _split_times(cell) if may_be_times else [] for cell in stated}
     for cell, parts in schedules.items():
         # Under another name, "1" is as likely a yes, and "3M" the length of the averaging.
         is_bare = len(parts) == 1 and (is_number(cell) or parse_date(parts[0]) is None)
         if not lists_times and (is_bare or (field != "averaging" and any(map(is_number, parts)))):
             schedules[cell] = []
-    numerals = {cell: [] if schedules[cell] else _split_levels(cell, field == "past") for cell in stated}
+    numerals = {
+        cell: [] if schedules[cell] or field in TEXT_FIELDS else _split_levels(cell, field == "past") for cell in stated
+    }
     labelled = {cell: pairs for cell in stated if field == "past" and (pairs := _fixings_by_date(cell))}
     for cell, pairs in labelled.items():
         schedules[cell], numerals[cell] = [day for day, _ in pairs], [numeral for _, numeral in pairs]
@@ -128,8 +143,8 @@ def read_clauses(table: Table, field: str, column: int, today: np.datetime64) ->
         rest = "" if parts or (levels and all(map(is_number, split_numbers(cell)))) else _NUMERAL.sub(" ", text)
         said = "?" if any(math.isnan(level.value) for level in levels) else " ".join(words(rest))
         quoted = f"{label} {text if len(text) < 80 else text[:76] + '...'!r}"
-        tenors, dated = tuple(map(parse_tenor, parts)), all(part in years for part in parts)
-        return Clause(field, heading, said, levels, times, tenors, dated, quoted, advice)
+        tenors, dated = tuple(map(parse_tenor, parts)), bool(parts) and all(part in years for part in parts)
+        return Clause(field, heading, text, said, levels, times, tenors, dated, quoted, advice)
 
     advice = way_past(table, column)
     return list(map({cell: clause(cell) for cell in stated}.get, cells))
@@ -142,11 +157,10 @@ def _fixings_by_date(cell: Cell) -> list[tuple[str, str]] | None:
 
 
 def _split_levels(cell: Cell, is_list: bool) -> list[Cell]:
-    return (
-        split_numbers(cell)
-        if is_list or is_number(cell)
-        else [re.sub(_MINUS, "-", numeral) for numeral in _NUMERAL.findall(as_text(cell))]
-    )
+    parts = split_numbers(cell)
+    if is_list or all(map(is_number, parts)):
+        return parts
+    return [re.sub(_MINUS, "-", numeral) for numeral in _NUMERAL.findall(as_text(cell))]
 
 
 def _split_times(cell: Cell) -> list[Cell]:

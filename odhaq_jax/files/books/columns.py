@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from odhaq_jax.files.books.clauses import field_of
 from odhaq_jax.files.books.headings import Heading, parse_heading, words
+from odhaq_jax.files.books.sheet_columns import is_note, sheet_field
 from odhaq_jax.files.books.terms import asset_position, positions_by_name
 from odhaq_jax.files.books.unpriced import CURRENCY, NOTIONAL, UnpricedTerm, unpriced_term
 from odhaq_jax.files.books.wording import is_known_wording, is_side
@@ -76,11 +77,17 @@ _RESEMBLE_OTHER_WORDS = ("id", "side", "right", "style", "start", "fixings")
 
 @dataclass(frozen=True)
 class Layout:
-    """Columns by position. A field has several if they are numbered, or if each holds a part of the payoff's name."""
+    """Columns by position. A field has several if they are numbered, or if each holds a part of the payoff's name.
+
+    `sheet` has the field that a column would have in a term sheet. For the rows that have no use for it, that column
+    is also among the others. Those `in_sheets` have been read for some row.
+    """
 
     fields: dict[str, list[int]]
     unpriced: dict[int, UnpricedTerm]
     unused: list[int]
+    sheet: dict[int, str]
+    in_sheets: frozenset[int] = frozenset()
 
     def of(self, *fields: str) -> list[int]:
         return [position for field in fields for position in self.fields.get(field, [])]
@@ -112,15 +119,17 @@ def find_layout(table: Table, ignore_columns: str | Iterable[str] | None, assets
     for at, field in further.items():
         fields.setdefault(field, []).append(at)
     unused = [at for at in rest if at not in unpriced and at not in further]
-    layout = Layout(fields, {at: term for at, term in unpriced.items() if at not in further}, unused)
+    sheet = {at: field for at in rest if (field := sheet_field(table.label(at)))}
+    layout = Layout(fields, {at: term for at, term in unpriced.items() if at not in further}, unused, sheet)
     _check_complete(table, layout, needs_assets=len(assets) > 1)
     return layout
 
 
 def remarks_on_unused(table: Table, layout: Layout) -> list[str]:
-    named = [at for at in layout.unused if not _is_unnamed(table, at)]
+    unused = [at for at in layout.unused if at not in layout.in_sheets]
+    named = [at for at in unused if not _is_unnamed(table, at)]
     remarks = [f"these columns are not used: {', '.join(repr(as_text(table.header[at])) for at in named)}"]
-    for at in (at for at in layout.unused if at not in named):
+    for at in (at for at in unused if at not in named):
         held = [text for text in table.text(at) if not is_missing(text)]
         is_index = at == 0 and all(map(str.isdigit, held)) and len(set(held)) == len(table)  # As pandas saves one.
         if held and not (is_index and ("quantity" in layout.fields or held[0] in ("0", "1"))):
@@ -254,7 +263,9 @@ def _choose(table: Table, field: str, found: list[int], headings: Mapping[int, H
         return [numbers[number] for number in sorted(numbers)]
     by_own_name = [at for at in found if bare_key(table.header[at]) == field]
     if field == "payoff":
-        understood = [at for at in found if _holds_only(table, at, is_known_wording)]
+        understood = [
+            at for at in found if _holds_only(table, at, lambda text: is_known_wording(text) or is_note(text))
+        ]
         return list(dict.fromkeys(by_own_name + understood)) if by_own_name else found
     if len(by_own_name) != 1:
         names = ", ".join(repr(table.header[at]) for at in found)
@@ -280,6 +291,8 @@ def _check_complete(table: Table, layout: Layout, needs_assets: bool) -> None:
             raise table.error(table.header_line, f"unknown column {name!r}. {advice}")
     needs_assets &= not any(labelled_numbers(cell) for at in layout.of("weights") for cell in set(table.cells(at)))
     needed = {"payoff": "right" in absent, "strike": True, "assets": needs_assets, "maturity": "expiry" in absent}
+    if any(is_note(text) for at in layout.of("payoff") for text in set(table.text(at))):
+        needed |= {"strike": False, "maturity": False}  # A note is struck at 100%, and its dates may give its end.
     for field in absent:
         if needed.get(field) and "symbol" not in layout.fields:
             names, advice = ", ".join(map(repr, table.header)), settle_with("columns", f"{field}=NAME")

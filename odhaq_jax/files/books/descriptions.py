@@ -41,7 +41,7 @@ class Description(NamedTuple):
     digital: bool
     side: str | None
     more: tuple[tuple[str, str], ...] = ()
-    american: bool = False
+    style: str = "European"
     quanto: bool = False
 
 
@@ -62,12 +62,17 @@ def read_descriptions(table: Table, layout: Layout) -> list[Description | str]:
                     raise ValueError(f"{table.label(at)} {cell!r} {fault} {way_past(table, at)}")
             name = " ".join(text for _, text in said.values() if not is_missing(text))
             more = tuple((term, name) for term in FURTHER_TERMS if term in whole)
-            american, quanto = whole.get("style") == "American", "quanto" in whole
-            return Description(_payoff(whole, said), "digital" in whole, whole.get("side"), more, american, quanto)
+            style, quanto = whole.get("style", "European"), "quanto" in whole
+            return Description(_payoff(whole, said), "digital" in whole, whole.get("side"), more, style, quanto)
         except ValueError as error:
             return str(error)
 
     return list(map(describe, *texts))
+
+
+def spoken_wording(field: str, text: str) -> Wording | None:
+    """What a cell says, in a column that has this `field`."""
+    return parse_wording(_CODES.get(field, {}).get(text.lower(), text))
 
 
 def _texts(table: Table, column: int, field: str) -> list[str]:
@@ -80,7 +85,7 @@ def _texts(table: Table, column: int, field: str) -> list[str]:
 def _read_together(table: Table, said: dict[int, tuple[str, str]]) -> Wording:
     wordings = []
     for at, (field, text) in said.items():
-        wording, cell = parse_wording(_CODES.get(field, {}).get(text.lower(), text)), repr(text)
+        wording, cell = spoken_wording(field, text), repr(text)
         if wording is None and field == "payoff":
             raise ValueError(f"unknown payoff {cell}. {advice_on(text)}")
         if wording is None or (field in _NEEDED and not _NEEDED[field] & wording.keys() and not is_missing(text)):
@@ -135,7 +140,7 @@ def _unheeded(aside: Wording, whole: Wording, has_side: bool) -> str | None:
         return f"states {aside['unpriced']}, which is not priced."
     for term in (aside[term] for term in FURTHER_TERMS if term in aside):
         return f"states {term}, in a column that is not read."
-    if aside.get("style") == "American" != whole.get("style"):
+    if aside.get("style") not in (None, "European", whole.get("style")):
         return "states exercise before maturity, in a column that is not read."
     if "ended" in aside:
         return "says that the trade is over."

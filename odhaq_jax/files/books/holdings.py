@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from odhaq_jax.files.books.columns import Layout
 from odhaq_jax.files.books.descriptions import Description
+from odhaq_jax.files.books.fixings import InitialFixings
 from odhaq_jax.files.books.headings import words
 from odhaq_jax.files.books.levels import (
     MOVE_OR_LEVEL,
@@ -51,6 +52,7 @@ def read_holdings(
     descriptions: list[Description | str],
     strikes: NDArray[np.float64],
     percentages: NDArray[np.bool_],
+    initial: InitialFixings,
 ) -> HeldAssets:
     positions = positions_by_name(names)
     weights, bad_weights = read_lists(table, layout.of("weights"))
@@ -91,6 +93,10 @@ def read_holdings(
                 f"may be one of the trade's assets. If so, name the column Underlying 2. {way_past(table, stray[1])}"
             )
             return f"{table.label(stray[1])} {as_text(table.rows[row][stray[1]])!r} {advice}"
+        try:
+            fixings[row] = initial.of(row, assets, fixings[row])
+        except ValueError as error:
+            return str(error)
         is_move = strike < 0 or (is_percentage and looks_like_a_move(strike, strike_texts[row]))
         if is_move and fixings[row] and min(settled) >= 0:  # Only a spread's level may be negative.
             return f"{strike_label} {strike_texts[row]!r} {MOVE_OR_LEVEL}"
@@ -113,7 +119,9 @@ def read_holdings(
                 scaled = None
                 strike = found.strikes[row] = strike * fixings[row][0]
         except ValueError as error:
-            return f"{table.label(layout.of('fixings')[0])} {error}. {way_past(table, layout.of('fixings')[0])}"
+            if (column := layout.first("fixings")) is None:
+                return f"the history's initial fixing {error}"
+            return f"{table.label(column)} {error}. {way_past(table, column)}"
         if not scaled:
             found.bases[row] = Basis(strike, is_spread, initial_level(trade.payoff, settled, fixings[row]))
             return terms

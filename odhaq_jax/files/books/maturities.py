@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ _NO_UNIT = re.compile(
     r"t|tau|a|ann\w*|act|\d+|date|[dmy]{2,}|frac\w*|decimal|remaining|residual|left|original|tenor|or|iso"
 )
 _REMAINING = re.compile(r"\b(to|remaining|residual|left|dte|ttm)\b|^(t|days|years)$")
+NO_MATURITY = "the maturity is missing"
 NEEDS_DATE = "so the market file needs a line such as date = 2025-01-31"
 
 
@@ -52,15 +54,15 @@ class MaturityReader:
         self._dated = np.zeros(len(table), bool)
         self.remarks: list[str] = []
 
-    def read(self) -> Maturities:
-        """Where several columns give a maturity, they must agree, and the first counts."""
+    def read(self, optional: Container[int] = ()) -> Maturities:
+        """Where several columns give a maturity, they must agree, and the first counts. Some rows may have none."""
         years, problems = np.full(len(self._table), np.nan), dict[int, str]()
         for column in self._layout.of("expiry", "maturity"):
             found, unreadable = self._read_column(column, years)
             for row in _rows(np.abs(found - years) > _AGREEMENT):
                 problems[row] = f"the expiry is {years[row]:.3f} years away, but the maturity is {found[row]:.3f} years"
             years, problems = np.where(np.isnan(years), found, years), unreadable | problems
-        missing = dict.fromkeys(_rows(np.isnan(years)), "the maturity is missing")
+        missing = {row: NO_MATURITY for row in _rows(np.isnan(years)) if row not in optional}
         problems = missing | self._forward_starts() | problems
         return Maturities(years, problems, self._expired, self._dated)
 

@@ -20,13 +20,16 @@ from odhaq_jax.files.books.columns import (
 from odhaq_jax.files.books.currencies import read_currencies
 from odhaq_jax.files.books.descriptions import Description, read_descriptions
 from odhaq_jax.files.books.event_dates import event_faults
+from odhaq_jax.files.books.fixings import InitialFixings
+from odhaq_jax.files.books.history import History
 from odhaq_jax.files.books.holdings import read_holdings
 from odhaq_jax.files.books.labels import unordered_faults, without_labels
 from odhaq_jax.files.books.levels import read_strikes
 from odhaq_jax.files.books.listed import remarks_on_symbols, symbol_faults, with_terms_of_symbols
-from odhaq_jax.files.books.maturities import MaturityReader
+from odhaq_jax.files.books.maturities import NEEDS_DATE, MaturityReader
 from odhaq_jax.files.books.notionals import sized_by_notional
 from odhaq_jax.files.books.quantities import read_quantities
+from odhaq_jax.files.books.term_sheets import take_term_sheets
 from odhaq_jax.files.books.totals import without_totals
 from odhaq_jax.files.books.unpriced import unpriced_faults
 from odhaq_jax.files.spelling import check_choice, settle_with
@@ -51,10 +54,12 @@ def read_book(
     ignore_columns: str | Iterable[str] | None = None,
     strict: bool = False,
     currencies: "Currencies | None" = None,
+    history: History | None = None,
     **reading: Any,
 ) -> Book:
     """Read trades on a market's `assets`, counting expiries from `date`. `reading` is passed to `read_table`."""
-    return parse_book(read_book_table(source, **reading), assets, date, time_unit, ignore_columns, strict, currencies)
+    table = read_book_table(source, **reading)
+    return parse_book(table, assets, date, time_unit, ignore_columns, strict, currencies, history)
 
 
 def read_book_table(source: Source, **reading: Any) -> Table:
@@ -84,12 +89,16 @@ def parse_book(
     ignore_columns: str | Iterable[str] | None = None,
     strict: bool = False,
     currencies: "Currencies | None" = None,
+    history: History | None = None,
 ) -> Book:
     check_choice("time_unit", time_unit, TIME_UNITS)
+    if history and date is None:
+        raise ValueError(f"a history is read up to the valuation date, {NEEDS_DATE}")
+    today = np.datetime64(date or "NaT", "D")
     layout = find_layout(table, ignore_columns, assets)
     remarks = remarks_on_symbols(table, layout)
     table, layout = with_terms_of_symbols(table, layout, assets, date)
-    table = without_totals(table, layout)
+    table, layout, sheets = take_term_sheets(without_totals(table, layout), layout, today)
     if strict:
         check_all_used(table, layout)
     descriptions = read_descriptions(table, layout)
@@ -100,14 +109,14 @@ def parse_book(
     from odhaq_jax.files.books.structures import read_structures
 
     calendar = MaturityReader(table, layout, date, time_unit)
-    maturities = calendar.read()
+    maturities = calendar.read(optional=sheets.notes)
     (strikes, bad_strikes), percentages = read_strikes(table, layout.of("strike")[0])
-    holdings = read_holdings(table, layout, assets, descriptions, strikes, percentages)
+    fixings = InitialFixings(table, layout, sheets.notes, history, today)
+    holdings = read_holdings(table, layout, assets, descriptions, strikes, percentages, fixings)
     quantities, bad_quantities = read_quantities(table, layout)
     quantities, bad_notionals = sized_by_notional(table, layout, holdings, quantities)
     quantities, bad_sides = _signed(quantities, descriptions)
-    today = np.datetime64(date or "NaT", "D")
-    structures = read_structures(table, layout, descriptions, holdings, maturities, today)
+    structures = read_structures(table, layout, descriptions, holdings, maturities, sheets, history, today)
     paid_in = read_currencies(table, layout, currencies, descriptions, holdings.terms)
 
     # Where a row has several faults, the reason that is added last is the most helpful one.
@@ -124,7 +133,9 @@ def parse_book(
     terms = [None if row in others or isinstance(own, str) else own for row, own in enumerate(holdings.terms)]
     columns = holdings.strikes, maturities.years, quantities
     book = Book(table.name, ids or [""] * len(table), table.lines, terms, *columns, problems, claims, paid_in.codes)
-    if expired := {row: reason for row, reason in maturities.expired.items() if row not in maturities.problems}:
+    book = book.with_lives(structures.lives, fixings.events)
+    # A history has settled the trades that have expired.
+    if expired := {row: why for row, why in maturities.expired.items() if not (history or row in maturities.problems)}:
         book = book.with_paid_legs(expired)
     if paid := sorted(expired.keys() - book.problems.keys()):
         where = f"{len(paid):,} in all, from line {table.lines[paid[0]]}"

@@ -8,6 +8,7 @@ from collections.abc import Callable, Container, Mapping
 from typing import NamedTuple
 
 from odhaq_jax.files.books.headings import in_percent, words
+from odhaq_jax.files.books.sheet_columns import BARRIER_FIELDS, BERMUDAN_FIELDS, NOTE_FIELDS, sheet_field
 from odhaq_jax.files.spelling import settle_with
 from odhaq_jax.files.tables.cells import Cell, as_text, is_missing, name_key
 from odhaq_jax.files.tables.numerals import parse_number
@@ -175,13 +176,21 @@ def says_nothing(cell: Cell, label: str, neutral: Container[float | str]) -> boo
     return key in neutral or key in _NO_LIMIT or key in _NOTHING
 
 
+def _where_priced(field: str | None) -> str:
+    if field in BARRIER_FIELDS - NOTE_FIELDS or field == "touched":
+        return " unless the row is an option with a barrier"
+    if field in BERMUDAN_FIELDS:
+        return " unless the style is Bermudan"
+    return " unless the payoff names a note, such as 'worst-of autocall'" if field else ""
+
+
 def _stated(table: Table, column: int, term: UnpricedTerm) -> dict[int, str]:
     label = table.label(column)
 
     def fault(cell: Cell) -> str | None:
         is_money = term.only_in_percent and not (in_percent(label) or "%" in str(cell))
-        return (
-            None if is_money or says_nothing(cell, label, term.neutral) else f"states {term.name}, which is not priced"
-        )
+        if is_money or says_nothing(cell, label, term.neutral):
+            return None
+        return f"states {term.name}, which is not priced{_where_priced(sheet_field(label))}"
 
     return faults_by_cell(table, column, fault)

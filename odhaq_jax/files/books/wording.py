@@ -28,13 +28,13 @@ _VOCABULARY = {
     ("side", "short"): "short sell sold sld sale written write s sto stc verkauf vente",
     ("style", "American"): "american amer",
     ("style", "European"): "european",
-    ("unpriced", "exercise on set dates"): "bermudan bermuda",
+    ("style", "Bermudan"): "bermudan bermuda",
     ("averaging", "averaging"): "asian asianout average averageprice averagerate averaging",
     ("unpriced", "averaging of another kind"): "geometric averagestrike asianstrike floatingstrike",
     ("cap", "a cap"): "capped",
-    ("barrier", "a barrier"): "barrier knock knockin knockout ki ko eki eko dip pdi uoc "
+    ("barrier", "a barrier"): "barrier knock knockin knockout ki ko eki eko aki ako dip pdi uoc "
     "downandin downandout upandin upandout downin downout upin upout",
-    ("unpriced", "a barrier that is watched before maturity"): "kiko aki touch",
+    ("unpriced", "a barrier of another kind"): "kiko touch",
     ("unpriced", "a floor"): "floored",
     ("unpriced", "early redemption"): "autocall autocallable callable issuercall issuercallable phoenix",
     ("unpriced", "a buffer"): "buffer buffered airbag twinwin",
@@ -124,4 +124,5 @@ def advice_on(text: str) -> str:
         and mended.split() != words(text)
     ):
         return f"Did you mean {mended!r}?"
-    return f"The payoffs that are priced are {', '.join(PAYOFFS)}, and the options' digitals."
+    notes = "notes such as 'worst-of autocall' or 'reverse convertible'"
+    return f"The payoffs that are priced are {', '.join(PAYOFFS)}, the options' digitals, and {notes}."

@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,7 @@ class CloseColumn(NamedTuple):
     closes: int
     dates: int | None
     asset: str | int
+    is_adjusted: bool
 
 
 class _Heading(NamedTuple):
@@ -45,9 +46,9 @@ class _Heading(NamedTuple):
 
 
 def find_closes(
-    source: Source, sheet: str | int | None, columns: Mapping[str, str] | None, **spelling: str | None
+    source: Source, sheet: str | int | None, columns: Mapping[str, str] | None, as_traded: bool = False, **spelling: Any
 ) -> tuple[Table, list[CloseColumn]]:
-    """The table without the rows of its header, and its columns of closes."""
+    """The table without the rows of its header, and its columns of closes: adjusted ones first, unless `as_traded`."""
     vocabulary = Vocabulary(_SYNONYMS, columns)
     table = read_table(
         source, _SYNONYMS, sheet=sheet, columns=columns, header_score=lambda row: _score(row, vocabulary), **spelling
@@ -57,13 +58,16 @@ def find_closes(
     dates = _date_columns(table, headings, vocabulary)
     others = [position for position in range(len(headings)) if position not in dates]
     names = [position for position in others if headings[position] == ("", "asset")]
-    closes = _close_columns(table, headings, [position for position in others if position not in names], names)
+    closes = _close_columns(
+        table, headings, [position for position in others if position not in names], names, as_traded
+    )
 
     found = []
     for position, own_dates in zip(closes, _dates_of(table, headings, closes, dates), strict=True):
         name = headings[position].asset or as_text(table.header[position])
         is_long = names and not headings[position].asset
-        found.append(CloseColumn(position, own_dates, _beside(position, closes, names) if is_long else name))
+        asset = _beside(position, closes, names) if is_long else name
+        found.append(CloseColumn(position, own_dates, asset, headings[position].field == "adjusted_close"))
     assets = [column.asset for column in found]
     if repeated := [asset for asset in assets if assets.count(asset) > 1]:
         if isinstance(repeated[0], int):
@@ -188,10 +192,12 @@ def _date_columns(table: Table, headings: list[_Heading], vocabulary: Vocabulary
     return sorted(written + named + ([] if written else nameless))
 
 
-def _close_columns(table: Table, headings: list[_Heading], candidates: list[int], names: list[int]) -> list[int]:
+def _close_columns(
+    table: Table, headings: list[_Heading], candidates: list[int], names: list[int], as_traded: bool
+) -> list[int]:
     """The best close of each asset if the header names fields, and otherwise every column of prices."""
     best: dict[str, list[int]] = {}
-    for field in reversed(_CLOSE_FIELDS):
+    for field in _CLOSE_FIELDS if as_traded else reversed(_CLOSE_FIELDS):
         found = [at for at in candidates if headings[at].field == field and any(map(is_number, _sample(table, at)))]
         for asset in {headings[position].asset for position in found}:
             best[asset] = [position for position in found if headings[position].asset == asset]

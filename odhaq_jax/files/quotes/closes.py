@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from odhaq_jax.files.tables.sheets import Source
 from odhaq_jax.files.tables.table import Dropped, Table
 
 _FEWEST_DAYS = 3  # Two returns are the fewest that have a correlation.
+_DISTORTS = "it distorts the correlation. Unless the move is real, use adjusted closes or correct the file"
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +65,9 @@ def read_closes(
 
     A file without dates is taken to run from oldest to newest. The keywords are those of `read_table`.
     """
-    table, found = find_closes(path, sheet, columns, **spelling)
+    table, found = find_closes(path, sheet, columns, False, **spelling)
     is_dated = found[0].dates is not None
-    stamps = {position: _stamps(table, position) for position in {column.dates for column in found}}
-    every = [history for column in found for history in _histories(table, column, *stamps[column.dates])]
-    if repeated := [name for name, count in Counter(history.name for history in every).items() if count > 1]:
-        raise table.error(table.header_line, f"several columns hold closes of {repeated[0]!r}. Keep one of them.")
+    every = _all_histories(table, found, lambda name: True)
     histories = _chosen(table, every, assets) if assets else every
     names = [history.name for history in histories]
     own_days = market_days({history.name: history.stamps for history in every})
@@ -100,10 +98,33 @@ def read_closes(
     doubts = [
         doubt
         for name, closes in zip(names, values.T, strict=True)
-        for doubt in likely_splits(name, closes[closes > 0], places[closes > 0].tolist())
+        for doubt in likely_splits(name, closes[closes > 0], places[closes > 0].tolist(), _DISTORTS)
     ]
     dates = days[complete] if is_dated else None
     return Closes(tuple(names), values[complete], dates, left_out, tuple(notes), tuple(doubts))
+
+
+def read_series(
+    path: Source, is_wanted: Callable[[str], bool], **spelling: str | None
+) -> tuple[dict[str, tuple[NDArray[np.datetime64], NDArray[np.float64]]], list[str]]:
+    """For each wanted asset, the days on which it has a positive close and those closes as traded. Then any remarks."""
+    table, found = find_closes(path, None, None, as_traded=True, **spelling)
+    if found[0].dates is None:
+        raise table.error(table.header_line, "no column gives the dates of the closes.")
+    histories, series = _all_histories(table, found, is_wanted), {}
+    own_days = market_days({history.name: history.stamps for history in histories})
+    for history in histories:
+        days = np.unique(own_days[history.name])
+        if (is_known := (closes := _by_day(table, history, own_days[history.name], days)) > 0).any():
+            series[history.name] = days[is_known], closes[is_known]
+    remarks = pairing_notes({history.name: history.stamps for history in histories}, own_days) if histories else []
+    if dropped := sorted({each for history in histories for each in history.unreadable}):
+        remarks.append(
+            f"unreadable closes are left out ({len(dropped):,}). Line {dropped[0].line}: {dropped[0].detail}"
+        )
+    if any(column.is_adjusted for column in found):
+        remarks.append("it has only adjusted closes, but barriers and fixings are set on closes as they were traded")
+    return series, remarks
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,8 +178,19 @@ def _stamps(table: Table, position: int | None) -> tuple[Moments, dict[int, str]
     return read_clocks(table, position)._replace(day=days), problems
 
 
-def _histories(table: Table, column: CloseColumn, stamps: Moments, bad_dates: dict[int, str]) -> Iterator[_History]:
-    """The history of each asset in one column of closes."""
+def _all_histories(table: Table, found: list[CloseColumn], is_wanted: Callable[[str], bool]) -> list[_History]:
+    stamps = {position: _stamps(table, position) for position in {column.dates for column in found}}
+    found = [column for column in found if not isinstance(column.asset, str) or is_wanted(column.asset)]
+    every = [history for column in found for history in _histories(table, column, is_wanted, *stamps[column.dates])]
+    if repeated := [name for name, count in Counter(history.name for history in every).items() if count > 1]:
+        raise table.error(table.header_line, f"several columns hold closes of {repeated[0]!r}. Keep one of them.")
+    return every
+
+
+def _histories(
+    table: Table, column: CloseColumn, is_wanted: Callable[[str], bool], stamps: Moments, bad_dates: dict[int, str]
+) -> Iterator[_History]:
+    """The history of each wanted asset in one column of closes."""
     closes, problems = table.numbers(column.closes)
     # Where each asset has its own dates, the shorter histories end in empty cells.
     undated = np.flatnonzero(np.isnat(stamps.day) & np.isfinite(closes)).tolist()
@@ -171,7 +203,7 @@ def _histories(table: Table, column: CloseColumn, stamps: Moments, bad_dates: di
     readable = ~is_bad & ~np.isnat(stamps.day) & (names != "")
     # An asset with no readable row still has a history, which reports the reasons.
     known = list(dict.fromkeys(names[readable].tolist())) or [max(names.tolist(), default="")]
-    for name in known:
+    for name in filter(is_wanted, known):
         rows = np.flatnonzero(readable & (names == name))
         # In a table joined on time stamps, an asset's cell is empty at the times of the others, and that is no gap.
         if len(np.unique(np.nan_to_num(stamps.clock[rows]))) > 1:

@@ -13,8 +13,10 @@ _LISTED = 3
 _STANDARD_ERRORS = 4.0  # By which the correlation at a lag must beat that of the same day.
 
 
-def likely_splits(name: str, closes: NDArray[np.float64], places: Sequence[str]) -> Iterator[str]:
+def likely_splits(name: str, closes: NDArray[np.float64], places: Sequence[str], consequence: str) -> Iterator[str]:
     """A note if one asset's closes jump. `places` says where each close is, as in "on 2025-03-14"."""
+    if len(closes) < 2:
+        return
     sizes = np.abs(np.diff(np.log(closes)))
     limit = np.clip(_DEVIATIONS * _DEVIATION_PER_MEDIAN * np.median(sizes), _NEVER_ODD, _ALWAYS_ODD)
     jumps = np.flatnonzero(sizes > limit)
@@ -22,10 +24,7 @@ def likely_splits(name: str, closes: NDArray[np.float64], places: Sequence[str])
         largest = np.sort(jumps[np.argsort(-sizes[jumps], kind="stable")[:_LISTED]])
         moves = ", and ".join(f"from {closes[at]:.6g} to {closes[at + 1]:.6g} {places[at + 1]}" for at in largest)
         more = f", and jumps {len(jumps) - _LISTED:,} more times" * (len(jumps) > _LISTED)
-        yield (
-            f"{name} moves {moves}{more}. That is likely a split or a change of units, and it distorts the "
-            "correlation. Unless the move is real, use adjusted closes or correct the file."
-        )
+        yield f"{name} moves {moves}{more}. That is likely a split or a change of units, and {consequence}."
 
 
 def days_out_of_step(names: Sequence[str], returns: NDArray[np.float64]) -> Iterator[str]:
