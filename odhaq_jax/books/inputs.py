@@ -13,10 +13,10 @@ def spelling(reading: dict[str, Any]) -> dict[str, Any]:
     return {key: reading[key] for key in ("encoding", "decimal", "date_order") if key in reading}
 
 
-def history_for(market: MarketFile, source: Source | None, reading: dict[str, Any]) -> History | None:
+def history_for(market: MarketFile, source: "Source | None", reading: dict[str, Any]) -> History | None:
     return None if source is None else read_history(source, market.assets, **spelling(reading))
 
 
-def book_on(market: MarketFile, book: Source, history: Source | None, **reading: Any) -> Book:
+def book_on(market: MarketFile, book: Source, history: "Source | None", **reading: Any) -> Book:
     closes = history_for(market, history, reading)
     return read_book(book, market.assets, market.date, currencies=market.money, history=closes, **reading)

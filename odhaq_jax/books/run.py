@@ -60,7 +60,7 @@ def price_book(
     progress: bool = True,
     strict: bool = False,
     currency: str | None = None,
-    history: Source | None = None,
+    history: "Source | None" = None,
     **reading: Any,
 ) -> pandas.DataFrame:
     """Price every trade of a book. A bad trade gets a reason, and does not stop the others.

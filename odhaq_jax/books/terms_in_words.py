@@ -26,11 +26,12 @@ from odhaq_jax.files.tables.sheets import Source
 from odhaq_jax.market.passage import underlying_of
 
 _DATES_A_LINE = 8
+_SMALLEST_WEIGHT = 0.1  # A smaller one is shown as a divisor.
 _MOST_LISTED = 64  # A longer schedule, such as a daily one, is given by its ends and its count.
 
 
 def book_terms(
-    book: Source, market: MarketFile | str | os.PathLike[str], history: Source | None = None, **reading: Any
+    book: Source, market: MarketFile | str | os.PathLike[str], history: "Source | None" = None, **reading: Any
 ) -> str:
     """Each trade of a book as it is understood, with its dates, or the reason why it fails. Nothing is priced.
 
@@ -140,8 +141,8 @@ def _weighted(name: str, weight: float) -> str:
     """A weight is often one over an initial fixing, which is then the number to show."""
     if abs(weight) == 1:
         return "-" * bool(weight < 0) + name
-    if weight > 0 and len(divisor := f"{1 / weight:.10g}") < len(f"{weight:.10g}") - 2:
-        return f"{name} / {divisor}"
+    if 0 < weight < _SMALLEST_WEIGHT or (weight > 0 and len(f"{1 / weight:.10g}") < len(f"{weight:.10g}") - 2):
+        return f"{name} / {1 / weight:.10g}"
     return f"{weight:.8g} x {name}"
 
 

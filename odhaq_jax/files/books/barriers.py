@@ -31,6 +31,11 @@ _FACTS = {
     "": r"barriers?|knock|kick|and|at|on|only|the|of|initial|level|observ\w+|obs|monitor\w+|style|dates?|yes|y|true"
     r"|put|call|option|double|price|%",
 }
+_PHRASES = {
+    "anytime": r"(at )?any ?time( (until|before|to) (maturity|expiry))?",
+    "discrete": r"(on )?((each|every) )?observation dates?",
+    "semiannual": r"semi annual(ly)?",
+}
 _PATTERNS = {fact: re.compile(pattern) for fact, pattern in _FACTS.items()}
 _BEFORE_MATURITY = frozenset({"american", _ALWAYS, _ON_DATES, *_PERIODS})
 _OPPOSITES = ({"in", "out"}, {"down", "up"}, {_AT_MATURITY, "american"})
@@ -68,7 +73,7 @@ class BarrierTerms(NamedTuple):
 
 def may_be_watched(clause: Clause) -> bool:
     """Whether a cell could say that a barrier is watched before maturity."""
-    return not _BEFORE_MATURITY.isdisjoint(_facts(f"{clause.heading} {clause.said}"))
+    return not _BEFORE_MATURITY.isdisjoint(_facts(f"{clause.heading} {_in_single_words(clause.said)}"))
 
 
 def read_barrier(
@@ -198,10 +203,7 @@ def _levels(
 def _facts_of(clause: Clause, maturity: float) -> set[str]:
     if clause.levels and (clause.field != "barrier" or re.search(r"obs|monitor|freq|date|type|style", clause.heading)):
         raise clause.fault("is a number, which does not say what the barrier is")
-    said = re.sub(r"\b(at )?any ?time( (until|before|to) (maturity|expiry))?", "anytime", clause.said)
-    said = re.sub(
-        r"\bsemi annual", "semiannual", re.sub(r"\b(on )?((each|every) )?observation dates", "discrete", said)
-    )
+    said = _in_single_words(clause.said)
     for word in said.split():
         if not any(pattern.fullmatch(word) for pattern in _PATTERNS.values()):
             raise clause.fault("is not a known term of a barrier")
@@ -211,6 +213,12 @@ def _facts_of(clause: Clause, maturity: float) -> set[str]:
     if clause.times:
         facts.add(_AT_MATURITY if all(abs(time - maturity) < DAY / 2 for time in clause.times) else _ON_DATES)
     return facts
+
+
+def _in_single_words(text: str) -> str:
+    for word, phrase in _PHRASES.items():
+        text = re.sub(rf"\b(?:{phrase})\b", word, text)
+    return text
 
 
 def _facts(text: str) -> set[str]:

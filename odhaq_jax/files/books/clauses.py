@@ -88,7 +88,7 @@ class Clause(NamedTuple):
         return self.text.lower() in _NO
 
     def fault(self, why: str) -> ValueError:
-        return ValueError(f"{self.quoted} {why}. {self.way_past}")
+        return ValueError(f"{self.quoted} {why}{'' if why.endswith('?') else '.'} {self.way_past}")
 
     def by_calendar(self, today: datetime.date) -> "Clause":
         """This clause for a trade that starts today, whose tenors follow the calendar as its maturity does."""

@@ -291,7 +291,8 @@ def _check_complete(table: Table, layout: Layout, needs_assets: bool) -> None:
             raise table.error(table.header_line, f"unknown column {name!r}. {advice}")
     needs_assets &= not any(labelled_numbers(cell) for at in layout.of("weights") for cell in set(table.cells(at)))
     needed = {"payoff": "right" in absent, "strike": True, "assets": needs_assets, "maturity": "expiry" in absent}
-    if any(is_note(text) for at in layout.of("payoff") for text in set(table.text(at))):
+    has_notes = any(is_note(text) for at in layout.of("payoff") for text in set(table.text(at)))
+    if has_notes or "trigger" in layout.sheet.values():
         needed |= {"strike": False, "maturity": False}  # A note is struck at 100%, and its dates may give its end.
     for field in absent:
         if needed.get(field) and "symbol" not in layout.fields:

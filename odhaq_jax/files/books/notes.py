@@ -89,8 +89,11 @@ def read_note(
     said = _coupon_words(clauses)
     coupons = basis.level * _coupons(clauses, said, scheduler, dates)
     said |= name.features & {"memory", "on call", "phoenix", "convertible"}
+    said |= {"memory"} if _has_memory(clauses, said) else set()
     barriers, redemptions = _coupon_barriers(clauses, said, basis, dates), np.full(len(triggers), basis.level)
     if barriers is None:  # Each call pays the coupons of all the periods so far.
+        if triggers[-1] == np.inf:
+            raise ValueError("the coupons are paid on a call, so list the last observation among the call dates too")
         redemptions, coupons, barriers = redemptions + np.cumsum(coupons), 0 * coupons, 0 * coupons
 
     own = [clause._replace(field="barrier") if clause.field == "knock-in" else clause for clause in clauses]
@@ -99,7 +102,7 @@ def read_note(
     if barrier and not barrier.is_european and scheduler.start is None and dates.times[0] < 0 <= barrier.first:
         raise barrier.clause.fault("is watched from the note's start. Give that under Strike date")
     amount = 0.0 if _is_protected(name, clauses, barrier) else basis.level / basis.strike
-    memory = _has_memory(clauses, said) and bool(barriers.any())
+    memory = "memory" in said and bool(barriers.any())
     return NoteSheet(
         dates, triggers, coupons, barriers, memory, redemptions, basis.level, terms, basis.strike, amount, barrier
     )

@@ -69,6 +69,11 @@ def parsed(clause: Clause, parse: Callable[[str], T]) -> T:
         raise clause.fault(str(error)) from None
 
 
+def _check_span(first: float, last: float) -> None:
+    if abs(last - first) > MAX_YEARS:
+        raise ValueError(f"its schedule runs for {abs(last - first):,.0f} years, and the limit is {MAX_YEARS}")
+
+
 class Scheduler:
     """Puts the dates of one row on its calendar. `start` is None if the row gives none.
 
@@ -113,9 +118,10 @@ class Scheduler:
         """The times every `period` after `first`, not yet moved to business days. The last is the nearest to `end`."""
         if period == DAILY:
             return self.business_days(first + DAY, end)
+        _check_span(first, end)
         count, anchor = round((end - first) / period.years), self.days(first).item()
         times = self.times([period.after(anchor, step) for step in range(1, count + 1)])
-        if not count:
+        if count < 1:
             raise clause.fault(f"gives no date from {anchor} to {self.days(end)}")
         return times
 
@@ -133,8 +139,7 @@ class Scheduler:
         return np.unique(np.append(np.minimum(self.rolled(times, always=True)[:-1], maturity), maturity))
 
     def business_days(self, first: float, last: float) -> Times:
-        if last - first > 2 * MAX_YEARS:
-            raise ValueError(f"its start is over the limit of {MAX_YEARS} years ago")
+        _check_span(first, last)
         times = self.times(self._calendar.between(*self.days([first, last])))
         return times[times <= last + 1e-9]
 

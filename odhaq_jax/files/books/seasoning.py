@@ -110,12 +110,13 @@ def _replayed(draft: Draft, clauses: Sequence[Clause], replay: Replay, scheduler
     course = replay.follow(claim)
     seen = next((each for each in course.happened if each.kind in KNOCKED.values()), None)
     is_touched = seen is not None
+    is_complete = bool(barrier and touch and _shows_every_touch(replay, barrier, claim, scheduler.start))
 
     if barrier and touch and not touch.is_no and not seen:
-        if _shows_every_touch(replay, barrier, claim) and (scheduler.start is not None or barrier.first < 0):
+        if is_complete:
             raise touch.fault(f"disagrees with {replay.history.name}, in which no close touches the barrier")
         course, is_touched = replay.follow(draft.build(-replay.years, True)), True
-    elif touch and seen and (touch.is_no or _is_later(touch, seen.time - replay.years)):
+    elif touch and seen and (touch.is_no or _is_another_day(touch, seen.time - replay.years, is_complete)):
         where = f"{replay.history.name}, in which the barrier is touched on {replay.days(seen.time)}"
         raise touch.fault(f"disagrees with {where}")
     elif barrier and barrier.times is None and not (touch or seen):
@@ -129,15 +130,17 @@ def _replayed(draft: Draft, clauses: Sequence[Clause], replay: Replay, scheduler
     return course.remaining or Cash(0.0, 0.0), life
 
 
-def _shows_every_touch(replay: Replay, barrier: BarrierTerms, claim: Claim) -> bool:
-    if barrier.times is None:
+def _shows_every_touch(replay: Replay, barrier: BarrierTerms, claim: Claim, start: float | None) -> bool:
+    """Whether a history has the close of every day on which the barrier has been watched."""
+    if barrier.times is None or (start is None and barrier.first >= 0):
         return False
     times = barrier.times + replay.years
     return bool(np.isfinite(replay.levels(underlying_of(claim), times[replay.has_passed(times)])).all())
 
 
-def _is_later(clause: Clause, time: float) -> bool:
-    return bool(clause.times) and clause.times[0] > time + DAY / 2
+def _is_another_day(stated: Clause, seen: float, is_complete: bool) -> bool:
+    """A history that is not complete may have missed an earlier touch than the one that it has `seen`."""
+    return any(time > seen + DAY / 2 or (is_complete and time < seen - DAY / 2) for time in stated.times)
 
 
 def _life_of(course: Course, replay: Replay, state: str) -> Life:

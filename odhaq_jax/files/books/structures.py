@@ -80,7 +80,7 @@ def read_structures(
             continue
         if not (clauses or trade in named or note or (history and years[row] <= 0)):
             continue
-        if math.isnan(years[row]) and not note:
+        if row in maturities.problems:
             continue
         if row in bad_starts and (note or trade.style == "Bermudan" or any(map(may_be_watched, clauses))):
             found.problems[row] = bad_starts[row]
