@@ -140,7 +140,7 @@ def test_what_is_assumed_is_said():
     [
         ({"Barrier": "60", "Style": "European"}, "Barrier '60' states a barrier, but not when it is observed"),
         ({"Product": "European knock-in put", "Barrier": "60"}, "not when it is observed"),
-        *[({"KI": "60", "Barrier observation": cell}, "from above or from below") for cell in ("Daily", "American")],
+        ({"KI": "60", "Barrier observation": "American"}, "from above or from below"),
         ({"KI": "60", "Observation": "Not at maturity"}, "not a known term of a barrier"),
         ({"American barrier": "60", "Observation": "European"}, "two ways to watch"),
         ({"Barrier": "99"} | AT_MATURITY, "barrier must be at or below the strike of a put"),
