@@ -9,8 +9,10 @@ from odhaq_jax.arrays import Array, PerDate, Scalar
 from odhaq_jax.contracts.cash import Bond
 from odhaq_jax.contracts.claim import Claim, Parts
 from odhaq_jax.contracts.options import Option
-from odhaq_jax.contracts.path import FAR, SAME_DATE, PathOption, PathTerms, merged_dates
+from odhaq_jax.contracts.path import FAR, SAME_DATE, PathOption, PathTerms, merged_dates, padded_length
 from odhaq_jax.numerics.pytree import namespace, require, static
+
+_FEW_CALLS = 16  # up to which notes with a memory and notes without one share a program
 
 
 class NoteTerms(PathTerms):
@@ -25,7 +27,8 @@ class NoteTerms(PathTerms):
     3. If `U >= trigger`, the note pays `redemption` and ends. Coupons and redemptions are paid at the `payments`.
 
     If it is never called it pays `at_maturity`, at the time `settlement`. A note that is not `callable` has neither
-    coupons nor triggers. Flags that are not static are 0 or 1.
+    coupons nor triggers. Flags that are not static are 0 or 1. At most `n_calls` dates have a coupon or a trigger, and
+    at most `n_remembered` coupons can be owed.
     """
 
     times: PerDate
@@ -50,6 +53,8 @@ class NoteTerms(PathTerms):
     cash: Array
     barrier: Literal["dates", "always"] | None = static()
     callable: bool = static()
+    n_calls: int = static(default=0)
+    n_remembered: int = static(default=0)
 
     def at_maturity(self, level: Array) -> Array:
         """What the note pays where `U` ends at `level`, on a new first axis: if untouched, and if touched.
@@ -140,6 +145,7 @@ def note_of(always: Parts, watch: Watch | None, calls: Calls | None, signed: boo
 
     barrier = watch or Watch(None, None, None, 0.0, 0.0, (), ())
     called = calls or Calls(calls_dates, FAR, 0.0, 0.0, FAR, None, 0.0, 0.0, None)
+    n_calls = padded_length(len(calls_dates), ()) if calls else 0
     terms = NoteTerms(
         times=spread(times, 1),
         count=spread(1.0 * count),
@@ -159,6 +165,8 @@ def note_of(always: Parts, watch: Watch | None, calls: Calls | None, signed: boo
         **_final_terms(held, shape, xp),
         barrier=None if watch is None else "always" if watch.times is None else "dates",
         callable=calls is not None,
+        n_calls=n_calls,
+        n_remembered=n_calls if called.memory or n_calls <= _FEW_CALLS else 0,
     )
     watched = tuple(option.bare() for option in options)
     return PathOption(spread(options[0].strike), spread(maturity), watched, terms, signed)

@@ -35,12 +35,13 @@ def refine(stage: Stage, problems: Problem, patience: Array = None) -> tuple[Est
         old, levels = progress
         level = levels.min().astype(int)
         chosen = levels == level
-        value, error, lasting, cost = stage.evaluate(states, problems, level, chosen)
+        value, error, lasting, cost, choose_onward = stage.evaluate(states, problems, level, chosen)
         spent = old.evaluations + cost
         new = Estimate(value, error, figures.slack(problems, value, xp), spent, xp.zeros_like(levels), levels)
         # Refinement is pointless once most of the error is of a kind that no level removes.
         short = shortfall(error, xp.maximum(figures.allowed(problems, value, xp), 2 * lasting), xp)
-        onward = stage.next_levels(states, level, short, problems.budget - spent)
+        left = problems.budget - spent
+        onward = choose_onward(left) if choose_onward else stage.next_levels(states, level, short, left)
         return choose(chosen, (new, xp.where((short > 1) & (short < np.inf), onward, DONE)), progress, xp)
 
     def is_open(progress: _Progress) -> Any:

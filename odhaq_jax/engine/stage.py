@@ -22,12 +22,16 @@ _LONGEST_STRIDE = 3
 
 
 class Outcome(NamedTuple):
-    """What a stage finds at one level, for a `cost` in evaluations. No level removes the error's `lasting` part."""
+    """What a stage finds at one level, for a `cost` in evaluations. No level removes the error's `lasting` part.
+
+    A stage that knows more than the size of its errors says which levels to take `onward`, given the budgets left.
+    """
 
     value: Figures
     error: Figures
     lasting: Figures
     cost: PerContract
+    onward: Callable[[PerContract], PerContract] | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

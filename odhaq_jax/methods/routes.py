@@ -16,6 +16,7 @@ from odhaq_jax.methods.marginals.stages import is_tabulated, tabulated_stages
 from odhaq_jax.methods.method import IntegralMethod, Kind, Method
 from odhaq_jax.methods.montecarlo.monte_carlo import NOT_TRACEABLE, MonteCarlo
 from odhaq_jax.methods.montecarlo.simulation import Simulation, monte_carlo_stages, sampled_stages
+from odhaq_jax.methods.montecarlo.stepping.stage import SteppedSimulation, can_step, is_stepped, stepped_stages
 from odhaq_jax.methods.recursion.route import recursion_serves, recursion_stages
 from odhaq_jax.models.exercise import has_exercise_law
 from odhaq_jax.models.jumps import is_merton
@@ -81,7 +82,11 @@ _AMERICANS = (
     _Entry(None, lambda kind: has_exercise_law(kind.model), american_stages),
     _Entry(None, _always, recursion_stages),
 )
-_PATHS = (_Entry(Fourier, recursion_serves, recursion_stages),)
+_PATHS = (
+    _Entry(Fourier, recursion_serves, recursion_stages),
+    _Entry(None, is_stepped, stepped_stages, can_step),
+    _Entry(MonteCarlo, is_stepped, stepped_stages),
+)
 
 _CONDITIONING_SCOPE = (
     "Conditioning needs GBM, VarianceGamma, NIG, Merton, a Surface, a FactorModel, or several assets of a Copula; "
@@ -127,12 +132,17 @@ def can_condition(kind: Kind) -> bool:
 
 
 def for_greeks(route: Route, kind: Kind, method: Method | None) -> Route:
-    """Paths give no gamma. So a simulation is left out if it is a fallback, and is otherwise refused."""
+    """An Asian's exact paths give no gamma. So they are left out if they are a fallback, and are otherwise refused."""
     require(not isinstance(method, MonteCarlo), "greeks need method=Fourier() or Conditioning(), not MonteCarlo")
     smooth = not kind.n_fixings or kind.n_assets == 1 or _is_gbm_basket(kind)
     scope = "greeks serve an Asian on one asset, or on a basket under GBM"
     require(smooth, f"{scope}: this one is priced on paths, which give no gamma; take jax.grad for delta")
-    return tuple(stage for stage in route if not isinstance(stage, Simulation))
+    return tuple(stage for stage in route if type(stage) is not Simulation)
+
+
+def is_simulated(route: Route) -> bool:
+    """Whether it starts by stepping a process."""
+    return bool(route) and isinstance(route[0], SteppedSimulation)
 
 
 def _table(kind: Kind) -> tuple[_Entry, ...]:

@@ -25,6 +25,11 @@ _AS_MANY_AS_AMERICAN, AS_MANY_AS_LATTICE_GREEKS = 3, 7
 # So has a contract with other dates, by its number of assets. Beyond three, or on a basket, it is simulated.
 _AS_MANY_AS_NOTE = 3, 3, 5, 5, 7
 
+SIMULATED, SIMULATED_GREEKS = 10**4, 10**4 + 1
+"""In place of a number of assets, for a contract with dates that is simulated, and for its Greeks."""
+# The error of such a price is a share of the notional, however cheap the contract is. Its gamma is noisier still.
+_SIMULATED_ATOL, _GREEKS_ALLOWANCE = 2e-4, 5.0
+
 
 class Accuracy(NamedTuple):
     """`rtol`, `atol` and `max_evaluations` as they were given: checked, but `None` where they were left out."""
@@ -36,6 +41,10 @@ class Accuracy(NamedTuple):
     def tolerances(self, held: Array) -> tuple[Any, Any, Any]:
         """A leg's `rtol`, `atol` and `relative_atol`, if it holds so many assets."""
         rtol = _DEFAULT_RTOLS.take(held, mode="clip") if self.rtol is None else self.rtol
+        if self.rtol is None and self.atol is None and (held if type(held) is int else held.max()) >= SIMULATED:
+            allowance = np.where(held == SIMULATED_GREEKS, _GREEKS_ALLOWANCE, 1.0)
+            usual = np.maximum(_DEFAULT_ATOL * rtol, _LEAST_DEFAULT_ATOL)
+            return allowance * rtol, 0.0, np.where(held >= SIMULATED, allowance * _SIMULATED_ATOL, usual)
         if self.atol is not None:
             return rtol, self.atol, 0.0
         share = _DEFAULT_ATOL * rtol

@@ -21,7 +21,7 @@ from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.models.exercise import has_dates
 from odhaq_jax.numerics.packing import packing_of
 from odhaq_jax.numerics.pytree import Pytree, is_traced, require, static
-from odhaq_jax.pricing.accuracy import AS_MANY_AS_LATTICE_GREEKS, held_by
+from odhaq_jax.pricing.accuracy import AS_MANY_AS_LATTICE_GREEKS, SIMULATED, SIMULATED_GREEKS, held_by
 from odhaq_jax.pricing.inputs import legs_of
 from odhaq_jax.quadrature.base import Rule
 
@@ -92,7 +92,7 @@ def template_of(
     variant = model.variant(assets) if sampling is None and path is None and not payoff.american else None
     leg = Leg(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, payoff, picks, damping, fixings, variant, sampling, path)
     if isinstance(method, tuple):
-        return Template(leg, routes.as_run(method, traced), assets, held)
+        return Template(leg, routes.as_run(method, traced), assets, SIMULATED if routes.is_simulated(method) else held)
     if not held and path is None:
         return Template(leg, (), assets, held)  # A payoff that holds no asset is certain, and needs no stage.
 
@@ -108,6 +108,8 @@ def template_of(
     route = routes.route_of(kind, method, traced)
     if greeks:
         route = routes.for_greeks(route, kind, method)
+    if routes.is_simulated(route):
+        held = SIMULATED_GREEKS if greeks else SIMULATED
     return Template(leg, route, assets, held, routes.can_condition(kind), all(each.name == "fourier" for each in route))
 
 

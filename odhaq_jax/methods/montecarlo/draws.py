@@ -48,18 +48,22 @@ class Randomness(NamedTuple):
     length: int
 
     @classmethod
-    def of(cls, law: Law, words: Array, replicates: int, sobol: bool) -> Self:
-        """For `law`, from a seed of two 32-bit `words`. Without one the numbers are always the same."""
+    def of(cls, dimension: int, length: int, words: Array, replicates: int, sobol: bool) -> Self:
+        """For chunks of this `length`, from a seed of two 32-bit `words`. Without one they are always the same."""
         high, low = jnp.asarray((0, 0) if words is None else words, jnp.uint64)
         seeds = split_mix(high << 32 | low, np.arange(replicates + 1))
         if not sobol:
-            return cls(seeds[:replicates], None, chunk_length(law))
+            return cls(seeds[:replicates], None, length)
         if words is None:
-            sequences = Scramblings.of(replicates, _dimension(law), np.random.default_rng(0).integers, np, endless=True)
+            sequences = Scramblings.of(replicates, dimension, np.random.default_rng(0).integers, np, endless=True)
         else:
             integers = functools.partial(_integers, PseudoRandom(seeds[-1]))
-            sequences = Scramblings.of(replicates, _dimension(law), integers, jnp, endless=True)
-        return cls(seeds[:replicates], sequences, chunk_length(law))
+            sequences = Scramblings.of(replicates, dimension, integers, jnp, endless=True)
+        return cls(seeds[:replicates], sequences, length)
+
+    def in_order(self, ranks: Array) -> Self:
+        """Its points' rows are then the Sobol coordinates of these `ranks`."""
+        return self._replace(sequences=jax.tree.map(lambda table: table[:, ranks], self.sequences))
 
     def chunk(self, replicate: Array, number: Array) -> RandomChunk:
         points = None if self.sequences is None else self.sequences.uniforms(replicate, number, self.length)
@@ -101,7 +105,7 @@ def _at_fixings(law: AverageLaw, chunk: RandomChunk, antithetic: bool) -> Array:
     return mean_prices(law, growth + no_derivative((law.model, law.steps)))
 
 
-def _dimension(law: Law) -> int:
+def dimension_of(law: Law) -> int:
     """The Sobol coordinates that one draw uses."""
     if isinstance(law, AverageLaw):
         return coordinates_of(law.returns, len(law.steps)).total

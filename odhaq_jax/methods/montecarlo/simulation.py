@@ -28,9 +28,9 @@ from odhaq_jax.numerics.packing import pack_rows
 from odhaq_jax.numerics.xla import kept, on_cpu
 from odhaq_jax.quadrature import sobol
 
-_LEVELS = draws.PATH_CHUNK << np.arange(15)  # the draws in each replicate
+LEVELS = draws.PATH_CHUNK << np.arange(15)  # the draws in each replicate
 _MOST_PRICES = 3 * 10**8  # drawn on one level, which keeps a price that cannot converge to some seconds
-_UNSEEN = 3.0  # An event of this probability over the draws stays out of all of them one time in twenty.
+UNSEEN = 3.0  # An event of this probability over the draws stays out of all of them one time in twenty.
 
 
 class _Simulated(NamedTuple):
@@ -65,7 +65,7 @@ class Simulation(Stage):
     @property
     def costs(self) -> Array:
         """The user has chosen the paths of a fixed simulation, so no budget limits them."""
-        return np.zeros(1) if self.fixed else self._replicates * _LEVELS[: self.n_levels]
+        return np.zeros(1) if self.fixed else self.replicates * LEVELS[: self.n_levels]
 
     @property
     def margin(self) -> float:
@@ -73,10 +73,17 @@ class Simulation(Stage):
         return 2.0 if self.fixed else 1.0
 
     def prepare(self, problems: Problem) -> tuple[Array, PerContract]:
+        return None if self.fixed else kept(each(pathwise.hedge_of, problems)), self.starts(problems)
+
+    def starts(self, problems: Problem) -> PerContract:
+        """The first level of each problem whose law is finite."""
         law = problems.law
         suits = jnp.isfinite(pack_rows((law.location, law.forward, law.discount))).all(axis=1) & (problems.budget > 0)
-        hedges = None if self.fixed else kept(each(pathwise.hedge_of, problems))
-        return hedges, self.first_levels(jnp.where(suits, 0.0, np.inf), problems.budget)
+        return self.first_levels(jnp.where(suits, 0.0, np.inf), problems.budget)
+
+    def width(self, problem: Problem) -> Array:
+        """How many standard errors the stated error is."""
+        return problem.sampling.width if self.fixed else sobol.STANDARD_ERRORS
 
     def evaluate(self, hedges: Array, problems: Problem, level: Array, chosen: PerContract) -> Outcome:
         shared, positions = pack_rows((problems.law, problems.payoff, problems.sampling)), jnp.arange(len(chosen))
@@ -90,7 +97,7 @@ class Simulation(Stage):
 
         start = chosen, _Simulated(*jnp.zeros((4, len(chosen))))
         found = jax.lax.while_loop(lambda state: state[0].any(), simulate_next, start)[1]
-        paths = self._draws(problems, level) * self._replicates * (1 + self.antithetic)
+        paths = self.draws_in_a_replicate(problems, level) * self.replicates * (1 + self.antithetic)
         value, error, lasting = each(self._conclude, problems, found)
         return Outcome(value, error, lasting, paths.astype(float))
 
@@ -101,7 +108,7 @@ class Simulation(Stage):
         width = jet.width(problems)
 
         def make_chunk(index: Array) -> draws.RandomChunk:
-            return randomness.chunk(index % self._replicates, index // self._replicates)
+            return randomness.chunk(index % self.replicates, index // self.replicates)
 
         def on_chunk(hedge: Array, problem: Problem, chunk: draws.RandomChunk) -> Array:
             def total(hedge: Array, moved: Problem) -> Array:
@@ -117,24 +124,24 @@ class Simulation(Stage):
         return by_level(at_level, levels, width)
 
     @property
-    def _replicates(self) -> int:
+    def replicates(self) -> int:
         if not self.sobol:
             return 1
         return SCRAMBLINGS if self.fixed else sobol.REPLICATES
 
-    def _draws(self, problem: Problem, level: Array) -> Array:
-        """In each replicate, for one problem or a batch."""
-        return problem.sampling.draws.astype(int) if self.fixed else jnp.asarray(_LEVELS)[level]
+    def draws_in_a_replicate(self, problem: Problem, level: Array) -> Array:
+        """For one problem or a batch."""
+        return problem.sampling.draws.astype(int) if self.fixed else jnp.asarray(LEVELS)[level]
 
     def _randomness(self, law: Law, seed: Array) -> draws.Randomness:
-        return draws.Randomness.of(law, seed, self._replicates, self.sobol)
+        return draws.Randomness.of(draws.dimension_of(law), draws.chunk_length(law), seed, self.replicates, self.sobol)
 
     def _simulate(self, problem: Problem, strikes: Array, hedges: Array, alike: Array, level: Array) -> _Simulated:
         """For the rows that are `alike`, which have the law and the payoff of `problem`, and their own `strikes`."""
         returns, can_draw = for_sampling(problem.law.returns)
-        law, count = problem.law.replace(returns=returns), self._draws(problem, level)
+        law, count = problem.law.replace(returns=returns), self.draws_in_a_replicate(problem, level)
         randomness = self._randomness(law, problem.sampling.seed if self.fixed else None)
-        lanes = _chunks_in_a_step(law)
+        lanes = chunks_in_a_step(draws.chunk_length(law) * math.prod(law.forward.shape))
 
         def draw_chunk(replicate: Array, number: Array) -> draws.Paths:
             return draws.draw(law, problem.payoff, randomness.chunk(replicate, number), self.antithetic)
@@ -147,20 +154,20 @@ class Simulation(Stage):
             hedge = None if hedges is None else hedges[row]
             return pathwise.paid(problem.replace(strike=strikes[row]), hedge, underlying)
 
-        payoffs, cap = tally(draw_step, paid, alike, self._replicates, count * can_draw)
+        payoffs, cap = tally(draw_step, paid, alike, self.replicates, count * can_draw)
         found = self._with_errors(problem, payoffs, cap, count)
         return jax.tree.map(lambda part: jnp.where(can_draw, jnp.broadcast_to(part, alike.shape), jnp.nan), found)
 
     def _with_errors(self, problem: Problem, payoffs: Tally, cap: Tally, count: Array) -> _Simulated:
         law, payoff = problem.law, problem.payoff
-        width = problem.sampling.width if self.fixed else sobol.STANDARD_ERRORS
+        width = self.width(problem)
 
         # An event that no draw has met could pay as much as the assets cost. A hedge hides how few draws pay, and
         # Sobol replicates of a digital can agree exactly, so those always allow for one.
-        unseen = _UNSEEN * problem.notional / (self._replicates * count)
+        unseen = UNSEEN * problem.notional / (self.replicates * count)
         if self.fixed and not payoff.digital:
             stake = (jnp.max if payoff.rainbow else jnp.sum)(jnp.abs(payoff.weights) * law.mean)
-            unseen = payoffs.sparse * _UNSEEN * stake / (self._replicates * count)
+            unseen = payoffs.sparse * UNSEEN * stake / (self.replicates * count)
 
         # The cap's true mean is known. Paths that fall well short of it have missed a tail that the payoff shares.
         shortfall = draws.cap_of(payoff).level(law.mean) - cap.mean
@@ -187,7 +194,7 @@ def sampled_stages(kind: Kind, method: Method | None) -> Route:
     except ValueError as error:
         reason = "an Asian on several assets is priced on paths, and this model has no exact sampling"
         raise ValueError(reason) from error
-    prices = sobol.REPLICATES * _LEVELS * kind.n_fixings * kind.n_assets
+    prices = sobol.REPLICATES * LEVELS * kind.n_fixings * kind.n_assets
     return (Simulation(n_levels=max(int(np.sum(prices <= _MOST_PRICES)), 1)),)
 
 
@@ -198,9 +205,9 @@ def _check_sampling(returns: Returns) -> None:
         coordinates_of(returns, 1)
 
 
-def _chunks_in_a_step(law: Law) -> int:
-    """A CPU is fastest on one chunk at a time. A GPU needs many, which are the same draws in wider arrays."""
+def chunks_in_a_step(size: int) -> int:
+    """Of so many numbers each. A CPU is fastest on one. A GPU needs many, which are the same draws in wider arrays."""
     if on_cpu():
         return 1
     device = blocks.sizes()
-    return min(max(device.step // (draws.chunk_length(law) * math.prod(law.forward.shape)), 1), device.run)
+    return min(max(device.step // size, 1), device.run)

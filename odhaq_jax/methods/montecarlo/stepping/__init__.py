@@ -1,0 +1,1 @@
+"""The simulation of contracts with dates, one step of a process at a time."""

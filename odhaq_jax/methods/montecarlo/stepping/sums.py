@@ -1,0 +1,87 @@
+"""Sums over many chunks of paths, whose derivatives are found one chunk at a time, in reverse mode."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from odhaq_jax.arrays import Array
+from odhaq_jax.methods.montecarlo.stepping.walk import Course
+from odhaq_jax.numerics.autodiff import no_derivative, product
+from odhaq_jax.numerics.precision import with_usual_settings
+
+Courses = tuple[Course, ...]
+
+
+class Sums(NamedTuple):
+    """The `totals` of the paths on each course. The rest, which has no derivatives, is of their extrapolated values.
+
+    That is the sum of their `squares`, the `largest` in size, and the number that were smoothed only `faintly`.
+    """
+
+    totals: Array
+    squares: Array
+    largest: Array
+    faintly: Array
+
+    def plus(self, other: "Sums") -> "Sums":
+        return jax.tree.map(jnp.add, self, other)._replace(largest=jnp.maximum(self.largest, other.largest))
+
+
+def add_up(
+    on_chunks: Callable[[Courses, Array, Array, bool], Sums], courses: Courses, replicates: int, turns: Array
+) -> Sums:
+    """For each replicate, the sum over so many `turns` of `on_chunks(courses, replicate, turn, reversible)`.
+
+    The paths have kinks, so the mean of their second derivatives would be biased. Those are NaN.
+    """
+    structure = jax.tree.structure(courses)
+
+    def by_replicate(function: Callable[[Array, Array], tuple[Sums, Any]], blank: Any) -> tuple[Sums, Any]:
+        def of_replicate(replicate: Array) -> tuple[Sums, Any]:
+            def add_turn(turn: Array, old: tuple[Sums, Any]) -> tuple[Sums, Any]:
+                sums, slopes = function(replicate, turn)
+                return old[0].plus(sums), jax.tree.map(jnp.add, old[1], slopes)
+
+            return jax.lax.fori_loop(0, turns, add_turn, (Sums(jnp.zeros(len(courses)), *jnp.zeros(3)), blank))
+
+        return jax.lax.map(of_replicate, jnp.arange(replicates))
+
+    @jax.custom_jvp
+    def summed(leaves: list[Array]) -> Sums:
+        return by_replicate(lambda *place: (on_chunks(structure.unflatten(leaves), *place, False), None), None)[0]
+
+    @with_usual_settings
+    def jvp(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Sums, Sums]:
+        leaves, fixed = primals[0], jax.lax.stop_gradient(primals[0])
+        changes = {k: change for k, change in enumerate(tangents[0]) if _moves(change)}
+
+        def total(moving: dict[int, Array], *place: Array) -> tuple[Array, Sums]:
+            sums = on_chunks(structure.unflatten([moving.get(k, leaf) for k, leaf in enumerate(fixed)]), *place, True)
+            return sums.totals.sum(), sums
+
+        def along(slopes: dict[int, Array], changes: dict[int, Array]) -> Array:
+            """No two courses share a leaf, so one pass has given the slopes of each."""
+            found = jnp.zeros((replicates, len(courses)))
+            for k, change in changes.items():
+                own = product(slopes[k], change).reshape(replicates, -1).sum(axis=1)
+                found = found.at[:, k * len(courses) // len(leaves)].add(own)
+            return found
+
+        moving = {k: fixed[k] for k in changes}
+        gradient = jax.grad(total, has_aux=True)
+        sums, slopes = by_replicate(lambda *place: gradient(moving, *place)[::-1], jax.tree.map(jnp.zeros_like, moving))
+        # A further derivative passes through this rule: that of the totals is right, and that of their slopes is NaN.
+        totals = sums.totals + along(slopes, {k: leaves[k] - fixed[k] for k in changes})
+        unknown = no_derivative([leaf for leaf in leaves if jnp.issubdtype(jnp.result_type(leaf), float)])
+        change = along(jax.tree.map(lambda slope: slope + unknown, slopes), changes)
+        return sums._replace(totals=totals), jax.tree.map(jnp.zeros_like, sums)._replace(totals=change)
+
+    summed.defjvp(jvp, symbolic_zeros=True)
+    return summed(jax.tree.leaves(courses))
+
+
+def _moves(change: Any) -> bool:
+    return not isinstance(change, SymbolicZero) and jnp.issubdtype(change.dtype, float)

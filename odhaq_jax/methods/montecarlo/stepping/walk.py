@@ -1,0 +1,167 @@
+"""A chunk of paths, from today to the maturity. Each is taken once, or twice if its steps are also halved."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from odhaq_jax.arrays import Array, AssetMatrix, PerAsset, Scalar
+from odhaq_jax.methods.montecarlo.stepping.bridge import Bridge, Needs, PathNoise, StepDraws
+from odhaq_jax.methods.montecarlo.stepping.grid import Grid
+from odhaq_jax.methods.montecarlo.stepping.line import loadings_of
+from odhaq_jax.methods.montecarlo.stepping.payer import Moved, Payer, Steps
+from odhaq_jax.models.paths import PathLaw
+from odhaq_jax.models.process import Move, Process
+from odhaq_jax.numerics.reductions import mix_rows
+from odhaq_jax.numerics.xla import kept
+
+
+class Course(NamedTuple):
+    """All that one version of the paths reads, and so all by which they have derivatives.
+
+    `loadings` turn independent normals into the shocks of the `process`. The paths leave out a `blur` of the lead's
+    deviation, for the `payer` to integrate over. `steps` has a row for each block.
+    """
+
+    process: Process
+    loadings: AssetMatrix
+    payer: Payer
+    log_spots: PerAsset
+    steps: Steps
+    blur: Scalar
+
+    @classmethod
+    def of(
+        cls, law: PathLaw, process: Process, payer: Payer, grid: Grid, bridge: Bridge, parts: int, blur: Array
+    ) -> Self:
+        starts, ends = grid.times(payer.years, parts)
+        arrives = (grid.arrives[..., None] & (np.arange(parts) == parts - 1)).reshape(starts.shape)
+        years = jnp.where((grid.ends > grid.begins).repeat(parts, axis=1), ends - starts, 0.0)
+        shares = bridge.drifts[:, None] * jnp.sqrt(bridge.years.reshape(*starts.shape, -1).sum(axis=-1))
+        market = jnp.log(law.forwards(ends)), law.discounts(ends)
+        steps = Steps(starts, years, grid.dates.repeat(parts, axis=1), arrives, *market, shares)
+        loadings = loadings_of(process.corr, payer.payoff.weights)
+        return cls(process, loadings, payer, jnp.log(law.forwards(jnp.zeros(()))), steps, blur)
+
+
+class _Walker(NamedTuple):
+    """The `logs` of prices over forwards, their `slopes` in the lead, the process's `state` and a `ledger`."""
+
+    logs: Array
+    slopes: Array
+    state: Any
+    log_weight: Array
+    ledger: Any
+
+
+class _Rows:
+    """The noise of one step, which hands out the rows of two arrays in turn, and counts them."""
+
+    def __init__(self, normals: Array, uniforms: Array) -> None:
+        self._normals, self._uniforms, self.used = normals, uniforms, Needs(0, 0)
+
+    def normal(self) -> Array:
+        self.used = self.used._replace(normals=self.used.normals + 1)
+        return self._normals[self.used.normals - 1]
+
+    def uniform(self) -> Array:
+        self.used = self.used._replace(uniforms=self.used.uniforms + 1)
+        return self._uniforms[self.used.uniforms - 1]
+
+
+class Habits(NamedTuple):
+    """What is static in a process. It `needs` noise of its own. Its shocks' scale may be `shared` by all paths."""
+
+    needs: Needs
+    shared: bool
+    exact: bool
+    is_local: bool
+
+    @classmethod
+    def of(cls, process: Process) -> Self:
+        """The `process` may have shapes for leaves."""
+        blank = np.broadcast_to(0.5, (1 << 20, 2))
+        noise = _Rows(blank, blank)
+
+        def move(process: Process) -> Move:
+            return process.move(process.start(2), jnp.zeros((len(process.corr), 2)), jnp.zeros(()), jnp.ones(()), noise)
+
+        shapes = jax.eval_shape(move, process)
+        shared = (2,) not in (shapes.scale.shape[-1:], shapes.variance.shape[-1:])
+        return cls(noise.used, shared, process.exact, getattr(process, "is_local", False))
+
+
+def walk(
+    courses: tuple[Course, ...], habits: Habits, grid: Grid, noise: PathNoise, reversible: bool
+) -> tuple[Array, Array]:
+    """What each path is worth on each of the `courses`, and whether it was smoothed too faintly on the last."""
+
+    def through_block(carry: Any, block: Array, steps: list[Steps]) -> Any:
+        rest, draws = noise.of_block(carry[0], block)
+        versions = (draws.paired(), draws) if len(courses) > 1 else (draws,)
+        advance = functools.partial(_through_block, habits, noise.lead, grid.closes[block])
+        return rest, tuple(map(advance, courses, carry[1], steps, kept(versions)))
+
+    start = noise.start(), tuple(_start(course, habits, len(noise.lead)) for course in courses)
+    _, walkers = _first_blocks(through_block, start, [course.steps for course in courses], grid.count, reversible)
+    values = []
+    for course, walker in zip(courses, walkers, strict=True):
+        logs = walker.logs + course.steps.log_forwards[grid.count - 1, -1][:, None]
+        value, is_faint = course.payer.finish(walker.ledger, logs, walker.slopes, noise.last_uniform)
+        values.append(value * jnp.exp(walker.log_weight))
+    return jnp.stack(values), jnp.broadcast_to(is_faint, noise.lead.shape)
+
+
+def _start(course: Course, habits: Habits, size: int) -> _Walker:
+    logs = jnp.zeros((len(course.loadings), size))
+    slopes = logs[:, :1] if habits.shared else logs
+    ledger = course.payer.start(logs + course.log_spots[:, None], slopes)
+    return _Walker(logs, slopes, course.process.start(size), jnp.zeros(size), ledger)
+
+
+def _through_block(
+    habits: Habits, lead: Array, closes: Array, course: Course, walker: _Walker, steps: Steps, draws: StepDraws
+) -> _Walker:
+    process, payer, n_assets = course.process, course.payer, len(course.loadings)
+    left_out = (1 - jnp.sqrt(1 - course.blur**2)) * lead
+
+    def take_step(walker: _Walker, given: tuple[Steps, StepDraws]) -> tuple[_Walker, tuple[Array, ...]]:
+        step, (normals, uniforms) = given
+        noise, first = _Rows(normals[n_assets:], uniforms), normals[0] - step.share * left_out
+        move = process.move(walker.state, walker.logs if habits.is_local else None, step.start, step.years, noise)
+        scale, mean = kept((move.scale, move.mean))
+        lean, others = scale * course.loadings[:, :1], mix_rows(course.loadings[:, 1:], normals[1:n_assets])
+        logs, slopes = (
+            walker.logs + mean + lean * first + scale * others,
+            walker.slopes + course.blur * step.share * lean,
+        )
+        walker = _Walker(logs, slopes, move.state, walker.log_weight + move.log_weight, None)
+        return walker, (logs, slopes, lean, first, jnp.broadcast_to(move.variance, lean.shape))
+
+    moving, (logs, *others) = jax.lax.scan(take_step, walker._replace(ledger=None), (steps, draws))
+    own = draws.normals[:, n_assets + habits.needs.normals :]
+    moved = Moved(logs + steps.log_forwards[..., None], *others, process.corr, own)
+    ledger, shift = payer.after_block(walker.ledger, steps, moved, closes)
+    return moving._replace(logs=moving.logs + shift, ledger=ledger)
+
+
+def _first_blocks(advance: Callable[..., Any], carry: Any, tables: Any, count: Array, reversible: bool) -> Any:
+    """`carry = advance(carry, block, its rows of the tables)` for the first `count` blocks.
+
+    Reverse mode needs a loop of a fixed length. It stores only what each block starts from, and takes it again.
+    """
+    if not reversible:
+
+        def by_index(block: Array, carry: Any) -> Any:
+            return advance(carry, block, jax.tree.map(lambda table: table[block], tables))
+
+        return jax.lax.fori_loop(0, count, by_index, carry)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def if_in_use(carry: Any, given: tuple[Array, Any]) -> tuple[Any, None]:
+        return jax.lax.cond(given[0] < count, advance, lambda carry, *_: carry, carry, *given), None
+
+    return jax.lax.scan(if_in_use, carry, (jnp.arange(len(jax.tree.leaves(tables)[0])), tables))[0]
