@@ -13,7 +13,7 @@ import numpy as np
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.methods.montecarlo.draws import PATH_CHUNK, RandomChunk
-from odhaq_jax.methods.montecarlo.stepping.grid import Grid, Layout
+from odhaq_jax.methods.montecarlo.stepping.grid import GridLayout, StepGrid
 from odhaq_jax.methods.montecarlo.streams import PseudoRandom, split_mix
 from odhaq_jax.models.brownian import time_modes
 from odhaq_jax.numerics import single
@@ -26,7 +26,7 @@ class Needs(NamedTuple):
     normals: int
     uniforms: int
 
-    def ranks(self, layout: Layout) -> Array:
+    def ranks(self, layout: GridLayout) -> Array:
         """The Sobol coordinate of the draw at maturity, of each mode of each motion, and of a short path's uniforms.
 
         Those that move a path most take the first coordinates, which are the most even.
@@ -66,7 +66,7 @@ class Bridge(NamedTuple):
     drifts: Array
 
     @classmethod
-    def of(cls, layout: Layout, grid: Grid, years: Array) -> Self:
+    def of(cls, layout: GridLayout, grid: StepGrid, years: Array) -> Self:
         starts, ends = grid.times(years, layout.parts[-1])
         steps, segments = jnp.maximum(ends - starts, 0.0), _segments(layout, grid)
         spans = steps.sum(axis=1)
@@ -85,7 +85,7 @@ class Bridge(NamedTuple):
 class PathNoise:
     """The noise of one `chunk` of paths. If it is `antithetic`, its second half mirrors its first."""
 
-    def __init__(self, layout: Layout, needs: Needs, bridge: Bridge, chunk: RandomChunk, antithetic: bool) -> None:
+    def __init__(self, layout: GridLayout, needs: Needs, bridge: Bridge, chunk: RandomChunk, antithetic: bool) -> None:
         self._layout, self._needs, self._bridge = layout, needs, bridge
         self._seed, self._antithetic = chunk.seed, antithetic
         points = self._stream(0).uniforms(len(needs.ranks(layout))) if chunk.points is None else chunk.points
@@ -127,7 +127,7 @@ class PathNoise:
         return jnp.concatenate([draws, total - draws], axis=-1) if self._antithetic else draws
 
 
-def _segments(layout: Layout, grid: Grid) -> Array:
+def _segments(layout: GridLayout, grid: StepGrid) -> Array:
     """Every event ends a segment, if there are enough. The others are spread evenly over the blocks."""
     blocks, count = np.arange(layout.n_blocks), layout.n_segments
     earlier, n_events = jnp.cumsum(grid.closes) - grid.closes, grid.closes.sum()

@@ -14,7 +14,7 @@ _MOST_SEGMENTS = 32
 _CROWDING = 0.75  # Steps are even in this power of time, as a local volatility changes fastest near today.
 
 
-class Layout(NamedTuple):
+class GridLayout(NamedTuple):
     """What is static in a grid. It has room for `n_blocks` of `size` steps, and for `most_steps` that are not padding.
 
     If a step has an error, each path is also taken in steps that are `halved`.
@@ -49,7 +49,7 @@ class Layout(NamedTuple):
         return self.size == 1 and self.n_blocks <= _MOST_SEGMENTS and not self.halved
 
 
-class Grid(NamedTuple):
+class StepGrid(NamedTuple):
     """Each step, as `[block, step]`, leads towards one of the `dates`, and covers a share of the gap before it.
 
     That share runs from `begins` to `ends`. Padding covers none. A step `arrives` if it ends on its date, and a block
@@ -64,7 +64,7 @@ class Grid(NamedTuple):
     count: Array
 
     @classmethod
-    def of(cls, layout: Layout, years: PerDate, events: PerDate, steps: PerDate) -> Self:
+    def of(cls, layout: GridLayout, years: PerDate, events: PerDate, steps: PerDate) -> Self:
         """With so many `steps` up to each date. The last date that has any is one of the `events`."""
         runs = jnp.cumsum(events) - events
         spare = -jax.ops.segment_sum(steps, runs, len(runs))[runs] % layout.size
@@ -87,7 +87,7 @@ class Grid(NamedTuple):
         return times[..., :-1].reshape(len(times), -1), times[..., 1:].reshape(len(times), -1)
 
 
-def fewest_steps(layout: Layout, years: PerDate, count: Array, events: PerDate) -> PerDate:
+def fewest_steps(layout: GridLayout, years: PerDate, count: Array, events: PerDate) -> PerDate:
     """The steps up to each of the first `count` dates, on the coarsest grid."""
     is_real = np.arange(len(years)) < count
     if not layout.halved:

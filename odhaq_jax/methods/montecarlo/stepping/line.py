@@ -53,7 +53,7 @@ class Gaps(NamedTuple):
         return side * above / jnp.where(total > 0, root + total, 2 * both)
 
 
-class Line(NamedTuple):
+class PriceLine(NamedTuple):
     """The log prices are `logs + slopes * z`, as `[asset, path]`. The underlying of the `payoff` rises with `z`."""
 
     payoff: Payoff

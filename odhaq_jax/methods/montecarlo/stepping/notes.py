@@ -18,8 +18,8 @@ from odhaq_jax.contracts.note import NoteTerms
 from odhaq_jax.contracts.path import FAR
 from odhaq_jax.engine.path_problem import NoteProblem
 from odhaq_jax.engine.problem import notional
-from odhaq_jax.methods.montecarlo.stepping.line import REACH, Gaps, Line, combined
-from odhaq_jax.methods.montecarlo.stepping.payer import FAINT, LEAST_DISTANCE, Moved, Payer, Steps
+from odhaq_jax.methods.montecarlo.stepping.line import REACH, Gaps, PriceLine, combined
+from odhaq_jax.methods.montecarlo.stepping.payer import FAINT, LEAST_DISTANCE, BlockSteps, Moved, Payer
 from odhaq_jax.models.paths import PathLaw
 from odhaq_jax.numerics import single
 from odhaq_jax.numerics.linalg import root_of
@@ -88,16 +88,20 @@ class NotePayer(Payer):
         unpaid, last = jnp.ones((terms.n_remembered, len(zeros))), (logs, slopes) if self.n_normals else None
         return _NoteLedger(zeros, zeros + REACH, unpaid, touched if terms.barrier else None, last)
 
-    def after_block(self, ledger: _NoteLedger, steps: Steps, moved: Moved, closes: Array) -> tuple[_NoteLedger, Array]:
+    def after_block(
+        self, ledger: _NoteLedger, steps: BlockSteps, moved: Moved, closes: Array
+    ) -> tuple[_NoteLedger, Array]:
         if self.terms.barrier:
             ledger = self._watched(ledger, steps, moved)
         if self.terms.callable:
-            ledger = self._observed(ledger, Line(self.payoff, moved.logs[-1], moved.slopes[-1]), steps.date[-1], closes)
+            ledger = self._observed(
+                ledger, PriceLine(self.payoff, moved.logs[-1], moved.slopes[-1]), steps.date[-1], closes
+            )
         return ledger, 0.0
 
     def finish(self, ledger: _NoteLedger, logs: Array, slopes: Array, uniform: Array) -> tuple[Array, Array]:
         """All that lives gets what a touched note pays, and the part that is untouched gets the difference too."""
-        terms, line, lowest = self.terms, Line(self.payoff, logs, slopes), jnp.full_like(uniform, -REACH)
+        terms, line, lowest = self.terms, PriceLine(self.payoff, logs, slopes), jnp.full_like(uniform, -REACH)
         strikes = kept(jax.vmap(line.threshold)(terms.strike, terms.side))
 
         def between(low: Array, high: Array, cash: Array, amounts: Array) -> Array:
@@ -132,7 +136,7 @@ class NotePayer(Payer):
         nearest = jnp.maximum(by_date, distances[..., None] / 2).min(axis=(0, 1))
         return spots * jnp.minimum(nearest, self.deviations).clip(LEAST_DISTANCE, 0.5)
 
-    def _observed(self, ledger: _NoteLedger, line: Line, date: Array, happens: Array) -> _NoteLedger:
+    def _observed(self, ledger: _NoteLedger, line: PriceLine, date: Array, happens: Array) -> _NoteLedger:
         """After the coupon and the call of this `date`, if it `happens` now."""
         terms = self.terms
         levels = jnp.where(happens, jnp.stack([terms.coupon_barrier[date], terms.trigger[date]]), FAR)
@@ -146,7 +150,7 @@ class NotePayer(Payer):
         paid, called = ledger.paid + self.worth[date] * paid, jnp.minimum(ledger.called, thresholds[1])
         return ledger._replace(paid=paid, called=called, unpaid=unpaid)
 
-    def _watched(self, ledger: _NoteLedger, steps: Steps, moved: Moved) -> _NoteLedger:
+    def _watched(self, ledger: _NoteLedger, steps: BlockSteps, moved: Moved) -> _NoteLedger:
         """After the touches in a block, and their rebate."""
         terms, shape = self.terms, moved.draw.shape
 
@@ -165,9 +169,9 @@ class NotePayer(Payer):
         last = ledger.last and (moved.logs[-1], moved.slopes[-1])
         return ledger._replace(paid=paid, touched=jnp.maximum(ledger.touched, touches.max(axis=1)), last=last)
 
-    def _touches(self, level: Array, side: Array, last: Any, steps: Steps, moved: Moved) -> Array:
+    def _touches(self, level: Array, side: Array, last: Any, steps: BlockSteps, moved: Moved) -> Array:
         """For each step, the threshold of `side * z` under which the barrier at this `level` is touched."""
-        lines = jax.vmap(lambda logs, slopes: Line(self.payoff, logs, slopes).gaps(level, side))
+        lines = jax.vmap(lambda logs, slopes: PriceLine(self.payoff, logs, slopes).gaps(level, side))
         if last is None:
             thresholds = side * jax.vmap(self._threshold)(lines(moved.logs, moved.slopes).zeros)
             return jnp.where((steps.arrives & (self.terms.watched[steps.date] > 0))[:, None], thresholds, -REACH)

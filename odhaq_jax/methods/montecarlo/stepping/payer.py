@@ -13,7 +13,7 @@ LEAST_DISTANCE = 1e-4
 """Of a spot. A difference over less would be lost in rounding."""
 
 
-class Steps(NamedTuple):
+class BlockSteps(NamedTuple):
     """Each step runs from `start` for so many `years`, and may be the one that `arrives` on its `date`.
 
     `log_forwards` and `discount` are those at its end. Its first normal holds a `share` of the lead.
@@ -80,7 +80,7 @@ class Payer(Pytree):
         """The ledger today, when the `slopes` are zero."""
         raise NotImplementedError
 
-    def after_block(self, ledger: Any, steps: Steps, moved: Moved, closes: Array) -> tuple[Any, Array]:
+    def after_block(self, ledger: Any, steps: BlockSteps, moved: Moved, closes: Array) -> tuple[Any, Array]:
         """The new ledger, and a shift of the log prices. The block `closes` if it ends on an event."""
         raise NotImplementedError
 

@@ -20,7 +20,7 @@ from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo
 from odhaq_jax.methods.montecarlo.simulation import LEVELS, UNSEEN, Simulation, chunks_in_a_step
 from odhaq_jax.methods.montecarlo.stepping.bridge import Bridge, Needs, PathNoise
 from odhaq_jax.methods.montecarlo.stepping.greeks import with_greeks
-from odhaq_jax.methods.montecarlo.stepping.grid import Grid, Layout, fewest_steps
+from odhaq_jax.methods.montecarlo.stepping.grid import GridLayout, StepGrid, fewest_steps
 from odhaq_jax.methods.montecarlo.stepping.notes import NotePayer
 from odhaq_jax.methods.montecarlo.stepping.payer import Payer
 from odhaq_jax.methods.montecarlo.stepping.sums import Courses, Sums, add_up
@@ -69,7 +69,7 @@ class _Run:
     def __init__(self, stage: "SteppedSimulation", problem: PathProblem, level: Array, for_slopes: bool) -> None:
         self.stage, self.problem, habits = stage, problem, stage.habits
         payer = self.payer = payer_of(problem, problem)
-        layout = self.layout = Layout.of(len(payer.years), payer.n_events, payer.n_normals > 0 or not habits.exact)
+        layout = self.layout = GridLayout.of(len(payer.years), payer.n_events, payer.n_normals > 0 or not habits.exact)
         self.needs = Needs(problem.n_assets + habits.needs.normals + payer.n_normals, habits.needs.uniforms)
 
         self.draws = stage.draws_in_a_replicate(problem, level // _GRIDS)
@@ -80,7 +80,7 @@ class _Run:
         wanted = jnp.log2(self.n_paths / stage.first_paths).clip(0) // 2 if stage.fixed else level % _GRIDS
         steps = fewest << jnp.minimum(wanted.astype(int), self.finest)
         self.n_steps = steps.sum()
-        self.grid = kept(Grid.of(layout, payer.years, payer.events, steps))
+        self.grid = kept(StepGrid.of(layout, payer.years, payer.events, steps))
         self.bridge = kept(Bridge.of(layout, self.grid, payer.years))
         seed = problem.sampling.seed if stage.fixed else None
         ranks = self.needs.ranks(layout)

@@ -10,9 +10,9 @@ import numpy as np
 
 from odhaq_jax.arrays import Array, AssetMatrix, PerAsset, Scalar
 from odhaq_jax.methods.montecarlo.stepping.bridge import Bridge, Needs, PathNoise, StepDraws
-from odhaq_jax.methods.montecarlo.stepping.grid import Grid
+from odhaq_jax.methods.montecarlo.stepping.grid import StepGrid
 from odhaq_jax.methods.montecarlo.stepping.line import loadings_of
-from odhaq_jax.methods.montecarlo.stepping.payer import Moved, Payer, Steps
+from odhaq_jax.methods.montecarlo.stepping.payer import BlockSteps, Moved, Payer
 from odhaq_jax.models.paths import PathLaw
 from odhaq_jax.models.process import Move, Process
 from odhaq_jax.numerics.reductions import mix_rows
@@ -30,19 +30,19 @@ class Course(NamedTuple):
     loadings: AssetMatrix
     payer: Payer
     log_spots: PerAsset
-    steps: Steps
+    steps: BlockSteps
     blur: Scalar
 
     @classmethod
     def of(
-        cls, law: PathLaw, process: Process, payer: Payer, grid: Grid, bridge: Bridge, parts: int, blur: Array
+        cls, law: PathLaw, process: Process, payer: Payer, grid: StepGrid, bridge: Bridge, parts: int, blur: Array
     ) -> Self:
         starts, ends = grid.times(payer.years, parts)
         arrives = (grid.arrives[..., None] & (np.arange(parts) == parts - 1)).reshape(starts.shape)
         years = jnp.where((grid.ends > grid.begins).repeat(parts, axis=1), ends - starts, 0.0)
         shares = bridge.drifts[:, None] * jnp.sqrt(bridge.years.reshape(*starts.shape, -1).sum(axis=-1))
         market = jnp.log(law.forwards(ends)), law.discounts(ends)
-        steps = Steps(starts, years, grid.dates.repeat(parts, axis=1), arrives, *market, shares)
+        steps = BlockSteps(starts, years, grid.dates.repeat(parts, axis=1), arrives, *market, shares)
         loadings = loadings_of(process.corr, payer.payoff.weights)
         return cls(process, loadings, payer, jnp.log(law.forwards(jnp.zeros(()))), steps, blur)
 
@@ -91,15 +91,15 @@ class Habits(NamedTuple):
 
         shapes = jax.eval_shape(move, process)
         shared = (2,) not in (shapes.scale.shape[-1:], shapes.variance.shape[-1:])
-        return cls(noise.used, shared, process.exact, getattr(process, "is_local", False))
+        return cls(noise.used, shared, process.exact, process.is_local)
 
 
 def walk(
-    courses: tuple[Course, ...], habits: Habits, grid: Grid, noise: PathNoise, reversible: bool
+    courses: tuple[Course, ...], habits: Habits, grid: StepGrid, noise: PathNoise, reversible: bool
 ) -> tuple[Array, Array]:
     """What each path is worth on each of the `courses`, and whether it was smoothed too faintly on the last."""
 
-    def through_block(carry: Any, block: Array, steps: list[Steps]) -> Any:
+    def through_block(carry: Any, block: Array, steps: list[BlockSteps]) -> Any:
         rest, draws = noise.of_block(carry[0], block)
         versions = (draws.paired(), draws) if len(courses) > 1 else (draws,)
         advance = functools.partial(_through_block, habits, noise.lead, grid.closes[block])
@@ -123,12 +123,12 @@ def _start(course: Course, habits: Habits, size: int) -> _Walker:
 
 
 def _through_block(
-    habits: Habits, lead: Array, closes: Array, course: Course, walker: _Walker, steps: Steps, draws: StepDraws
+    habits: Habits, lead: Array, closes: Array, course: Course, walker: _Walker, steps: BlockSteps, draws: StepDraws
 ) -> _Walker:
     process, payer, n_assets = course.process, course.payer, len(course.loadings)
     left_out = (1 - jnp.sqrt(1 - course.blur**2)) * lead
 
-    def take_step(walker: _Walker, given: tuple[Steps, StepDraws]) -> tuple[_Walker, tuple[Array, ...]]:
+    def take_step(walker: _Walker, given: tuple[BlockSteps, StepDraws]) -> tuple[_Walker, tuple[Array, ...]]:
         step, (normals, uniforms) = given
         noise, first = _Rows(normals[n_assets:], uniforms), normals[0] - step.share * left_out
         move = process.move(walker.state, walker.logs if habits.is_local else None, step.start, step.years, noise)
