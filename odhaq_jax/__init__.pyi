@@ -1,6 +1,7 @@
 """The public names. Editors and type checkers read them here, and the package loads each on first use."""
 
 from .books.diary import book_events as book_events
+from .books.explain import explain_book as explain_book
 from .books.results import pnl_by_scenario as pnl_by_scenario
 from .books.results import risk_by_asset as risk_by_asset
 from .books.results import value_by_currency as value_by_currency

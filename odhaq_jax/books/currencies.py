@@ -35,6 +35,11 @@ def without_unpriced_quantos(book: Book, job: Job) -> Book:
                     faults |= dict.fromkeys(rows, fault)
                 elif job.currencies.of_assets[asset] != own.currency:
                     faults |= _early_exercise(book, job, asset, rows)
+    return failing(book, faults)
+
+
+def failing(book: Book, faults: dict[int, str]) -> Book:
+    """With these trades failed, for these reasons."""
     if not faults:
         return book
     kept = _only(book, ~np.isin(np.arange(len(book.ids)), list(faults)))

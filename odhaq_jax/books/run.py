@@ -105,12 +105,17 @@ def price_book(
     read = book_on(market, book, history, strict=strict, **reading)
     trades = value_book(read, market, job, listed, workers, scheduler, progress)
     trades = trades if history is None else with_lives(trades, read)
+    return finished(trades, book)
+
+
+def finished(trades: pandas.DataFrame, book: Source) -> pandas.DataFrame:
+    """The results as a public function returns them: with a data frame's own index, and a warning of any fault."""
     if isinstance(book, pandas.DataFrame):
         trades.index = book.index[trades["line"] - 1 - book.columns.nlevels]
     if len(faulty := trades[trades["status"] != OK]):
         first = faulty.iloc[0]
         message = f"{len(faulty)} of {len(trades)} trades are not ok; see the columns status and reason."
-        warnings.warn(f"{message} The first is on line {first['line']}: {first['reason']}", stacklevel=2)
+        warnings.warn(f"{message} The first is on line {first['line']}: {first['reason']}", stacklevel=3)
     return trades
 
 
@@ -143,6 +148,15 @@ def scenarios_for(market: MarketFile, source: ScenarioSource, reading: dict[str,
     return read_scenarios(source, market.assets, market.date, list(market.currencies), **spelling(reading))
 
 
+def check_cluster(workers: int | None, scheduler: str | None) -> None:
+    require(workers is None or scheduler is None, "give workers or scheduler, not both")
+    require(
+        workers is None or (isinstance(workers, numbers.Integral) and 1 <= workers <= cluster.MAX_WORKERS),
+        f"workers must be a whole number from 1 to {cluster.MAX_WORKERS}, got {workers!r}",
+    )
+    require(scheduler is None or scheduler, "scheduler must be an address, such as tcp://127.0.0.1:8786")
+
+
 def value_book(
     book: Book,
     market: MarketFile,
@@ -152,12 +166,7 @@ def value_book(
     scheduler: str | None,
     progress: bool,
 ) -> pandas.DataFrame:
-    require(workers is None or scheduler is None, "give workers or scheduler, not both")
-    require(
-        workers is None or (isinstance(workers, numbers.Integral) and 1 <= workers <= cluster.MAX_WORKERS),
-        f"workers must be a whole number from 1 to {cluster.MAX_WORKERS}, got {workers!r}",
-    )
-    require(scheduler is None or scheduler, "scheduler must be an address, such as tcp://127.0.0.1:8786")
+    check_cluster(workers, scheduler)
     size = f"{len(book.ids):,} trades in {len(scenarios):,} scenarios"
     require(len(book.ids) * len(scenarios) <= MAX_RESULTS, f"{size} are over the limit of {MAX_RESULTS:,} results")
     scenarios = with_turns(job.model, scenarios, market.assets)
@@ -173,8 +182,8 @@ def value_book(
         if workers or scheduler:
             results = cluster.run_on(stack.enter_context(cluster.connect(workers, scheduler)), tasks)
         else:
-            finished = stack.enter_context(closing(side_by_side([each.run for each in tasks])))
-            results = ((order, outcome) for order, outcomes in finished for outcome in outcomes)
+            done = stack.enter_context(closing(side_by_side([each.run for each in tasks])))
+            results = ((order, outcome) for order, outcomes in done for outcome in outcomes)
         for order, outcome in results:
             ledger.enter(order, outcome)
             pricing.advance(len(outcome.rows) * tasks[order].share)

@@ -13,26 +13,15 @@ from odhaq_jax.books.risk import ASSET_RISKS
 from odhaq_jax.books.valuation import FAILED, OK
 from odhaq_jax.files.tables.decimals import decimals_for
 
-_TEXT_COLUMNS = ("id", "asset", "pair", "scenario", "currency", "method", "status", "state", "date", "event", "due")
+_TEXT_COLUMNS = {"id", "asset", "pair", "scenario", "currency", "part", "method", "status"}
+_TEXT_COLUMNS |= {"state", "date", "event", "due"}
+_SHOWN = ["id", "quantity", "currency", "price", "error", "value", "paid", "check_price", "check_error", "theta", "rho"]
+_SHOWN += ["method", "state", "status"]
 _MOST_SCENARIOS = 20
 
 
 def print_trades(trades: pandas.DataFrame, screen: TextIO) -> None:
-    shown = [
-        "id",
-        "quantity",
-        "currency",
-        "price",
-        "error",
-        "value",
-        "paid",
-        "check_price",
-        "check_error",
-        "theta",
-        "rho",
-        "method",
-    ]
-    _print_table({name: trades[name] for name in (*shown, "state", "status") if name in trades}, screen)
+    _print_table({name: trades[name] for name in _SHOWN if name in trades}, screen)
     if "theta" in trades:
         _print_table(_risk_by_trade(trades), screen)
     for prefix, label in (("corr", "pair"), ("pnl", "scenario")):
@@ -65,16 +54,24 @@ def print_summary(
         if name == "expiries":
             print("Vega for one point of implied volatility:", file=screen)
         _print_table(dict(frame.reset_index().items()), screen)
-    statuses = trades["status"].value_counts().sort_index()
-    counts = ", ".join(f"{count:,} {status}" for status, count in sorted(statuses.items(), key=lambda s: s[0] != OK))
-    print(f"{len(trades):,} trade{'s' * (len(trades) > 1)}: {counts}.", file=screen)
-
+    statuses = _print_statuses(trades, screen)
     if statuses.get(FAILED) != len(trades):
         totals = [f"value {_numbers([trades['value'].sum()])[0]} +/- {total_error(trades):.2g} {currency}".rstrip()]
         totals += [f"{name} {_numbers([trades[name].sum()])[0]}" for name in ("theta", "rho") if name in trades]
         print(f"Total {', '.join(totals)}{', without the failed trades' * (FAILED in statuses)}.", file=screen)
-    if files:
-        print(f"Wrote {' and '.join(map(str, files))}.", file=screen)
+    _print_files(files, screen)
+
+
+def print_explanation(
+    subject: str, trades: pandas.DataFrame, totals: pandas.DataFrame, files: Sequence[Path], screen: TextIO
+) -> None:
+    if trades["change"].notna().any():
+        amounts = totals.set_index("part")["amount"]
+        error, left_out = amounts.pop("error"), ", without the failed trades" * trades["change"].hasnans
+        print(_printable(f"{subject}{left_out}. Each figure is within {error:.2g}."), file=screen)
+        _print_table({"part": amounts.index.str.replace("_", " "), "amount": amounts}, screen)
+    _print_statuses(trades, screen)
+    _print_files(files, screen)
 
 
 def print_faults(name: str, trades: pandas.DataFrame, most: int, screen: TextIO) -> int:
@@ -88,10 +85,22 @@ def print_faults(name: str, trades: pandas.DataFrame, most: int, screen: TextIO)
     return len(faulty)
 
 
-def plot_title(name: str, trades: pandas.DataFrame) -> str:
+def plot_title(subject: str, trades: pandas.DataFrame) -> str:
     counts = trades["status"][trades["status"] != OK].value_counts().sort_index()
     notes = "".join(f"; {count:,} {status}{', left out' * (status == FAILED)}" for status, count in counts.items())
-    return f"Profit and loss of {name} ({len(trades):,} trade{'s' * (len(trades) > 1)}{notes})"
+    return f"{subject} ({len(trades):,} trade{'s' * (len(trades) > 1)}{notes})"
+
+
+def _print_statuses(trades: pandas.DataFrame, screen: TextIO) -> pandas.Series:
+    statuses = trades["status"].value_counts().sort_index()
+    counts = ", ".join(f"{count:,} {status}" for status, count in sorted(statuses.items(), key=lambda s: s[0] != OK))
+    print(f"{len(trades):,} trade{'s' * (len(trades) > 1)}: {counts}.", file=screen)
+    return statuses
+
+
+def _print_files(files: Sequence[Path], screen: TextIO) -> None:
+    if files:
+        print(f"Wrote {' and '.join(map(str, files))}.", file=screen)
 
 
 def _by_trade(trades: pandas.DataFrame, prefix: str, label: str) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from odhaq_jax.interrupts import Stopped, stopping_on_signals
 
 COMMANDS = {
     "price": "price a book of trades, with their risk",
+    "explain": "split a book's change in value between two markets into its sources",
     "calibrate": "fit a model to option quotes and write a market file",
 }
 REFUSED, PIPE_CLOSED = 2, 141

@@ -5,10 +5,9 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from odhaq_jax.cli.pictures import check_picture
-from odhaq_jax.cli.table_options import add_table_options, table_keywords
+from odhaq_jax.cli.book_options import FAULTS_BESIDE_A_FILE, SOME_NOT_OK, add_book_options, plan_output
+from odhaq_jax.cli.table_options import table_keywords
 from odhaq_jax.cli.wildcards import one_file
-from odhaq_jax.files.atomic import check_writable
 from odhaq_jax.files.tables import output
 
 if TYPE_CHECKING:
@@ -16,19 +15,10 @@ if TYPE_CHECKING:
     from odhaq_jax.files.markets.market_file import MarketFile
     from odhaq_jax.files.scenarios.reader import Scenarios
 
-SOME_NOT_OK = 1
-_FAULTS_BESIDE_A_FILE = 20
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "The exit status is 0 if every trade is ok, 1 if some are not, and 2 if nothing could be priced."
-    parser.add_argument("book", type=one_file, metavar="BOOK", help="the trades, as CSV, xlsx or Parquet")
     parser.add_argument("--market", type=one_file, required=True, metavar="FILE", help="the market file, in TOML")
-    parser.add_argument("--history", type=one_file, metavar="FILE", help="past closes, for fixings, coupons and calls")
     parser.add_argument("--terms", action="store_true", help="print each trade as it is understood, and price nothing")
-    parser.add_argument("--out", type=Path, metavar="FILE", help="write to a .csv, .json, .xlsx or .parquet file")
-    parser.add_argument("--format", choices=output.FORMATS, help="instead of a table, or of what --out implies")
-    parser.add_argument("--currency", metavar="CODE", help="report in this currency, instead of the market file's own")
     parser.add_argument("--greeks", action="store_true", help="add the risk by trade and summed by asset")
     parser.add_argument("--check", action="store_true", help="compare each price with Monte Carlo")
     parser.add_argument("--paths", type=int, metavar="N", help="paths for --check, which it implies")
@@ -41,23 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--plot", type=Path, metavar="FILE", help="draw the profit and loss by spot and volatility, as PNG, SVG or PDF"
     )
-
-    accuracy = parser.add_argument_group("accuracy", "A price is ok when its error is within atol + rtol * price.")
-    accuracy.add_argument("--rtol", type=float, help="relative tolerance")
-    accuracy.add_argument("--atol", type=float, help="absolute tolerance, for one unit of a trade")
-    accuracy.add_argument("--max-evaluations", type=int, metavar="N", help="the most work to spend on one contract")
-
-    where = parser.add_argument_group("several processes", "These need Dask.").add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="start N workers on this machine")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="use a running cluster, such as tcp://127.0.0.1:8786")
-
-    units = ("days", "weeks", "months", "years")
-    reading = add_table_options(parser)
-    reading.add_argument("--time-unit", choices=units, help="of maturities that are plain numbers")
-    reading.add_argument(
-        "--ignore-columns", nargs="+", action="extend", metavar="NAME", help="price as if these columns were not there"
-    )
-    reading.add_argument("--strict", action="store_true", help="stop if a column is neither used nor ignored")
+    add_book_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -96,8 +70,8 @@ def run(arguments: argparse.Namespace) -> int:
     if kind == "xlsx":
         from odhaq_jax.cli.book_workbook import with_readers_sheets
 
-        inputs = {"book": arguments.book.name, "market": arguments.market.name}
-        tables = with_readers_sheets(tables, inputs, market, job.reporting)
+        inputs = {name: file.name for name in ("book", "market", "history") if (file := getattr(arguments, name))}
+        tables = with_readers_sheets(tables, inputs, book, market, job.reporting)
     if kind is None:
         book_report.print_trades(trades, sys.stdout)
         book_report.print_events(tables.get("events"), sys.stdout)
@@ -108,14 +82,15 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.plot and scenarios.grid:
         from odhaq_jax.cli.scenario_plot import draw_grid
 
-        draw_grid(scenarios.grid, sums["scenarios"], book_report.plot_title(book.name, trades), arguments.plot)
+        title = book_report.plot_title(f"Profit and loss of {book.name}", trades)
+        draw_grid(scenarios.grid, sums["scenarios"], title, arguments.plot)
         files.append(arguments.plot)
 
     # Standard output that carries data carries nothing else.
     screen = sys.stderr if kind and not arguments.out else sys.stdout
     book_report.print_summary(trades, sums, files, screen, kind is not None, job.reporting)
     sys.stdout.flush()
-    faults = book_report.print_faults(book.name, trades, _FAULTS_BESIDE_A_FILE if kind else len(trades), sys.stderr)
+    faults = book_report.print_faults(book.name, trades, FAULTS_BESIDE_A_FILE if kind else len(trades), sys.stderr)
     return SOME_NOT_OK if faults else 0
 
 
@@ -134,24 +109,8 @@ def _scenarios(arguments: argparse.Namespace, market: "MarketFile", job: "Job") 
 
 
 def _plan_output(arguments: argparse.Namespace) -> str | None:
-    """The format, or None for a table. Whatever would fail after the pricing fails now."""
-    kind, files = arguments.format, list[Path]()
-    if arguments.terms and (arguments.out or kind or arguments.plot):
+    if arguments.terms and (arguments.out or arguments.format or arguments.plot):
         raise ValueError("--terms prints text and prices nothing, so it takes no --out, --format or --plot")
-    if arguments.out:
-        kind, shocks = output.format_of(arguments.out, kind), bool(arguments.scenarios or arguments.plot)
-        names = ["trades", "currencies", *["assets", "expiries", "pairs"] * arguments.greeks, *["scenarios"] * shocks]
-        files += output.destinations(arguments.out, kind, [*names, *["events"] * bool(arguments.history)])
-    elif kind in ("xlsx", "parquet"):
-        raise ValueError(f"--format {kind} needs --out FILE")
-    if arguments.plot:
-        check_picture(arguments.plot)
-        check_writable(arguments.plot)
-    given = arguments.book, arguments.market, arguments.scenarios, arguments.history
-    inputs = [path.expanduser().resolve() for path in given if path]
-    for file in filter(None, (*files, arguments.plot)):
-        if file.expanduser().resolve() in inputs:
-            raise ValueError(
-                f"{file} is an input of this run. Give {'--out' if file in files else '--plot'} another name."
-            )
-    return kind
+    names = ["trades", "currencies", *["assets", "expiries", "pairs"] * arguments.greeks]
+    names += ["scenarios"] * bool(arguments.scenarios or arguments.plot) + ["events"] * bool(arguments.history)
+    return plan_output(arguments, names, (arguments.market, arguments.scenarios))

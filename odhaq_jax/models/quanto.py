@@ -31,4 +31,4 @@ def following(market: Market, model: Model, moved: Model) -> Market:
     if not isinstance(market, QuantoMarket):
         return market
     pairs = ((brownian_volatility(model, at), brownian_volatility(moved, at)) for at in range(model.n_assets))
-    return market.after(jnp.array([0.0 if old is None else new - old for old, new in pairs]))
+    return market.after(jnp.array([0.0 if old is None or new is None else new - old for old, new in pairs]))

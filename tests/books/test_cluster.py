@@ -1,10 +1,12 @@
 """Real Dask clusters, on loopback."""
 
+import dataclasses
 import os
 import socket
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import dask
 import numpy as np
@@ -35,6 +37,18 @@ def test_workers_give_the_local_results():
     options = {"scenarios": {f"day {day}": {"spot": day / 500, "days": day} for day in range(100)}}
     local = oj.price_book(BOOK, MARKET, **options)
     pd.testing.assert_frame_equal(oj.price_book(BOOK, MARKET, workers=2, **options), local, check_exact=True)
+
+
+@pytest.mark.slow
+def test_workers_price_and_explain_a_book_in_two_currencies():
+    euro = oj.Currency("EURUSD", 1.1, 0.01, ["B"], 0.1, {"A": 0.1, "B": -0.3, "C": 0.0})
+    old = dataclasses.replace(MARKET, currency="USD", currencies={"EUR": euro})
+    new = dataclasses.replace(old, market=old.market.replace(spot=[101, 93, 104]))
+    book, shocks = BOOK.assign(currency=["USD", "EUR"] * 100), {"it": {"fx": -0.1, "volatility": 0.02, "days": 3}}
+    runs = partial(oj.price_book, book, old, scenarios=shocks), partial(oj.explain_book, book, old, new)
+    with cluster.connect(1, None) as client, pytest.warns(UserWarning, match="priced as quantos"):
+        for run in runs:
+            pd.testing.assert_frame_equal(run(scheduler=client.scheduler.address), run(), check_exact=True)
 
 
 @pytest.mark.slow
