@@ -23,8 +23,8 @@ from odhaq_jax.methods.montecarlo.stepping.greeks import with_greeks
 from odhaq_jax.methods.montecarlo.stepping.grid import GridLayout, StepGrid, fewest_steps
 from odhaq_jax.methods.montecarlo.stepping.notes import NotePayer
 from odhaq_jax.methods.montecarlo.stepping.payer import Payer
-from odhaq_jax.methods.montecarlo.stepping.sums import Courses, Sums, add_up
-from odhaq_jax.methods.montecarlo.stepping.walk import Course, Habits, walk
+from odhaq_jax.methods.montecarlo.stepping.sums import PathCourses, Sums, add_up
+from odhaq_jax.methods.montecarlo.stepping.walk import Habits, PathCourse, walk
 from odhaq_jax.methods.processes import process_of
 from odhaq_jax.models.paths import PathLaw
 from odhaq_jax.models.process import Process
@@ -103,7 +103,7 @@ class _Run:
         law, payer = problem.law, payer_of(problem, self.problem)
         if process is None:
             process = process_of(law.model, None if law.assets is None else law.assets.astype(int), law.maturity)
-        on_grid = functools.partial(Course.of, law, process, payer, self.grid, self.bridge)
+        on_grid = functools.partial(PathCourse.of, law, process, payer, self.grid, self.bridge)
         courses = tuple(on_grid(parts, self._blur(parts)) for parts in self.layout.parts)
         lanes = chunks_in_a_step(PATH_CHUNK * sum(self.needs) * self.layout.size)
         on_chunks = functools.partial(self._on_chunks, lanes)
@@ -116,7 +116,7 @@ class _Run:
             return jnp.array(1.0 * self.payer.integrates)
         return jnp.sqrt(self.blurred_steps / (parts * self.n_steps))
 
-    def _on_chunks(self, lanes: int, courses: Courses, replicate: Array, turn: Array, reversible: bool) -> Sums:
+    def _on_chunks(self, lanes: int, courses: PathCourses, replicate: Array, turn: Array, reversible: bool) -> Sums:
         def on_chunk(number: Array) -> Sums:
             chunk = self.randomness.chunk(replicate, number)
             noise = PathNoise(self.layout, self.needs, self.bridge, chunk, self.stage.antithetic)

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.methods.montecarlo.stepping.walk import Course
+from odhaq_jax.methods.montecarlo.stepping.walk import PathCourse
 from odhaq_jax.numerics.autodiff import no_derivative, product
 from odhaq_jax.numerics.precision import with_usual_settings
 
-Courses = tuple[Course, ...]
+PathCourses = tuple[PathCourse, ...]
 
 
 class Sums(NamedTuple):
@@ -31,7 +31,7 @@ class Sums(NamedTuple):
 
 
 def add_up(
-    on_chunks: Callable[[Courses, Array, Array, bool], Sums], courses: Courses, replicates: int, turns: Array
+    on_chunks: Callable[[PathCourses, Array, Array, bool], Sums], courses: PathCourses, replicates: int, turns: Array
 ) -> Sums:
     """For each replicate, the sum over so many `turns` of `on_chunks(courses, replicate, turn, reversible)`.
 

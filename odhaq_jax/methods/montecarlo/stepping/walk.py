@@ -19,7 +19,7 @@ from odhaq_jax.numerics.reductions import mix_rows
 from odhaq_jax.numerics.xla import kept
 
 
-class Course(NamedTuple):
+class PathCourse(NamedTuple):
     """All that one version of the paths reads, and so all by which they have derivatives.
 
     `loadings` turn independent normals into the shocks of the `process`. The paths leave out a `blur` of the lead's
@@ -95,7 +95,7 @@ class Habits(NamedTuple):
 
 
 def walk(
-    courses: tuple[Course, ...], habits: Habits, grid: StepGrid, noise: PathNoise, reversible: bool
+    courses: tuple[PathCourse, ...], habits: Habits, grid: StepGrid, noise: PathNoise, reversible: bool
 ) -> tuple[Array, Array]:
     """What each path is worth on each of the `courses`, and whether it was smoothed too faintly on the last."""
 
@@ -115,7 +115,7 @@ def walk(
     return jnp.stack(values), jnp.broadcast_to(is_faint, noise.lead.shape)
 
 
-def _start(course: Course, habits: Habits, size: int) -> _Walker:
+def _start(course: PathCourse, habits: Habits, size: int) -> _Walker:
     logs = jnp.zeros((len(course.loadings), size))
     slopes = logs[:, :1] if habits.shared else logs
     ledger = course.payer.start(logs + course.log_spots[:, None], slopes)
@@ -123,7 +123,7 @@ def _start(course: Course, habits: Habits, size: int) -> _Walker:
 
 
 def _through_block(
-    habits: Habits, lead: Array, closes: Array, course: Course, walker: _Walker, steps: BlockSteps, draws: StepDraws
+    habits: Habits, lead: Array, closes: Array, course: PathCourse, walker: _Walker, steps: BlockSteps, draws: StepDraws
 ) -> _Walker:
     process, payer, n_assets = course.process, course.payer, len(course.loadings)
     left_out = (1 - jnp.sqrt(1 - course.blur**2)) * lead
