@@ -132,5 +132,5 @@ def _segments(layout: GridLayout, grid: StepGrid) -> Array:
     blocks, count = np.arange(layout.n_blocks), layout.n_segments
     earlier, n_events = jnp.cumsum(grid.closes) - grid.closes, grid.closes.sum()
     shared = earlier * jnp.minimum(count, n_events) // n_events
-    shared += jnp.maximum(count - n_events, 0) * blocks // grid.count
-    return jnp.minimum(jnp.where(grid.count <= count, blocks, shared), count - 1)
+    shared += jnp.maximum(count - n_events, 0) * blocks // grid.n_used
+    return jnp.minimum(jnp.where(grid.n_used <= count, blocks, shared), count - 1)

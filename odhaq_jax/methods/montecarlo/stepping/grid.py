@@ -53,7 +53,7 @@ class StepGrid(NamedTuple):
     """Each step, as `[block, step]`, leads towards one of the `dates`, and covers a share of the gap before it.
 
     That share runs from `begins` to `ends`. Padding covers none. A step `arrives` if it ends on its date, and a block
-    `closes` if it ends on an event. The first `count` blocks are in use.
+    `closes` if it ends on an event. The first `n_used` blocks are in use.
     """
 
     dates: Array
@@ -61,7 +61,7 @@ class StepGrid(NamedTuple):
     ends: Array
     arrives: Array
     closes: Array
-    count: Array
+    n_used: Array
 
     @classmethod
     def of(cls, layout: GridLayout, years: PerDate, events: PerDate, steps: PerDate) -> Self:

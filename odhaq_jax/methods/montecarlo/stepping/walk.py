@@ -106,10 +106,10 @@ def walk(
         return rest, tuple(map(advance, courses, carry[1], steps, kept(versions)))
 
     start = noise.start(), tuple(_start(course, habits, len(noise.lead)) for course in courses)
-    _, walkers = _first_blocks(through_block, start, [course.steps for course in courses], grid.count, reversible)
+    _, walkers = _first_blocks(through_block, start, [course.steps for course in courses], grid.n_used, reversible)
     values = []
     for course, walker in zip(courses, walkers, strict=True):
-        logs = walker.logs + course.steps.log_forwards[grid.count - 1, -1][:, None]
+        logs = walker.logs + course.steps.log_forwards[grid.n_used - 1, -1][:, None]
         value, is_faint = course.payer.finish(walker.ledger, logs, walker.slopes, noise.last_uniform)
         values.append(value * jnp.exp(walker.log_weight))
     return jnp.stack(values), jnp.broadcast_to(is_faint, noise.lead.shape)
