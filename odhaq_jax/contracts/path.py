@@ -28,12 +28,12 @@ class PathTerms(Input):
 class PathOption(Option):
     """One leg that the engine prices along a path. `strike` and `maturity` both have the shape of its prices.
 
-    `watched` lists options, without their strikes and maturities, that all name its underlying. A `signed` leg may be
-    worth less than nothing.
+    `watched` lists options, without their strikes and maturities, that all name its underlying. `path` has its
+    `PathTerms`. A `signed` leg may be worth less than nothing.
     """
 
     watched: tuple[Option, ...]
-    path: PathTerms = None
+    path: Any = None
     signed: bool = static(default=False)
 
     @property

@@ -5,7 +5,8 @@ import numpy as np
 from odhaq_jax.arrays import Array, PerDate, Scalar
 from odhaq_jax.contracts.autocall import Autocall
 from odhaq_jax.contracts.note import NoteTerms
-from odhaq_jax.contracts.options import CALL, Option
+from odhaq_jax.contracts.options import CALL
+from odhaq_jax.contracts.path import PathOption
 from odhaq_jax.display import Tabular
 from odhaq_jax.market import Market
 from odhaq_jax.methods.method import Method
@@ -59,7 +60,7 @@ def outlook(
     require(not is_traced((model, note, market)), "outlook cannot be traced: call it outside jit, vmap and grad")
     require(note.shape == () and not note.is_sum, "outlook takes one note, with at most one Barrier")
     require(len(note.times) > 0, "outlook takes a note that has a date left")
-    [(_, whole)] = note.parts()
+    [whole] = note.laid_out()
 
     unpaid = note.replace(at_maturity=0 * whole.watched[0].replace(maturity=whole.maturity), coupon=0.0, owed=0.0)
     unpaid = unpaid.replace(payments=None, settlement=None)
@@ -72,7 +73,7 @@ def outlook(
     return Outlook(note.times, chances[:-1], chances[-1], life, found.error.max(), bool(found.converged.all()))
 
 
-def _paying_on_a_loss(note: Option, principal: float, amount: float) -> Option:
+def _paying_on_a_loss(note: PathOption, principal: float, amount: Scalar) -> PathOption:
     """The note that pays this `amount` where `note` would end with less than the `principal`, and nothing else."""
     terms: NoteTerms = note.path
     edges = _edges(terms, principal)

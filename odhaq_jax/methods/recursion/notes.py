@@ -166,7 +166,7 @@ class _OnGrid:
         grid, count = self.grid, self.grid.n_assets
         if count == 1:
             return by_level[:, 0]
-        past, total = kept(grid.past(grid.nodes)), 0.0
+        past, total = kept(grid.past(grid.nodes)), jnp.zeros(())
         for own in range(count):
             factors = [by_level[:, own].reshape(len(by_level), *_shape_along(count, grid.size, own))]
             for other in set(range(count)) - {own}:
