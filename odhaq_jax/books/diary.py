@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas
 
+from odhaq_jax.arrays import Array
 from odhaq_jax.books.inputs import book_on
 from odhaq_jax.contracts.autocall import Autocall
 from odhaq_jax.contracts.barrier import Barrier
@@ -86,14 +87,14 @@ def coming_table(book: Book, market: MarketFile) -> pandas.DataFrame:
     return table.assign(distance=table["level"] / table["underlying"] - 1)
 
 
-def date_after(market: MarketFile, years: float) -> str:
+def date_after(market: MarketFile, years: Array) -> str:
     """The day that is so many `years` after the market's date. Without one, the time itself."""
     if market.date is None:
         return f"year {years:.6g}"
     return str(np.datetime64(market.date) + round(float(years) * DAYS_A_YEAR))
 
 
-def _coming(claim: Claim) -> Iterator[tuple[Option, float, str, str, float]]:
+def _coming(claim: Claim) -> Iterator[tuple[Option, Array, str, str, Array]]:
     """The option that names the underlying, the time, the kind of barrier, how it is watched, and its level."""
     for leg in legs_of(claim):
         if isinstance(leg, Autocall):

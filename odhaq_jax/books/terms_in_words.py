@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from odhaq_jax.arrays import Array
 from odhaq_jax.books.diary import date_after
 from odhaq_jax.books.inputs import book_on
 from odhaq_jax.contracts.american import Exercisable
@@ -126,14 +127,14 @@ class _Writer:
             return " + ".join(legs).replace("+ -", "- ")
         return f"the {'worst' if payoff.flip > 0 else 'best'} of {', '.join(legs)}"
 
-    def _schedule(self, text: str, times: np.ndarray) -> list[str]:
+    def _schedule(self, text: str, times: Array) -> list[str]:
         days, text = list(map(self._day, times)), f"{text} on {len(times):,} date{'s' * (len(times) != 1)}"
         if len(days) > _MOST_LISTED:
             return [f"{text} from {days[0]} to {days[-1]}"]
         lines = (" ".join(days[at : at + _DATES_A_LINE]) for at in range(0, len(days), _DATES_A_LINE))
         return [text + ":" * bool(days), *_indented(lines)]
 
-    def _day(self, time: float) -> str:
+    def _day(self, time: Array) -> str:
         return date_after(self._market, time + self._origin)
 
 

@@ -155,7 +155,7 @@ class Passage:
         maturity, level = float(option.maturity), float(self.levels(option, option.maturity))
         return Course(None, [Happening(maturity, MATURED, level, float(barrier.rebate), maturity)])
 
-    def _watched(self, barrier: Barrier, until: float) -> np.ndarray:
+    def _watched(self, barrier: Barrier, until: float) -> Array:
         option = underlying_of(barrier)
         times = self.moments(option) if barrier.times is None else barrier.times
         return times[self.has_passed(times) & (times <= min(until, option.maturity + _ROUNDING))]
@@ -222,7 +222,7 @@ class Passage:
         ordered = sorted(happened, key=lambda each: (each.time, each.kind not in KNOCKED.values()))
         return Course(_sum_of(np.ones(len(legs)), legs) if unpaid else live, ordered)
 
-    def _to_come(self, times: np.ndarray) -> np.ndarray:
+    def _to_come(self, times: Array) -> np.ndarray:
         return self.time_left(times[~self.has_passed(times)])
 
     def _last_level(self, option: Option) -> Array:
@@ -282,7 +282,7 @@ def _maturity(claim: Claim) -> Array:
     return claim.maturity
 
 
-def _sum_of(amounts: np.ndarray, legs: Iterable[Claim | None]) -> Claim | None:
+def _sum_of(amounts: Array, legs: Iterable[Claim | None]) -> Claim | None:
     legs = list(legs)
     alive = [leg is not None for leg in legs]
     return Portfolio(tuple(filter(None, legs)), amounts[alive]) if any(alive) else None

@@ -119,7 +119,7 @@ def find_layout(table: Table, ignore_columns: str | Iterable[str] | None, assets
     for at, field in further.items():
         fields.setdefault(field, []).append(at)
     unused = [at for at in rest if at not in unpriced and at not in further]
-    sheet = {at: field for at in rest if (field := sheet_field(table.label(at)))}
+    sheet = {at: in_sheet for at in rest if (in_sheet := sheet_field(table.label(at)))}
     layout = Layout(fields, {at: term for at, term in unpriced.items() if at not in further}, unused, sheet)
     _check_complete(table, layout, needs_assets=len(assets) > 1)
     return layout

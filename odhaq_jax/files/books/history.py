@@ -33,7 +33,7 @@ class History:
     days: Days
     closes: NDArray[np.float64]
 
-    def on(self, days: Days) -> NDArray[np.float64]:
+    def on(self, days: Days | np.datetime64) -> NDArray[np.float64]:
         """The closes of any days, with the assets on a last axis."""
         rows = np.minimum(np.searchsorted(self.days, days), len(self.days) - 1)
         return np.where((self.days[rows] == days)[..., None], self.closes[rows], np.nan)

@@ -88,11 +88,14 @@ class Scheduler:
             raise ValueError(f"its schedule follows the calendar, {NEEDS_DATE}")
         return self._today + np.rint(np.asarray(times) * DAYS_A_YEAR).astype("timedelta64[D]")
 
+    def date(self, time: float) -> datetime.date:
+        return self.days([time]).tolist()[0]
+
     def times(self, days: Any) -> Times:
         return years_between(self._today, np.asarray(days, "datetime64[D]"))
 
     def later(self, time: float, period: Period, count: int = 1) -> float:
-        return float(self.times(period.after(self.days(time).item(), count)))
+        return float(self.times(period.after(self.date(time), count)))
 
     def listed(self, clause: Clause, frequency: Clause | None = None) -> Times:
         """The times in a cell, as they are written. A `frequency` beside them must agree."""
@@ -119,7 +122,7 @@ class Scheduler:
         if period == DAILY:
             return self.business_days(first + DAY, end)
         _check_span(first, end)
-        count, anchor = round((end - first) / period.years), self.days(first).item()
+        count, anchor = round((end - first) / period.years), self.date(first)
         times = self.times([period.after(anchor, step) for step in range(1, count + 1)])
         if count < 1:
             raise clause.fault(f"gives no date from {anchor} to {self.days(end)}")

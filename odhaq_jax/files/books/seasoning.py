@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.autocall import Autocall
 from odhaq_jax.contracts.cash import Cash
 from odhaq_jax.contracts.claim import Claim
@@ -175,7 +176,7 @@ def _check_note(note: NoteSheet, clauses: Sequence[Clause], life: Life, replay: 
                 raise clause.fault(f"{source} {found / note.par:.4%} of the notional is {field}")
 
 
-def _stated_amount(clause: Clause, note: NoteSheet, past: np.ndarray | None = None) -> float:
+def _stated_amount(clause: Clause, note: NoteSheet, past: Array | None = None) -> float:
     """A share of the notional. Given the dates that are `past`, a whole number counts the last of their coupons."""
     if clause.is_no:
         return 0.0

@@ -113,7 +113,7 @@ def _starts(table: Table, layout: Layout, today: np.datetime64) -> tuple[list[fl
 def _contract(remark: Remark, history: History | None, today: np.datetime64, row: _Row) -> tuple[Claim, Life] | None:
     """None for a plain option that is still alive."""
     scheduler = Scheduler(today, row.start, row.clauses, remark)
-    replay = history and Replay.of(history, today, row.terms.assets)
+    replay = Replay.of(history, today, row.terms.assets) if history else None
     if row.note:
         draft: Draft | None = _draft_note(row, row.note, scheduler)
     else:
@@ -128,7 +128,7 @@ def _draft_note(row: _Row, name: NoteName, scheduler: Scheduler) -> Draft:
     if not (row.is_dated or math.isnan(maturity)) and row.start is None and round(12 * maturity, 9) % 1 == 0:
         # A tenor with no start runs from today, and a note's dates follow the calendar.
         scheduler.start, maturity = 0.0, scheduler.later(0.0, Period(round(12 * maturity)))
-        clauses = tuple(clause.by_calendar(scheduler.days(0.0).item()) for clause in clauses)
+        clauses = tuple(clause.by_calendar(scheduler.date(0.0)) for clause in clauses)
     note = read_note(name, row.terms, row.basis, maturity, clauses, scheduler)
     first = min(note.dates.times[0], note.barrier.first if note.barrier else math.inf)
     return Draft(note.contract, first, note.barrier, note)
