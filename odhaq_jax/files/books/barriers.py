@@ -32,6 +32,7 @@ _FACTS = {
     r"|put|call|option|double|price|%",
 }
 _PHRASES = {
+    "final": r"final (valuation|fixing|observation) date",
     "anytime": r"(at )?any ?time( (until|before|to) (maturity|expiry))?",
     "discrete": r"(on )?((each|every) )?observation dates?",
     "semiannual": r"semi annual(ly)?",

@@ -26,7 +26,7 @@ _CONVENTIONS = {
 }
 # Any code of the library's financial markets is understood too.
 _MARKETS = {
-    "XNYS": "New York, NY, New York Stock Exchange, US, Cboe, Arca",
+    "XNYS": "New York, NY, NYC, New York Stock Exchange, US, Cboe, Arca",
     "XNAS": "Nasdaq",
     "XECB": "TARGET, TARGET2, T2, EUTA",
     "XLON": "London, London Stock Exchange, UK, GBLO",

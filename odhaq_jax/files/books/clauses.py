@@ -25,7 +25,8 @@ from odhaq_jax.files.tables.tenors import Tenor, parse_tenor
 _NUMERAL = re.compile(r"(?:^[-+\u2212\u2010-\u2014] |[-+\u2212\u2010-\u2014])?(?:\d(?:[\d.,]*\d)?|[.,]\d+) ?%?")
 _MINUS = r"^[-\u2212\u2010-\u2014] ?"
 _BETWEEN_DATES = (r"\s*[;|\n]\s*", r"\s*,\s*", r",\s+", r",?\s+")
-_YES, _NO = frozenset({"yes", "y", "true", "x", "1"}), frozenset({"no", "n", "false", "0", "0%"})
+_YES = frozenset({"yes", "y", "true", "x", "1", "applicable"})
+_NO = frozenset({"no", "n", "false", "0", "0%", "not applicable"})
 _UNITS = " ".join(re.escape(word) for word in sorted(PERCENT_WORDS | CURRENCY_WORDS)) + " in of as the initial"
 
 # A column has one of these fields if its name matches the first pattern and has only the words of the second.

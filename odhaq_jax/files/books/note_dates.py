@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from odhaq_jax.files.books.clauses import Clause, only
+from odhaq_jax.files.books.clauses import Clause, of_field, only
 from odhaq_jax.files.books.maturities import MAX_YEARS, NO_MATURITY
 from odhaq_jax.files.books.schedules import DAILY, DAY, WEEK, Period, Scheduler, Times, parse_period, parsed
 from odhaq_jax.files.tables.numerals import is_number
@@ -39,6 +39,8 @@ class NoteDates(NamedTuple):
 def read_note_dates(clauses: Sequence[Clause], scheduler: Scheduler, maturity: float) -> NoteDates:
     """`maturity` is NaN if the row has none. It may be the last observation, or the day of the last payment."""
     final, lag = _one_date(clauses, "final date", scheduler), _lag(only(clauses, "lag"))
+    stated = _one_date(clauses, "settlement", scheduler)
+    maturity = stated if stated is not None and math.isnan(maturity) else maturity
     coupons = _schedule(clauses, "dates", "period", scheduler, maturity if final is None else final)
     calls = _schedule(clauses, "call dates", "call period", scheduler, maturity if final is None else final)
     if not (main := coupons or calls):
@@ -67,7 +69,6 @@ def read_note_dates(clauses: Sequence[Clause], scheduler: Scheduler, maturity: f
     if maturity < min(scheduled[-1], times[-1]) - _LONG_WEEKEND:
         raise source.fault(f"ends after the maturity, {scheduler.days(maturity)}")
 
-    stated = _one_date(clauses, "settlement", scheduler)
     if stated is None and maturity > max(scheduled[-1], times[-1]) + DAY / 2:
         stated = maturity
     payments = _payments(clauses, scheduler, times, lag, stated)
@@ -97,7 +98,7 @@ def _schedule(
     clauses: Sequence[Clause], list_field: str, period_field: str, scheduler: Scheduler, end: float
 ) -> tuple[Times, Clause] | None:
     """The dates as scheduled, and the cell that gives them."""
-    listed, regular = only(clauses, list_field), only(clauses, period_field)
+    listed, regular = only(clauses, list_field), _frequency(clauses, period_field)
     if listed:
         return scheduler.listed(listed, regular), listed
     if not regular:
@@ -114,6 +115,15 @@ def _schedule(
     if period == DAILY and not times.size:
         raise regular.fault("gives no date between the start and the maturity")
     return times, regular
+
+
+def _frequency(clauses: Sequence[Clause], field: str) -> Clause | None:
+    """A term sheet often states one frequency twice: for the observations, and for the coupons."""
+    own = of_field(clauses, field)
+    for other in own[1:]:
+        if parsed(other, parse_period) != parsed(own[0], parse_period):
+            raise other.fault(f"disagrees with {own[0].quoted}. Give that of the calls under Autocall frequency")
+    return next(iter(own), None)
 
 
 def _lag(clause: Clause | None) -> int | None:

@@ -21,11 +21,16 @@ from odhaq_jax.files.books.schedules import WEEK, Scheduler, parsed
 from odhaq_jax.files.books.sheet_columns import name_features
 from odhaq_jax.files.books.term_sheets import SHAPES, NoteName
 from odhaq_jax.files.books.terms import Terms
+from odhaq_jax.files.tables.cells import is_missing
 
 Floats = NDArray[np.float64]
 
 # What the words about a coupon say, in its cell, its heading or a column of its kind.
 _COUPON_WORDS = {
+    "paid monthly": r"(paid|payable) monthly",
+    "paid quarterly": r"(paid|payable) quarterly",
+    "paid semi-annually": r"(paid|payable) semi ?annually",
+    "paid annually": r"(paid|payable) annually",
     "year": r"p ?a|annual(i[sz]ed)?|yearly|(per|a) (annum|year)",
     "period": r"periodic|(per|each) (period|observation)",
     "month": r"per month|p ?m",
@@ -34,9 +39,12 @@ _COUPON_WORDS = {
     "conditional": r"contingent|conditional",
     "memory": r"(with )?memory",
     "on call": r"(paid )?(on|at) (auto)?call",
-    "": r"coupons?|cpn|rate|%|pct|percent|in|as|of|the|initial|notional|nominal",
+    "": r"coupons?|cpn|interest|rate|%|pct|percent|in|as|of|the|initial|notional|nominal",
 }
+_SPANS = {"year", "period", "month", "quarter"}
 _MONTHS = {"month": 1, "quarter": 3}
+_MONTHS |= {"paid monthly": 1, "paid quarterly": 3, "paid semi-annually": 6, "paid annually": 12}
+_OF_INITIAL = re.compile(r"(of )?(the )?initial( level| price| value| fixing)?")
 _LARGEST_FRACTION = 0.2  # A bare rate below this is a fraction. Above it, one under a heading in percent is percent.
 
 
@@ -82,7 +90,7 @@ def read_note(
     name: NoteName, terms: Terms, basis: Basis, maturity: float, clauses: Sequence[Clause], scheduler: Scheduler
 ) -> NoteSheet:
     _check_underlying(name, terms, basis, clauses)
-    for clause in of_field(clauses, "participation", "cap", "past", "count", "averaging"):
+    for clause in of_field(clauses, "participation", "cap", "past", "count", "averaging", "other term"):
         raise clause.fault("is not priced on a note")
     dates = read_note_dates(clauses, scheduler, maturity)
     triggers = _triggers(name, clauses, basis, dates)
@@ -101,6 +109,8 @@ def read_note(
     barrier = read_barrier(own, named, False, dates.times[-1], basis, False, scheduler, dates.times)
     if barrier and not barrier.is_european and scheduler.start is None and dates.times[0] < 0 <= barrier.first:
         raise barrier.clause.fault("is watched from the note's start. Give that under Strike date")
+    if barrier and (barrier.down or 0.0) > basis.level:
+        raise barrier.clause.fault("is above the initial level, so the note would be knocked in from its start")
     amount = 0.0 if _is_protected(name, clauses, barrier) else basis.level / basis.strike
     memory = "memory" in said and bool(barriers.any())
     return NoteSheet(
@@ -136,11 +146,18 @@ def _check_underlying(name: NoteName, terms: Terms, basis: Basis, clauses: Seque
 
 def _levels(clause: Clause, basis: Basis, *counts: int) -> Floats:
     """One level, or a list of any of these lengths."""
-    if clause.said or not clause.levels:
+    _check_no_gaps(clause)
+    if not clause.levels or (clause.said and not _OF_INITIAL.fullmatch(clause.said)):
         raise clause.fault("is not a level or a list of levels, such as 100%;95%")
     if len(clause.levels) not in (1, *counts):
         raise clause.fault(f"has {len(clause.levels)} levels for {counts[0]} dates")
     return np.array([level.value and basis.in_units(level, clause.fault, "level") for level in clause.levels])
+
+
+def _check_no_gaps(clause: Clause) -> None:
+    """The one number of "-;-;100%" must not be taken for that of every date."""
+    if any(map(is_missing, re.split(r"\s*(?:[;|]|\s/\s|,(?!\d))\s*", clause.text.removesuffix(";")))):
+        raise clause.fault("has an empty entry. Give a number for each date, and any dates with no call as a Lock-out")
 
 
 def _triggers(name: NoteName, clauses: Sequence[Clause], basis: Basis, dates: NoteDates) -> Floats:
@@ -192,20 +209,20 @@ def _coupons(clauses: Sequence[Clause], said: set[str], scheduler: Scheduler, da
             if any(level.value for level in stray.levels):
                 raise stray.fault("comes with no coupon")
         return np.zeros(count)
-    if len(clause.levels) not in (1, count):
-        raise clause.fault(f"has {len(clause.levels)} coupons for {count} dates")
-    rates = np.broadcast_to([rate_of(clause, level) for level in clause.levels], count)
-    if rates.min() < 0:
+    _check_no_gaps(clause)
+    rates = [rate_of(clause, level) for level in clause.levels]
+    if len(spans := said & _SPANS) != 1:
+        fault = "must say only once" if spans else "does not say"
+        raise clause.fault(f"{fault} whether it is for a year or for a period. Write 8% p.a. or 2% per period")
+    if len(rates) not in (1, count):
+        raise clause.fault(f"has {len(rates)} coupons for {count} dates")
+    if min(rates) < 0:
         raise clause.fault("is negative")
-    spans = said & {"year", "period", *_MONTHS}
-    if len(spans) != 1:
-        raise clause.fault("does not say whether it is for a year or for a period. Write 8% p.a. or 2% per period")
-    if "year" in spans:
-        return rates * _accruals(clause, only(clauses, "day count"), scheduler, dates)
-    for months in (_MONTHS[span] for span in spans if span in _MONTHS):
+    for months in (_MONTHS[words] for words in said if words in _MONTHS):
         if (np.abs(np.diff(dates.scheduled) - months / 12) > 2 * WEEK).any():
             raise clause.fault("is for another period than that of the observations")
-    return rates
+    years = _accruals(clause, only(clauses, "day count"), scheduler, dates) if "year" in said else np.ones(count)
+    return np.multiply(rates, years)
 
 
 def _accruals(coupon: Clause, day_count: Clause | None, scheduler: Scheduler, dates: NoteDates) -> Floats:

@@ -45,8 +45,8 @@ DAILY = Period(0, 1)
 _PERIODS = {
     DAILY: "d|daily",
     Period(0, 7): "w|weekly",
-    Period(1): "m|monthly",
-    Period(3): "q|quarterly",
+    Period(1): "m|monthly|mthly",
+    Period(3): "q|quarterly|qtr(ly)?",
     Period(6): "s|sa|semi(annual(ly)?)?|halfyearly",
     Period(12): "a|y|annual(ly)?|yearly",
 }

@@ -6,28 +6,28 @@ from odhaq_jax.files.books.headings import words
 
 _CALL = r"(autocall(able)?|call|early redemption|automatic (early )?redemption|ac|kick ?out|knock ?out|ko|express)"
 _BASIS = r"(p ?a|annual(i[sz]ed)?|yearly|periodic|per (annum|year|period|observation|month|quarter))"
-_COUPON = r"(coupons?|cpn)"
-_UNIT = r"( (%|pct|percent|in|as|of|the|initial|notional|nominal))*"
+_COUPON = r"(coupons?|cpn|contingent interest)"
+_UNIT = r"( (%|pct|percent|in|as|of|the|initial( level| price| value| fixing)?|notional|nominal))*"
 _HEADINGS = {
     "shape": r"(basket|underlying|performance) type",
     "trigger": rf"(?!call$){_CALL}( trigger| barrier| threshold)?( levels?)?|triggers?( levels?)?",
     "step": rf"({_CALL} )?(trigger )?step ?down( per (period|observation))?",
     "lowest trigger": r"(step ?down|trigger|autocall) floor|(min(imum)?|lowest) (autocall )?trigger",
-    "lock-out": r"(lock ?out|lock ?up|non ?call|no call)( in)?( periods?| observations| months| years)*",
-    "first call": rf"first {_CALL}( observation)?( date)?",
+    "lock-out": r"(lock ?out|lock ?up|non ?call|no call|ncp?)( in)?( periods?| observations| months| years)*",
+    "first call": rf"first {_CALL}( observation)?( date)?|autocall(able)? (from|start( date)?)",
     "first date": r"first (coupon )?(observation|obs)( date)?",
     "dates": r"(coupon )?(observation|obs|valuation|determination|review) (dates|schedule)|coupon (dates|schedule)",
     "call dates": rf"{_CALL}( observation| valuation)? (dates|schedule)",
-    "period": r"(coupon )?(observation |obs )?freq(uency)?",
+    "period": r"(coupon )?(observation |obs |payment )?freq(uency)?",
     "call period": rf"{_CALL}( observation)? freq(uency)?",
     "final date": r"final (valuation|fixing|observation|determination)( date)?",
     "payment dates": r"(coupon )?payment dates",
     "settlement": r"(final )?redemption date|final (payment|settlement) date",
     "lag": r"((payment|settlement|pay) (lag|delay|offset|days)|lag)( in)?( business)?( days| bd)?",
-    "memory": r"(coupon )?memory( coupon| feature| effect)?",
+    "memory": r"(coupon )?(mem(ory)?|cumulative)( coupons?| feature| effect)?",
     "coupon": rf"({_BASIS} )?((contingent|conditional|fixed|guaranteed) )?{_COUPON}( rate)?{_UNIT}( {_BASIS})?",
     "coupon kind": rf"{_COUPON} (basis|type|unit)",
-    "coupon barrier": rf"{_COUPON} (barrier|trigger|threshold)( levels?)?",
+    "coupon barrier": rf"((contingent|conditional) )?({_COUPON}|interest) (barrier|trigger|threshold)( levels?)?",
     "day count": r"day ?count( convention| basis| fraction)?|dcc",
     "knock-in": r"(downside threshold|(protection|capital|final|downside) barrier)( level)?",
     "protection": r"(capital|principal) (protection|protected|guaranteed?)",
@@ -36,9 +36,11 @@ _HEADINGS = {
     "due": rf"{_COUPON} due",
     "paid": rf"{_COUPON} paid|paid {_COUPON}",
     "payment calendar": r"(payment|settlement) calendars?",
-    "calendar": r"((holiday|exchange|trading|observation) )?calendars?|exchanges?|business (days|cent(re|er)s?)",
+    "calendar": r"((holiday|exchange|trading|observation) )?calendars?|exchanges?|holidays"
+    r"|business (days?|cent(re|er)s?)",
     "convention": r"((business day|roll|date) )?(convention|adjustment)|bdc|roll",
     "touched": r"(barrier|knock ?(in|out)|k[io]) (hit|touched|breached|event)|knocked( in| out)?|touched|breached",
+    "other term": r"step|(one|lucky) star( level)?|guaranteed (periods|observations)|lizard( level)?",
     "rebate": r"((cash|ko|knock ?out|barrier) )?rebate( amount)?",
     "exercise dates": r"((bermudan|early) )?exercise (dates|schedule)",
     "exercise period": r"((bermudan|early) )?exercise freq(uency)?",
@@ -62,19 +64,19 @@ FACT_FIELDS = frozenset({"coupon barrier", "memory", "lag", "touched", "called",
 # What a word in a note's name says. Each of the first four makes the row a note.
 _NAMES = {
     "callable": r"auto ?call(able|s)?|kick ?out",
-    "phoenix": r"phoenix|contingent (income|coupon)",
+    "phoenix": r"phoenix|contingent (income|coupon|yield|interest)",
     "on call": r"athena|express",
     "convertible": r"reverse convertible|(m?b)?rc|fcn|fixed coupon",
-    "memory": r"(with )?memory( coupons?)?",
+    "memory": r"(with |w )?memory( coupons?)?",
     "step": r"step ?down",
     "barrier": r"(with )?(barrier|knock ?in|ki)",
-    "worst-of": r"worst( of| performing)?|worstof|wo|least performing",
+    "worst-of": r"worst( of| performing)?|worstof|wof?|least performing",
     "best-of": r"best( of)?|bestof|bo",
     "basket": r"basket",
     "quanto": r"quanto",
     "long": r"long|buy",
     "short": r"short|sell",
-    "": r"notes?|certificates?|securit(y|ies)|structured|product|equity|linked|multi|single|stock|index|on",
+    "": r"notes?|certificates?|securit(y|ies)|structured|product|equity|linked|multi|single|stock|index|yield|on",
 }
 _NAME = re.compile("|".join(rf"(?P<_{at}>(?:{pattern})\b)" for at, pattern in enumerate(_NAMES.values())))
 _KINDS = frozenset(list(_NAMES)[:4])

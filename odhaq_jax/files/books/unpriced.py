@@ -115,6 +115,10 @@ _TERMS = (
     NOTIONAL,
     CURRENCY,
 )
+_IN_A_NOTE = {
+    "early redemption": "Autocall trigger, Step-down and Lock-out",
+    "a coupon": "Coupon, Coupon barrier and Memory",
+}
 _REPORT = re.compile(
     r"\b((market|mkt|large|mid|small) cap|(avg|average) (\w+ )?(price|px|cost|volume|vol)|fee|commission"
     r"|(?<!call )(?<!contingent )premium|delta|gamma|vega|pnl|p l|report\w*|base|trading floor"
@@ -176,12 +180,14 @@ def says_nothing(cell: Cell, label: str, neutral: Container[float | str]) -> boo
     return key in neutral or key in _NO_LIMIT or key in _NOTHING
 
 
-def _where_priced(field: str | None) -> str:
+def _where_priced(term: UnpricedTerm, field: str | None) -> str:
     if field in BARRIER_FIELDS - NOTE_FIELDS or field == "touched":
         return " unless the row is an option with a barrier"
     if field in BERMUDAN_FIELDS:
         return " unless the style is Bermudan"
-    return " unless the payoff names a note, such as 'worst-of autocall'" if field else ""
+    if field:
+        return " unless the payoff names a note, such as 'worst-of autocall'"
+    return f" under that name. A note's columns include {_IN_A_NOTE[term.name]}" if term.name in _IN_A_NOTE else ""
 
 
 def _stated(table: Table, column: int, term: UnpricedTerm) -> dict[int, str]:
@@ -191,6 +197,6 @@ def _stated(table: Table, column: int, term: UnpricedTerm) -> dict[int, str]:
         is_money = term.only_in_percent and not (in_percent(label) or "%" in str(cell))
         if is_money or says_nothing(cell, label, term.neutral):
             return None
-        return f"states {term.name}, which is not priced{_where_priced(sheet_field(label))}"
+        return f"states {term.name}, which is not priced{_where_priced(term, sheet_field(label))}"
 
     return faults_by_cell(table, column, fault)
