@@ -22,6 +22,7 @@ from .contracts.capped import Capped as Capped
 from .contracts.cash import Cash as Cash
 from .contracts.claim import Portfolio as Portfolio
 from .contracts.knock_in import KnockIn as KnockIn
+from .contracts.locally_capped import LocallyCapped as LocallyCapped
 from .contracts.options import BasketCall as BasketCall
 from .contracts.options import BasketPut as BasketPut
 from .contracts.options import Call as Call
@@ -33,6 +34,7 @@ from .contracts.options import Put as Put
 from .contracts.options import PutOnMax as PutOnMax
 from .contracts.options import PutOnMin as PutOnMin
 from .contracts.options import Spread as Spread
+from .contracts.rule import PathContract as PathContract
 from .files.markets.currencies import Currency as Currency
 from .files.markets.market_file import MarketFile as MarketFile
 from .files.quotes.closes import correlation_from_closes as correlation_from_closes

@@ -15,12 +15,13 @@ from odhaq_jax.contracts.options import Payoff
 from odhaq_jax.engine.average_problem import AverageProblem
 from odhaq_jax.engine.exercise_problem import ExerciseProblem
 from odhaq_jax.engine.figures import Risk
-from odhaq_jax.engine.path_problem import problem_class
+from odhaq_jax.engine.path_problem import EuropeanPathProblem, problem_class
 from odhaq_jax.engine.problem import NO_VARIANCE, Problem
 from odhaq_jax.market import Market
 from odhaq_jax.models.averages import average_law
 from odhaq_jax.models.base import Law, Model, law_at
 from odhaq_jax.models.exercise import exercise_law, has_exercise_law, timeline
+from odhaq_jax.models.local_vol import LocalVol
 from odhaq_jax.models.paths import path_law
 from odhaq_jax.models.quanto import following
 from odhaq_jax.models.surface.model import held_leaves
@@ -63,7 +64,9 @@ def problem_of(model: Model, market: Market, leg: Leg, greeks: bool) -> Problem:
     kind: Callable[..., Problem] = ExerciseProblem if leg.payoff.american else Problem
     if leg.fixings is not None:
         kind, strike = AverageProblem, strike - schedule(leg.fixings)[0]
-    if _is_on_a_path(model, leg):
+    if is_stepped_european(model, leg):
+        kind = EuropeanPathProblem
+    elif _is_on_a_path(model, leg):
         kind = functools.partial(problem_class(leg.path), terms=leg.path)
     problem = kind(law, leg.payoff, strike, leg.rtol, leg.atol, leg.budget, leg.damping, sampling=leg.sampling)
     atol = jax.lax.stop_gradient(leg.atol + leg.relative_atol * problem.notional)
@@ -95,8 +98,15 @@ def first_entries(groups: Array) -> Array:
     return places[numbers >= 0]
 
 
+def is_stepped_european(model: Model, leg: Leg) -> bool:
+    """Only its paths give the law of a `LocalVol`, unless the leg has been narrowed to one of its margins."""
+    is_european = leg.path is None and leg.fixings is None and not leg.payoff.american
+    return is_european and isinstance(model, LocalVol) and leg.variant is None
+
+
 def _is_on_a_path(model: Model, leg: Leg) -> bool:
-    return leg.path is not None or (leg.payoff.american and not has_exercise_law(model))
+    has_no_formula = leg.payoff.american and not has_exercise_law(model)
+    return leg.path is not None or has_no_formula or is_stepped_european(model, leg)
 
 
 def _law(model: Model, market: Market, leg: Leg, assets: Array, elapsed: Array = 0.0) -> Law:

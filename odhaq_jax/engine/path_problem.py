@@ -5,12 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from odhaq_jax.arrays import Array, PerAsset
+from odhaq_jax.arrays import Array, PerAsset, PerDate
 from odhaq_jax.contracts.bermudan import ExerciseDates
-from odhaq_jax.contracts.note import NoteTerms
-from odhaq_jax.engine.problem import Problem, notional
+from odhaq_jax.contracts.note import NoteTerms, note_of
+from odhaq_jax.contracts.options import Call
+from odhaq_jax.contracts.rule import PathRule
+from odhaq_jax.engine.problem import NO_VARIANCE, Problem, notional
 from odhaq_jax.models.paths import PathLaw
+
+_TRIAL_SCORES = np.array([-2.0, 0.0, 2.0])  # deviations from the forwards, at which a rule shows what it may pay
 
 
 class PathProblem(Problem):
@@ -92,7 +97,63 @@ class NoteProblem(PathProblem):
         return on_dates.sum() + terms.owed * worth[paid_on[0]] + final * law.discounts(law.years(terms.settlement))
 
 
+class EuropeanPathProblem(PathProblem):
+    """A European option, under a model whose law at maturity is known only by its paths."""
+
+    is_certain = Problem.is_certain
+
+    @property
+    def intrinsic(self) -> Array:
+        return self.law.discounts(self.law.maturity) * super().intrinsic
+
+    def as_note(self) -> NoteProblem:
+        """The note with one date that pays the same."""
+        call = Call(self.strike, self.law.maturity + self.law.elapsed)
+        terms = note_of(((1.0, call.digital() if self.payoff.digital else call),), None, None, signed=False).path
+        fields = {name: getattr(self, name) for name in self._leaf_names}
+        return NoteProblem(**fields | {"terms": terms.replace(side=self.payoff.side * terms.side)})
+
+
+class RuleProblem(PathProblem):
+    terms: PathRule = None  # type: ignore[assignment]
+
+    @property
+    def notional(self) -> Array:
+        """The most that the rule pays on a path that falls, one that follows the forwards, and one that rises."""
+        law = self.law
+        deviations = jnp.sqrt(law.variance * law.years(self.terms.times)[:, None] / (law.maturity + 1e-300))
+        most = jax.vmap(lambda score: abs(self._payments(jnp.exp(score * deviations))).sum())(_TRIAL_SCORES).max()
+        return jax.lax.stop_gradient(jnp.where(most > 0, most, 1.0))
+
+    @property
+    def is_still(self) -> Array:
+        """A rule may read an asset that has no weight in its underlying."""
+        return self.law.variance.max() <= NO_VARIANCE
+
+    @property
+    def is_certain(self) -> Array:
+        return self.is_still
+
+    def has_kink_at(self, level: Array, near: Array) -> Array:
+        """A rule does not say where its kinks are."""
+        return jnp.array(True)
+
+    @property
+    def intrinsic(self) -> Array:
+        return self._payments(1.0) @ self.law.discounts(self.law.years(self.terms.times))
+
+    def _payments(self, growths: Array) -> PerDate:
+        """On the path whose prices are these multiples of their forwards."""
+        rule, law = self.terms, self.law
+        prices = growths * law.forwards(law.years(rule.times))
+        start = rule.first_state(law.forwards(jnp.zeros(())))
+        rows = prices, jnp.arange(len(prices))
+        return jax.lax.scan(lambda state, row: rule.next_state(state, *row), start, rows)[1]
+
+
 def problem_class(terms: Any) -> type[PathProblem]:
+    if isinstance(terms, PathRule):
+        return RuleProblem
     return {NoteTerms: NoteProblem, ExerciseDates: BermudanProblem, NoneType: BermudanProblem}.get(
         type(terms), PathProblem
     )

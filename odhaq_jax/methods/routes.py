@@ -16,7 +16,8 @@ from odhaq_jax.methods.marginals.stages import is_tabulated, tabulated_stages
 from odhaq_jax.methods.method import IntegralMethod, Kind, Method
 from odhaq_jax.methods.montecarlo.monte_carlo import NOT_TRACEABLE, MonteCarlo
 from odhaq_jax.methods.montecarlo.simulation import Simulation, monte_carlo_stages, sampled_stages
-from odhaq_jax.methods.montecarlo.stepping.stage import SteppedSimulation, can_step, is_stepped, stepped_stages
+from odhaq_jax.methods.montecarlo.stepping.route import can_step, check_smoothing, is_stepped, stepped_stages
+from odhaq_jax.methods.montecarlo.stepping.stage import SteppedSimulation
 from odhaq_jax.methods.recursion.route import recursion_serves, recursion_stages
 from odhaq_jax.models.exercise import has_exercise_law
 from odhaq_jax.models.jumps import is_merton
@@ -97,7 +98,7 @@ _ASIANS_SCOPE = (
     "Fourier prices an Asian on one asset, and Conditioning one on a basket under GBM: "
     "for this one leave method unset, or use MonteCarlo()"
 )
-_PATHS_SCOPE = "this method does not price this contract with dates: leave method unset, or use MonteCarlo()"
+_PATHS_SCOPE = "this method does not price this contract, which needs paths: leave method unset, or use MonteCarlo()"
 
 
 def route_of(kind: Kind, method: Method | None, traced: bool) -> Route:
@@ -112,7 +113,7 @@ def route_of(kind: Kind, method: Method | None, traced: bool) -> Route:
     entries = [entry for entry in _table(kind) if entry.serves(kind)]
     if method is not None:
         entries = [entry for entry in entries if entry.method and isinstance(method, entry.method)]
-    scope = _PATHS_SCOPE if kind.path is not None else _ASIANS_SCOPE if kind.n_fixings else _CONDITIONING_SCOPE
+    scope = _PATHS_SCOPE if _table(kind) is _PATHS else _ASIANS_SCOPE if kind.n_fixings else _CONDITIONING_SCOPE
     require(bool(entries), scope)
     first, *others = entries
     route = first.stages(kind, method or first.default)
@@ -133,6 +134,9 @@ def can_condition(kind: Kind) -> bool:
 
 def for_greeks(route: Route, kind: Kind, method: Method | None) -> Route:
     """An Asian's exact paths give no gamma. So they are left out if they are a fallback, and are otherwise refused."""
+    if is_simulated(route):
+        check_smoothing(kind)
+        return route
     require(not isinstance(method, MonteCarlo), "greeks need method=Fourier() or Conditioning(), not MonteCarlo")
     smooth = not kind.n_fixings or kind.n_assets == 1 or _is_gbm_basket(kind)
     scope = "greeks serve an Asian on one asset, or on a basket under GBM"
@@ -146,6 +150,6 @@ def is_simulated(route: Route) -> bool:
 
 
 def _table(kind: Kind) -> tuple[_Entry, ...]:
-    if kind.path is not None:
+    if kind.path is not None or is_stepped(kind):
         return _PATHS
     return _AMERICANS if kind.american else _ASIANS if kind.n_fixings else _EUROPEANS

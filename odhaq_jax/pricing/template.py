@@ -8,7 +8,8 @@ import numpy as np
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.options import Option
-from odhaq_jax.engine.leg import Leg
+from odhaq_jax.contracts.rule import PathRule
+from odhaq_jax.engine.leg import Leg, is_stepped_european
 from odhaq_jax.engine.plain import PlainPricer, pricer_of
 from odhaq_jax.engine.problem import NO_VARIANCE
 from odhaq_jax.engine.stage import Route
@@ -80,7 +81,7 @@ def template_of(
     held, fixings = held_by(option, model), option.fixings
     is_planned, damping = isinstance(method, tuple), getattr(method, "damping", None) if held else None
     keeps = traced or keep_assets or is_planned or not held or (damping is not None and len(damping) != held)
-    if not (keeps or payoff.weights.all()):
+    if not (keeps or isinstance(option.path, PathRule) or payoff.weights.all()):
         assets = tuple(np.compress(payoff.weights != 0, assets).tolist())
         payoff = payoff.replace(weights=payoff.weights[payoff.weights != 0])
 
@@ -100,7 +101,7 @@ def template_of(
     joint, n_fixings = bool(payoff.side * payoff.flip > 0), 0 if fixings is None else len(fixings) // 2
     returns = _returns(model, market, leg.variant)
     kind = Kind(returns, len(assets), len(assets) + struck, payoff.rainbow, joint, payoff.digital, n_fixings)
-    if path is not None:
+    if path is not None or is_stepped_european(model, leg):
         kind = kind._replace(path=path, model=model, has_dates=has_dates(market))
     if payoff.american:
         kind = kind._replace(american=True, model=model, has_dates=has_dates(market))

@@ -13,6 +13,7 @@ from odhaq_jax.methods.fourier.method import Fourier
 from odhaq_jax.methods.marginals.sampling import NO_TABLE
 from odhaq_jax.methods.method import Method
 from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo
+from odhaq_jax.methods.routes import is_simulated
 from odhaq_jax.models.averages import check_increments
 from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.models.copula import Copula
@@ -62,9 +63,10 @@ def _advice(template: Template, method: Method | None, missed: Estimate, budget:
         options.append("raise the rule's level")
     elif np.any(missed.evaluations >= _SPENT * budget) or np.any(budget < 10**5):
         options.append("raise max_evaluations")
+    may_sample = not (template.can_condition or template.leg.payoff.american or is_simulated(template.route))
     if isinstance(method, Fourier) and template.can_condition:
         options.append("try method=Conditioning()")
-    elif not (template.can_condition or template.leg.payoff.american) and (len(template.assets) > 1 or not options):
+    elif may_sample and (len(template.assets) > 1 or not options):
         options.append("try method=MonteCarlo(sobol=True), if the model can be sampled")
     text = ", or ".join(options or ["move the inputs away from this degenerate case"])
     return f"{text[0].upper()}{text[1:]}."

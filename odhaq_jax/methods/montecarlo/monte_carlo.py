@@ -35,8 +35,8 @@ class MonteCarlo(Method):
     """Average the payoff over `paths` exact draws. The error is the half-width of a 95% confidence interval.
 
     `key` is a JAX key or a whole number. `antithetic` pairs each path with its mirror image. `sobol` draws from 32
-    scramblings of a Sobol sequence, and rounds `paths` up to a power of two. It prices any contract, Asians
-    included, under any model that has exact sampling. It cannot be traced.
+    scramblings of a Sobol sequence, and rounds `paths` up to a power of two. It prices any contract but an
+    American or a Bermudan. A note, or a `LocalVol`, takes steps, whose error is added. It cannot be traced.
 
     >>> inputs = oj.GBM(0.2), oj.Call(100.0, 1.0), oj.Market(100.0, rate=0.03)
     >>> result = oj.price(*inputs, method=oj.MonteCarlo(2**17, key=7, sobol=True), rtol=1e-2)

@@ -36,7 +36,8 @@ class FactorProcess(Process):
             return rows if self.assets is None else rows[self.assets]
 
         log_weight = sum(move.log_weight for move in common + own)
-        return Move(*map(stacked, ("mean", "scale", "variance")), tuple(move.state for move in own), log_weight)
+        states = tuple(move.state for move in own)
+        return Move(stacked("mean"), stacked("scale"), stacked("variance"), states, log_weight)
 
 
 def _drawn(factor: LevyProcess, loadings: Array, years: Scalar, noise: StepNoise) -> Move:

@@ -40,7 +40,7 @@ class Gaps(NamedTuple):
         deviations = self.shares * jnp.sqrt(by_asset + 1e-300)
         return add_rows(deviations * mix_rows(corr, deviations))[None]
 
-    def reached_since(self, earlier: "Gaps", reach: Array, side: int) -> Array:
+    def reached_since(self, earlier: "Gaps", reach: Array, side: Array) -> Array:
         """Where a Brownian bridge from the `earlier` gaps just reaches the level: from above, for a `side` of 1.
 
         It does so if the product of its two gaps is under `reach`: half its variance, times an exponential draw.

@@ -59,16 +59,23 @@ class NotePayer(Payer):
     most_faint = 0.99  # A random clock leaves many paths almost still, but those cross no barrier.
 
     @classmethod
-    def of(cls, problem: NoteProblem, origin: NoteProblem) -> Self:
-        """For a derivative, `problem` is its `origin` with some of the numbers replaced."""
+    def of(cls, problem: NoteProblem, moves_rebate: bool) -> Self:
         terms, law = problem.terms, problem.law
         acts = _acts(terms)
         turns = jnp.cumsum(acts) - acts
         arrears = jax.ops.segment_sum(jnp.where(acts, terms.coupon, 0.0), turns + 1, terms.n_remembered + 1)
-        worths = (law.discounts(law.years(times)) for times in (terms.payments, terms.settlement))
-        common = problem.payoff, law.years(terms.times), terms.count.astype(int), jnp.sqrt(law.variance)
-        counts_touches = (terms.rebate != 0) | (terms.rebate is not origin.terms.rebate)
-        return cls(*common, terms, *worths, turns, terms.memory * arrears.at[0].set(terms.owed)[:-1], counts_touches)
+        return cls(
+            payoff=problem.payoff,
+            years=law.years(terms.times),
+            count=terms.count.astype(int),
+            deviations=jnp.sqrt(law.variance),
+            terms=terms,
+            worth=law.discounts(law.years(terms.payments)),
+            final_worth=law.discounts(law.years(terms.settlement)),
+            turns=turns,
+            arrears=terms.memory * arrears.at[0].set(terms.owed)[:-1],
+            counts_touches=(terms.rebate != 0) | moves_rebate,
+        )
 
     @property
     def events(self) -> PerDate:
@@ -106,11 +113,10 @@ class NotePayer(Payer):
 
         def between(low: Array, high: Array, cash: Array, amounts: Array) -> Array:
             def of_piece(at: Array, side: Array, strike: Array, digital: Array) -> Array:
-                bounds = (
-                    jnp.where(side > 0, jnp.maximum(low, at), low),
-                    jnp.where(side > 0, high, jnp.minimum(high, at)),
-                )
-                chance, mean = line.partial_mean(*kept(bounds), uniform)
+                start = jnp.where(side > 0, jnp.maximum(low, at), low)
+                stop = jnp.where(side > 0, high, jnp.minimum(high, at))
+                start, stop = kept((start, stop))
+                chance, mean = line.partial_mean(start, stop, uniform)
                 return jnp.where(digital > 0, chance, side * (mean - strike * chance))
 
             pieces = jax.vmap(of_piece)(strikes, terms.side, terms.strike, terms.digital)

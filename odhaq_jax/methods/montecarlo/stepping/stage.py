@@ -7,22 +7,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import stdtrit
 
 from odhaq_jax.arrays import Array, Figures, PerContract
-from odhaq_jax.contracts.note import NoteTerms
 from odhaq_jax.engine import figures
 from odhaq_jax.engine.jets import Jet
-from odhaq_jax.engine.path_problem import PathProblem
-from odhaq_jax.engine.stage import DONE, Outcome, Route
-from odhaq_jax.methods.method import Kind, Method
+from odhaq_jax.engine.path_problem import EuropeanPathProblem, NoteProblem, PathProblem, RuleProblem
+from odhaq_jax.engine.problem import Problem
+from odhaq_jax.engine.stage import DONE, Outcome
 from odhaq_jax.methods.montecarlo.draws import PATH_CHUNK, Randomness
-from odhaq_jax.methods.montecarlo.monte_carlo import MonteCarlo
+from odhaq_jax.methods.montecarlo.monte_carlo import SCRAMBLINGS
 from odhaq_jax.methods.montecarlo.simulation import LEVELS, UNSEEN, Simulation, chunks_in_a_step
 from odhaq_jax.methods.montecarlo.stepping.bridge import Bridge, Needs, PathNoise
 from odhaq_jax.methods.montecarlo.stepping.greeks import with_greeks
 from odhaq_jax.methods.montecarlo.stepping.grid import GridLayout, StepGrid, fewest_steps
 from odhaq_jax.methods.montecarlo.stepping.notes import NotePayer
 from odhaq_jax.methods.montecarlo.stepping.payer import Payer
+from odhaq_jax.methods.montecarlo.stepping.rules import RulePayer
 from odhaq_jax.methods.montecarlo.stepping.sums import PathCourses, Sums, add_up
 from odhaq_jax.methods.montecarlo.stepping.walk import Habits, PathCourse, walk
 from odhaq_jax.methods.processes import process_of
@@ -109,7 +110,7 @@ class _Run:
         on_chunks = functools.partial(self._on_chunks, lanes)
         sums = add_up(on_chunks, courses, self.stage.replicates, -(-self.draws // (lanes * PATH_CHUNK)))
         is_faint = sums.faintly.sum() > payer.most_faint * self.draws * self.stage.replicates
-        return sums.totals / self.draws + no_derivative(frozen_unless(is_faint, law)), (sums, process)
+        return sums.totals / self.draws + no_derivative(frozen_unless(is_faint, (law, problem.terms))), (sums, process)
 
     def _blur(self, parts: int) -> Array:
         if not (self.payer.integrates and self.stage.habits.is_local):
@@ -123,9 +124,8 @@ class _Run:
             values, is_faint = walk(courses, self.stage.habits, self.grid, noise, reversible)
             counted = np.arange(PATH_CHUNK) < self.draws - number * PATH_CHUNK
             values = jnp.where(counted, values.reshape(len(courses), -1, PATH_CHUNK).mean(axis=1), 0.0)
-            best = sum(weight * row for weight, row in zip(self.extrapolation, values, strict=True))
             faintly = (counted & is_faint[:PATH_CHUNK]).sum(dtype=float)
-            return Sums(values.sum(axis=1), (best * best).sum(), jnp.abs(best).max(), faintly)
+            return Sums(values.sum(axis=1), jnp.abs(values).max(), faintly)
 
         found = each(on_chunk, turn * lanes + jnp.arange(lanes))
         return jax.tree.map(lambda leaf: leaf.sum(axis=0), found)._replace(largest=found.largest.max())
@@ -149,24 +149,41 @@ class SteppedSimulation(Simulation):
     def first_paths(self) -> int:
         return sobol.REPLICATES * int(LEVELS[0])
 
+    @property
+    def replicates(self) -> int:
+        """Pseudo-random paths come in replicates too, whose spread gives the error of each Greek."""
+        return SCRAMBLINGS if self.fixed else sobol.REPLICATES
+
+    def draws_in_a_replicate(self, problem: Problem, level: Array) -> Array:
+        draws = super().draws_in_a_replicate(problem, level)
+        return draws if self.sobol else -(-draws // self.replicates)
+
+    def width(self, problem: Problem) -> Array:
+        return stdtrit(self.replicates - 1, 0.975) if self.fixed else sobol.STANDARD_ERRORS
+
     def prepare(self, problems: PathProblem) -> tuple[None, PerContract]:  # type: ignore[override]
         return None, self.starts(problems)
 
     def evaluate(self, states: None, problems: PathProblem, level: Array, chosen: PerContract) -> Outcome:  # type: ignore[override]
         count = figures.count_of(problems)
         blank = *jnp.zeros((3, count)), jnp.zeros(()), jnp.zeros((len(LEVELS), 2))
-        *found, options = _one_by_one(lambda row, problem: self._outcome(problem, level), blank, chosen, problems)
+        found = _one_by_one(lambda row, problem: self._outcome(problem, level), blank, chosen, problems)
+        value, error, lasting, cost, options = found
 
         def onward(budgets: PerContract) -> PerContract:
             affordable = options[..., 1] <= budgets[:, None]
             return jnp.where(affordable.any(axis=1), jnp.where(affordable, options[..., 0], 0.0).max(axis=1), DONE)
 
-        return Outcome(*found, onward=onward)
+        return Outcome(value, error, lasting, cost, onward)
 
     def differentiate(self, states: None, problems: PathProblem, levels: PerContract, jet: Jet) -> Array:  # type: ignore[override]
         def of_one(row: Array, problem: PathProblem) -> Array:
             run = _Run(self, problem, levels[row].astype(int), for_slopes=True)
-            return jet.of(lambda moved: (run.means(moved)[0] @ run.extrapolation).mean(keepdims=True), problem)
+
+            def value(moved: Any) -> Figures:
+                return (run.means(moved)[0] @ run.extrapolation).mean(keepdims=True)
+
+            return jet.of(value, problem)
 
         if problems.risk is not None:
             return jnp.where(levels[:, None] < DONE, jnp.nan, jnp.zeros(jet.width(problems)))
@@ -206,37 +223,19 @@ class SteppedSimulation(Simulation):
         problem, count = run.problem, run.draws * self.replicates
         best = (means * run.extrapolation[:, None]).sum(axis=1)
         gaps = (means[:, -1] - means[:, 0]) * (_BRIDGE_CAUTION if run.payer.n_normals else 1.0)
-        if self.replicates > 1:
-            deviation, noise = (each.std(axis=0) / np.sqrt(self.replicates - 1) for each in (best, gaps))
-        else:
-            deviation = noise = jnp.sqrt(jnp.maximum(sums.squares / count - best[0] ** 2, 0.0) / (count - 1))
+        deviation, noise = (each.std(axis=0) / np.sqrt(self.replicates - 1) for each in (best, gaps))
         unseen = UNSEEN * run.payer.stake(problem.notional, sums.largest.max()) / (count * moves)
         paths = jnp.hypot(self.width(problem) * deviation, unseen)
         return best.mean(axis=0), _Errors(paths, jnp.abs(gaps.mean(axis=0)), noise)
 
 
-def is_stepped(kind: Kind) -> bool:
-    return isinstance(kind.path, NoteTerms)
-
-
-def can_step(kind: Kind) -> bool:
-    try:
-        return bool(stepped_stages(kind, None))
-    except ValueError:
-        return False
-
-
-def stepped_stages(kind: Kind, method: Method | None) -> Route:
-    """It raises `ValueError` if the model cannot be simulated."""
-    assets = None if kind.n_assets == kind.model.n_assets else np.arange(kind.n_assets)
-    habits = Habits.of(jax.eval_shape(lambda model: process_of(model, assets, jnp.ones(())), kind.model))
-    if not isinstance(method, MonteCarlo):
-        return (SteppedSimulation(habits=habits, n_levels=len(LEVELS)),)
-    return (SteppedSimulation(habits=habits, fixed=True, sobol=bool(method.sobol), antithetic=bool(method.antithetic)),)
-
-
 def payer_of(problem: PathProblem, origin: PathProblem) -> Payer:
-    return NotePayer.of(problem, origin)
+    """For a derivative, `problem` is its `origin` with some of the numbers replaced."""
+    if isinstance(problem, RuleProblem):
+        return RulePayer.of(problem)
+    note = problem.as_note() if isinstance(problem, EuropeanPathProblem) else problem
+    assert isinstance(note, NoteProblem)
+    return NotePayer.of(note, moves_rebate=origin.terms is not None and note.terms.rebate is not origin.terms.rebate)
 
 
 def _options(run: _Run, level: Array, errors: _Errors, allowed: Figures) -> Array:

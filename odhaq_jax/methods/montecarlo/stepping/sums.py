@@ -16,13 +16,12 @@ PathCourses = tuple[PathCourse, ...]
 
 
 class Sums(NamedTuple):
-    """The `totals` of the paths on each course. The rest, which has no derivatives, is of their extrapolated values.
+    """The `totals` of the paths on each course. The rest has no derivatives.
 
-    That is the sum of their `squares`, the `largest` in size, and the number that were smoothed only `faintly`.
+    That is the `largest` value of a path in size, and the number of paths that were smoothed only `faintly`.
     """
 
     totals: Array
-    squares: Array
     largest: Array
     faintly: Array
 
@@ -39,27 +38,30 @@ def add_up(
     """
     structure = jax.tree.structure(courses)
 
+    def on_leaves(leaves: list[Array], replicate: Array, turn: Array, reversible: bool) -> Sums:
+        return on_chunks(jax.tree.unflatten(structure, leaves), replicate, turn, reversible)
+
     def by_replicate(function: Callable[[Array, Array], tuple[Sums, Any]], blank: Any) -> tuple[Sums, Any]:
         def of_replicate(replicate: Array) -> tuple[Sums, Any]:
             def add_turn(turn: Array, old: tuple[Sums, Any]) -> tuple[Sums, Any]:
                 sums, slopes = function(replicate, turn)
                 return old[0].plus(sums), jax.tree.map(jnp.add, old[1], slopes)
 
-            return jax.lax.fori_loop(0, turns, add_turn, (Sums(jnp.zeros(len(courses)), *jnp.zeros(3)), blank))
+            return jax.lax.fori_loop(0, turns, add_turn, (Sums(jnp.zeros(len(courses)), *jnp.zeros(2)), blank))
 
         return jax.lax.map(of_replicate, jnp.arange(replicates))
 
     @jax.custom_jvp
     def summed(leaves: list[Array]) -> Sums:
-        return by_replicate(lambda *place: (on_chunks(structure.unflatten(leaves), *place, False), None), None)[0]
+        return by_replicate(lambda replicate, turn: (on_leaves(leaves, replicate, turn, False), None), None)[0]
 
     @with_usual_settings
     def jvp(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Sums, Sums]:
         leaves, fixed = primals[0], jax.lax.stop_gradient(primals[0])
         changes = {k: change for k, change in enumerate(tangents[0]) if _moves(change)}
 
-        def total(moving: dict[int, Array], *place: Array) -> tuple[Array, Sums]:
-            sums = on_chunks(structure.unflatten([moving.get(k, leaf) for k, leaf in enumerate(fixed)]), *place, True)
+        def total(moving: dict[int, Array], replicate: Array, turn: Array) -> tuple[Array, Sums]:
+            sums = on_leaves([moving.get(k, leaf) for k, leaf in enumerate(fixed)], replicate, turn, True)
             return sums.totals.sum(), sums
 
         def along(slopes: dict[int, Array], changes: dict[int, Array]) -> Array:

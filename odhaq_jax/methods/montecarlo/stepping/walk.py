@@ -128,22 +128,20 @@ def _through_block(
     process, payer, n_assets = course.process, course.payer, len(course.loadings)
     left_out = (1 - jnp.sqrt(1 - course.blur**2)) * lead
 
-    def take_step(walker: _Walker, given: tuple[BlockSteps, StepDraws]) -> tuple[_Walker, tuple[Array, ...]]:
+    def take_step(walker: _Walker, given: tuple[BlockSteps, StepDraws]) -> tuple[_Walker, Moved]:
         step, (normals, uniforms) = given
         noise, first = _Rows(normals[n_assets:], uniforms), normals[0] - step.share * left_out
         move = process.move(walker.state, walker.logs if habits.is_local else None, step.start, step.years, noise)
         scale, mean = kept((move.scale, move.mean))
         lean, others = scale * course.loadings[:, :1], mix_rows(course.loadings[:, 1:], normals[1:n_assets])
-        logs, slopes = (
-            walker.logs + mean + lean * first + scale * others,
-            walker.slopes + course.blur * step.share * lean,
-        )
+        logs = walker.logs + mean + lean * first + scale * others
+        slopes = walker.slopes + course.blur * step.share * lean
         walker = _Walker(logs, slopes, move.state, walker.log_weight + move.log_weight, None)
-        return walker, (logs, slopes, lean, first, jnp.broadcast_to(move.variance, lean.shape))
+        return walker, Moved(logs, slopes, lean, first, jnp.broadcast_to(move.variance, lean.shape), None, None)
 
-    moving, (logs, *others) = jax.lax.scan(take_step, walker._replace(ledger=None), (steps, draws))
+    moving, moved = jax.lax.scan(take_step, walker._replace(ledger=None), (steps, draws))
     own = draws.normals[:, n_assets + habits.needs.normals :]
-    moved = Moved(logs + steps.log_forwards[..., None], *others, process.corr, own)
+    moved = moved._replace(logs=moved.logs + steps.log_forwards[..., None], corr=process.corr, normals=own)
     ledger, shift = payer.after_block(walker.ledger, steps, moved, closes)
     return moving._replace(logs=moving.logs + shift, ledger=ledger)
 
