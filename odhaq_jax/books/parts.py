@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, Self, TypeAlias
@@ -28,6 +29,9 @@ from odhaq_jax.pricing.template import plain_pricer
 
 Rows: TypeAlias = NDArray[np.intp]
 Floats: TypeAlias = NDArray[np.float64]
+
+# A contract with dates can take seconds, so its parts are small enough to keep many threads or workers busy.
+_MOST_WITH_DATES, _FEWEST_PARTS_WITH_DATES = 16, 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -126,8 +130,9 @@ def split(book: Book, size: int) -> list[Part]:
 
     The kinds take turns, so that their programs can compile side by side.
     """
-    wholes: list[Part] = [*_plain(book), *_structured(book)]
-    turns = itertools.zip_longest(*(cut(whole, size) for whole in wholes))
+    kinds = [cut(whole, size) for whole in _plain(book)]
+    kinds += [cut(whole, min(size, most)) for whole, most in _structured(book)]
+    turns = itertools.zip_longest(*kinds)
     return [part for turn in turns for part in turn if part]
 
 
@@ -142,13 +147,23 @@ def asset_sets(book: Book, n_assets: int) -> set[tuple[int, ...]]:
     return plain | {tuple(sorted(assets)) for assets, payoff in legs if payoff.weights.any()}
 
 
-def _structured(book: Book) -> Iterator[StructuredTrades]:
+def _structured(book: Book) -> Iterator[tuple[StructuredTrades, int]]:
+    """The trades of each kind, and the most of them that a part should hold."""
     groups = defaultdict(list)
     for row, claim in book.structured.items():
-        kinds = {type(option) for _, option in claim.parts()}
-        groups[Averaged in kinds, Exercisable in kinds, PathOption in kinds].append(row)
-    for on_path, rows in groups.items():
-        yield StructuredTrades(np.array(rows), [book.structured[row] for row in rows], any(on_path))
+        options = [option for _, option in claim.parts()]
+        kinds = set(map(type, options))
+        with_dates = next((_size_of(option) for option in options if isinstance(option, PathOption)), None)
+        groups[Averaged in kinds, Exercisable in kinds, with_dates].append(row)
+    for (*others, with_dates), rows in groups.items():
+        trades = StructuredTrades(np.array(rows), [book.structured[row] for row in rows], any([*others, with_dates]))
+        small = min(_MOST_WITH_DATES, math.ceil(len(rows) / _FEWEST_PARTS_WITH_DATES))
+        yield trades, small if with_dates else len(rows)
+
+
+def _size_of(option: PathOption) -> tuple[int, int]:
+    """Its number of assets and its padded number of dates, which decide the program that prices it."""
+    return np.size(option.given_weights), len(option.path.times)
 
 
 def _plain(book: Book) -> Iterator[PlainTrades]:

@@ -21,7 +21,7 @@ from odhaq_jax.books.revaluation import revalue, shocked
 from odhaq_jax.books.risk import RiskColumns
 from odhaq_jax.books.smile_shocks import with_turns
 from odhaq_jax.books.tasks import Task
-from odhaq_jax.books.valuation import OK, Job, value
+from odhaq_jax.books.valuation import OK, Job, compile_for_cash, value
 from odhaq_jax.contracts.options import Call
 from odhaq_jax.engine.threads import side_by_side
 from odhaq_jax.files.books.reader import Book
@@ -196,4 +196,6 @@ def _tasks(book: Book, job: Job, scenarios: Sequence[Scenario]) -> list[Task]:
     for start in range(0, len(scenarios), _SCENARIOS):
         some = scenarios[start : start + _SCENARIOS]
         tasks += [Task(functools.partial(revalue, some), job, part, share * len(some)) for part in parts]
+    if book.has_history and parts:
+        tasks.append(Task(compile_for_cash, job, parts[0].take(slice(0)), share=0.0))
     return tasks

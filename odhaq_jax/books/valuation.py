@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.books.parts import Part, exposures
+from odhaq_jax.books.parts import Part, StructuredTrades, exposures
 from odhaq_jax.books.risk import RiskColumns
+from odhaq_jax.contracts.cash import Cash
 from odhaq_jax.engine.estimate import Estimate
 from odhaq_jax.engine.plain import Settings
 from odhaq_jax.engine.sums import Holdings
@@ -85,6 +86,12 @@ def value(job: Job, part: Part) -> tuple[Figures, list[Fault]]:
     if job.check is not None:
         faults += _check(job, part, figures)
     return figures, faults
+
+
+def compile_for_cash(job: Job, _: Part) -> tuple[Figures, list[Fault]]:
+    """A history turns coupons and trades that have ended into cash. The day on which it first does should not wait."""
+    value(dataclasses.replace(job, check=None), StructuredTrades(np.zeros(1, np.intp), [Cash(0.0, 0.0)]))
+    return {}, []
 
 
 def judged(job: Job, holdings: Holdings, world: tuple[Model, Market] | None = None) -> tuple[Estimate, Array, Array]:

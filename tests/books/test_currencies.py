@@ -2,6 +2,8 @@
 
 import dataclasses
 import datetime
+import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -148,34 +150,14 @@ def test_a_bad_shock_to_an_exchange_rate_is_named(shock, message):
 
 @pytest.mark.slow
 def test_quanto_vanillas_match_quantlib():
-    ql = pytest.importorskip("QuantLib")
-    today, count, random = ql.Date(15, 1, 2026), ql.Actual365Fixed(), np.random.default_rng(0)
-    ql.Settings.instance().evaluationDate = today
-
-    def curve(rate):
-        return ql.YieldTermStructureHandle(ql.FlatForward(today, rate, count))
-
-    def flat(volatility):
-        return ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), volatility, count))
-
-    for _ in range(20):
-        home, abroad, dividend = random.uniform(-0.01, 0.08, 3)
-        sigma, fx_sigma, rho = random.uniform([0.1, 0.03, -0.9], [0.6, 0.25, 0.9])
-        spot = ql.QuoteHandle(ql.SimpleQuote(80.0))
-        process = ql.BlackScholesMertonProcess(spot, curve(dividend), curve(home), flat(sigma))
-        engine = ql.QuantoEuropeanEngine(process, curve(abroad), flat(fx_sigma), ql.QuoteHandle(ql.SimpleQuote(rho)))
-        rows, expected = [], []
-        for side, strike, days in zip([1, -1] * 5, random.uniform(65, 100, 10), random.integers(30, 1800, 10)):  # noqa: B905
-            exercise = ql.EuropeanExercise(today + int(days))
-            option = ql.QuantoVanillaOption(ql.PlainVanillaPayoff(side, strike), exercise)
-            option.setPricingEngine(engine)
-            expected.append([option.NPV(), option.delta(), option.gamma(), option.vega()])
-            rows.append({"payoff": "call" if side > 0 else "put", "strike": strike, "maturity": days / 365})
-        euro = oj.Currency("EURUSD", 1.1, abroad, ["SAP"], fx_sigma, {"SAP": rho})
-        market = oj.MarketFile(["SAP"], oj.Market(80, home, dividend), oj.GBM(sigma), TODAY, "USD", {"EUR": euro})
-        trades = oj.price_book(pd.DataFrame(rows).assign(ccy="USD"), market, greeks=True, rtol=1e-10)
-        found = trades[["value", "delta_SAP", "gamma_SAP", "vega_SAP"]]
-        np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10)
+    for case in json.loads((Path(__file__).parents[1] / "cases" / "quantlib-quantos.json").read_text()):
+        euro = oj.Currency("EURUSD", 1.1, case["foreign_rate"], ["SAP"], case["fx_sigma"], {"SAP": case["corr"]})
+        inputs = oj.Market(case["spot"], case["rate"], case["dividend"]), oj.GBM(case["sigma"])
+        market = oj.MarketFile(["SAP"], *inputs, TODAY, "USD", {"EUR": euro})
+        options = pd.DataFrame(case["options"])
+        book = options[["payoff", "strike"]].assign(maturity=options["days"] / 365, ccy="USD")
+        found = oj.price_book(book, market, greeks=True, rtol=1e-10)[["value", "delta_SAP", "gamma_SAP", "vega_SAP"]]
+        np.testing.assert_allclose(found, options[["value", "delta", "gamma", "vega"]], rtol=1e-8, atol=1e-10)
 
 
 @pytest.mark.slow

@@ -24,7 +24,7 @@ class Book:
     A trade is one of three things. A plain option has `terms`, a strike and a maturity, which can be priced as
     columns. A trade with a barrier, a cap, averaging or several legs is in `structured`. A trade that could not be
     read has its reason in `problems`. The `terms` of the last two are `None`. `lives` has the past of those that
-    have one.
+    have one. A book that `has_history` has been brought to the valuation date along past closes.
 
     `quantities` allow for the side, the multiplier and the notional, and the weights for any initial fixings.
     `currencies` has the code of the one that each trade is paid in, or "" if the market names none.
@@ -41,6 +41,7 @@ class Book:
     structured: dict[int, "Claim"]
     currencies: NDArray[np.str_]
     lives: dict[int, Life] = field(default_factory=dict)
+    has_history: bool = False
 
     def claim(self, trade: int) -> "Claim":
         """One unit of a trade that is not in `problems`."""

@@ -1,5 +1,6 @@
 """Read a book of trades. A row that cannot be read keeps its place, with the reason."""
 
+import dataclasses
 import datetime
 import warnings
 from collections.abc import Iterable, Sequence
@@ -133,7 +134,7 @@ def parse_book(
     terms = [None if row in others or isinstance(own, str) else own for row, own in enumerate(holdings.terms)]
     columns = holdings.strikes, maturities.years, quantities
     book = Book(table.name, ids or [""] * len(table), table.lines, terms, *columns, problems, claims, paid_in.codes)
-    book = book.with_lives(structures.lives, fixings.events)
+    book = dataclasses.replace(book.with_lives(structures.lives, fixings.events), has_history=history is not None)
     # A history has settled the trades that have expired.
     if expired := {row: why for row, why in maturities.expired.items() if not (history or row in maturities.problems)}:
         book = book.with_paid_legs(expired)
