@@ -27,6 +27,7 @@ MODULES = [
     "smiles",
     "surfaces",
     "books",
+    "note_books",
     "scenarios",
     "memory",
 ]

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import odhaq_jax as oj
+from odhaq_jax.files.books import term_sheets
 from odhaq_jax.files.books.reader import read_book
 
 NAMES, TODAY = ["ALDER", "BIRCH"], datetime.date(2026, 1, 15)
@@ -178,6 +179,8 @@ def test_a_note_on_one_asset_may_state_its_levels_as_prices():
     [
         ({"Product": "Autocall"}, "does not say how its assets are combined"),
         ({"Product": "Worst-of lookback autocall"}, "a strike or a level that is set later|early redemption"),
+        ({"Product": "Worst-of autocall Serie B"}, "unknown payoff 'Worst-of autocall Serie B'"),
+        ({"Product": None, "Type": ""}, "the payoff is missing"),
         ({"Product": "Issuer callable note"}, "unknown payoff|early redemption"),
         ({"Product": "Worst-of put", "Strike": "100%"}, "early redemption.* unless the payoff names a note"),
         ({"Basket type": "Rainbow"}, "Basket type 'Rainbow' is not Worst-of"),
@@ -333,6 +336,17 @@ def test_an_option_with_dates_that_is_not_understood_says_why(change, reason):
 def test_what_is_assumed_is_said(row, remark):
     with pytest.warns(UserWarning, match=remark):
         assert not read(row).problems
+
+
+def test_too_many_notes_are_refused_before_any_is_read(monkeypatch):
+    monkeypatch.setattr(term_sheets, "MAX_NOTES", 2)
+    with pytest.raises(ValueError, match="has 3 notes, and the limit is 2"):
+        read(*[NOTE | {"Frequency": "Often"}] * 3)
+
+
+def test_a_cell_that_is_too_long_is_refused_unread():
+    with pytest.raises(ValueError, match="line 2: Observation dates has 88,000 characters, and the limit is 60,000"):
+        read(NOTE | {"Observation dates": f"{QUARTERS};" * 2000})
 
 
 def test_notes_and_options_share_a_book():

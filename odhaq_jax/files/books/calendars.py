@@ -77,7 +77,7 @@ def parse_calendar(text: str) -> BusinessDays:
     import holidays  # A book without a calendar should not wait for it.
 
     supported, markets = holidays.list_supported_financial(), set()
-    for name in filter(None, re.split(r"\s*(?:[;,+&|/]|\band\b)\s*", text)):
+    for name in filter(None, map(str.strip, re.split(r"[;,+&|/]|\band\b", text))):
         code = _CODES.get(name_key(name), name.upper())
         if code in supported:
             markets.add(code)

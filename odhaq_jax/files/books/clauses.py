@@ -21,10 +21,14 @@ from odhaq_jax.files.tables.numerals import is_number
 from odhaq_jax.files.tables.table import Table
 from odhaq_jax.files.tables.tenors import Tenor, parse_tenor
 
+MAX_CHARACTERS = 60_000
+"""In one cell. It is room for the longest schedule, with its dates written out."""
+
 # A dash that starts a cell is a minus sign even with a space after it. Elsewhere that is punctuation: "KI - 70%".
 _NUMERAL = re.compile(r"(?:^[-+\u2212\u2010-\u2014] |[-+\u2212\u2010-\u2014])?(?:\d(?:[\d.,]*\d)?|[.,]\d+) ?%?")
 _MINUS = r"^[-\u2212\u2010-\u2014] ?"
-_BETWEEN_DATES = (r"\s*[;|\n]\s*", r"\s*,\s*", r",\s+", r",?\s+")
+# A run of spaces is tried only from its start, or a long one would take quadratic time.
+_BETWEEN_DATES = (r"(?<!\s)\s*[;|\n]\s*", r"(?<!\s)\s*,\s*", r",\s+", r",?\s+")
 _YES = frozenset({"yes", "y", "true", "x", "1", "applicable"})
 _NO = frozenset({"no", "n", "false", "0", "0%", "not applicable"})
 _UNITS = " ".join(re.escape(word) for word in sorted(PERCENT_WORDS | CURRENCY_WORDS)) + " in of as the initial"
@@ -118,6 +122,8 @@ def read_clauses(table: Table, field: str, column: int, today: np.datetime64) ->
     heading, neutral = " ".join(words(label)), (1,) if field == "participation" else (0,)
     line_of = dict(zip(cells[::-1], table.lines[::-1].tolist(), strict=True))
     stated = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]
+    for cell in (cell for cell in stated if isinstance(cell, str) and len(cell) > MAX_CHARACTERS):
+        raise table.error(line_of[cell], f"{label} has {len(cell):,} characters, and the limit is {MAX_CHARACTERS:,}")
     stated = [cell for cell in stated if field in FACT_FIELDS or not says_nothing(cell, label, neutral)]
 
     may_be_times = field in ("barrier", "watch", "averaging", "touched", "called", *DATE_FIELDS)

@@ -219,6 +219,6 @@ def split_numbers(cell: Cell) -> list[Cell]:
         return []
     if not isinstance(cell, str) or is_number(cell):
         return [cell]
-    text = re.sub(r"\s+%", "%", unbracketed(cell))
+    text = re.sub(r"(?<!\s)\s+%", "%", unbracketed(cell))
     separator = next((mark for mark in (r"[;|]", r"\s/\s", r",?\s+") if re.search(mark, text)), ",")
     return [part.strip() for part in re.split(separator, text.rstrip(";|,"))]

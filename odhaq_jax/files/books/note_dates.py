@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from odhaq_jax.contracts.path import MAX_DATES
 from odhaq_jax.files.books.clauses import Clause, of_field, only
 from odhaq_jax.files.books.maturities import MAX_YEARS, NO_MATURITY
 from odhaq_jax.files.books.schedules import DAILY, DAY, WEEK, Period, Scheduler, Times, parse_period, parsed
@@ -45,6 +46,9 @@ def read_note_dates(clauses: Sequence[Clause], scheduler: Scheduler, maturity: f
     calls = _schedule(clauses, "call dates", "call period", scheduler, maturity if final is None else final)
     if not (main := coupons or calls):
         raise ValueError("the note has no dates. List them under Observation dates, or give a Frequency")
+    for own, clause in filter(None, (coupons, calls)):
+        if len(own) > MAX_DATES:
+            raise clause.fault(f"gives {len(own):,} dates, and the limit is {MAX_DATES:,}")
     scheduled, source = main
     is_regular = source.field.endswith("period")
     times = scheduler.rolled(scheduled, always=is_regular)

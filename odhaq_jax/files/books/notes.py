@@ -156,7 +156,8 @@ def _levels(clause: Clause, basis: Basis, *counts: int) -> Floats:
 
 def _check_no_gaps(clause: Clause) -> None:
     """The one number of "-;-;100%" must not be taken for that of every date."""
-    if any(map(is_missing, re.split(r"\s*(?:[;|]|\s/\s|,(?!\d))\s*", clause.text.removesuffix(";")))):
+    entries = re.split(r"[;|]|\s/\s|,(?!\d)", clause.text.removesuffix(";"))
+    if any(is_missing(entry.strip()) for entry in entries):
         raise clause.fault("has an empty entry. Give a number for each date, and any dates with no call as a Lock-out")
 
 

@@ -125,7 +125,10 @@ def parse_book(
     problems |= dict.fromkeys(np.flatnonzero(np.isnan(quantities)).tolist(), "the quantity is missing") | bad_sides
     problems |= bad_notionals | {row: reason for row, reason in enumerate(holdings.terms) if isinstance(reason, str)}
     problems |= structures.problems | bad_sets | bad_labels | bad_quantities | maturities.problems | bad_strikes
-    problems |= unpriced_faults(table, layout.unpriced) | symbol_faults(table, layout, assets, descriptions)
+    # The terms of a note are not read if its name is not understood, and then the name is at fault.
+    unpriced = unpriced_faults(table, layout.unpriced)
+    unpriced |= {row: trade for row in unpriced if isinstance(trade := descriptions[row], str)}
+    problems |= unpriced | symbol_faults(table, layout, assets, descriptions)
     problems |= _uncalculated(table, layout) | _misaligned(table) | _under_another_header(table, bad_strikes)
 
     ids, legs = (None if (at := layout.first(field)) is None else table.text(at) for field in ("id", "leg"))

@@ -89,15 +89,15 @@ def sheet_field(column_name: str) -> str | None:
 
 def name_features(text: str) -> frozenset[str] | None:
     """What each word of a name says, or None if one of them is not a word for a note."""
-    rest, features = " ".join(words(text)), set()
+    name, features, start = " ".join(words(text)), set(), 0
     if text.startswith(("-", "\u2212")):  # A minus sign may mean a short position, or be a mere dash.
         return None
-    while rest:
-        if not (match := _NAME.match(rest)):
+    while start < len(name):
+        if not (match := _NAME.match(name, start)):
             return None
         features.add(list(_NAMES)[int(str(match.lastgroup)[1:])])
         features |= {"barrier"} if match[0].endswith("brc") else set()
-        rest = rest[match.end() :].lstrip()
+        start = match.end() + 1
     return frozenset(features - {""})
 
 

@@ -19,6 +19,7 @@ from odhaq_jax.files.books.unpriced import says_nothing
 from odhaq_jax.files.tables.cells import is_missing
 from odhaq_jax.files.tables.table import Table
 
+MAX_NOTES = 100_000
 SHAPES = ("worst-of", "best-of", "basket")
 
 
@@ -41,6 +42,9 @@ def take_term_sheets(table: Table, layout: Layout, today: np.datetime64) -> tupl
     if "strike" not in layout.fields:
         table, layout = layout.with_column(table, "strike", "strike", [""] * len(table))
     found = TermSheets(_notes(table, layout), defaultdict(list))
+    if len(found.notes) > MAX_NOTES:
+        count = f"{table.name} has {len(found.notes):,} notes, and the limit is {MAX_NOTES:,}"
+        raise ValueError(f"{count}. Split it into several books.")
     if not (layout.sheet or found.notes):
         return table, layout, found
 

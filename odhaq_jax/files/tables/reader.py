@@ -24,7 +24,7 @@ from odhaq_jax.files.tables.numerals import is_number
 from odhaq_jax.files.tables.sheets import Source, read_sheets, source_name
 from odhaq_jax.files.tables.table import Table
 
-_TRAILING_UNIT = re.compile(r"\s*[(\[][^(\[]*[)\]]$|\.\d$")  # pandas tells repeated names apart as Bid and Bid.1.
+_TRAILING_UNIT = re.compile(r"[(\[][^(\[]*[)\]]$|\.\d$")  # pandas tells repeated names apart as Bid and Bid.1.
 _UNIT = re.compile(r"[(\[].*[)\]]|[%$€£¥]|units?|usd|eur|gbp|chf|jpy|inr|p(oin)?ts|days|months|years|date|[ymd/.-]{8,}")
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|gesamt|average|mean|count", re.IGNORECASE)
 _NOTE = re.compile(r"#|```|\*|©|(source|notes?|disclaimer|copyright|generated|exported|end of)\b", re.IGNORECASE)
