@@ -140,7 +140,7 @@ def note_of(always: Parts, watch: Watch | None, calls: Calls | None, signed: boo
         if not len(dates):
             return spread(otherwise + 0 * times, 1)
         position = xp.minimum(xp.searchsorted(dates, times - SAME_DATE), len(dates) - 1)
-        is_own = is_real & (abs(dates[position] - times) <= SAME_DATE)
+        is_own = is_real & (abs(xp.asarray(dates)[position] - times) <= SAME_DATE)
         return spread(xp.where(is_own, xp.broadcast_to(xp.clip(term, -FAR, FAR), dates.shape)[position], otherwise), 1)
 
     barrier = watch or Watch(None, None, None, 0.0, 0.0, (), ())
