@@ -69,7 +69,8 @@ def path_law(model: Model, market: Market, maturity: Scalar, elapsed: Scalar = 0
     """The law of all the model's prices. A user's model that is no Levy process has a `discount` of NaN."""
     years = maturity - elapsed
     law = law_at(model, market, years)
-    excess = jnp.log(law.forward / market.forward(years)) / jnp.where(years > 0, years, 1.0)
+    beyond_carry = jnp.broadcast_to(model.log_drift(years) + law.returns.log_growth(), law.forward.shape)
+    excess = beyond_carry / jnp.where(years > 0, years, 1.0)
     discount = jnp.where(has_like_increments(model, maturity), 1.0, jnp.nan)
     at_maturity = law.returns, law.location, law.forward, law.variance
     return PathLaw(*at_maturity, discount, model, market, years, excess, jnp.asarray(elapsed, float))

@@ -24,7 +24,7 @@ from odhaq_jax.numerics.precision import EPSILON
 # A price is checked on two grids of the same size whose nodes are further apart, and whose windows are wider. Its error
 # is the larger of the two gaps, each times a weight. The first pair of weights is for a step that the grid resolves,
 # where the error falls faster than any power of the spacing. The second is for one that it does not, where the error
-# may fall as slowly as the spacing. Tuned: see `python -m benchmarks.recursion_errors`.
+# may fall as slowly as the spacing. Tuned: see `python -m benchmarks.constants recursion.stages`.
 _STRETCHES = np.array([1.0, 1.17, 1.37])
 _RESOLVED, _UNRESOLVED = np.array([1.5, 0.3]), np.array([6.0, 5.0])
 # The paths that leave the window may cost this share of the tolerance, and these shares of the notional.
@@ -133,7 +133,12 @@ class Recursion(SimpleStage):
         grids = self._grids(placed.windows, problem, stretch)
         contract: Any = exercise if _is_exercised(problem) else notes
 
+        # With cash dividends or forwards, a spot changes how the forwards grow from date to date. Otherwise it enters
+        # only today, and its derivatives need no pass back over the dates.
+        is_dated = any(isinstance(own, Dated) for own in problem.law.market.by_asset())
+
         def rolled(moved: Any) -> Array:
+            moved = moved if is_dated else _with_spots_held(moved)
             return contract.roll_back(grids, moved, self._dates(moved, doublings))
 
         def today(spectra: Array, moved: Any) -> Scalar:
@@ -149,9 +154,6 @@ class Recursion(SimpleStage):
         tangents = problem.risk.tangents
         (value, spectra), slopes = jax.value_and_grad(of_law, has_aux=True)(pack(problem.law))
         slopes = tangents @ jnp.where(jnp.any(tangents != 0, axis=0), slopes, 0.0)
-
-        # With cash dividends or forwards, a spot also changes how the forwards grow from date to date.
-        is_dated = any(isinstance(own, Dated) for own in problem.law.market.by_asset())
         by_spots = (lambda _, moved: today(rolled(moved), moved)) if is_dated else today
         return jnp.hstack([value, slopes, figures.gammas(by_spots, spectra, problem)])
 
@@ -176,6 +178,11 @@ class Recursion(SimpleStage):
 def _is_exercised(problem: PathProblem) -> bool:
     """An American has no terms."""
     return isinstance(problem.terms, ExerciseDates | None)
+
+
+def _with_spots_held(problem: PathProblem) -> PathProblem:
+    market = problem.law.market
+    return problem.replace(law=problem.law.replace(market=market.replace(spot=jax.lax.stop_gradient(market.spot))))
 
 
 def _stake(problem: PathProblem) -> Scalar:
