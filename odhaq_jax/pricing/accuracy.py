@@ -8,6 +8,7 @@ from jax.core import Tracer
 
 from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.asian import Averaged
+from odhaq_jax.contracts.note import NoteTerms
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.engine.stage import Route
 from odhaq_jax.models.base import Model
@@ -24,6 +25,8 @@ _AS_MANY_AS_GBM_ASIAN, _AS_MANY_AS_SAMPLED_ASIAN = 5, 7
 _AS_MANY_AS_AMERICAN, AS_MANY_AS_LATTICE_GREEKS = 3, 7
 # So has a contract with other dates, by its number of assets. Beyond three, or on a basket, it is simulated.
 _AS_MANY_AS_NOTE = 3, 3, 5, 5, 7
+# So has a barrier that is always watched. Outside its closed form, it is the slow limit of more and more dates.
+_AS_MANY_AS_ALWAYS_WATCHED = 7
 
 SIMULATED, SIMULATED_GREEKS = 10**4, 10**4 + 1
 """In place of a number of assets, for a contract with dates that is simulated, and for its Greeks."""
@@ -71,6 +74,8 @@ def held_by(option: Option, model: Model) -> int:
     held = len(payoff.weights) if isinstance(payoff.weights, Tracer) else int(np.count_nonzero(payoff.weights))
     if payoff.american:
         return _AS_MANY_AS_AMERICAN
+    if isinstance(option.path, NoteTerms) and option.path.barrier == "always":
+        return _AS_MANY_AS_ALWAYS_WATCHED
     if option.path is not None:
         return _AS_MANY_AS_NOTE[min(held, 4) if payoff.rainbow or held <= 1 else 4]
     if held <= 1 or not isinstance(option, Averaged):

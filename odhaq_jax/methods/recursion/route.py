@@ -40,8 +40,11 @@ def _limit_stages(kind: Kind) -> Route:
     is_flat_gbm = diffuses(kind.returns) and not kind.has_dates
     if is_flat_gbm and not kind.american and not kind.path.callable:
         return Images(), Recursion(16384, 1, 1e-7, steps=32, reserve=True)
-    first, second = (1024, 4096) if diffuses(kind.returns) else (4096, 32768)
-    return Recursion(first, 1, 1e-4, steps=16), Recursion(second, 1, 1e-7, steps=64)
+    if diffuses(kind.returns):
+        return Recursion(1024, 1, 1e-4, steps=16), Recursion(4096, 1, 1e-7, steps=64)
+    # Where a diffusion lies under the jumps, more dates need no more nodes. Pure jumps need the last, slow grid.
+    finer = Recursion(4096, 1, 1e-4, steps=64, picky=True), Recursion(32768, 1, 1e-7, steps=64, reserve=True)
+    return Recursion(4096, 1, 1e-4, steps=16), *finer
 
 
 def _is_always_watched(kind: Kind) -> bool:
