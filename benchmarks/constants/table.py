@@ -4,7 +4,7 @@ A name is the constant's path below `odhaq_jax`. A value is a number, a tuple, o
 The comment beside each constant says what it means.
 """
 
-from benchmarks.constants.workloads import Asians, CappedOptions, Europeans, HestonFit, Ladders
+from benchmarks.constants.workloads import Asians, CappedOptions, Europeans, HestonFit, Ladders, Notes
 
 BASKETS = Europeans("GBM", "BasketPut", 4, 1e-5)
 WIDE_BASKETS = Europeans("GBM", "BasketPut", 16, 1e-3)
@@ -90,6 +90,14 @@ _MARGINALS = {
     "trivariate._BOUND": (Europeans("Heston", "PutOnMin", 4, 1e-6), [0.03, 0.5]),
 }
 
+_RECURSION = {
+    "grid._FILTER_ON_ONE": (Notes("VG", "BasketPut", 1, 1e-5, dates=52), [(0.8, 16), (0.97, 32)]),
+    "grid._FILTER_ON_SEVERAL": (Notes("VG", "PutOnMin", 2, 1e-4), [(0.88, 24), (1.0, 48)]),
+    "schedules._SAFETY": (Notes("NIG", "BasketPut", 1, 1e-4, dates=None), [1.0, 4.0]),
+    "stages._RESOLVED": (Notes("GBM", "PutOnMin", 2, 1e-5), ["np.array([0.5, 0.1])", "np.array([3.0, 1.0])"]),
+    "stages._UNRESOLVED": (Notes("VG", "BasketPut", 1, 1e-5, dates=52), ["np.array([2.0, 1.5])"]),
+}
+
 _OTHERS = {
     "methods.clock_axis.GENTLE_TAIL": (VG_BASKETS, [(0.15, 0.8), (0.4, 0.8), (0.25, 0.5), (0.25, 1.2)]),
     "methods.clock_axis.STEEP_TAIL": (FOURIER_VG_BASKETS, [(0.5, 0.5), (0.9, 0.5), (0.7, 0.3), (0.7, 0.8)]),
@@ -114,6 +122,7 @@ TABLE = {
     **{f"methods.fourier.{name}": row for name, row in _FOURIER.items()},
     **{f"methods.conditioning.{name}": row for name, row in _CONDITIONING.items()},
     **{f"methods.marginals.{name}": row for name, row in _MARGINALS.items()},
+    **{f"methods.recursion.{name}": row for name, row in _RECURSION.items()},
     **_OTHERS,
 }
 

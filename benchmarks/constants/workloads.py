@@ -64,6 +64,32 @@ class CappedOptions(Europeans):
         return model, oj.Capped(option, 2.0), market
 
 
+@dataclasses.dataclass(frozen=True)
+class Notes(Europeans):
+    """The same options, knocked in on so many `dates`, inside a memory note that may be called on four of them.
+
+    Its levels are some deviations from the spot. The reference is only as much tighter as the finest grid may reach.
+    """
+
+    dates: int | None = 12
+
+    def trade(self, *row):
+        model, option, market = super().trade(*row)
+        maturity, deviation = option.maturity, row[0].mean() * np.sqrt(option.maturity)
+        down, coupon_barrier, trigger = 100 * np.exp(deviation * np.array([-1.0, -0.5, 0.1]))
+        watched = self.dates and maturity * np.arange(1, self.dates + 1) / self.dates
+        loss = oj.Barrier(option, down=down, knock="in", times=watched)
+        terms = {"trigger": trigger, "coupon": 2.0, "coupon_barrier": coupon_barrier, "redemption": 100.0}
+        note = oj.Autocall(oj.Cash(100.0, maturity) - loss, maturity * np.arange(1, 5) / 4, **terms, memory=True)
+        return model, note, market
+
+    def reference(self, trades):
+        return self.price(trades, self.rtol / 30, None, None)
+
+    def price(self, trades, rtol, method, budget):
+        return oj.price_many(trades, rtol=rtol, atol=0.0, method=oj.Fourier())
+
+
 class Ladders(Europeans):
     """One call that prices 64 strikes at each of `count` maturities."""
 

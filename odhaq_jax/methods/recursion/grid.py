@@ -25,7 +25,8 @@ from odhaq_jax.numerics.xla import kept
 
 # Each step filters by `exp(-(frequency / cutoff)^order)`, with frequencies as shares of the grid's highest. Where the
 # characteristic function decays slowly, as Variance Gamma's does, that keeps a cut's ripples beside the cut. Several
-# assets have few nodes to spare, and so a sharper filter. Tuned: see `python -m benchmarks.recursion_errors`.
+# assets have few nodes to spare, and so a sharper filter.
+# Tuned: see `python -m benchmarks.constants recursion.grid`.
 _FILTER_ON_ONE, _FILTER_ON_SEVERAL = (0.88, 24), (0.97, 32)
 _EXPONENTS = np.stack([-np.geomspace(0.05, 1e7, 96), 1 + np.geomspace(0.05, 1e7, 96)])
 _MARGIN = 0.02  # of a window, for the filter's ripples at its ends

@@ -14,7 +14,7 @@ N_SCHEDULES = 5
 """Each has twice the dates of the one before. Four give the limit, and the other checks it."""
 
 _HIGH_FREQUENCY = 1e7
-_SAFETY = 2.0  # Tuned: see `python -m benchmarks.recursion_errors`.
+_SAFETY = 2.0  # Tuned: see `python -m benchmarks.constants recursion.schedules`.
 
 
 def subdivided(law: PathLaw, own: PerDate, least: int, doublings: Array) -> tuple[PerDate, Scalar]:
