@@ -18,6 +18,7 @@ MODULES = [
     "peers",
     "asians",
     "americans",
+    "notes",
     "calibration",
     "waits",
     "hints",
