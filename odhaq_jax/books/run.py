@@ -21,7 +21,7 @@ from odhaq_jax.books.revaluation import revalue, shocked
 from odhaq_jax.books.risk import RiskColumns
 from odhaq_jax.books.smile_shocks import with_turns
 from odhaq_jax.books.tasks import Task
-from odhaq_jax.books.valuation import OK, Job, compile_for_cash, value
+from odhaq_jax.books.valuation import OK, Job, compile_for_cash, value, value_risk
 from odhaq_jax.contracts.options import Call
 from odhaq_jax.engine.threads import side_by_side
 from odhaq_jax.files.books.reader import Book
@@ -191,8 +191,9 @@ def value_book(
 
 
 def _tasks(book: Book, job: Job, scenarios: Sequence[Scenario]) -> list[Task]:
-    parts, share = split(book, _COSTLY_PART if job.risk or job.check else _PART), 1 / (1 + len(scenarios))
-    tasks = [Task(value, job, part, share) for part in parts]
+    works = (value, value_risk) if job.risk else (value,)
+    parts, share = split(book, _COSTLY_PART if job.risk or job.check else _PART), 1 / (len(works) + len(scenarios))
+    tasks = [Task(work, job, part, share) for part in parts for work in works]
     for start in range(0, len(scenarios), _SCENARIOS):
         some = scenarios[start : start + _SCENARIOS]
         tasks += [Task(functools.partial(revalue, some), job, part, share * len(some)) for part in parts]

@@ -75,22 +75,27 @@ def value(job: Job, part: Part) -> tuple[Figures, list[Fault]]:
     figures: Figures = {"price": found.value[:, 0], "error": found.error[:, 0], "method": methods}
     faults = [Fault(missed, NOT_CONVERGED, f"the price misses the tolerance. {LOOSEN}")]
     faults += [_unpriced(job, part, at) for at in np.flatnonzero(~np.isfinite(figures["price"])).tolist()]
-
-    if job.risk is not None:
-        holdings = part.holdings(*job.world, job.accuracy, greeks=True)
-        sets = (tuple(own) for batch in holdings.batches for own in batch.assets.tolist())
-        risk = job.risk.for_options(sets, *exposures(part, job.model.n_assets)[1:])
-        found, missed, _ = judged(job, dataclasses.replace(holdings, view=risk.view))
-        figures |= dict(zip(risk.keys, found.value.T[1:], strict=True))
-        faults.append(Fault(missed, NOT_CONVERGED, f"the Greeks miss the tolerance. {LOOSEN}"))
     if job.check is not None:
         faults += _check(job, part, figures)
     return figures, faults
 
 
+def value_risk(job: Job, part: Part) -> tuple[Figures, list[Fault]]:
+    """The Greeks have programs of their own. As a task of their own, they compile and run beside the prices."""
+    assert job.risk is not None
+    holdings = part.holdings(*job.world, job.accuracy, greeks=True)
+    sets = (tuple(own) for batch in holdings.batches for own in batch.assets.tolist())
+    risk = job.risk.for_options(sets, *exposures(part, job.model.n_assets)[1:])
+    found, missed, _ = judged(job, dataclasses.replace(holdings, view=risk.view))
+    figures: Figures = dict(zip(risk.keys, found.value.T[1:], strict=True))
+    return figures, [Fault(missed, NOT_CONVERGED, f"the Greeks miss the tolerance. {LOOSEN}")]
+
+
 def compile_for_cash(job: Job, _: Part) -> tuple[Figures, list[Fault]]:
     """A history turns coupons and trades that have ended into cash. The day on which it first does should not wait."""
-    value(dataclasses.replace(job, check=None), StructuredTrades(np.zeros(1, np.intp), [Cash(0.0, 0.0)]))
+    cash = StructuredTrades(np.zeros(1, np.intp), [Cash(0.0, 0.0)])
+    for greeks in {False, job.risk is not None}:
+        judged(job, cash.holdings(*job.world, job.accuracy, greeks))
     return {}, []
 
 
