@@ -91,7 +91,7 @@ def as_one_batch(folder):
         return processor_seconds(lambda: holdings_of_trades(trades, accuracy_of(None, None, None), None, True).totals())
 
 
-def measure(size=100):
+def measure(size=50):
     with tempfile.TemporaryDirectory() as name, warnings.catch_warnings(action="ignore"):
         folder, tenth = Path(name), size // 10
         write_inputs(folder)

@@ -191,3 +191,17 @@ def test_under_local_volatility_each_vanilla_has_the_price_vega_and_shock_of_its
     np.testing.assert_allclose(trades["price"], today, rtol=1e-4)
     np.testing.assert_allclose(trades["pnl_it"], shocked - today, rtol=1e-3)
     np.testing.assert_allclose(trades["vega_A"] + trades["vega_B"], 100 * roots * norm.pdf(0.5 * sigma * roots), 1e-4)
+
+
+@pytest.mark.slow
+def test_in_a_copula_each_vanilla_is_priced_under_its_own_class_of_margin():
+    """Whichever asset comes first in the book, and also for the legs of a trade with a further term."""
+    margins = {"A": oj.GBM(0.2), "B": oj.Merton(0.15, 0.8, -0.2, 0.1), "C": oj.GBM(0.45)}
+    model = oj.Copula(list(margins.values()), 0.3)
+    market = oj.MarketFile(list(margins), oj.Market([100.0] * 3, 0.02), model)
+    book = pd.DataFrame({"payoff": "put", "assets": list("BACBAC"), "strike": 90.0, "maturity": 1.0})
+    trades = oj.price_book(book.assign(cap=[None] * 3 + [20] * 3), market)
+
+    put = oj.Put(90.0, 1.0)
+    alone = [(margins[name], claim, oj.Market(100.0, 0.02)) for claim in (put, oj.Capped(put, 20)) for name in "BAC"]
+    np.testing.assert_allclose(trades["price"], oj.price_many(alone).value, rtol=1e-6)
