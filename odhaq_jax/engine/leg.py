@@ -36,7 +36,8 @@ class Leg(Pytree):
 
     `relative_atol` is in units of the price level, and adds to `atol`. `budget` is in evaluations. `assets` are the
     option's positions in the model, or `None` for all. `fixings` is an Asian's schedule, and `path` has the terms of
-    any other contract with dates. See `Model.variant` and `Problem.sampling`.
+    any other contract with dates. See `Model.variant` and `Problem.sampling`. Gamma's error is judged over a move
+    of each spot by `gamma_move` of its deviation.
     """
 
     strike: Scalar
@@ -52,6 +53,7 @@ class Leg(Pytree):
     variant: int | None = static(default=None)
     sampling: Any = None
     path: Any = None
+    gamma_move: float = static(default=1.0)
 
     def tightened(self, share: Array) -> Self:
         """With this `share` of the tolerance."""
@@ -144,6 +146,7 @@ def _risk(model: Model, market: Market, leg: Leg, assets: Array, law: Law) -> Ri
     deviations, time = jnp.sqrt(jnp.maximum(law.variance, NO_VARIANCE)), jnp.maximum(leg.maturity, 1e-30)
     sizes = jnp.maximum(jnp.abs(parameters[first_entries(groups)]), _SMALLEST_MOVE)
     steps, (first, second) = spots * deviations, np.triu_indices(len(spots))
-    moves = jnp.hstack([time, deviations.mean() / time, steps, sizes, steps[first] * steps[second]])
+    for_gamma = leg.gamma_move**2 * steps[first] * steps[second]
+    moves = jnp.hstack([time, deviations.mean() / time, steps, sizes, for_gamma])
     tangents = jax.jacfwd(packed_law)(jnp.zeros(2 + len(spots) + len(sizes))).T
     return Risk(tangents, jnp.stack(jax.jvp(slopes, (market.spot,), (ones,))), jax.lax.stop_gradient(moves))

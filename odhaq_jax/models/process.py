@@ -63,13 +63,17 @@ class Process(Pytree):
         """The state of so many paths at time zero, besides their prices."""
         return None
 
-    def move(self, state: Any, logs: Array, start: Scalar, years: Scalar, noise: StepNoise) -> Move:
-        """From the time `start`, when the log prices over their forwards are `logs`. `years` may be zero."""
+    def timetable(self, starts: Array, years: Array) -> Any:
+        """What each of a run of steps needs to know of its time, with a row for each. All the paths share it."""
+        return None
+
+    def move(self, state: Any, logs: Array, row: Any, years: Scalar, noise: StepNoise) -> Move:
+        """From these `logs` of the prices over their forwards, with a `row` of the timetable. `years` may be zero."""
         lasts = years > 0
         # A step of no length would have no derivative, so another is taken in its place and then dropped.
-        moved = self.step(state, logs, start, jnp.where(lasts, years, 1.0), noise)
+        moved = self.step(state, logs, row, jnp.where(lasts, years, 1.0), noise)
         return jax.tree.map(lambda new, old: jnp.where(lasts, new, old), moved, Move(0.0, 0.0, 0.0, state))
 
-    def step(self, state: Any, logs: Array, start: Scalar, years: Scalar, noise: StepNoise) -> Move:
+    def step(self, state: Any, logs: Array, row: Any, years: Scalar, noise: StepNoise) -> Move:
         """The same, for a positive number of `years`."""
         raise NotImplementedError

@@ -21,6 +21,7 @@ ERROR = 1e-6
 
 _LEAST_TAIL = 2.0**-53
 _LAST_SCORE, _LAST_LOG = 13.0, 80.0  # A tail or an exponential beyond these would leave single precision.
+_LARGEST_ROOT = 1e18  # So would the square of a number beyond this.
 _TAIL_TERMS, _QUANTILE_TERMS = 9, 15
 _PIVOT, _OFFSET = 4.0, 5.0  # Of small whole numbers, these give the polynomials their least errors.
 _ENDS = (_OFFSET - math.log(4 * _LEAST_TAIL)) ** -0.5, _OFFSET**-0.5
@@ -47,6 +48,17 @@ def log(x: Array) -> Array:
 
 
 log.defjvps(lambda tangent, _, x: tangent / jnp.maximum(x, math.exp(-_LAST_LOG)))
+
+
+@jax.custom_jvp
+@jax.jit
+def asinh(x: Array) -> Array:
+    """Near zero its error is absolute, not relative."""
+    size = jnp.minimum(jnp.abs(x), _LARGEST_ROOT).astype(np.float32)
+    return jnp.where(x < 0, -1.0, 1.0) * _widened(jnp.log(size + jnp.sqrt(1 + size * size)))
+
+
+asinh.defjvps(lambda tangent, _, x: tangent * jax.lax.rsqrt(1 + x * x))
 
 
 @jax.custom_jvp

@@ -12,6 +12,7 @@ from odhaq_jax.contracts.note import NoteTerms
 from odhaq_jax.contracts.options import Option
 from odhaq_jax.engine.stage import Route
 from odhaq_jax.models.base import Model
+from odhaq_jax.models.local_vol import LocalVol
 from odhaq_jax.models.mixtures import GBM
 from odhaq_jax.numerics.pytree import is_traced, require
 from odhaq_jax.quadrature.base import MAX_EVALUATIONS
@@ -28,10 +29,13 @@ _AS_MANY_AS_NOTE = 3, 3, 5, 5, 7
 # So has a barrier that is always watched. Outside its closed form, it is the slow limit of more and more dates.
 _AS_MANY_AS_ALWAYS_WATCHED = 7
 
-SIMULATED, SIMULATED_GREEKS = 10**4, 10**4 + 1
-"""In place of a number of assets, for a contract with dates that is simulated, and for its Greeks."""
-# The error of such a price is a share of the notional, however cheap the contract is. Its gamma is noisier still.
-_SIMULATED_ATOL, _GREEKS_ALLOWANCE = 2e-4, 5.0
+SIMULATED = 10**4
+"""In place of a number of assets, for a contract that is simulated in steps. The next two are for its Greeks."""
+SIMULATED_GAMMA_MOVE = 0.25
+"""Of a deviation at maturity. A note's gamma comes from its nearest dates, and lasts for no longer a move."""
+_SIMULATED_ATOL = 2e-4  # of the notional. The error is a share of that, however cheap the contract is.
+# The factors on both default tolerances: for a price, for Greeks, and for those of paths that are barely smoothed.
+_ALLOWANCES = np.array([1.0, 4.0, 20.0])
 
 
 class Accuracy(NamedTuple):
@@ -45,7 +49,7 @@ class Accuracy(NamedTuple):
         """A leg's `rtol`, `atol` and `relative_atol`, if it holds so many assets."""
         rtol = _DEFAULT_RTOLS.take(held, mode="clip") if self.rtol is None else self.rtol
         if self.rtol is None and self.atol is None and (held if type(held) is int else held.max()) >= SIMULATED:
-            allowance = np.where(held == SIMULATED_GREEKS, _GREEKS_ALLOWANCE, 1.0)
+            allowance = _ALLOWANCES.take(held - SIMULATED, mode="clip")
             usual = np.maximum(_DEFAULT_ATOL * rtol, _LEAST_DEFAULT_ATOL)
             return allowance * rtol, 0.0, np.where(held >= SIMULATED, allowance * _SIMULATED_ATOL, usual)
         if self.atol is not None:
@@ -83,6 +87,12 @@ def held_by(option: Option, model: Model) -> int:
     return max(
         held, _AS_MANY_AS_GBM_ASIAN if isinstance(model, GBM) and not payoff.rainbow else _AS_MANY_AS_SAMPLED_ASIAN
     )
+
+
+def held_in_a_simulation(model: Model, greeks: bool) -> int:
+    if not greeks:
+        return SIMULATED
+    return SIMULATED + (2 if isinstance(model, LocalVol) else 1)
 
 
 def _tolerance(name: str, value: Any, count: int | None) -> Any:

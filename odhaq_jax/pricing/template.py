@@ -22,7 +22,13 @@ from odhaq_jax.models.base import Model, law_at
 from odhaq_jax.models.exercise import has_dates
 from odhaq_jax.numerics.packing import packing_of
 from odhaq_jax.numerics.pytree import Pytree, is_traced, require, static
-from odhaq_jax.pricing.accuracy import AS_MANY_AS_LATTICE_GREEKS, SIMULATED, SIMULATED_GREEKS, held_by
+from odhaq_jax.pricing.accuracy import (
+    AS_MANY_AS_LATTICE_GREEKS,
+    SIMULATED,
+    SIMULATED_GAMMA_MOVE,
+    held_by,
+    held_in_a_simulation,
+)
 from odhaq_jax.pricing.inputs import legs_of
 from odhaq_jax.quadrature.base import Rule
 
@@ -110,7 +116,8 @@ def template_of(
     if greeks:
         route = routes.for_greeks(route, kind, method)
     if routes.is_simulated(route):
-        held = SIMULATED_GREEKS if greeks else SIMULATED
+        held = held_in_a_simulation(model, greeks)
+        leg = leg.replace(gamma_move=SIMULATED_GAMMA_MOVE) if greeks else leg
     return Template(leg, route, assets, held, routes.can_condition(kind), all(each.name == "fourier" for each in route))
 
 

@@ -41,15 +41,16 @@ def walk(model, assets, maturity, noise):
     times = maturity * np.minimum(np.arange(steps + 2), steps) / steps
 
     def step(carried, given):
-        (state, logs, log_weight), (start, years, rows) = carried, given
+        (state, logs, log_weight), (row, years, rows) = carried, given
         source = Rows(*rows)
         shocks = root_of(process.corr) @ jnp.stack([source.normal() for _ in process.corr])
-        move = process.move(state, logs, start, years, source)
+        move = process.move(state, logs, row, years, source)
         return (move.state, logs + move.mean + move.scale * shocks, log_weight + move.log_weight), None
 
     size = POINTS
     start = process.start(size), jnp.zeros((len(process.corr), size)), jnp.zeros(size)
-    _, logs, log_weight = jax.lax.scan(step, start, (times[:-1], jnp.diff(times), noise))[0]
+    timetable = process.timetable(times[:-1], jnp.diff(times))
+    _, logs, log_weight = jax.lax.scan(step, start, (timetable, jnp.diff(times), noise))[0]
     return jnp.exp(logs), jnp.exp(log_weight)
 
 

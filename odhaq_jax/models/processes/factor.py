@@ -24,11 +24,11 @@ class FactorProcess(Process):
     def start(self, size: int) -> tuple[Any, ...]:
         return tuple(part.start(size) for part in self.own)
 
-    def step(self, state: Any, logs: Array, start: Scalar, years: Scalar, noise: StepNoise) -> Move:
+    def step(self, state: Any, logs: Array, row: Any, years: Scalar, noise: StepNoise) -> Move:
         common = [
             _drawn(part, loadings, years, noise) for part, loadings in zip(self.common, self.loadings.T, strict=True)
         ]
-        own = [part.step(held, None, start, years, noise) for part, held in zip(self.own, state, strict=True)]
+        own = [part.step(held, None, None, years, noise) for part, held in zip(self.own, state, strict=True)]
 
         def stacked(field: str) -> Array:
             rows = jnp.concatenate(jnp.broadcast_arrays(*(getattr(move, field) for move in own)))
@@ -42,7 +42,7 @@ class FactorProcess(Process):
 
 def _drawn(factor: LevyProcess, loadings: Array, years: Scalar, noise: StepNoise) -> Move:
     """What a common factor adds to each asset, with its Brownian shock drawn and a growth of one."""
-    move, model = factor.step(None, None, 0.0, years, noise), factor.model
+    move, model = factor.step(None, None, None, years, noise), factor.model
     returns = move.mean + move.scale * noise.normal() - model.log_drift(years)[:, None]
     mean = loadings[:, None] * returns - model.returns(years).cumulant([loadings])[:, None]
     return Move(mean, 0.0, loadings[:, None] ** 2 * move.variance, None, move.log_weight)

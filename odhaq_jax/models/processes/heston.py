@@ -40,7 +40,7 @@ class HestonProcess(Process):
     def start(self, size: int) -> Array:
         return jnp.full(size, self.model.v0, float)
 
-    def step(self, state: Any, logs: Array, start: Scalar, years: Scalar, noise: StepNoise) -> Move:
+    def step(self, state: Any, logs: Array, row: Any, years: Scalar, noise: StepNoise) -> Move:
         moved = _diffuse(self.model, state, years, noise.normal())
         if isinstance(self.model, Heston):
             return moved

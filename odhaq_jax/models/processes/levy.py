@@ -33,7 +33,7 @@ class LevyProcess(Process):
     def bridges(self) -> bool:
         return self.is_brownian
 
-    def step(self, state: Any, logs: Array, start: Scalar, years: Scalar, noise: StepNoise) -> Move:
+    def step(self, state: Any, logs: Array, row: Any, years: Scalar, noise: StepNoise) -> Move:
         draws, drift = Inversion(noise), self.model.log_drift(years)
         mixture, *jumps = _parts(_returns(self.model, self.assets, years))
         elapsed = mixture.clock.sample_smoothly(draws)

@@ -9,8 +9,7 @@ import numpy as np
 
 from odhaq_jax.arrays import Array, Scalar
 from odhaq_jax.models.process import Move, Process, StepNoise
-from odhaq_jax.numerics import cubic
-from odhaq_jax.numerics.elementary import log
+from odhaq_jax.numerics import cubic, single
 from odhaq_jax.numerics.xla import kept
 
 # The log prices of a table are `unit * sinh(u)` for evenly spaced `u`. So they follow the smile at any time, although
@@ -34,11 +33,12 @@ class VarianceTable(NamedTuple):
     deviation: Scalar
     doubt: Scalar
 
-    def until(self, time: Scalar) -> Array:
+    def until(self, times: Array) -> Array:
+        """With a row for each of the `times`."""
         # The variance may jump at an expiry. Two steps that meet there must take the same side, however they round.
-        period = jnp.maximum((self.starts < time - _SAME_TIME).sum() - 1, 0)
-        elapsed, (before, rate, bend) = time - self.starts[period], self.terms[period]
-        return before + elapsed * (rate + elapsed * bend)
+        periods = jnp.maximum((self.starts < times[:, None] - _SAME_TIME).sum(axis=1) - 1, 0)
+        elapsed, terms = kept(((times - self.starts[periods])[:, None], self.terms[periods]))
+        return terms[:, 0] + elapsed * (terms[:, 1] + elapsed * terms[:, 2])
 
 
 def table_logs(deviation: Scalar) -> Array:
@@ -59,11 +59,14 @@ class LocalVolProcess(Process):
     def doubt(self) -> Scalar:
         return self.tables.doubt.sum()
 
-    def step(self, state: Any, logs: Array, start: Scalar, years: Scalar, noise: StepNoise) -> Move:
-        variances = jax.vmap(lambda table: table.until(start + years) - table.until(start))(self.tables)
-        scaled = logs / (_UNIT * self.tables.deviation[:, None])
-        side = jnp.where(scaled < 0, -1.0, 1.0)
-        position = _MIDDLE + side * log(side * scaled + jnp.sqrt(1 + scaled**2)) / _SPACING
-        deviations = jnp.sqrt(jnp.maximum(variances, _LEAST_VARIANCE))
-        scale = kept(jnp.abs(cubic.interpolate(*kept((deviations, position)))))
+    def timetable(self, starts: Array, years: Array) -> Array:
+        """The deviation of each step, as `[step, asset, log price]`."""
+        edges = jnp.append(starts[0], starts + years)
+        totals = kept(jax.vmap(lambda table: table.until(edges), out_axes=1)(self.tables))
+        return kept(jnp.sqrt(jnp.maximum(totals[1:] - totals[:-1], _LEAST_VARIANCE)))
+
+    def step(self, state: Any, logs: Array, row: Any, years: Scalar, noise: StepNoise) -> Move:
+        scaled = logs * (1 / (_UNIT * self.tables.deviation[:, None]))
+        position = kept(_MIDDLE + single.asinh(scaled) * (1 / _SPACING))
+        scale = kept(jnp.abs(cubic.interpolate(row, position)))
         return Move(-0.5 * scale**2, scale, scale**2)

@@ -16,8 +16,13 @@ from odhaq_jax.engine.path_problem import PathProblem
 from odhaq_jax.models.paths import PathLaw
 from odhaq_jax.numerics.packing import pack, packing_of
 
-Means = Callable[[PathLaw, Any], tuple[Array, tuple[Any, Any]]]
-"""From a law, and its process if that is known: the means as `[replicate, course]`, with their sums and the process."""
+Means = Callable[[PathLaw, Any, bool], tuple[Array, tuple[Any, Any]]]
+"""From a law, its process if that is known, and whether to differentiate in reverse mode.
+
+It gives the means as `[replicate, course]`, with their sums and the process.
+"""
+
+_FEW_ASSETS = 3  # For up to so many deltas, forward mode runs as fast as reverse mode, and has less to compile.
 
 
 def with_greeks(means: Means, problem: PathProblem, bumps: PerAsset) -> tuple[Array, Figures, Any]:
@@ -25,13 +30,13 @@ def with_greeks(means: Means, problem: PathProblem, bumps: PerAsset) -> tuple[Ar
     packing, tangents, count = packing_of(problem.law), problem.risk.tangents, problem.n_assets
 
     def of_moves(moves: Array) -> tuple[Array, Any]:
-        found = means(packing.unpack(pack(problem.law) + moves @ tangents), None)
+        found = means(packing.unpack(pack(problem.law) + moves @ tangents), None, True)
         return found[0], found
 
     slopes, (values, (sums, process)) = jax.jacfwd(of_moves, has_aux=True)(jnp.zeros(len(tangents)))
 
     def of_spots(moves: PerAsset) -> tuple[Array, Array]:
-        return (means(problem.law_with_spots_moved(moves), process)[0],) * 2
+        return (means(problem.law_with_spots_moved(moves), process, count > _FEW_ASSETS)[0],) * 2
 
     # The paths do not depend on the spots, so all the bumps share them.
     shifts = jnp.concatenate([jnp.diag(bumps), -jnp.diag(bumps)])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from odhaq_jax.arrays import Array
 from odhaq_jax.contracts.rule import PathRule
 
-_JUMPING = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmin", "argmax", "top_k"}
+_JUMPING = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem"}
 
 
 def hides_jumps(rule: PathRule, n_assets: int) -> bool:
@@ -35,12 +35,13 @@ def _jumps(program: Any, is_random: Sequence[bool]) -> bool:
         flags, name = [id(variable) in random for variable in equation.invars], equation.primitive.name
         if not any(flags):
             continue
-        # A sort of one array is continuous. With more, it puts the others in that one's order.
-        if name in _JUMPING or (name == "sort" and len(flags) > 1):
+        # An order of the prices, or one of them made whole, comes out as integers.
+        if name in _JUMPING or any(jnp.issubdtype(each.aval.dtype, jnp.integer) for each in equation.outvars):
             return True
         for inner in _programs_in(equation):
-            # A loop or a branch hands its arguments on in another order, so there they all count as random.
-            if _jumps(inner, flags if name in ("jit", "pjit") else [True] * len(inner.invars)):
+            # A loop or a branch hands its arguments on in another order, so there any real number counts as random.
+            are_real = [jnp.issubdtype(each.aval.dtype, jnp.floating) for each in inner.invars]
+            if _jumps(inner, flags if name in ("jit", "pjit") else are_real):
                 return True
         random.update(map(id, equation.outvars))
     return False

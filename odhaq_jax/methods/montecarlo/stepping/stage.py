@@ -36,6 +36,7 @@ from odhaq_jax.numerics.xla import kept
 from odhaq_jax.quadrature import sobol
 
 _GRIDS = 5  # for each number of paths. Each has twice the steps of the last.
+_ENOUGH_STEPS = 64  # for the fewest paths, if a user has chosen their number
 
 # A path counts as one evaluation, or as one for so many draws if it takes more. A budget then bounds the time.
 _DRAWS_PER_EVALUATION = 300
@@ -53,7 +54,7 @@ _BRIDGE_CAUTION = 1.5
 # many steps, and its error is one more error of the step. Derivatives need more smoothing than a price does.
 _BLURRED_STEPS, _BLURRED_STEPS_FOR_SLOPES = 1.0, 6.0
 
-_BUMP = 0.35  # of the distance over which a price is smooth, for gamma on the fewest paths
+_BUMP = 0.6  # of the distance over which a price is smooth, for gamma on the fewest paths
 
 
 class _Errors(NamedTuple):
@@ -77,8 +78,11 @@ class _Run:
         self.n_paths = self.draws * stage.replicates * (1 + stage.antithetic)
         fewest = fewest_steps(layout, payer.years, payer.count, payer.events)
         self.finest = (fewest.sum() << np.arange(1, _GRIDS) <= layout.most_steps).sum() * layout.halved
-        # The error of so many paths as a user has asked for falls as that of the steps does here.
-        wanted = jnp.log2(self.n_paths / stage.first_paths).clip(0) // 2 if stage.fixed else level % _GRIDS
+        wanted = level % _GRIDS
+        if stage.fixed:
+            # The steps grow as the root of the paths, so that both errors fall alike. Many dates are steps already.
+            enough = jnp.sqrt(self.n_paths / stage.first_paths) * jnp.minimum(_ENOUGH_STEPS / fewest.sum(), 1.0)
+            wanted = jnp.log2(enough + 1e-9).clip(0)
         steps = fewest << jnp.minimum(wanted.astype(int), self.finest)
         self.n_steps = steps.sum()
         self.grid = kept(StepGrid.of(layout, payer.years, payer.events, steps))
@@ -99,7 +103,9 @@ class _Run:
         passes = 1 if self.problem.risk is None else 4 + 2 * self.problem.n_assets
         return self.n_paths * 2.0**more_paths * jnp.maximum(passes * draws / _DRAWS_PER_EVALUATION, 1.0)
 
-    def means(self, problem: PathProblem, process: Process | None = None) -> tuple[Array, tuple[Sums, Process]]:
+    def means(
+        self, problem: PathProblem, process: Process | None = None, in_reverse: bool = True
+    ) -> tuple[Array, tuple[Sums, Process]]:
         """The means as `[replicate, course]`. A `process` that is known need not be built again."""
         law, payer = problem.law, payer_of(problem, self.problem)
         if process is None:
@@ -108,7 +114,8 @@ class _Run:
         courses = tuple(on_grid(parts, self._blur(parts)) for parts in self.layout.parts)
         lanes = chunks_in_a_step(PATH_CHUNK * sum(self.needs) * self.layout.size)
         on_chunks = functools.partial(self._on_chunks, lanes)
-        sums = add_up(on_chunks, courses, self.stage.replicates, -(-self.draws // (lanes * PATH_CHUNK)))
+        turns = -(-self.draws // (lanes * PATH_CHUNK))
+        sums = add_up(on_chunks, courses, self.stage.replicates, turns, in_reverse)
         is_faint = sums.faintly.sum() > payer.most_faint * self.draws * self.stage.replicates
         return sums.totals / self.draws + no_derivative(frozen_unless(is_faint, (law, problem.terms))), (sums, process)
 
@@ -197,8 +204,8 @@ class SteppedSimulation(Simulation):
             means, bias, moves = means[..., None], jnp.zeros(1), jnp.ones(1)
         else:
 
-            def means_of(law: PathLaw, process: Any) -> tuple[Array, Any]:
-                return run.means(problem.replace(law=law), process)
+            def means_of(law: PathLaw, process: Any, in_reverse: bool) -> tuple[Array, Any]:
+                return run.means(problem.replace(law=law), process, in_reverse)
 
             # A bump's bias falls as its square, and its noise rises as its root falls.
             bumps = _BUMP * (run.n_paths / self.first_paths) ** -0.2 * run.payer.smooth_distances(problem.law)

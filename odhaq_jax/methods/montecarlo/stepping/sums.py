@@ -30,11 +30,16 @@ class Sums(NamedTuple):
 
 
 def add_up(
-    on_chunks: Callable[[PathCourses, Array, Array, bool], Sums], courses: PathCourses, replicates: int, turns: Array
+    on_chunks: Callable[[PathCourses, Array, Array, bool], Sums],
+    courses: PathCourses,
+    replicates: int,
+    turns: Array,
+    in_reverse: bool,
 ) -> Sums:
     """For each replicate, the sum over so many `turns` of `on_chunks(courses, replicate, turn, reversible)`.
 
-    The paths have kinks, so the mean of their second derivatives would be biased. Those are NaN.
+    First derivatives are found `in_reverse`, or else are left to JAX's forward mode. The paths have kinks, so the mean
+    of their second derivatives would be biased. In reverse those are NaN.
     """
     structure = jax.tree.structure(courses)
 
@@ -51,7 +56,6 @@ def add_up(
 
         return jax.lax.map(of_replicate, jnp.arange(replicates))
 
-    @jax.custom_jvp
     def summed(leaves: list[Array]) -> Sums:
         return by_replicate(lambda replicate, turn: (on_leaves(leaves, replicate, turn, False), None), None)[0]
 
@@ -64,11 +68,11 @@ def add_up(
             sums = on_leaves([moving.get(k, leaf) for k, leaf in enumerate(fixed)], replicate, turn, True)
             return sums.totals.sum(), sums
 
-        def along(slopes: dict[int, Array], changes: dict[int, Array]) -> Array:
+        def along(slopes: dict[int, Array], changes: dict[int, Array], unknown: Array) -> Array:
             """No two courses share a leaf, so one pass has given the slopes of each."""
             found = jnp.zeros((replicates, len(courses)))
             for k, change in changes.items():
-                own = product(slopes[k], change).reshape(replicates, -1).sum(axis=1)
+                own = _applied(slopes[k].reshape(replicates, -1), change.ravel(), unknown)
                 found = found.at[:, k * len(courses) // len(leaves)].add(own)
             return found
 
@@ -76,13 +80,24 @@ def add_up(
         gradient = jax.grad(total, has_aux=True)
         sums, slopes = by_replicate(lambda *place: gradient(moving, *place)[::-1], jax.tree.map(jnp.zeros_like, moving))
         # A further derivative passes through this rule: that of the totals is right, and that of their slopes is NaN.
-        totals = sums.totals + along(slopes, {k: leaves[k] - fixed[k] for k in changes})
+        totals = sums.totals + along(slopes, {k: leaves[k] - fixed[k] for k in changes}, 0.0)
         unknown = no_derivative([leaf for leaf in leaves if jnp.issubdtype(jnp.result_type(leaf), float)])
-        change = along(jax.tree.map(lambda slope: slope + unknown, slopes), changes)
+        change = along(slopes, changes, unknown)
         return sums._replace(totals=totals), jax.tree.map(jnp.zeros_like, sums)._replace(totals=change)
 
-    summed.defjvp(jvp, symbolic_zeros=True)
-    return summed(jax.tree.leaves(courses))
+    reversed_sum = jax.custom_jvp(summed)
+    reversed_sum.defjvp(jvp, symbolic_zeros=True)
+    return (reversed_sum if in_reverse else summed)(jax.tree.leaves(courses))
+
+
+def _applied(slopes: Array, change: Array, unknown: Array) -> Array:
+    """`(slopes + unknown) @ change`, in which a slope that is NaN counts only if its own number changes.
+
+    A table of local variance has so many numbers that the bulk must be a plain product of matrices.
+    """
+    is_finite = jnp.isfinite(slopes)
+    doubts = jnp.where(is_finite.all(axis=0), 0.0, jnp.nan) + unknown
+    return jnp.where(is_finite, slopes, 0.0) @ change + product(doubts, change).sum()
 
 
 def _moves(change: Any) -> bool:

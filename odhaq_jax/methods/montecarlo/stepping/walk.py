@@ -1,6 +1,7 @@
 """A chunk of paths, from today to the maturity. Each is taken once, or twice if its steps are also halved."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -17,6 +18,8 @@ from odhaq_jax.models.paths import PathLaw
 from odhaq_jax.models.process import Move, Process
 from odhaq_jax.numerics.reductions import mix_rows
 from odhaq_jax.numerics.xla import kept
+
+_FEW_BLOCKS = 40  # Up to so many, groups of blocks would cost more to compile and to take again than they save.
 
 
 class PathCourse(NamedTuple):
@@ -87,7 +90,8 @@ class Habits(NamedTuple):
         noise = _Rows(blank, blank)
 
         def move(process: Process) -> Move:
-            return process.move(process.start(2), jnp.zeros((len(process.corr), 2)), jnp.zeros(()), jnp.ones(()), noise)
+            row = jax.tree.map(lambda rows: rows[0], process.timetable(jnp.zeros(1), jnp.ones(1)))
+            return process.move(process.start(2), jnp.zeros((len(process.corr), 2)), row, jnp.ones(()), noise)
 
         shapes = jax.eval_shape(move, process)
         shared = (2,) not in (shapes.scale.shape[-1:], shapes.variance.shape[-1:])
@@ -128,10 +132,10 @@ def _through_block(
     process, payer, n_assets = course.process, course.payer, len(course.loadings)
     left_out = (1 - jnp.sqrt(1 - course.blur**2)) * lead
 
-    def take_step(walker: _Walker, given: tuple[BlockSteps, StepDraws]) -> tuple[_Walker, Moved]:
-        step, (normals, uniforms) = given
+    def take_step(walker: _Walker, given: tuple[BlockSteps, StepDraws, Any]) -> tuple[_Walker, Moved]:
+        step, (normals, uniforms), row = given
         noise, first = _Rows(normals[n_assets:], uniforms), normals[0] - step.share * left_out
-        move = process.move(walker.state, walker.logs if habits.is_local else None, step.start, step.years, noise)
+        move = process.move(walker.state, walker.logs if habits.is_local else None, row, step.years, noise)
         scale, mean = kept((move.scale, move.mean))
         lean, others = scale * course.loadings[:, :1], mix_rows(course.loadings[:, 1:], normals[1:n_assets])
         logs = walker.logs + mean + lean * first + scale * others
@@ -139,7 +143,8 @@ def _through_block(
         walker = _Walker(logs, slopes, move.state, walker.log_weight + move.log_weight, None)
         return walker, Moved(logs, slopes, lean, first, jnp.broadcast_to(move.variance, lean.shape), None, None)
 
-    moving, moved = jax.lax.scan(take_step, walker._replace(ledger=None), (steps, draws))
+    timetable = process.timetable(steps.start, steps.years)
+    moving, moved = jax.lax.scan(take_step, walker._replace(ledger=None), (steps, draws, timetable))
     own = draws.normals[:, n_assets + habits.needs.normals :]
     moved = moved._replace(logs=moved.logs + steps.log_forwards[..., None], corr=process.corr, normals=own)
     ledger, shift = payer.after_block(walker.ledger, steps, moved, closes)
@@ -158,8 +163,22 @@ def _first_blocks(advance: Callable[..., Any], carry: Any, tables: Any, count: A
 
         return jax.lax.fori_loop(0, count, by_index, carry)
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def if_in_use(carry: Any, given: tuple[Array, Any]) -> tuple[Any, None]:
-        return jax.lax.cond(given[0] < count, advance, lambda carry, *_: carry, carry, *given), None
+    def if_in_use(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def step(carry: Any, given: tuple[Array, Any]) -> tuple[Any, None]:
+            return jax.lax.cond(given[0].min() < count, function, lambda carry, *_: carry, carry, *given), None
 
-    return jax.lax.scan(if_in_use, carry, (jnp.arange(len(jax.tree.leaves(tables)[0])), tables))[0]
+        return step
+
+    def through(carry: Any, blocks: Array, rows: Any) -> Any:
+        return jax.lax.scan(if_in_use(advance), carry, (blocks, rows))[0]
+
+    n_blocks = len(jax.tree.leaves(tables)[0])
+    if n_blocks <= _FEW_BLOCKS:
+        return through(carry, np.arange(n_blocks), tables)
+
+    # Even a block that is not in use has a carry to store and derivatives to add. So they are passed over in groups.
+    size = math.isqrt(n_blocks)
+    groups = np.arange(-(-n_blocks // size) * size).reshape(-1, size)
+    grouped = jax.tree.map(lambda table: table[np.minimum(groups, n_blocks - 1)], tables)
+    return jax.lax.scan(if_in_use(through), carry, (groups, grouped))[0]
