@@ -25,6 +25,7 @@ MODULES = [
     "fourier",
     "batches",
     "simulation",
+    "paths",
     "smiles",
     "surfaces",
     "books",
