@@ -1,6 +1,6 @@
 """A contract that is a schedule, a state and a rule for each date. A user's own path contract is one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
@@ -12,7 +12,7 @@ from odhaq_jax.contracts.options import BasketCall, CallOnMax, CallOnMin, Underl
 from odhaq_jax.contracts.path import PathClaim, PathOption, PathTerms, check_schedule, check_schedule_shape
 from odhaq_jax.numerics.pytree import require, static
 
-_OPTION_ON = {"basket": BasketCall, "min": CallOnMin, "max": CallOnMax}
+_OPTION_ON: dict[str, Callable[..., Any]] = {"basket": BasketCall, "min": CallOnMin, "max": CallOnMax}
 
 
 class PathRule(PathTerms):

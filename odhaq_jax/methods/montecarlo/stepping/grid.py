@@ -76,7 +76,8 @@ class StepGrid(NamedTuple):
         shares = jnp.clip(1 - jnp.stack([left, left - 1]) / steps[dates], 0.0, 1.0)
         if layout.halved:
             shares = _crowded(shares, jnp.append(0.0, years)[dates], years[dates])
-        return cls(dates, *shares, arrives, (arrives & events[dates])[:, -1], stops[-1] // layout.size)
+        begins, ends = shares
+        return cls(dates, begins, ends, arrives, (arrives & events[dates])[:, -1], stops[-1] // layout.size)
 
     def times(self, years: PerDate, parts: int) -> tuple[Array, Array]:
         """When each of so many `parts` of the steps starts and ends, as `[block, step]`."""
