@@ -23,6 +23,7 @@ COPULA_BASKETS = Europeans("Heston", "BasketPut", 3, 1e-4)
 COPULA_WORST_OFS = Europeans("Heston", "PutOnMin", 3, 1e-4)
 ASIANS = Asians("VG", "BasketCall", 1, 1e-6)
 ASIAN_BASKETS = Asians("GBM", "BasketCall", 3, 1e-3)
+VG_NOTES = Notes("VG", "BasketPut", 1, 1e-4, dates=20)
 LADDERS = Ladders("VG", "BasketPut", 2, 1e-5)
 
 _FOURIER = {
@@ -91,11 +92,13 @@ _MARGINALS = {
 }
 
 _RECURSION = {
-    "grid._FILTER_ON_ONE": (Notes("VG", "BasketPut", 1, 1e-5, dates=52), [(0.8, 16), (0.97, 32)]),
+    "grid._FILTER_ON_ONE": (VG_NOTES, [(0.8, 16), (0.97, 32)]),
     "grid._FILTER_ON_SEVERAL": (Notes("VG", "PutOnMin", 2, 1e-4), [(0.88, 24), (1.0, 48)]),
     "schedules._SAFETY": (Notes("NIG", "BasketPut", 1, 1e-4, dates=None), [1.0, 4.0]),
-    "stages._RESOLVED": (Notes("GBM", "PutOnMin", 2, 1e-5), ["np.array([0.5, 0.1])", "np.array([3.0, 1.0])"]),
-    "stages._UNRESOLVED": (Notes("VG", "BasketPut", 1, 1e-5, dates=52), ["np.array([2.0, 1.5])"]),
+    "stages._RESOLVED": (Notes("GBM", "PutOnMin", 3, 1e-4), ["np.array([0.5, 0.1])", "np.array([4.0, 1.0])"]),
+    "stages._UNRESOLVED": (Notes("NIG", "BasketPut", 1, 1e-3, dates=52), ["np.array([4.0, 3.0])"]),
+    "stages._SLOW_GROWTH": (VG_NOTES, [0.0, 3.0]),
+    "stages._SLOW_WEIGHTS": (VG_NOTES, ["np.array([5.0, 1.0])"]),
 }
 
 _OTHERS = {

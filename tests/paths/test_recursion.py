@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import odhaq_jax as oj
+from benchmarks.constants.workloads import Notes
 
 QUARTERS, EIGHTHS = np.arange(1, 5) / 4, np.arange(1, 9) / 8
 CURVE = oj.Curve([0.3, 0.8, 2.0], [0.02, 0.05, 0.04])
@@ -105,6 +106,15 @@ def test_the_limit_of_more_dates_is_the_american(market):
         result, other = (oj.price(model(0.25), option, market, rtol=1e-4) for model in (Brownian, oj.GBM))
         assert result.method == "recursion" and result.converged.all()
         np.testing.assert_array_less(abs(result.value - other.value), result.error + other.error)
+
+
+@pytest.mark.slow
+def test_the_error_holds_where_variance_gamma_has_short_steps():
+    """On these notes, grids of nearly the same spacing agree far better with each other than with the true price."""
+    trades = Notes("VG", "BasketPut", 1, 1e-5, dates=52).trades(60)
+    for trade in (trades[k] for k in (25, 30, 57)):
+        coarse, fine = (oj.price(*trade, rtol=rtol, method=oj.Fourier()) for rtol in (1e-3, 1e-7))
+        assert coarse.evaluations < fine.evaluations and abs(coarse.value - fine.value) + fine.error <= coarse.error
 
 
 def test_a_tolerance_below_rounding_is_missed_with_a_warning():

@@ -138,12 +138,12 @@ class Steps(NamedTuple):
         return spectra * jax.lax.complex(factor.real, factor.imag)
 
 
-def slowest_decay(grid: Grid, yearly: Returns) -> Scalar:
-    """The least yearly rate at which the characteristic function decays, at the ends of the grid's frequencies."""
+def slowest_decay(grid: Grid, yearly: Returns, shares: Array) -> Array:
+    """The least yearly rate at which the characteristic function decays, at `shares` of the highest frequencies."""
     count, across = grid.n_assets, np.linspace(-1, 1, 17)
     points = np.stack(np.meshgrid(*[across] * count)).reshape(count, -1)
-    ends = points[:, points.max(axis=0) == 1]
-    return -rate_of(yearly, list(ends * (math.pi / grid.spacing[:, None]))).real.max()
+    ends = points[:, None, points.max(axis=0) == 1] * shares[:, None]
+    return -rate_of(yearly, list(ends * (math.pi / grid.spacing[:, None, None]))).real.max(axis=-1)
 
 
 def backward(step: Callable[[Any, Any], Any], start: Any, rows: Any, is_live: Array) -> Any:

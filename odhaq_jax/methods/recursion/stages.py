@@ -26,7 +26,11 @@ from odhaq_jax.numerics.precision import EPSILON
 # where the error falls faster than any power of the spacing. The second is for one that it does not, where the error
 # may fall as slowly as the spacing. Tuned: see `python -m benchmarks.constants recursion.stages`.
 _STRETCHES = np.array([1.0, 1.17, 1.37])
-_RESOLVED, _UNRESOLVED = np.array([1.5, 0.3]), np.array([6.0, 5.0])
+_RESOLVED, _UNRESOLVED = np.array([2.0, 0.4]), np.array([12.0, 8.0])
+# Where the characteristic function decays only as a power, as Variance Gamma's does, so does the error. It then changes
+# sign from grid to grid, and near grids may agree by chance. So one check takes a far coarser grid.
+_SLOW_STRETCHES, _SLOW_WEIGHTS = np.array([1.0, 1.17, 2.0]), np.array([15.0, 2.5])
+_SLOW_GROWTH = 2**0.75  # of the rate of decay, as the frequency doubles. It is 4 under GBM, and 2 under NIG.
 # The paths that leave the window may cost this share of the tolerance, and these shares of the notional.
 _TAIL_SHARE, _TAIL_RANGE = 0.25, (1e-16, 1e-3)
 _HOPELESS = 0.3  # of the characteristic function of a mean step, at the highest frequency along an axis
@@ -38,12 +42,14 @@ class _Placed(NamedTuple):
     """Paths leave the `windows` with the chance `tail`. `rounding` is in units of the notional.
 
     `unresolved` is what is left of the shortest step's characteristic function at the grid's highest frequencies.
+    `decays_slowly` is one if higher frequencies would leave nearly as much, and otherwise zero.
     """
 
     windows: tuple[Window, ...]
     tail: Scalar
     rounding: Scalar
     unresolved: Scalar
+    decays_slowly: Scalar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,21 +87,26 @@ class Recursion(SimpleStage):
         # The last window serves the first step, and the first serves all the others.
         grids, steps = self._grids(windows, problem, 1.0), jnp.diff(starts)
         later = jnp.where((steps > 0) & (starts[:-1] > 0), steps, law.maturity).min()
-        decay = jnp.minimum(later * slowest_decay(grids[0], yearly), starts[first] * slowest_decay(grids[-1], yearly))
+        rate, at_half = slowest_decay(grids[0], yearly, np.array([1.0, 0.5]))
+        decay = jnp.minimum(later * rate, starts[first] * slowest_decay(grids[-1], yearly, np.ones(1))[0])
         along_axes = rate_of(yearly, list(jnp.diag(math.pi / grids[0].spacing))).real.max()
         is_hopeless = self.picky & (along_axes * law.maturity / dates.count > math.log(_HOPELESS))
 
         largest = jnp.exp(grows * (windows[0].centre + windows[0].width / 2 - logs.max(axis=0)).max())
-        placed = _Placed(tuple(windows), tail, _ROUNDING * largest * jnp.sqrt(dates.count), jnp.exp(-decay))
+        rounding, decays_slowly = _ROUNDING * largest * jnp.sqrt(dates.count), 1.0 * (rate < _SLOW_GROWTH * at_half)
+        placed = _Placed(tuple(windows), tail, rounding, jnp.exp(-decay), decays_slowly)
         return placed, jnp.isfinite(pack(placed)).all() & ~is_hopeless
 
     def outcome(self, placed: _Placed, problem: PathProblem, level: Array) -> tuple[Figures, Figures, Figures]:  # type: ignore[override]
-        found = jax.lax.map(lambda run: self._figures(placed, problem, *run), self._runs)
+        doublings, checks = self._runs
+        stretches = jnp.where(placed.decays_slowly > 0, _SLOW_STRETCHES[checks], _STRETCHES[checks])
+        found = jax.lax.map(lambda run: self._figures(placed, problem, *run), (doublings, stretches))
         spread = jnp.zeros_like(found[0])
         if self.steps:
             found, spread = self._limits(problem, found.reshape(schedules.N_SCHEDULES, -1, found.shape[-1]))
         if self.checked:
             weights = _RESOLVED + (_UNRESOLVED - _RESOLVED) * jnp.sqrt(jnp.minimum(placed.unresolved, 1.0))
+            weights = jnp.where(placed.decays_slowly > 0, _SLOW_WEIGHTS, weights)
             spread += (weights[:, None] * abs(found[1:] - found[0])).max(axis=0)
         floor = _stake(problem) * (placed.tail + placed.rounding)
         lasting = figures.price_only(problem, floor)
@@ -107,10 +118,10 @@ class Recursion(SimpleStage):
 
     @property
     def _runs(self) -> tuple[Array, Array]:
-        """For each pass over the dates, how often its steps are doubled and how far its grid is stretched."""
+        """For each pass over the dates, how often its steps are doubled and which of the stretches it takes."""
         doublings = np.arange(schedules.N_SCHEDULES if self.steps else 1)
-        stretches = _STRETCHES if self.checked else _STRETCHES[:1]
-        return doublings.repeat(len(stretches)), np.tile(stretches, len(doublings))
+        checks = np.arange(len(_STRETCHES) if self.checked else 1)
+        return doublings.repeat(len(checks)), np.tile(checks, len(doublings))
 
     def _dates(self, problem: PathProblem, doublings: Array) -> Any:
         """The contract's terms, with years from now for its times."""
