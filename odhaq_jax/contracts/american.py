@@ -8,7 +8,7 @@ from odhaq_jax.numerics.pytree import require
 def American(option: Claim) -> Option:
     """`option`, a `Call` or a `Put`, with the right to exercise it at any time from now to its maturity.
 
-    It is priced under `GBM`, in any market, and refused under any other model. A call may be exercised just before a
+    It is priced under `GBM` or another Levy model, in any market. A call may be exercised just before a
     cash dividend, including one on the day of maturity. `rtol` defaults to 1e-5.
 
     >>> put = oj.American(oj.Put(100.0, 1.0))

@@ -37,8 +37,8 @@ class Autocall(PathClaim):
 
     >>> loss = oj.KnockIn(oj.Put(1.0, 2.0), 0.7)
     >>> note = oj.Autocall(oj.Cash(1.0, 2.0) - loss, [0.5, 1.0, 1.5, 2.0], trigger=1.0, coupon=0.03)
-    >>> note.shape
-    ()
+    >>> round(float(oj.price(oj.GBM(0.25), note, oj.Market(1.0, rate=0.03)).value), 4)
+    0.9833
     """
 
     at_maturity: Claim

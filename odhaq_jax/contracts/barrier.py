@@ -30,8 +30,8 @@ class Barrier(PathClaim):
     `down`, `up` and `rebate` may be arrays, like a strike.
 
     >>> option = oj.Barrier(oj.Call(100, 1.0), down=90, knock="out", times=[0.25, 0.5, 0.75, 1.0])
-    >>> option.shape
-    ()
+    >>> round(float(oj.price(oj.GBM(0.2), option, oj.Market(100.0, rate=0.03)).value), 4)
+    8.951
     """
 
     option: Claim

@@ -30,8 +30,8 @@ class Bermudan(PathClaim):
     """`option`, a `Call` or a `Put`, with the right to exercise it at any of the `times`, in years, or at its maturity.
 
     >>> put = oj.Bermudan(oj.Put(100.0, 1.0), times=[0.25, 0.5, 0.75])
-    >>> put.shape
-    ()
+    >>> round(float(oj.price(oj.GBM(0.2), put, oj.Market(100.0, rate=0.05)).value), 4)
+    5.9566
     """
 
     option: Option
