@@ -81,7 +81,7 @@ def note_rows():
             by_delta = max(np.abs(own[1] - right.delta).max() for own, right in pairs) if len(found[0][1]) else None
             return seconds, by_price, f"errors up to {by_price:.0e}" + (f", deltas {by_delta:.0e}" if by_delta else "")
 
-        for power in range(14, 23):
+        for power in range(16, 23):
             their_time, error, their_note = run(functools.partial(dal_note, paths=2**power, deltas=deltas))
             if error <= NOTE_ERROR:
                 break
@@ -129,9 +129,9 @@ def barrier_rows(count=128):
     our_error = np.abs(values - exact).max()
 
     # Its own choice of grid is far finer than this error needs, so the smallest that will do is sought.
-    for size, step in itertools.product(2 ** np.arange(8, 16), [1.6, 1.1, 0.8, 0.55, 0.4, 0.28]):
+    for size, step in itertools.product(512 * np.array([2, 3, 4, 5, 6, 8, 12, 16, 32]), [0.55, 0.5, 0.4]):
         theirs = functools.partial(hilbert_barriers, size=size, step=step)
-        suffices = (np.abs(theirs(table[:few]) - exact[:few]).max() <= atol for few in (8, count))
+        suffices = (np.abs(theirs(table[:few]) - exact[:few]).max() <= atol for few in (8, 32, count))
         if all(suffices):
             break
     times = processor_time(lambda: our_barriers(table, atol)), processor_time(lambda: theirs(table))
