@@ -59,11 +59,12 @@ class Note(NamedTuple):
         return oj.Autocall(oj.Cash(1.0, times[-1]) - loss, times, **terms)
 
     def script(self):
-        """The events of dal-python's product, by day. A called note skips its work."""
+        """The events of dal-python's product, by day. A note that has been called skips them."""
         last = self.observed[-1]
         watched = [last] if self.watched is None else self.watched.tolist()
         fixings = ", ".join(f"FIX(EQ[A{asset}])" for asset in range(self.n_assets))
         events = {day: [f"worst = MIN({fixings}) / {SPOT}"] for day in sorted({*watched, *self.observed.tolist()})}
+        events[min(events)].append("touched = 0")  # The price is that of the variable that is named last.
         for day in watched:
             events[day].append(f"IF worst <= {KNOCK_IN} THEN touched = 1 END")
         for day in self.observed:

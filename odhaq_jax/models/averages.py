@@ -14,6 +14,7 @@ from odhaq_jax.models.cgmy import CGMY
 from odhaq_jax.models.diagnosis import is_users_own
 from odhaq_jax.models.factor import FactorModel
 from odhaq_jax.models.jumps import Kou, Merton
+from odhaq_jax.models.local_vol import LocalVol
 from odhaq_jax.models.margins import MarginModel
 from odhaq_jax.models.mixtures import MixtureModel
 from odhaq_jax.numerics.pytree import require
@@ -80,6 +81,7 @@ def is_levy(model: Model) -> bool:
 
 def check_levy(model: Model) -> None:
     """Refuse a built-in model that has no law between two dates. A user's own is judged by its numbers."""
+    require(not isinstance(model, LocalVol), "an Asian needs a Levy model: under LocalVol, write it as a PathContract")
     if isinstance(model, FactorModel):
         for factor in model.own + model.common:
             check_levy(factor)

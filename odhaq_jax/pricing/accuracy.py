@@ -35,7 +35,7 @@ SIMULATED_GAMMA_MOVE = 0.25
 """Of a deviation at maturity. A note's gamma comes from its nearest dates, and lasts for no longer a move."""
 _SIMULATED_ATOL = 2e-4  # of the notional. The error is a share of that, however cheap the contract is.
 # The factors on both default tolerances: for a price, for Greeks, and for those of paths that are barely smoothed.
-_ALLOWANCES = np.array([1.0, 4.0, 20.0])
+_ALLOWANCES = np.array([1.0, 4.0, 12.0])
 
 
 class Accuracy(NamedTuple):

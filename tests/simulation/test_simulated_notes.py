@@ -130,3 +130,8 @@ def test_a_model_with_no_paths_is_refused_with_advice(model, words, method):
     barrier = oj.Barrier(oj.PutOnMin(100.0, 1.0), down=80.0, knock="in", times=[0.5, 1.0])
     with pytest.raises(ValueError, match=words):
         oj.price(model, barrier, oj.Market([100.0] * model.n_assets), method=method)
+
+
+def test_an_asian_under_local_volatility_is_pointed_to_a_path_contract():
+    with pytest.raises(ValueError, match="under LocalVol, write it as a PathContract"):
+        oj.price(oj.LocalVol([HESTON]), oj.Asian(oj.Call(100.0, 1.0), [0.5, 1.0]), oj.Market(100.0))
