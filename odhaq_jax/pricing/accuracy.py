@@ -28,6 +28,8 @@ _AS_MANY_AS_AMERICAN, AS_MANY_AS_LATTICE_GREEKS = 3, 7
 _AS_MANY_AS_NOTE = 3, 3, 5, 5, 7
 # So has a barrier that is always watched. Outside its closed form, it is the slow limit of more and more dates.
 _AS_MANY_AS_ALWAYS_WATCHED = 7
+# So have the Greeks of a note on three assets, which the recursion's first grid can then settle.
+AS_MANY_AS_NOTE_GREEKS = 7
 
 SIMULATED = 10**4
 """In place of a number of assets, for a contract that is simulated in steps. The next two are for its Greeks."""

@@ -24,6 +24,7 @@ from odhaq_jax.numerics.packing import packing_of
 from odhaq_jax.numerics.pytree import Pytree, is_traced, require, static
 from odhaq_jax.pricing.accuracy import (
     AS_MANY_AS_LATTICE_GREEKS,
+    AS_MANY_AS_NOTE_GREEKS,
     SIMULATED,
     SIMULATED_GAMMA_MOVE,
     held_by,
@@ -112,6 +113,8 @@ def template_of(
     if payoff.american:
         kind = kind._replace(american=True, model=model, has_dates=has_dates(market))
         held = AS_MANY_AS_LATTICE_GREEKS if greeks and kind.has_dates else held
+    if greeks and path is not None and len(assets) == 3:
+        held = AS_MANY_AS_NOTE_GREEKS
     route = routes.route_of(kind, method, traced)
     if greeks:
         route = routes.for_greeks(route, kind, method)
