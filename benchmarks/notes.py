@@ -3,7 +3,7 @@
     python -m benchmarks notes
 
 Neither peer is a dependency, and the rows of one that is not installed say so. Errors are against our own prices at a
-far tighter tolerance. Each peer gets the least work with which its worst error is within the tolerance that we ask for.
+far tighter tolerance. Each peer gets the least work with which its worst error is within a set tolerance.
 """
 
 import functools
@@ -22,7 +22,7 @@ SIGMA, CORR, RATE, DIVIDEND = [0.25, 0.3, 0.35], 0.5, 0.03, 0.01
 DAYS = 91 * np.arange(1, 13)
 TRIGGER, COUPON, COUPON_BARRIER, KNOCK_IN = 1.0, 0.025, 0.7, 0.6
 SPOTS = np.array([[1.0, 1.0, 1.0], [0.9, 1.0, 1.1], [0.8, 0.85, 0.9], [1.05, 0.75, 1.0]])
-NOTE_ERROR, BARRIER_ERROR, WEEKS = 1e-4, 1e-5, 52
+NOTE_ERROR, BARRIER_ERROR, WEEKS = 1e-4, 1e-3, 52
 
 FIRST_ANSWER = """
 import os, time
@@ -123,21 +123,35 @@ def hilbert_barriers(table, size, step):
 
 
 def barrier_rows(count=128):
-    table, atol = barriers(count), 100 * BARRIER_ERROR
-    exact, (values, converged) = our_barriers(table, 1e-7)[0], our_barriers(table, atol)
-    assert converged.all()
-    our_error = np.abs(values - exact).max()
+    table = barriers(count)
+    exact = our_barriers(table, 1e-6)[0]
 
-    # Its own choice of grid is far finer than this error needs, so the smallest that will do is sought.
+    def worst_error(function, few=count):
+        return np.abs(function(table[:few]) - exact[:few]).max()
+
+    # The peer's own choice of grid is far finer than this error needs, so the smallest that will do is sought.
     for size, step in itertools.product(512 * np.array([2, 3, 4, 5, 6, 8, 12, 16, 32]), [0.55, 0.5, 0.4]):
         theirs = functools.partial(hilbert_barriers, size=size, step=step)
-        suffices = (np.abs(theirs(table[:few]) - exact[:few]).max() <= atol for few in (8, 32, count))
-        if all(suffices):
+        if all(worst_error(theirs, few) <= BARRIER_ERROR for few in (8, count)):
             break
-    times = processor_time(lambda: our_barriers(table, atol)), processor_time(lambda: theirs(table))
-    their_note = f"fourier-option-pricer, {size:,} nodes, errors up to {np.abs(theirs(table) - exact).max():.0e}"
-    what = f"A NIG barrier on {WEEKS} dates at {BARRIER_ERROR:.0e} of the spot, in a batch"
-    yield speed_row(what, *(each / count for each in times), f"errors up to {our_error:.0e}", their_note)
+    their_time, their_error = processor_time(lambda: theirs(table), runs=2) / count, worst_error(theirs)
+    their_note = f"fourier-option-pricer, {size:,} nodes, errors up to {their_error:.0e}"
+
+    # Our stated errors are cautious, so a looser tolerance already gives the peer's true error.
+    for atol in BARRIER_ERROR * np.array([30, 10, 3, 1]):
+        if worst_error(lambda table, atol=atol: our_barriers(table, atol)[0]) <= their_error:
+            break
+    for what, own in (
+        (f"at the peer's true error (`atol={atol:g}`)", atol),
+        (f"with a stated error of {BARRIER_ERROR:g}", BARRIER_ERROR),
+    ):
+        values, converged = our_barriers(table, own)
+        assert converged.all()
+        our_time = processor_time(lambda own=own: our_barriers(table, own)) / count
+        our_note = f"errors up to {np.abs(values - exact).max():.0e}"
+        yield speed_row(
+            f"A NIG barrier on {WEEKS} dates, in a batch, {what}", our_time, their_time, our_note, their_note
+        )
 
 
 def derivative_rows():
