@@ -76,5 +76,6 @@ from .quadrature.grids import AdaptiveSparseGrid as AdaptiveSparseGrid
 from .quadrature.grids import Smolyak as Smolyak
 from .quadrature.grids import TensorProduct as TensorProduct
 from .quadrature.sobol import Sobol as Sobol
+from .quadrature.train import TensorTrain as TensorTrain
 
 __version__: str

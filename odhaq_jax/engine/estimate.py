@@ -61,3 +61,8 @@ def full_error(integral: Array, error: Array, mass: Array, floor: Array, allowed
     is_price = xp.arange(len(error)) == 0
     doubted = xp.clip(2 * allowed, error, error / _NEGLIGIBLE)
     return xp.where(is_price & (error > _SEEN * xp.abs(integral)), doubted, error) + _ROUNDING * mass + floor
+
+
+def strictest(allowed: float, integral: float) -> float:
+    """The largest error of a rule with which `full_error` leaves a price within what is `allowed`."""
+    return min(max(_SEEN * abs(integral), _NEGLIGIBLE * allowed), allowed)

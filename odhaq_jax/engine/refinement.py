@@ -17,8 +17,6 @@ from odhaq_jax.engine.problem import Problem
 from odhaq_jax.engine.stage import DONE, Route, Stage
 from odhaq_jax.numerics.batching import choose
 
-_STAGE_SHARE = 0.9  # of what is left of the budget, for any stage but the last
-
 _Progress = tuple[Estimate, PerContract]
 
 
@@ -70,11 +68,11 @@ def follow(
     `attempt` refines the stage at a position of the route, within some budgets. A contract with none is passed over.
     """
     missed = best.stage != CERTAIN
-    for position in range(len(route)):
+    for position, stage in enumerate(route):
         left = xp.where(missed, budgets - best.evaluations, 0.0)
         if xp is np and not left.max() > 0:
             break
-        found = attempt(position, left if position == len(route) - 1 else xp.ceil(_STAGE_SHARE * left))
+        found = attempt(position, left if position == len(route) - 1 else xp.ceil(stage.share * left))
         best = best.or_better(found._replace(stage=xp.where(found.stage == UNPRICED, UNPRICED, position)), rtol, xp)
         missed &= best.shortfall(rtol, xp) > 1
     return best

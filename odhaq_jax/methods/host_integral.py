@@ -16,7 +16,7 @@ from odhaq_jax.engine import figures
 from odhaq_jax.engine.problem import Problem
 from odhaq_jax.engine.programs import program_of
 from odhaq_jax.engine.stage import DONE, Outcome, Route, Stage
-from odhaq_jax.methods.integral import Integral
+from odhaq_jax.methods.integral import Integral, Placed
 from odhaq_jax.numerics.packing import Packing, pack, packing_of
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.numerics.xla import Build, on_cpu
@@ -40,7 +40,7 @@ def on_host(route: Route) -> Route:
     def converted(stage: Stage, is_last: bool) -> Stage:
         if not (isinstance(stage, Integral) and isinstance(stage.rule, AdaptiveSparseGrid | FixedGrid)):
             return stage
-        return HostIntegral(stage.formula, stage.axes, stage.rule, stage.options, may_give_up=not is_last)
+        return HostIntegral(stage.formula, stage.axes, stage.rule, stage.options, not is_last, share=stage.share)
 
     return tuple(converted(stage, position == len(route) - 1) for position, stage in enumerate(route))
 
@@ -106,11 +106,10 @@ class _Integrand:
         self.problem, self.is_stuck = problem, False
         self.grid: SparseGrid | None = None
         # The programs do not depend on the rule, so all rules share them.
-        bare, packing = Integral(stage.formula, (), Rule(), stage.options), packing_of(problem)
-        label, row = f"a grid's integrand ({stage.name})", pack(problem, np)
-        placed = program_of(_placed, bare, packing, label=label)(Build(optimised=False), row)
-        self.placed = _packing_of_placed(bare, packing).unpack(placed)
-        self._values, self._numbers = program_of(_values, bare, packing, label=label), np.append(row, placed)
+        bare = Integral(stage.formula, (), Rule(), stage.options)
+        self.placed = placed_on_host(bare, problem)
+        self._values = program_of(_values, bare, packing_of(problem), label=f"a grid's integrand ({stage.name})")
+        self._numbers = pack((problem, self.placed), np)
 
         self.batch = (_CPU_BATCH if on_cpu() else _GPU_BATCH) // (1 if problem.risk is None else _GREEKS_SHARE)
         self.piece = max(min(_PIECE_NUMBERS // figures.count_of(problem), _LARGEST_PIECE), self.batch)
@@ -125,6 +124,13 @@ class _Integrand:
         batches = np.split(padded, padded.shape[1] // self.batch, axis=1)
         results = [self._values.start(Build(optimised=True), self._numbers, batch) for batch in batches]
         return np.concatenate(results)[:count].T
+
+
+def placed_on_host(stage: Integral, problem: Problem) -> Placed:
+    """`stage.place(problem)`, on NumPy's arrays."""
+    packing = packing_of(problem)
+    program = program_of(_placed, stage, packing, label=f"the layout of an integral ({stage.name})")
+    return _packing_of_placed(stage, packing).unpack(program(Build(optimised=False), pack(problem, np)))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

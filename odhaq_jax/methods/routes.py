@@ -25,6 +25,7 @@ from odhaq_jax.models.mixtures import Mixture, diffuses
 from odhaq_jax.models.surface.law import SurfaceReturns
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid
+from odhaq_jax.quadrature.train import TensorTrain
 
 _FOURIER_RESERVE = 3  # assets, up to which Fourier sometimes reaches what Conditioning has missed
 
@@ -108,7 +109,9 @@ def route_of(kind: Kind, method: Method | None, traced: bool) -> Route:
     if isinstance(method, IntegralMethod) and (kind.n_fixings or kind.path is not None):
         plain = method.rule is None and getattr(method, "damping", None) is None
         require(plain, "a contract with dates has rules of its own, and no damping: leave method unset")
-    if isinstance(method, IntegralMethod) and traced and isinstance(method.rule, AdaptiveSparseGrid):
+    has_train = isinstance(method, Conditioning) and isinstance(method.rule, TensorTrain)
+    require(not has_train, "TensorTrain is a rule for the Fourier integral: use Fourier(TensorTrain())")
+    if isinstance(method, IntegralMethod) and traced and isinstance(method.rule, AdaptiveSparseGrid | TensorTrain):
         method = method.replace(rule=None)
     entries = [entry for entry in _table(kind) if entry.serves(kind)]
     if method is not None:
@@ -125,7 +128,9 @@ def route_of(kind: Kind, method: Method | None, traced: bool) -> Route:
 
 def as_run(route: Route, traced: bool) -> Route:
     """A trace compiles every stage that it has, so it does without the reserves. A plain call has the host's help."""
-    return tuple(stage for stage in route if not stage.reserve) if traced else on_host(route)
+    if traced:
+        return tuple(stage for stage in route if not (stage.reserve or stage.on_host))
+    return on_host(tuple(stage for stage in route if not stage.stand_in))
 
 
 def can_condition(kind: Kind) -> bool:

@@ -101,6 +101,11 @@ class Returns(Pytree):
         """`log E exp(exponent . X)`, from one real, complex or `Complex` array per asset, all of one shape."""
         raise NotImplementedError
 
+    def cumulant_at_sums(self, real: PerAsset, first: Array, second: Array) -> Complex:
+        """A matrix of the cumulant at `real + i (first[j] + second[k])`. Each of those has a column for each asset."""
+        imag = first.T[:, :, None] + second.T[:, None]
+        return self.cumulant(list(map(Complex, jnp.broadcast_to(real[:, None, None], imag.shape), imag)))
+
     def log_moment(self, exponent: PerAsset) -> Array:
         """The cumulant at one real vector."""
         return self.cumulant(list(exponent))
@@ -148,12 +153,19 @@ class ModelReturns(Returns):
     def cumulant(self, exponent: Sequence[Array]) -> Array:
         planar = isinstance(exponent[0], Complex)
         stacked = jnp.stack([jax.lax.complex(e.real, e.imag) if planar else e for e in exponent], axis=-1)
-        z = -1j * stacked @ self.embedding.T
-        values = jax.vmap(lambda point: self.model.log_cf(point, self.maturity))(z.reshape(-1, z.shape[-1]))
-        values = values.reshape(z.shape[:-1])
+        values = self._log_cf(-1j * stacked @ self.embedding.T)
         if planar:
             return Complex(values.real, values.imag)
         return values if jnp.iscomplexobj(stacked) else values.real
+
+    def cumulant_at_sums(self, real: PerAsset, first: Array, second: Array) -> Complex:
+        real, first, second = (each @ self.embedding.T for each in (real, first, second))
+        values = self._log_cf(first[:, None] + (second - 1j * real))
+        return Complex(values.real, values.imag)
+
+    def _log_cf(self, z: Array) -> Array:
+        values = jax.vmap(lambda point: self.model.log_cf(point, self.maturity))(z.reshape(-1, z.shape[-1]))
+        return values.reshape(z.shape[:-1])
 
     def margins(self, exponent: PerAsset) -> Array:
         margins = self.model.strip(-self.embedding @ exponent, self.maturity)

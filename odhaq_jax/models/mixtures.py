@@ -12,8 +12,10 @@ from odhaq_jax.models.base import Returns, ReturnsModel
 from odhaq_jax.models.clocks import Clock, GammaClock, InverseGaussianClock
 from odhaq_jax.models.noise import Noise
 from odhaq_jax.numerics.linalg import dot
+from odhaq_jax.numerics.planar import Complex
 from odhaq_jax.numerics.pytree import require, static
 from odhaq_jax.numerics.quadratic import quadratic
+from odhaq_jax.numerics.xla import kept
 
 
 class Mixture(Returns):
@@ -39,6 +41,14 @@ class Mixture(Returns):
 
     def cumulant(self, exponent: Sequence[Array]) -> Array:
         return self.clock.cumulant(self.rate(exponent))
+
+    def cumulant_at_sums(self, real: PerAsset, first: Array, second: Array) -> Complex:
+        """The rate is quadratic, so one product of the two lists gives all that joins them."""
+        slope, pulls = self.skew + self.covariance @ real, first @ self.covariance
+        own, other = (pulls * first).sum(axis=1), (second @ self.covariance * second).sum(axis=1)
+        falls = 0.5 * (own[:, None] + other) + pulls @ second.T
+        rates = Complex(self._real_rate(real) - falls, (first @ slope)[:, None] + second @ slope)
+        return self.clock.cumulant(kept(rates))
 
     def log_moment(self, exponent: PerAsset) -> Array:
         return self.clock.cumulant(self._real_rate(exponent))

@@ -9,6 +9,7 @@ from odhaq_jax.engine.stage import Route
 from odhaq_jax.methods.clock_axis import CLOCK_AXIS
 from odhaq_jax.methods.fourier.contour import Contour
 from odhaq_jax.methods.fourier.straight import Clocked, LightTailed, Shape, Straight
+from odhaq_jax.methods.fourier.train import TrainIntegral
 from odhaq_jax.methods.integral import Integral, Integrals
 from odhaq_jax.methods.marginals.jumps import ContoursGivenJumps
 from odhaq_jax.methods.method import IntegralMethod, Kind
@@ -20,6 +21,7 @@ from odhaq_jax.quadrature.axes import Hermite, LatticeNormal
 from odhaq_jax.quadrature.even import Trapezoids
 from odhaq_jax.quadrature.grids import AdaptiveSparseGrid, FixedGrid, ReadyMade
 from odhaq_jax.quadrature.sobol import Sobol
+from odhaq_jax.quadrature.train import TensorTrain
 
 MAX_FOURIER_ASSETS = 50
 
@@ -33,10 +35,11 @@ _RAINBOW_HARDNESS, _BASKET_HARDNESS, _SHARED_HARDNESS, _SAMPLED_HARDNESS = 0.4, 
 _RATE, _CLOCK_RATE, _CLOCKED = 0.8, 1.0, 3
 # The nodes in the first grid, per cube of the number of variables, and in the last.
 _FIRST_GRID, _LAST_GRID = 40, 700_000
-_MAX_GRID_VARIABLES = 7
+# Beyond so many variables, grids on bent lines and on straight ones seldom converge.
+_MAX_GRID_VARIABLES, _MAX_STRAIGHT_VARIABLES = 7, 4
 
 _CLOCK_AXIS = LatticeNormal(left=CLOCK_AXIS.left, right=CLOCK_AXIS.right)
-_ADAPTIVE, _SOBOL = AdaptiveSparseGrid(), Sobol()
+_ADAPTIVE, _SOBOL, _TRAIN = AdaptiveSparseGrid(), Sobol(), TensorTrain()
 
 
 class Fourier(IntegralMethod):
@@ -64,15 +67,32 @@ def fourier_stages(kind: Kind, method: Fourier) -> Route:
     entries = f"damping needs one entry for each of the option's {kind.n_assets} assets"
     require(method.damping is None or np.shape(method.damping) == (kind.n_assets,), entries)
     n = kind.n_assets if kind.rainbow else kind.legs - 1
-    if n == 1 and method.tuned and method.rule in (None, _ADAPTIVE, _SOBOL):
+    if n == 1 and method.tuned and (method.rule in (None, _ADAPTIVE, _SOBOL) or isinstance(method.rule, TensorTrain)):
         by_count = has_normal_jumps(kind.returns) and kind.n_assets == 1 and method.damping is None
         given_jumps = Integral(ContoursGivenJumps, (), Trapezoids(), reserve=True)
         return Integral(Contour, (), Trapezoids()), *[given_jumps] * by_count
+    shape = Shape(kind.legs, kind.joint and kind.rainbow, twin=False, tuned=method.tuned)
+    # A minimum or maximum keeps its own side of the strike. Its twin would take a train for each asset, or two.
+    train = TrainIntegral(shape._replace(last_resort=kind.rainbow), n, _TRAIN)
+    if isinstance(method.rule, TensorTrain):
+        return (dataclasses.replace(train, rule=method.rule),)
     twins = (False, True) if kind.rainbow else (False,)
-    routes = [
-        _on_lines(kind, method, n, Shape(kind.legs, kind.joint and kind.rainbow, twin, method.tuned)) for twin in twins
-    ]
-    return tuple(stage for stages in zip(*routes, strict=True) for stage in stages)
+    routes = [_on_lines(kind, method, n, shape._replace(twin=twin)) for twin in twins]
+    on_lines = tuple(stage for stages in zip(*routes, strict=True) for stage in stages)
+    return on_lines if method.rule or n <= 2 else _with_train(kind, on_lines, train)
+
+
+def _with_train(kind: Kind, on_lines: Route, train: TrainIntegral) -> Route:
+    """The cheapest that converges goes first, as `python -m benchmarks trains` measures it."""
+    can_bend = isinstance(kind.returns, Mixture)
+    if can_bend and not kind.rainbow and train.n_axes > _MAX_GRID_VARIABLES:
+        return on_lines
+    if train.n_axes > (_MAX_GRID_VARIABLES if can_bend else _MAX_STRAIGHT_VARIABLES):
+        return train, *(dataclasses.replace(stage, stand_in=True) for stage in on_lines if not stage.reserve)
+    # The train has the larger budget, of which the grids get no more than they would have alone.
+    grids = [stage for stage in on_lines if can_bend or not stage.reserve]
+    share = grids[0].share * grids[0].default_budget / train.default_budget
+    return *(dataclasses.replace(stage, share=share) for stage in grids), train
 
 
 def _on_lines(kind: Kind, method: Fourier, n: int, shape: Shape) -> Integrals:
@@ -102,5 +122,5 @@ def _on_lines(kind: Kind, method: Fourier, n: int, shape: Shape) -> Integrals:
     if method.rule:
         return (adaptive,)
     if n > 2:
-        return *grids, adaptive, dataclasses.replace(sampled, reserve=True)
+        return *grids, adaptive
     return *grids, dataclasses.replace(adaptive, options=(adaptive.options[0]._replace(last_resort=shape.twin),))  # type: ignore[attr-defined]

@@ -48,6 +48,20 @@ class Transform(Pytree):
         absent = planar.where(self.signs[:, None] == 0, w * w * 0.5 + HALF_LOG_TWO_PI, 0.0)
         return self._log_value(w) + jax.tree.map(add_rows, absent)
 
+    def log_own(self, w: Complex) -> Complex:
+        """The part of `log_value` that each variable gives alone, with a row for each."""
+        absent = self.signs[:, None] == 0
+        return planar.where(absent, w * w * 0.5 + HALF_LOG_TWO_PI, self._log_own(self._factors(w)))
+
+    @property
+    def tie(self) -> Array:
+        """The rest of `log_value` depends only on `tie . w`."""
+        raise NotImplementedError
+
+    def log_shared(self, tied: Complex) -> Complex:
+        """That rest, on straight lines."""
+        raise NotImplementedError
+
     def log_peak(self, w: Array) -> Array:
         """`log_value` at one real vector, up to a constant. It is NaN outside the strip."""
         value = self._log_peak(w) + add_rows(jnp.where(self.signs == 0, 0.5 * w * w, 0.0))
@@ -86,6 +100,9 @@ class Transform(Pytree):
     def _log_value(self, w: Complex) -> Complex:
         raise NotImplementedError
 
+    def _log_own(self, factors: Complex) -> Complex:
+        raise NotImplementedError
+
     def _log_peak(self, w: Array) -> Array:
         raise NotImplementedError
 
@@ -112,6 +129,16 @@ class Simplex(Transform):
         log_ratio = jax.tree.map(lambda rows: add_rows(rows[:-1]) + jnp.where(left, rows[-1], -rows[-1]), logs)
         ratio = planar.where(left, last, 1.0) / planar.where(left, sine, last)
         return log_ratio + jnp.where(left, log_sine, 0.0) - _log_product([others[0] * kept(ratio), *others[1:]])
+
+    def _log_own(self, factors: Complex) -> Complex:
+        return _log_gamma(factors)
+
+    @property
+    def tie(self) -> Array:
+        return self.signs
+
+    def log_shared(self, tied: Complex) -> Complex:
+        return -_log_gamma(kept(1 + self.order + tied))
 
     def softening(self, z: Array, variances: Array, hardness: float) -> Array:
         return (z - hardness) * elementary.log(z) - z - log_gamma(z)
@@ -150,6 +177,16 @@ class Orthant(Transform):
         payment = (jax.tree.map(add_rows, w * self.pole[:, None]) - 1) * self.side
         return -_log_product([*_rows(self._factors(w)), payment])
 
+    def _log_own(self, factors: Complex) -> Complex:
+        return -planar.log(factors)
+
+    @property
+    def tie(self) -> Array:
+        return self.pole
+
+    def log_shared(self, tied: Complex) -> Complex:
+        return -planar.log((tied - 1) * self.side)
+
     def _log_peak(self, w: Array) -> Array:
         return -add_rows(elementary.log(self.margins(w)))
 
@@ -176,6 +213,11 @@ class Orthant(Transform):
 
     def distance(self, logs: Array, covariance: AssetMatrix) -> Array:
         return jnp.max(-self.signs * (logs @ self.basis) / jnp.sqrt(self.variances(covariance)))
+
+
+def _log_gamma(z: Complex) -> Complex:
+    exponent, divisor = kept(split_gamma(z))
+    return exponent - planar.log(divisor)
 
 
 def _rows(z: Complex) -> list[Complex]:
