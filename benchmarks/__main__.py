@@ -23,6 +23,7 @@ MODULES = [
     "waits",
     "hints",
     "fourier",
+    "trains",
     "batches",
     "simulation",
     "paths",

@@ -4,7 +4,7 @@ A name is the constant's path below `odhaq_jax`. A value is a number, a tuple, o
 The comment beside each constant says what it means.
 """
 
-from benchmarks.constants.workloads import Asians, CappedOptions, Europeans, HestonFit, Ladders, Notes
+from benchmarks.constants.workloads import Asians, CappedOptions, Europeans, HestonFit, Ladders, Notes, Trains
 
 BASKETS = Europeans("GBM", "BasketPut", 4, 1e-5)
 WIDE_BASKETS = Europeans("GBM", "BasketPut", 16, 1e-3)
@@ -18,6 +18,7 @@ FOURIER_WIDE_BASKETS = Europeans("GBM", "BasketPut", 7, 1e-3, fourier=True)
 FOURIER_WORST_OFS = Europeans("GBM", "CallOnMin", 3, 1e-4, fourier=True)
 FOURIER_VG_PAIRS = Europeans("VG", "BasketPut", 2, 1e-4, fourier=True)
 FOURIER_VG_BASKETS = Europeans("VG", "BasketPut", 3, 1e-4, fourier=True)
+TRAINS = Trains("NIG", "CallOnMin", 5, 1e-3)
 
 COPULA_BASKETS = Europeans("Heston", "BasketPut", 3, 1e-4)
 COPULA_WORST_OFS = Europeans("Heston", "PutOnMin", 3, 1e-4)
@@ -42,6 +43,7 @@ _FOURIER = {
     "method._LAST_GRID": (FOURIER_VG_BASKETS, [200_000, 2_000_000]),
     "method._MAX_GRID_VARIABLES": (FOURIER_WIDE_BASKETS, [6]),
     "parity._IN_THE_MONEY": (FOURIER_WORST_OFS, [0.25, 1.5]),
+    "separated._TOWARDS_THE_POLES": (TRAINS, [0.6, 1.0]),
     "straight._WIDENING": (FOURIER_VG_PAIRS, [1.0, 1.2]),
     "straight._CLOCK_BARRIER": (FOURIER_VG_PAIRS, [0.03, 0.3]),
     "straight._CROSSING": (FOURIER_BASKETS, [0.3, 0.6]),
@@ -112,6 +114,12 @@ _OTHERS = {
     "methods.host_integral._FASTEST_ORDER": (Europeans("VG", "CallOnMin", 4, 1e-5, fourier=True), [1.5, 4.0]),
     "quadrature.grids._GROWTH": (BASKETS, [1.6, 3.0]),
     "quadrature.grids._ORDER": (BASKETS, [6, 12]),
+    "quadrature.train._FIRST_RANK": (TRAINS, [6, 14]),
+    "quadrature.train._RANK_GROWTH": (TRAINS, [1.25, 1.7]),
+    "quadrature.train._LINEAR": (TRAINS, [2.0, 6.0]),
+    "quadrature.train._FIRST_STEP": (TRAINS, [0.08, 0.18]),
+    "quadrature.train._LEAST_HALVING_GAIN": (TRAINS, [0.002, 0.05]),
+    "quadrature.train._OLDER_SHARE": (TRAINS, [0.15, 0.7]),
     "engine.estimate._SEEN": (VG_DIGITALS, [0.005, 0.1]),
     "engine.ladder._LEAST_STRIKES": (LADDERS, [65]),
     "engine.ladder._ANCHORS_SHARE": (LADDERS, [0.1, 0.35]),

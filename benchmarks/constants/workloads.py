@@ -90,6 +90,13 @@ class Notes(Europeans):
         return oj.price_many(trades, rtol=rtol, atol=0.0, method=oj.Fourier())
 
 
+class Trains(Europeans):
+    """The same options by a tensor train, within its own budget."""
+
+    def run(self, trades):
+        return self.price(trades, self.rtol, oj.Fourier(oj.TensorTrain()), None)
+
+
 class Ladders(Europeans):
     """One call that prices 64 strikes at each of `count` maturities."""
 

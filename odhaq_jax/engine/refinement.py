@@ -69,9 +69,10 @@ def follow(
     """
     missed = best.stage != CERTAIN
     for position, stage in enumerate(route):
-        left = xp.where(missed, budgets - best.evaluations, 0.0)
+        wanted = missed & (best.stage == UNPRICED) if stage.stand_in else missed
+        left = xp.where(wanted, budgets - best.evaluations, 0.0)
         if xp is np and not left.max() > 0:
-            break
+            continue
         found = attempt(position, left if position == len(route) - 1 else xp.ceil(stage.share * left))
         best = best.or_better(found._replace(stage=xp.where(found.stage == UNPRICED, UNPRICED, position)), rtol, xp)
         missed &= best.shortfall(rtol, xp) > 1

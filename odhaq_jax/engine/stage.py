@@ -39,8 +39,8 @@ class Stage:
     """A stage is static, and selects a compiled program. Its methods take a block of `problems`, with a row for each.
 
     A stage in `reserve` serves rare contracts. Plain calls compile it when they meet one, and traced calls do without.
-    A `stand_in` is the reverse: it serves only traced calls, in place of a stage on the host. If a later stage follows,
-    a stage may spend only this `share` of what is left of the budget.
+    A `stand_in` takes only contracts that have no price yet: under a trace, say, where a stage on the host is left out.
+    If a later stage follows, a stage may spend only this `share` of what is left of the budget.
 
     No contract starts below the level `first`. The work of a `fixed` stage is the user's choice, and a tolerance only
     judges the result. So each strike of a ladder is priced by it, and the legs of a sum are priced only once.

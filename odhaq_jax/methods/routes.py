@@ -128,9 +128,7 @@ def route_of(kind: Kind, method: Method | None, traced: bool) -> Route:
 
 def as_run(route: Route, traced: bool) -> Route:
     """A trace compiles every stage that it has, so it does without the reserves. A plain call has the host's help."""
-    if traced:
-        return tuple(stage for stage in route if not (stage.reserve or stage.on_host))
-    return on_host(tuple(stage for stage in route if not stage.stand_in))
+    return tuple(stage for stage in route if not (stage.reserve or stage.on_host)) if traced else on_host(route)
 
 
 def can_condition(kind: Kind) -> bool:

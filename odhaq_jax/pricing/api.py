@@ -94,7 +94,7 @@ def price(
     `rtol` defaults to 1e-8 for one asset, 1e-6 for two, 1e-5 up to four, 1e-4 up to six and 1e-3 beyond. `atol`
     defaults to a millionth of `rtol` times the price level. `method` is `Fourier()`, `Conditioning()`,
     `MonteCarlo()` or a plan; by default it is the cheapest that serves. `max_evaluations` caps the whole call; by
-    default each price may take five million.
+    default each price may take five million, or up to fifty million where a tensor train may serve.
 
     >>> result = oj.price(oj.GBM(0.2), oj.Call([90, 100], 1.0), oj.Market(100))
     >>> result.value.round(4), result.converged

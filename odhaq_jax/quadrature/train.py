@@ -21,14 +21,15 @@ MAX_RANK, MAX_NODES = 256, 256
 COMPARED = 3
 """How many of the latest sweeps are compared for the error."""
 
-# Tuned: see `python -m benchmarks trains`.
-_FIRST_RANK, _RANK_GROWTH = 9, 1.4  # Each sweep costs about as much as all those before it.
+# Tuned: see `python -m benchmarks.constants quadrature.train`.
+_FIRST_RANK, _RANK_GROWTH = 9, 1.4  # Each sweep then costs about as much as all those before it.
 _LINEAR = 4.0  # The nodes are evenly spaced within so many widths of the peak, and spread out beyond them.
 _FIRST_STEP, _STEP_FACTOR, _FIRST_REACH = 0.125, 0.8, 3.0  # in `x`
-_FURTHER, _FURTHEST = 0.7, 10.0
+_FURTHER, _FURTHEST = 0.7, 10.0  # in `x`: how an axis grows while its tail matters, and where it ends at the latest
 _TAILS_SHARE, _STEP_SHARE = 0.1, 0.3  # of the tolerance
 _LEAST_HALVING_GAIN = 0.01  # Halving the step is not trusted to leave less of the error than this share.
 _OLDER_SHARE = 0.35  # of the change between the two earlier sweeps, which counts towards the latest's error
+_DRIFT_SAFETY = 2.0  # A bias fades slowly, so more of it is left than the last sweep removed.
 _WALKERS = 64
 
 
@@ -64,10 +65,19 @@ class Separable(Protocol):
         """See `cross.Coupling`."""
 
 
-def disagreement(values: Sequence[Array]) -> Array:
+def disagreement(values: Sequence[Array] | Array) -> Array:
     """The error of the last of three sweeps' `values`, from how they differ. It serves NumPy and JAX alike."""
     oldest, older, latest = values
     return (abs(latest - older) ** 2 + (_OLDER_SHARE * abs(older - oldest)) ** 2) ** 0.5
+
+
+def drift(values: Array) -> Array:
+    """The error of a sum of trains that comes from a bias that they share. `values` has a row for each sweep.
+
+    It is how the sum's real part moves, beyond what any one train does.
+    """
+    together = disagreement(values.real.sum(axis=1))
+    return _DRIFT_SAFETY * (together - disagreement(values.real).max(axis=0, initial=0.0)).clip(0.0)
 
 
 class GrowingTrain:

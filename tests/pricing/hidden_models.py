@@ -1,9 +1,9 @@
 """Built-in models hidden inside a user's own, and seeded contracts on many assets for them."""
 
 import numpy as np
-import random_contracts
 
 import odhaq_jax as oj
+from tests.pricing import random_contracts
 
 
 class Hidden(oj.Model):

@@ -21,7 +21,7 @@ from odhaq_jax.methods.fourier.separated import Piece
 from odhaq_jax.methods.integral import Integral, Placed
 from odhaq_jax.quadrature.base import MAX_EVALUATIONS
 from odhaq_jax.quadrature.cross import Core, Train
-from odhaq_jax.quadrature.train import disagreement
+from odhaq_jax.quadrature.train import disagreement, drift
 
 _TAIL_NODES = 2  # at each end of an axis. What they add to the price counts towards its error.
 
@@ -97,7 +97,8 @@ class HeldTrains(SimpleStage):
     def outcome(self, placed: Placed, problem: Problem, level: Array) -> tuple[Figures, Figures, Figures]:
         by_sweep = jax.lax.map(functools.partial(self._by_piece, placed.formula, problem), self.fibres.cores)
         whole, without_tails = problem.law.discount * by_sweep[..., 0], problem.law.discount * by_sweep[-1, :, 1]
-        spread = jnp.linalg.norm(disagreement(list(whole)) + abs(whole[-1] - without_tails), keepdims=True)
+        errors = disagreement(whole) + abs(whole[-1] - without_tails)
+        spread = jnp.hypot(jnp.linalg.norm(errors, keepdims=True), drift(whole))
         return placed.assess(problem, whole[-1].real.sum(keepdims=True), spread, abs(whole[-1]).sum(), jnp)
 
     def differentiate(self, states: Placed, problems: Problem, levels: PerContract, jet: Jet) -> Array:

@@ -20,7 +20,7 @@ from odhaq_jax.numerics.pytree import Pytree
 from odhaq_jax.numerics.xla import kept
 
 # The lines lie at this share of the way from the strip's corner to the optimal damping. The coupling is smoother
-# there, and the nearer poles cost a train nothing. Tuned: see `python -m benchmarks trains`.
+# there, and the nearer poles cost a train nothing. Tuned: see `python -m benchmarks.constants fourier.separated`.
 _TOWARDS_THE_POLES = 0.8
 
 

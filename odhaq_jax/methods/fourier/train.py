@@ -21,10 +21,11 @@ from odhaq_jax.methods.host_integral import placed_on_host
 from odhaq_jax.methods.integral import Integral
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.quadrature.base import Rule
-from odhaq_jax.quadrature.train import COMPARED, GrowingTrain, TensorTrain, disagreement
+from odhaq_jax.quadrature.train import COMPARED, GrowingTrain, TensorTrain, disagreement, drift
 
-# An evaluation costs a train a fraction of what it costs a grid. On up to three axes it never needs so many.
-_BUDGET, _FEW_AXES = 5e7, 3
+# An evaluation costs a train a fraction of what it costs a grid. On a few axes it never needs so many, and
+# on many each costs more.
+_BUDGET, _FEW_AXES, _MANY_AXES = 5e7, 3, 10
 # After this share of the budget, a contract is given up if its error would miss even by falling faster than it has:
 # by so much, in the power of the evaluations.
 _PATIENCE, _SPURT = 1 / 16, 1.0
@@ -47,7 +48,7 @@ class TrainIntegral(Stage):
 
     @property
     def default_budget(self) -> float:
-        return _BUDGET if self.n_axes > _FEW_AXES else super().default_budget
+        return _BUDGET * min(_MANY_AXES / self.n_axes, 1) if self.n_axes > _FEW_AXES else super().default_budget
 
     @property
     def _placer(self) -> Integral:
@@ -110,37 +111,33 @@ class _Trains:
             allowed = self._allowed() / len(self.growing) ** 0.5 if self.growing else 0.0
             for k in self._lagging:
                 self.growing[k].grow(allowed / abs(self._scales[k]))
-        integrals = self._integrals()
-        errors = np.abs(self._scales) * [each.error for each in self.growing]
-        if self.problem.risk is None:
-            integrals, errors = integrals[:, None], errors[:, None]
-        else:
-            integrals, errors = self._with_greeks(integrals, errors)
+        by_sweep, errors = self._figures()
+        integrals = by_sweep[-1].real
         total = integrals.sum(axis=0)
         shares = (errors / (figures.allowed(self.problem, self.placed.closed + total, np) + 1e-300)).max(axis=1)
         self._lagging = np.flatnonzero(shares >= _LAGGING * shares.max(initial=0.0))
-        # The trains are drawn independently, so their errors add in squares.
-        spread = np.hypot.reduce(errors, axis=0, initial=0.0)
+        # Errors of chance add in squares. A bias that the trains share shows in how their sum moves.
+        spread = np.hypot(np.hypot.reduce(errors, axis=0, initial=0.0), drift(by_sweep))
         return self.placed.assess(self.problem, total, spread, np.abs(integrals).sum(axis=0), np)
-
-    def _integrals(self) -> Array:
-        return self._scales * [each.integral for each in self.growing]
 
     def _allowed(self) -> float:
         """The error that the price may have, as far as it is known yet."""
-        integral = np.nansum(self._integrals())
+        integral = np.nansum(self._scales * [each.integral for each in self.growing])
         allowed = self.problem.atol + self.problem.rtol * abs(self.placed.closed[0] + integral)
         return strictest(allowed, integral) + 1e-300
 
-    def _with_greeks(self, prices: Array, errors: Array) -> tuple[Array, Array]:
-        """A row of figures for each train. A Greek's error is how its last three values differ."""
-        integrals = np.full((len(prices), figures.count_of(self.problem)), np.nan)
-        spreads = np.full_like(integrals, np.inf)
-        for k in np.flatnonzero(errors < np.inf):
-            by_sweep = [self._pieces[k].greeks(train) for train in self.growing[k].trains]
-            integrals[k, 1:], spreads[k, 1:] = by_sweep[-1].real, disagreement(by_sweep)
-        integrals[:, 0], spreads[:, 0] = prices, errors
-        return integrals, spreads
+    def _figures(self) -> tuple[Array, Array]:
+        """Of shape (sweeps, trains, figures), and the errors of the last sweep. They are NaN if a train has failed."""
+        by_sweep = np.full((COMPARED, len(self.growing), figures.count_of(self.problem)), np.nan, complex)
+        price_errors = np.abs(self._scales) * [each.error for each in self.growing]
+        for k in np.flatnonzero(price_errors < np.inf):
+            for sweep, train in zip(by_sweep, self.growing[k].trains, strict=True):
+                sweep[k, 0] = self._scales[k] * train.integral
+                if self.problem.risk is not None:
+                    sweep[k, 1:] = self._pieces[k].greeks(train)
+        errors = disagreement(by_sweep)
+        errors[:, 0] = price_errors
+        return by_sweep, errors
 
 
 def _is_hopeless(history: Sequence[tuple[float, float]], budget: float) -> bool:
