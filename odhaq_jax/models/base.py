@@ -101,8 +101,8 @@ class Returns(Pytree):
         """`log E exp(exponent . X)`, from one real, complex or `Complex` array per asset, all of one shape."""
         raise NotImplementedError
 
-    def cumulant_at_sums(self, real: PerAsset, first: Array, second: Array) -> Complex:
-        """A matrix of the cumulant at `real + i (first[j] + second[k])`. Each of those has a column for each asset."""
+    def cumulant_at_sums(self, real: PerAsset, first: Array, second: Array) -> Array:
+        """A `Complex` matrix of the cumulant at `real + i (first[j] + second[k])`, which are rows of numbers."""
         imag = first.T[:, :, None] + second.T[:, None]
         return self.cumulant(list(map(Complex, jnp.broadcast_to(real[:, None, None], imag.shape), imag)))
 

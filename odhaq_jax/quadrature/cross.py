@@ -61,7 +61,8 @@ class Train:
         self.cores = cores
         sums = [core.summed(core.line.weights) for core in cores]
         # The integrals over the axes before each core, and over those after it.
-        self._before, self._after = [np.ones(1)], [np.ones(1)]
+        self._before: list[Array] = [np.ones(1)]
+        self._after: list[Array] = [np.ones(1)]
         for first, last in zip(sums[:-1], sums[:0:-1], strict=True):
             self._before.append(self._before[-1] @ first)
             self._after.insert(0, last @ self._after[0])
@@ -70,7 +71,7 @@ class Train:
     def on_every_other_node(self) -> complex:
         """The integral by a grid of twice the step."""
         sums = (2 * core.line.weights[::2] @ core.matrices[:, ::2] for core in self.cores)
-        return functools.reduce(np.matmul, sums)[0, 0]
+        return complex(functools.reduce(np.matmul, sums)[0, 0])
 
     def marginals(self) -> Iterator[Array]:
         """For each core, what each of its nodes adds to the integral."""
@@ -111,8 +112,8 @@ class Train:
 
 def sweep(coupling: Coupling, lines: Sequence[Line], columns: Sequence[Array]) -> Train:
     """The train through these `columns`, a list for each line but the last. Each core's pivots are the next's rows."""
-    rows = nothing = np.zeros((1, len(lines) + 1))
-    cores = []
+    nothing: Array = np.zeros((1, len(lines) + 1))
+    rows, cores = nothing, []
     for line, given in zip(lines[:-1], columns, strict=True):
         values = _on_fibres(coupling, rows, line, given)
         by_candidate = values.reshape(-1, len(given))
@@ -133,7 +134,7 @@ def columns_for_return(train: Train, rank: int, random: np.random.Generator) -> 
     for core in train.cores[:-1]:
         chances = np.linalg.norm(core.matrices, axis=2).ravel()
         chances[core.pivots] = 0.0
-        count = min(max(rank - len(core.pivots), 0), np.count_nonzero(chances))
+        count = min(max(rank - len(core.pivots), 0), int(np.count_nonzero(chances)))
         others = random.choice(len(chances), count, replace=False, p=chances / chances.sum()) if count else []
         columns.append(_candidates(core, np.append(core.pivots, others).astype(int)))
     return columns[::-1]
