@@ -1,4 +1,4 @@
-"""Differentiable pricing of European options on several assets."""
+"""Differentiable pricing of options and notes on several assets."""
 
 import lazy_loader
 

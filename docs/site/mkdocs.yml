@@ -21,8 +21,9 @@ plugins:
             extensions: [pages.py]
 nav:
   - Home: index.md
-  - Pricing: [pricing.md, contracts.md, asians.md, americans.md, jax.md, methods.md]
+  - Pricing: [pricing.md, contracts.md, asians.md, americans.md, notes.md, jax.md]
+  - Methods: [methods.md, tensor-train.md, recursion.md, simulation.md]
   - Models: [models.md, surface.md, smiles.md, calibration.md, quote-files.md]
-  - Books: [books.md, book-pricing.md, scenarios.md]
+  - Books: [books.md, term-sheets.md, market-file.md, currencies.md, book-pricing.md, scenarios.md, daily.md]
   - Evidence: [errors.md, benchmarks.md, paper.md]
   - Reference: [reference.md, api.md, architecture.md]

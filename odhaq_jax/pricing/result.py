@@ -28,7 +28,7 @@ class Result(Tabular, Pytree):
 
     `converged` means `|value - true| <= atol + rtol * |value|`. `evaluations` counts nodes or paths. `damping` has
     one more axis, for the option's assets; it is the Fourier method's optimum, and `None` where there is
-    none. `method` is "fourier", "conditioning", "convolution", "monte carlo" or "exact"; "+" joins several.
+    none. `method` is one such as "fourier", "conditioning", "recursion", "monte carlo" or "exact"; "+" joins several.
 
     >>> inputs = oj.GBM(0.2), oj.Call(100, 1.0), oj.Market(100)
     >>> list(oj.price(*inputs).to_frame())
