@@ -54,6 +54,7 @@ _BRIDGE_CAUTION = 1.5
 # many steps, and its error is one more error of the step. Derivatives need more smoothing than a price does.
 _BLURRED_STEPS, _BLURRED_STEPS_FOR_SLOPES = 1.0, 6.0
 
+_STORED_STEPS = 16  # Up to so many, reverse mode keeps the work of each step, which saves a third of its time.
 _BUMP = 0.6  # of the distance over which a price is smooth, for gamma on the fewest paths
 
 
@@ -125,10 +126,13 @@ class _Run:
         return jnp.sqrt(self.blurred_steps / (parts * self.n_steps))
 
     def _on_chunks(self, lanes: int, courses: PathCourses, replicate: Array, turn: Array, reversible: bool) -> Sums:
+        # Gamma's bumps would each store a copy of the work.
+        stores = self.problem.risk is None and self.layout.n_blocks * self.layout.size <= _STORED_STEPS
+
         def on_chunk(number: Array) -> Sums:
             chunk = self.randomness.chunk(replicate, number)
             noise = PathNoise(self.layout, self.needs, self.bridge, chunk, self.stage.antithetic)
-            values, is_faint = walk(courses, self.stage.habits, self.grid, noise, reversible)
+            values, is_faint = walk(courses, self.stage.habits, self.grid, noise, reversible, stores)
             counted = np.arange(PATH_CHUNK) < self.draws - number * PATH_CHUNK
             values = jnp.where(counted, values.reshape(len(courses), -1, PATH_CHUNK).mean(axis=1), 0.0)
             faintly = (counted & is_faint[:PATH_CHUNK]).sum(dtype=float)

@@ -99,9 +99,12 @@ class Habits(NamedTuple):
 
 
 def walk(
-    courses: tuple[PathCourse, ...], habits: Habits, grid: StepGrid, noise: PathNoise, reversible: bool
+    courses: tuple[PathCourse, ...], habits: Habits, grid: StepGrid, noise: PathNoise, reversible: bool, stores: bool
 ) -> tuple[Array, Array]:
-    """What each path is worth on each of the `courses`, and whether it was smoothed too faintly on the last."""
+    """What each path is worth on each of the `courses`, and whether it was smoothed too faintly on the last.
+
+    A `reversible` walk has derivatives in reverse mode. Unless it `stores` all its work, that takes each block again.
+    """
 
     def through_block(carry: Any, block: Array, steps: list[BlockSteps]) -> Any:
         rest, draws = noise.of_block(carry[0], block)
@@ -110,7 +113,8 @@ def walk(
         return rest, tuple(map(advance, courses, carry[1], steps, kept(versions)))
 
     start = noise.start(), tuple(_start(course, habits, len(noise.lead)) for course in courses)
-    _, walkers = _first_blocks(through_block, start, [course.steps for course in courses], grid.n_used, reversible)
+    tables = [course.steps for course in courses]
+    _, walkers = _first_blocks(through_block, start, tables, grid.n_used, reversible, stores)
     values = []
     for course, walker in zip(courses, walkers, strict=True):
         logs = walker.logs + course.steps.log_forwards[grid.n_used - 1, -1][:, None]
@@ -151,10 +155,12 @@ def _through_block(
     return moving._replace(logs=moving.logs + shift, ledger=ledger)
 
 
-def _first_blocks(advance: Callable[..., Any], carry: Any, tables: Any, count: Array, reversible: bool) -> Any:
+def _first_blocks(
+    advance: Callable[..., Any], carry: Any, tables: Any, count: Array, reversible: bool, stores: bool
+) -> Any:
     """`carry = advance(carry, block, its rows of the tables)` for the first `count` blocks.
 
-    Reverse mode needs a loop of a fixed length. It stores only what each block starts from, and takes it again.
+    Reverse mode needs a loop of a fixed length.
     """
     if not reversible:
 
@@ -164,11 +170,10 @@ def _first_blocks(advance: Callable[..., Any], carry: Any, tables: Any, count: A
         return jax.lax.fori_loop(0, count, by_index, carry)
 
     def if_in_use(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.partial(jax.checkpoint, prevent_cse=False)
         def step(carry: Any, given: tuple[Array, Any]) -> tuple[Any, None]:
             return jax.lax.cond(given[0].min() < count, function, lambda carry, *_: carry, carry, *given), None
 
-        return step
+        return step if stores else jax.checkpoint(step, prevent_cse=False)
 
     def through(carry: Any, blocks: Array, rows: Any) -> Any:
         return jax.lax.scan(if_in_use(advance), carry, (blocks, rows))[0]
