@@ -33,7 +33,14 @@ class Placed(NamedTuple):
     closed: Figures
     floor: Figures
 
-    def assess(self, problem: Problem, integral: Figures, spread: Figures, mass: Figures, xp: Any) -> tuple[Array, ...]:
+    def assess(
+        self,
+        problem: Problem,
+        integral: Figures,
+        spread: Figures,
+        mass: Figures,
+        xp: Any,
+    ) -> tuple[Figures, Figures, Figures]:
         floor = self.floor + self.formula.blur() * abs(integral)
         return figures.assess(problem, self.closed, integral, spread, mass, floor, xp)
 

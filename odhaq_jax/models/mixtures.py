@@ -42,7 +42,7 @@ class Mixture(Returns):
     def cumulant(self, exponent: Sequence[Array]) -> Array:
         return self.clock.cumulant(self.rate(exponent))
 
-    def cumulant_at_sums(self, real: PerAsset, first: Array, second: Array) -> Complex:
+    def cumulant_at_sums(self, real: PerAsset, first: Array, second: Array) -> Array:
         """The rate is quadratic, so one product of the two lists gives all that joins them."""
         slope, pulls = self.skew + self.covariance @ real, first @ self.covariance
         own, other = (pulls * first).sum(axis=1), (second @ self.covariance * second).sum(axis=1)

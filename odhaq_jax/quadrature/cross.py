@@ -66,7 +66,7 @@ class Train:
         for first, last in zip(sums[:-1], sums[:0:-1], strict=True):
             self._before.append(self._before[-1] @ first)
             self._after.insert(0, last @ self._after[0])
-        self.integral: complex = (self._before[-1] @ sums[-1])[0]
+        self.integral = complex((self._before[-1] @ sums[-1])[0])
 
     def on_every_other_node(self) -> complex:
         """The integral by a grid of twice the step."""
@@ -135,7 +135,7 @@ def columns_for_return(train: Train, rank: int, random: np.random.Generator) -> 
         chances = np.linalg.norm(core.matrices, axis=2).ravel()
         chances[core.pivots] = 0.0
         count = min(max(rank - len(core.pivots), 0), int(np.count_nonzero(chances)))
-        others = random.choice(len(chances), count, replace=False, p=chances / chances.sum()) if count else []
+        others: Array = random.choice(len(chances), count, replace=False, p=chances / chances.sum()) if count else []
         columns.append(_candidates(core, np.append(core.pivots, others).astype(int)))
     return columns[::-1]
 

@@ -65,7 +65,7 @@ class Separable(Protocol):
         """See `cross.Coupling`."""
 
 
-def disagreement(values: Sequence[Array] | Array) -> Array:
+def disagreement(values: Array) -> Array:
     """The error of the last of three sweeps' `values`, from how they differ. It serves NumPy and JAX alike."""
     oldest, older, latest = values
     return (abs(latest - older) ** 2 + (_OLDER_SHARE * abs(older - oldest)) ** 2) ** 0.5
@@ -130,7 +130,8 @@ class GrowingTrain:
 
     @property
     def _change(self) -> float:
-        return disagreement([each.integral for each in self.trains]) if len(self.trains) == COMPARED else np.inf
+        integrals = np.array([each.integral for each in self.trains])
+        return float(disagreement(integrals)) if len(integrals) == COMPARED else np.inf
 
     def _coupling(self, first: Array, second: Array) -> Array:
         self.evaluations += len(first) * len(second)

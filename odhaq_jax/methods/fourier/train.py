@@ -67,7 +67,7 @@ class TrainIntegral(Stage):
     def next_levels(
         self, trains: "_Trains", level: Array, shortfalls: PerContract, budgets: PerContract
     ) -> PerContract:
-        trains.history.append((trains.evaluations, shortfalls[0]))
+        trains.history.append((trains.evaluations, float(shortfalls[0])))
         goes_on = trains.next_cost <= budgets[0] and not _is_hopeless(trains.history, float(trains.problem.budget))
         return np.array([level + 1.0 if goes_on else DONE])
 
