@@ -96,7 +96,7 @@ _MARGINALS = {
 _RECURSION = {
     "grid._FILTER_ON_ONE": (VG_NOTES, [(0.8, 16), (0.97, 32)]),
     "grid._FILTER_ON_SEVERAL": (Notes("VG", "PutOnMin", 2, 1e-4), [(0.88, 24), (1.0, 48)]),
-    "schedules._SAFETY": (Notes("NIG", "BasketPut", 1, 1e-4, dates=None), [1.0, 4.0]),
+    "schedules._SAFETY": (Notes("NIG", "BasketPut", 1, 1e-3, dates=None), [1.0, 4.0]),
     "stages._RESOLVED": (Notes("GBM", "PutOnMin", 3, 1e-4), ["np.array([0.5, 0.1])", "np.array([4.0, 1.0])"]),
     "stages._UNRESOLVED": (Notes("NIG", "BasketPut", 1, 1e-3, dates=52), ["np.array([4.0, 3.0])"]),
     "stages._SLOW_GROWTH": (VG_NOTES, [0.0, 3.0]),
