@@ -8,6 +8,7 @@ processor times in one process, after a first run has compiled everything.
 """
 
 import contextlib
+import dataclasses
 import datetime
 import io
 import sys
@@ -24,8 +25,9 @@ import odhaq_jax as oj
 from benchmarks.books import NAMES, synthetic_market
 from benchmarks.harness import cost_row, memory_row, peak_gigabytes, print_rows, show_time
 from odhaq_jax.books.inputs import book_on
+from odhaq_jax.books.run import prepare
+from odhaq_jax.books.valuation import judged
 from odhaq_jax.cli import main
-from odhaq_jax.pricing.accuracy import accuracy_of
 from odhaq_jax.pricing.holdings import holdings_of_trades
 
 TODAY = datetime.date(2026, 1, 15)
@@ -87,8 +89,18 @@ def as_one_batch(folder):
     market = oj.MarketFile.read(folder / "market.toml")
     book = book_on(market, folder / "book.csv", folder / "closes.csv")
     trades = [(market.model, claim, market.market) for claim in book.structured.values()]
+    job = dataclasses.replace(prepare(market, False, False, None, None, None), n_prices=len(trades))
+
+    def first_figures(_, found):
+        """Notes on different numbers of assets have only these in common. The engine has found them all."""
+        return found._replace(value=found.value[:, :3], error=found.error[:, :3], slack=found.slack[:, :3])
+
+    def run():
+        holdings = holdings_of_trades(trades, job.accuracy, None, greeks=True)
+        judged(job, dataclasses.replace(holdings, view=first_figures))
+
     with jax.enable_x64(True):
-        return processor_seconds(lambda: holdings_of_trades(trades, accuracy_of(None, None, None), None, True).totals())
+        return processor_seconds(run)
 
 
 def measure(size=50):
@@ -98,7 +110,6 @@ def measure(size=50):
         cold, _ = from_file_to_file(folder, tenth)
         yield f"{tenth:,} notes, with compiling", show_time(cold), "", ""
         small, _ = from_file_to_file(folder, tenth)
-        as_one_batch(folder)
         large, count = from_file_to_file(folder, tenth, n_series=10)
         gigabytes = peak_gigabytes()
         yield cost_row(f"{size:,} notes ({count:,} ok), against {tenth:,}", large, small)
