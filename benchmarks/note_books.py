@@ -100,6 +100,7 @@ def as_one_batch(folder):
         judged(job, dataclasses.replace(holdings, view=first_figures))
 
     with jax.enable_x64(True):
+        run()  # A larger batch may take another build of a program.
         return processor_seconds(run)
 
 
