@@ -122,8 +122,8 @@ def read_clauses(table: Table, field: str, column: int, today: np.datetime64) ->
     heading, neutral = " ".join(words(label)), (1,) if field == "participation" else (0,)
     line_of = dict(zip(cells[::-1], table.lines[::-1].tolist(), strict=True))
     stated = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]
-    for cell in (cell for cell in stated if isinstance(cell, str) and len(cell) > MAX_CHARACTERS):
-        raise table.error(line_of[cell], f"{label} has {len(cell):,} characters, and the limit is {MAX_CHARACTERS:,}")
+    for text in (cell for cell in stated if isinstance(cell, str) and len(cell) > MAX_CHARACTERS):
+        raise table.error(line_of[text], f"{label} has {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}")
     stated = [cell for cell in stated if field in FACT_FIELDS or not says_nothing(cell, label, neutral)]
 
     may_be_times = field in ("barrier", "watch", "averaging", "touched", "called", *DATE_FIELDS)
