@@ -23,7 +23,7 @@ Coupling = Callable[[Array, Array], Array]
 _DEPENDENT = 1e-12  # A column that differs by less from a sum of the others only adds rounding errors.
 
 
-class Line(NamedTuple):
+class GridAxis(NamedTuple):
     """The `nodes` of one `axis`, as parts of points, and their `spacings`.
 
     A node's size is that of its factor times its spacing. So its weight is only the factor's phase.
@@ -43,7 +43,7 @@ class Core(NamedTuple):
     pivots. The last core has no pivots, and its matrices are the values themselves.
     """
 
-    line: Line
+    line: GridAxis
     rows: Array
     columns: Array
     matrices: Array
@@ -110,7 +110,7 @@ class Train:
         return values[:, 0]
 
 
-def sweep(coupling: Coupling, lines: Sequence[Line], columns: Sequence[Array]) -> Train:
+def sweep(coupling: Coupling, lines: Sequence[GridAxis], columns: Sequence[Array]) -> Train:
     """The train through these `columns`, a list for each line but the last. Each core's pivots are the next's rows."""
     nothing: Array = np.zeros((1, len(lines) + 1))
     rows, cores = nothing, []
@@ -149,7 +149,7 @@ def _sums(first: Array, second: Array) -> Array:
     return (first[:, None] + second).reshape(-1, first.shape[1])
 
 
-def _on_fibres(coupling: Coupling, rows: Array, line: Line, columns: Array) -> Array:
+def _on_fibres(coupling: Coupling, rows: Array, line: GridAxis, columns: Array) -> Array:
     """Of shape (rows, nodes, columns)."""
     values = coupling(_sums(rows, columns), line.nodes)
     if not np.isfinite(values).all():

@@ -15,7 +15,7 @@ from odhaq_jax.arrays import Array
 from odhaq_jax.numerics.pytree import require
 from odhaq_jax.quadrature import cross
 from odhaq_jax.quadrature.base import Rule
-from odhaq_jax.quadrature.cross import Line, Train
+from odhaq_jax.quadrature.cross import GridAxis, Train
 
 MAX_RANK, MAX_NODES = 256, 256
 COMPARED = 3
@@ -140,17 +140,17 @@ class GrowingTrain:
     def _sizes(self) -> Array:
         return np.minimum(2 * np.ceil(self._reach / self._step).astype(int), MAX_NODES)
 
-    def _lines(self) -> list[Line]:
+    def _lines(self) -> list[GridAxis]:
         sizes = self._sizes()
         x = self._step * (np.arange(MAX_NODES) - sizes[:, None] // 2 + self._random.uniform(size=(len(sizes), 1)))
         x = np.clip(x, -2 * _FURTHEST, 2 * _FURTHEST)  # The entries past an axis's size are only padding.
         coordinates, spacings = _LINEAR * np.sinh(x), self._step * _LINEAR * np.cosh(x)
         logs = self._function.log_factors(coordinates) + np.log(spacings)
 
-        def line(axis: int) -> Line:
+        def line(axis: int) -> GridAxis:
             nodes, own = np.zeros((sizes[axis], len(sizes) + 1)), logs[axis, : sizes[axis]]
             nodes[:, axis], nodes[:, -1] = coordinates[axis, : sizes[axis]], own.real
-            return Line(axis, nodes, spacings[axis, : sizes[axis]], np.exp(1j * own.imag))
+            return GridAxis(axis, nodes, spacings[axis, : sizes[axis]], np.exp(1j * own.imag))
 
         return list(map(line, self._order))
 
@@ -160,7 +160,7 @@ class GrowingTrain:
             return cross.columns_for_return(self.trains[-1], rank, self._random)
         return [self._walkers[:rank, self._order[k:]].sum(axis=1) for k in range(1, len(self._order))]
 
-    def _walk(self, lines: Sequence[Line]) -> tuple[Array, Array]:
+    def _walk(self, lines: Sequence[GridAxis]) -> tuple[Array, Array]:
         """Move the walkers onto the new grid. Return their node numbers, and the function's values there.
 
         Each coordinate is drawn in proportion to the function's size, given the others. So the walkers go where the
