@@ -44,9 +44,9 @@ def against_monte_carlo():
 
 def growth():
     def seconds(n_assets):
-        inputs = basket(n_assets)
-        assert oj.price(*inputs, rtol=1e-3, method=TRAIN).converged
-        return processor_time(lambda: oj.price(*inputs, rtol=1e-3, method=TRAIN), runs=1)
+        inputs, options = basket(n_assets), {"rtol": 1e-3, "method": TRAIN, "max_evaluations": 10**8}
+        assert oj.price(*inputs, **options).converged
+        return processor_time(lambda: oj.price(*inputs, **options), runs=1)
 
     five = seconds(5)
     for n_assets in 10, 20:

@@ -52,4 +52,5 @@ def test_no_converged_price_is_far_off():
     print(f"{(in_errors > 1).sum()} are beyond their stated error, by at most {in_errors.max():.2f}")
     assert len(in_errors) >= LEAST_JUDGED * COUNT * len(KINDS), {kind: len(own) for kind, own in by_kind.items()}
     assert in_tolerances.max() <= 3
-    assert (in_errors > 1).mean() <= 0.03
+    # The stated error is an estimate. It may fall short for three prices in a hundred, and never by much.
+    assert (in_errors > 1).sum() <= np.ceil(0.03 * len(in_errors)) and in_errors.max() <= 2
