@@ -17,6 +17,8 @@ from odhaq_jax.engine.problem import Problem
 from odhaq_jax.engine.stage import DONE, Route, Stage
 from odhaq_jax.numerics.batching import choose
 
+_STAGE_SHARE = 0.9  # of what is left of the budget, for any stage but the last
+
 _Progress = tuple[Estimate, PerContract]
 
 
@@ -73,7 +75,8 @@ def follow(
         left = xp.where(wanted, budgets - best.evaluations, 0.0)
         if xp is np and not left.max() > 0:
             continue
-        found = attempt(position, left if position == len(route) - 1 else xp.ceil(stage.share * left))
+        share = left if position == len(route) - 1 else xp.ceil(_STAGE_SHARE * left)
+        found = attempt(position, xp.minimum(share, stage.cap))
         best = best.or_better(found._replace(stage=xp.where(found.stage == UNPRICED, UNPRICED, position)), rtol, xp)
         missed &= best.shortfall(rtol, xp) > 1
     return best

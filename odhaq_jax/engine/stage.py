@@ -40,7 +40,7 @@ class Stage:
 
     A stage in `reserve` serves rare contracts. Plain calls compile it when they meet one, and traced calls do without.
     A `stand_in` takes only contracts that have no price yet: under a trace, say, where a stage on the host is left out.
-    If a later stage follows, a stage may spend only this `share` of what is left of the budget.
+    A stage spends at most its `cap` of evaluations on one contract, however large the route's budget is.
 
     No contract starts below the level `first`. The work of a `fixed` stage is the user's choice, and a tolerance only
     judges the result. So each strike of a ladder is priced by it, and the legs of a sum are priced only once.
@@ -48,7 +48,7 @@ class Stage:
 
     reserve: bool = False
     stand_in: bool = False
-    share: float = 0.9
+    cap: float = np.inf
     first: int = 0
     fixed: bool = False
 

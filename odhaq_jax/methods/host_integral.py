@@ -40,7 +40,7 @@ def on_host(route: Route) -> Route:
     def converted(stage: Stage, is_last: bool) -> Stage:
         if not (isinstance(stage, Integral) and isinstance(stage.rule, AdaptiveSparseGrid | FixedGrid)):
             return stage
-        return HostIntegral(stage.formula, stage.axes, stage.rule, stage.options, not is_last, share=stage.share)
+        return HostIntegral(stage.formula, stage.axes, stage.rule, stage.options, not is_last, cap=stage.cap)
 
     return tuple(converted(stage, position == len(route) - 1) for position, stage in enumerate(route))
 

@@ -51,7 +51,8 @@ def _planned_route(model: Model, option: Option, market: Market, method: Method 
         route[position].for_plan(found.level[found.stage == position], [own for at, own in states if at == position])
         for position in np.unique(found.stage[found.stage >= 0]).astype(int).tolist()
     ]
-    known = [dataclasses.replace(each, first=0) for each in used]  # A stand-in would only add to the compilation.
+    known = [dataclasses.replace(each, first=0) for each in used]
+    # Behind a stage that has priced the option, a stand-in would only add to the compilation.
     return *used, *(stage for stage in others if stage not in known and not (used and stage.stand_in))
 
 

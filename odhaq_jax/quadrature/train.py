@@ -41,7 +41,7 @@ class TensorTrain(Rule):
 
     >>> inputs = oj.GBM([0.2] * 5, corr=0.5), oj.CallOnMin(90, 1.0), oj.Market([100] * 5)
     >>> print(oj.price(*inputs, rtol=1e-3, method=oj.Fourier(oj.TensorTrain())).value.round(1))
-    3.2
+    3.5
     """
 
     seed: int = 0

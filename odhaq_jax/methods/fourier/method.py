@@ -35,8 +35,9 @@ _RAINBOW_HARDNESS, _BASKET_HARDNESS, _SHARED_HARDNESS, _SAMPLED_HARDNESS = 0.4, 
 _RATE, _CLOCK_RATE, _CLOCKED = 0.8, 1.0, 3
 # The nodes in the first grid, per cube of the number of variables, and in the last.
 _FIRST_GRID, _LAST_GRID = 40, 700_000
-# Beyond so many variables, grids on bent lines and on straight ones seldom converge.
-_MAX_GRID_VARIABLES, _MAX_STRAIGHT_VARIABLES = 7, 4
+# Beyond so many variables, grids on bent lines and on straight ones cost more than a train.
+_MAX_GRID_VARIABLES, _MAX_STRAIGHT_VARIABLES = 7, 3
+_MAX_TRAIN_BASKET = 10  # Beyond so many, Sobol points on bent lines price a basket sooner than a train does.
 
 _CLOCK_AXIS = LatticeNormal(left=CLOCK_AXIS.left, right=CLOCK_AXIS.right)
 _ADAPTIVE, _SOBOL, _TRAIN = AdaptiveSparseGrid(), Sobol(), TensorTrain()
@@ -84,15 +85,16 @@ def fourier_stages(kind: Kind, method: Fourier) -> Route:
 
 def _with_train(kind: Kind, on_lines: Route, train: TrainIntegral) -> Route:
     """The cheapest that converges goes first, as `python -m benchmarks trains` measures it."""
-    can_bend = isinstance(kind.returns, Mixture)
-    if can_bend and not kind.rainbow and train.n_axes > _MAX_GRID_VARIABLES:
-        return on_lines
-    if train.n_axes > (_MAX_GRID_VARIABLES if can_bend else _MAX_STRAIGHT_VARIABLES):
+    can_bend, usual_budget = isinstance(kind.returns, Mixture), on_lines[0].default_budget
+    if train.n_axes <= (_MAX_GRID_VARIABLES if can_bend else _MAX_STRAIGHT_VARIABLES):
+        # Where the train brings a larger budget, the grids get no more of it than they would have alone.
+        cap = usual_budget if train.default_budget > usual_budget else np.inf
+        grids = (stage for stage in on_lines if can_bend or not stage.reserve)
+        return *(dataclasses.replace(stage, cap=cap) for stage in grids), train
+    if kind.rainbow or not can_bend:
         return train, *(dataclasses.replace(stage, stand_in=True) for stage in on_lines if not stage.reserve)
-    # The train has the larger budget, of which the grids get no more than they would have alone.
-    grids = [stage for stage in on_lines if can_bend or not stage.reserve]
-    share = grids[0].share * grids[0].default_budget / train.default_budget
-    return *(dataclasses.replace(stage, share=share) for stage in grids), train
+    # On a basket, Sobol points on bent lines reach shorter maturities than a train does.
+    return on_lines if train.n_axes > _MAX_TRAIN_BASKET else (dataclasses.replace(train, cap=usual_budget), *on_lines)
 
 
 def _on_lines(kind: Kind, method: Fourier, n: int, shape: Shape) -> Integrals:

@@ -48,7 +48,9 @@ class TrainIntegral(Stage):
 
     @property
     def default_budget(self) -> float:
-        return _BUDGET * min(_MANY_AXES / self.n_axes, 1) if self.n_axes > _FEW_AXES else super().default_budget
+        """With a cap, it leaves as much again for the stages that follow."""
+        own = _BUDGET * min(_MANY_AXES / self.n_axes, 1) if self.n_axes > _FEW_AXES else super().default_budget
+        return min(own, 2 * self.cap)
 
     @property
     def _placer(self) -> Integral:
