@@ -40,8 +40,9 @@ PAGE = ROOT / "docs" / "benchmarks.md"
 def publish(name, text):
     device = f"{jax.devices()[0].device_kind}, {os.cpu_count()} {platform.machine()} cores"
     machine = f"Device: {device}. Python {platform.python_version()}, JAX {jax.__version__}."
-    between_markers = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-    PAGE.write_text(between_markers.sub(lambda _: f"{text}\n\n{machine}\n", PAGE.read_text("utf-8")), "utf-8")
+    marked = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    page = marked.sub(lambda found: f"{found[1]}{text}\n\n{machine}\n{found[2]}", PAGE.read_text("utf-8"))
+    PAGE.write_text(page, "utf-8")
 
 
 def main():
