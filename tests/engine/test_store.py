@@ -264,7 +264,9 @@ def test_two_processes_at_once_and_a_third_that_only_loads(folder):
 def test_a_program_out_of_the_cache_of_jax_is_not_stored(folder, tmp_path):
     cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     assert programs_built(start(**cache)) == EVERY_PROGRAM
-    assert len(list(folder.iterdir())) == 3
+    # Later JAX serves the second device from the first's entry, so even this process meets a program from its cache.
+    compiled = list((tmp_path / "jax").glob("*-cache"))
+    assert len(list(folder.iterdir())) == len(compiled) >= 2
     shutil.rmtree(folder)
     assert programs_built(start(**cache)) == EVERY_PROGRAM
     assert not folder.exists()
