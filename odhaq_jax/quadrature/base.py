@@ -1,9 +1,11 @@
 """What a rule is asked for, and what it gives back."""
 
+import numbers
 from dataclasses import dataclass
 from typing import Protocol
 
 from odhaq_jax.arrays import Array, Points
+from odhaq_jax.numerics.pytree import require
 from odhaq_jax.quadrature.axes import Axis
 
 MAX_EVALUATIONS = 10**9
@@ -41,6 +43,11 @@ class Rule:
 
     def tiers(self, axes: tuple[Axis, ...]) -> Tiers:
         raise NotImplementedError
+
+
+def check_seed(seed: object) -> None:
+    valid = isinstance(seed, numbers.Integral) and int(seed) >= 0
+    require(valid, f"seed must be a whole number that is not negative, got {seed!r}")
 
 
 class Integrand(Protocol):

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -12,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.numerics.pytree import require
 from odhaq_jax.numerics.reductions import multiply_rows
 from odhaq_jax.numerics.xla import kept
 from odhaq_jax.quadrature.axes import Axis
-from odhaq_jax.quadrature.base import Rule, Tiers
+from odhaq_jax.quadrature.base import Rule, Tiers, check_seed
 
 REPLICATES = 16
 STANDARD_ERRORS = 4.5
@@ -45,8 +43,7 @@ class Sobol(Rule):
     seed: int = 0
 
     def __post_init__(self) -> None:
-        valid = isinstance(self.seed, numbers.Integral) and self.seed >= 0
-        require(valid, f"seed must be a whole number that is not negative, got {self.seed!r}")
+        check_seed(self.seed)
 
     @functools.lru_cache(64)  # noqa: B019
     def tiers(self, axes: tuple[Axis, ...]) -> Tiers:

@@ -5,16 +5,14 @@ neither the grid nor the fibres are symmetric. So the errors of two sweeps are c
 """
 
 import dataclasses
-import numbers
 from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
 from odhaq_jax.arrays import Array
-from odhaq_jax.numerics.pytree import require
 from odhaq_jax.quadrature import cross
-from odhaq_jax.quadrature.base import Rule
+from odhaq_jax.quadrature.base import Rule, check_seed
 from odhaq_jax.quadrature.cross import GridAxis, Train
 
 MAX_RANK, MAX_NODES = 256, 256
@@ -47,8 +45,7 @@ class TensorTrain(Rule):
     seed: int = 0
 
     def __post_init__(self) -> None:
-        valid = isinstance(self.seed, numbers.Integral) and self.seed >= 0
-        require(valid, f"seed must be a whole number that is not negative, got {self.seed!r}")
+        check_seed(self.seed)
 
 
 class Separable(Protocol):
